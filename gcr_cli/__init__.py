@@ -1,0 +1,41 @@
+"""Regression for clustered and longitudinal data, with the correlation modelled too.
+
+The names in `__all__` are the whole public interface. They load on first use, so that the command
+line starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from gcr_cli.errors import GcrWarning, InputError
+from gcr_cli.version import __version__
+
+if TYPE_CHECKING:
+    from gcr_cli.api import Result, check, compare, cv, diagnose, example, fit, predict, report, simulate, test
+
+__all__ = [
+    "GcrWarning",
+    "InputError",
+    "Result",
+    "__version__",
+    "check",
+    "compare",
+    "cv",
+    "diagnose",
+    "example",
+    "fit",
+    "predict",
+    "report",
+    "simulate",
+    "test",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        return getattr(import_module("gcr_cli.api"), name)
+    raise AttributeError(f"module 'gcr_cli' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The verbs: each takes fitted models and returns a result document."""

@@ -1,0 +1,1 @@
+"""From pair covariates and their coefficients to correlation matrices."""

@@ -1,0 +1,1 @@
+"""A Spec and a table to matrices, cluster batches and pair covariates."""

@@ -1,0 +1,149 @@
+"""The Design: every array that an estimator needs, with each cluster's rows side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gcr_cli.design.coding import Columns, UnseenLevelError
+from gcr_cli.design.pairs import PairEvaluator, PairIndex
+from gcr_cli.errors import InputError
+from gcr_cli.numerics.arrays import Array, ragged_range, run_sums, starts_of
+from gcr_cli.tables.column import Column
+from gcr_cli.tables.table import Table
+
+BATCH_CELLS = 200_000  # of the mean matrix, so that a batch's arrays stay in the cache
+
+
+@dataclass(frozen=True)
+class Linear:
+    """A linear predictor's matrix (n, p) and offset (n,)."""
+
+    matrix: Array
+    offset: Array
+
+    def __getitem__(self, rows: Array | slice) -> Linear:
+        return Linear(self.matrix[rows], self.offset[rows])
+
+    def __call__(self, coefficients: Array) -> Array:
+        return self.matrix @ coefficients + self.offset
+
+
+@dataclass(frozen=True)
+class Design:
+    """k clusters with n rows in all, from the smallest cluster to the largest. A batch is a Design too."""
+
+    starts: Array  # (k + 1,)
+    labels: Array  # (k,) the clusters' names
+    weights: Array  # (k,)
+    rows: Array  # (n,) each row's place in `table`
+    response: Array  # (n,) NaN where a prediction has none
+    trials: Array  # (n,)
+    time: Array  # (n,) zeros unless the method needs an order
+    predictors: dict[str, Linear]  # "mean", and perhaps "zero"
+    pair_inputs: dict[str, Column]
+    pair_columns: Columns
+    table: Table
+    cache: dict[str, Any] = field(default_factory=dict, init=False)  # an estimator's, between passes
+
+    @property
+    def mean(self) -> Linear:
+        return self.predictors["mean"]
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.rows)
+
+    @property
+    def n_clusters(self) -> int:
+        return len(self.labels)
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.diff(self.starts)
+
+    @cached_property
+    def pairs(self) -> PairIndex:
+        return PairIndex(self.starts)
+
+    def per_row(self, values: Array) -> Array:
+        """Each cluster's value, repeated for its rows."""
+        return np.repeat(values, self.sizes, axis=0)
+
+    def cluster_of_rows(self) -> Array:
+        return self.per_row(np.arange(self.n_clusters))
+
+    def cluster_sums(self, values: Array, weights: Array | None = None) -> Array:
+        return run_sums(self.starts, values, weights)
+
+    def take(self, clusters: Array | slice) -> Design:
+        """These clusters, which must be in increasing order and may repeat."""
+        sizes = self.sizes[clusters]
+        rows: Array | slice
+        if isinstance(clusters, slice):
+            rows = slice(self.starts[clusters.start], self.starts[clusters.stop])
+        else:
+            owner, position = ragged_range(sizes)
+            rows = self.starts[clusters][owner] + position
+        return replace(
+            self,
+            starts=starts_of(sizes),
+            labels=self.labels[clusters],
+            weights=self.weights[clusters],
+            rows=self.rows[rows],
+            response=self.response[rows],
+            trials=self.trials[rows],
+            time=self.time[rows],
+            predictors={part: linear[rows] for part, linear in self.predictors.items()},
+            pair_inputs={key: column.take(rows) for key, column in self.pair_inputs.items()},
+        )
+
+    def batches(self, cells: float = np.inf, padding: float = 0) -> list[Design]:
+        """Consecutive batches whose m × m matrices, padded to one size, hold about `cells` entries.
+
+        A batch takes in larger clusters while that wastes little, or at most `padding` entries.
+        """
+        most_rows = max(BATCH_CELLS // max(self.mean.matrix.shape[1], 8), 2000)
+        sizes, firsts = np.unique(self.sizes, return_index=True)
+        cuts, area = [0], 0.0
+        for size, first, last in zip(sizes.tolist(), firsts, [*firsts[1:], self.n_clusters], strict=True):
+            most = int(max(1, min(cells / size**2, most_rows / size)))
+            area += (last - first) * size**2
+            wasteful = cells < np.inf and (last - cuts[-1]) * size**2 > max(1.5 * area, padding)
+            if first > cuts[-1] and (wasteful or first - cuts[-1] >= most):
+                cuts.append(first)
+            cuts.extend(range(cuts[-1] + most, last, most))
+            area = area if cuts[-1] < first else (last - cuts[-1]) * size**2
+        return [self.take(slice(*ends)) for ends in zip(cuts, [*cuts[1:], self.n_clusters], strict=True)]
+
+    def equal_sizes(self) -> Iterator[Design]:
+        cuts = [0, *(np.flatnonzero(np.diff(self.sizes)) + 1), self.n_clusters]
+        return (self.take(slice(*ends)) for ends in zip(cuts, cuts[1:], strict=False))
+
+    def pair_evaluator(self, first: Array, second: Array) -> PairEvaluator:
+        return PairEvaluator(self.pair_inputs, first, second, self.pair_columns.coding.state)
+
+    def pair_covariates(self, first: Array, second: Array) -> Array:
+        """(pairs, q)."""
+        try:
+            covariates = self.pair_columns.matrix(self.pair_evaluator(first, second))
+        except UnseenLevelError as error:
+            error.rows = self.rows[first[error.positions]]
+            raise
+        if not np.isfinite(covariates.sum()):
+            for pair, column in np.argwhere(~np.isfinite(covariates))[:1]:
+                raise InputError(
+                    f"The pair covariate '{self.pair_columns.names[column]}' is not finite "
+                    f"({covariates[pair, column]}) for {self.name_pair(first[pair], second[pair])}. Correct those "
+                    "rows, or change the expression: log(lag(t)) needs distinct times, and log(1 + lag(t)) does not."
+                )
+        return covariates
+
+    def name_pair(self, first: int, second: int) -> str:
+        label = self.labels[np.searchsorted(self.starts, first, side="right") - 1]
+        one, other = (self.table.row_name(row) for row in sorted(self.rows[[first, second]]))
+        return f"cluster '{label}' of {self.table.title}, {one} and {other}"

@@ -1,0 +1,146 @@
+"""Pairs of rows, and the expressions on them."""
+
+import ast
+import functools
+from collections.abc import Iterable, Iterator, Mapping
+
+import numpy as np
+
+from gcr_cli.errors import InputError
+from gcr_cli.numerics.arrays import Array, spans, starts_of
+from gcr_cli.spec.evaluate import Evaluator, Value, combine, numeric
+from gcr_cli.spec.expression import PAIR_FUNCTIONS, function_name, operands, unparse
+from gcr_cli.spec.transforms import State
+from gcr_cli.tables.column import Column, Labels
+
+CHUNK = 1 << 14
+PairInputs = Mapping[str, Column]  # what each row brings to a pair function, by `input_key`
+
+
+class PairIndex:
+    """Numbers the pairs j < k inside runs of rows: (0,1), (0,2), (1,2), (0,3), and so on."""
+
+    def __init__(self, starts: Array) -> None:
+        self.starts, sizes = starts, np.diff(starts)
+        self.offsets = starts_of(sizes * (sizes - 1) // 2)
+
+    def __len__(self) -> int:
+        return int(self.offsets[-1])
+
+    def at(self, numbers: Array) -> tuple[Array, Array, Array]:
+        """Each numbered pair's run, and its first and second rows."""
+        run = np.searchsorted(self.offsets, numbers, side="right") - 1
+        within = numbers - self.offsets[run]
+        second = ((1 + np.sqrt(8.0 * within + 1)) / 2).astype(np.int64)
+        return run, self.starts[run] + within - second * (second - 1) // 2, self.starts[run] + second
+
+    def chunks(self, size: int = CHUNK) -> Iterator[tuple[Array, Array, Array]]:
+        for span in spans(len(self), size):
+            yield self.at(np.arange(span.start, span.stop))
+
+
+def row_inputs(tree: ast.AST) -> Iterator[tuple[str, ast.expr]]:
+    """The row expressions inside a pair expression, each with the pair function that takes it."""
+    name = function_name(tree)
+    if isinstance(tree, ast.Name):
+        yield "", tree
+    elif isinstance(tree, ast.Call) and name in PAIR_FUNCTIONS:
+        yield from ((name, argument) for argument in tree.args)
+    else:
+        for child in operands(tree):
+            yield from row_inputs(child)
+
+
+def input_key(function: str, argument: ast.expr) -> str:
+    return f"{function}:{ast.dump(argument)}"
+
+
+def evaluate_inputs(trees: Iterable[ast.expr], rows: Evaluator, starts: Array) -> dict[str, Column]:
+    """The inputs of these pair expressions, for rows that are sorted into runs at `starts`."""
+    inputs = {}
+    for function, argument in (found for tree in trees for found in row_inputs(tree)):
+        if function in ("both", "either"):
+            column = numeric(rows.truth(argument))
+        elif function == "pair":
+            labels = rows.column(argument).labels()
+            column = Column(labels.codes, labels.names, kind="text")
+        elif function in ("same", ""):
+            column = rows.column(argument)
+        else:
+            column = numeric(rows.numbers(argument))
+        if not function and varies_within(column.data, starts).any():
+            name = unparse(argument)
+            raise InputError(
+                f"'{name}' varies within a cluster, so a pair has two values of it. Say how to combine them: "
+                f"same({name}), lag({name}), mean({name}), both({name} == ...) or pair({name})."
+            )
+        inputs[input_key(function, argument)] = column
+    return inputs
+
+
+def varies_within(values: Array, starts: Array) -> Array:
+    """Marks the rows whose value differs from that of their run's first row."""
+    first = np.repeat(values[starts[:-1]], np.diff(starts), axis=0)
+    return (values != first) & ((values == values) | (first == first))
+
+
+def gaps(first: Array, second: Array) -> Array:
+    """|first − second|, without the rounding noise that would make 0.3 − 0.2 differ from 0.2 − 0.1."""
+    gap = np.abs(first - second)
+    if (gap == np.round(gap)).all():
+        return gap
+    size = np.maximum(np.maximum(np.abs(first), np.abs(second)), 1e-200)
+    scale = 10.0 ** (13 - np.ceil(np.log10(size)))
+    return np.round(gap * scale) / scale
+
+
+class PairEvaluator(Evaluator):
+    """Evaluates pair expressions on the pairs (first[i], second[i])."""
+
+    def __init__(self, inputs: PairInputs, first: Array, second: Array, state: State, strict: bool = False) -> None:
+        super().__init__(
+            lambda name: inputs[input_key("", ast.Name(name, ast.Load()))].take(first), len(first), state, strict
+        )
+        self.inputs, self.first, self.second = inputs, first, second
+
+    def call(self, node: ast.Call) -> Value:
+        name = function_name(node)
+        if name not in PAIR_FUNCTIONS:
+            return super().call(node)
+        columns = [self.inputs[input_key(name, argument)] for argument in node.args]
+        sides = [(column.data[self.first], column.data[self.second]) for column in columns]
+        a, b = sides[0]
+        match name:
+            case "same":
+                unknown = columns[0].take(self.first).missing() | columns[0].take(self.second).missing()
+                return numeric(np.where(unknown, np.nan, a == b))
+            case "both" | "either":
+                return numeric(combine([a, b], name == "either"))
+            case "lag":
+                return numeric(gaps(a, b))
+            case "distance":
+                return numeric(functools.reduce(np.hypot, [gaps(*side) for side in sides]))
+            case "mean":
+                return numeric((a + b) / 2)
+            case "pair":
+                return _level_pairs(a, b, columns[0].names or [])
+        return numeric({"min": np.minimum, "max": np.maximum, "product": np.multiply}[name](a, b))
+
+
+def _level_pairs(a: Array, b: Array, names: list[str]) -> Column:
+    low, high = np.minimum(a, b).astype(np.int64), np.maximum(a, b)
+    numbered = Labels.of_numbers(np.where(low < 0, np.nan, low * len(names) + high))
+    ends = (divmod(int(number), len(names)) for number in numbered.names)
+    return Column(numbered.codes, [f"{names[j]}:{names[k]}" for j, k in ends], kind="text")
+
+
+def order_level_pairs(found: list[str], names: list[str]) -> list[str]:
+    """Levels of pair(x) in the order of x's own levels, which may themselves hold colons."""
+    place = {name: index for index, name in enumerate(names)}
+
+    def key(level: str) -> tuple[int, int]:
+        cuts = (at for at, letter in enumerate(level) if letter == ":")
+        halves = ((level[:at], level[at + 1 :]) for at in cuts)
+        return next(((place[a], place[b]) for a, b in halves if a in place and b in place), (len(place), 0))
+
+    return sorted(found, key=key)

@@ -1,0 +1,74 @@
+"""Reads the response as its family needs it, and refuses values outside the family's range."""
+
+import numpy as np
+
+from gcr_cli import limits, notices
+from gcr_cli.design.coding import level_codes
+from gcr_cli.design.frame import Frame
+from gcr_cli.design.plan import Plan
+from gcr_cli.errors import InputError, listing
+from gcr_cli.families.registry import FAMILIES
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.spec.evaluate import Evaluator
+from gcr_cli.tables.column import Column, spell
+
+_ANSWERS = ({"no": 0, "yes": 1}, {"n": 0, "y": 1}, {"false": 0, "true": 1})
+
+
+def response_levels(plan: Plan, column: Column, found: list[str]) -> list[str] | None:
+    """The levels of a categorical response, of which the data hold `found`; None for plain numbers."""
+    assert plan.response is not None
+    kind, name = FAMILIES[plan.spec["family"]].response, plan.response.label
+    if kind == "ordered":
+        if column.kind == "text" and not column.ordered:
+            notices.warn(f"The levels of '{name}' are taken in the order {listing(found, 12)}. Set it with `levels`.")
+        limits.enforce(len(found), limits.BASIS_COLUMNS, f"Levels of '{name}'", "Group them, or change `family`.")
+        return found
+    if kind != "successes" or column.kind != "text" or plan.spec.get("trials"):
+        return None
+    for answers in _ANSWERS:
+        if not column.ordered and {level.casefold() for level in found} == set(answers):
+            return list(answers) if len(found) > 2 else sorted(found, key=lambda level: answers[level.casefold()])
+    if len(found) > 2:
+        raise InputError(
+            f"The response '{name}' has {len(found)} levels ({listing(found)}), but `family: binomial` needs two. "
+            f'Correct the data, name the event as in `I({name} == "{found[-1]}") ~ ...`, or use `family: ordinal`.'
+        )
+    return found
+
+
+def read_response(plan: Plan, frame: Frame, rows: Evaluator, levels: list[str] | None, trials: Array) -> Array:
+    """Numbers: counts of successes, 0 and 1 for two levels, and 1 to C for ordered levels."""
+    assert plan.response is not None
+    family, name = FAMILIES[plan.spec["family"]], plan.response.label
+    if levels is not None:
+        column = rows.column(plan.response.tree)
+        if family.response == "successes" and levels in map(list, _ANSWERS):
+            labels = column.labels()
+            column = Column(labels.codes, [level.casefold() for level in labels.names], kind="text")
+        return level_codes(column, levels, name) + float(family.response == "ordered")
+    y = rows.numbers(plan.response.tree)
+
+    def refuse(bad: Array, needs: str) -> None:
+        if bad.any():
+            at = int(np.flatnonzero(bad)[frame.rows[bad].argmin()])
+            raise InputError(
+                f"{frame.place(at)}: the response '{name}' is {spell(y[at : at + 1])[0]}, but "
+                f"`family: {family.name}` needs {needs}"
+            )
+
+    refuse(~np.isfinite(y), "a finite number. Correct the value, or filter it out with `where`.")
+    if family.response == "positive":
+        refuse(y <= 0, "a positive number. Correct the value, or choose another family.")
+    elif family.response == "count":
+        refuse((y < 0) | (y != np.round(y)), "a count: a whole number, 0 or more. For a rate, use an offset.")
+        refuse(y > limits.COUNT, f"a count within the limit of {limits.COUNT:,}. Use `family: gamma`.")
+    elif family.response == "successes" and not plan.spec.get("trials"):
+        refuse((y != 0) & (y != 1), "0 or 1. Give its two `levels`, or name the denominators in `trials`.")
+    elif family.response == "successes":
+        if (y != np.round(y)).any() and y.max() <= 1:  # proportions, perhaps rounded for print
+            whole = np.round(y * trials)
+            refuse(np.abs(y - whole / trials) > 0.00501, "a proportion that a whole number of successes gives.")
+            y = whole
+        refuse((y < 0) | (y > trials) | (y != np.round(y)), "a whole number of successes from 0 to `trials`.")
+    return y

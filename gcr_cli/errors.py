@@ -1,0 +1,47 @@
+"""What gcr raises, and helpers for wording its messages."""
+
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Bad usage, spec or data. The message names the cause and the remedy."""
+
+
+class NoEstimateError(InputError):
+    """An analysis needs a fit, and the fit gave no trustworthy estimate."""
+
+
+class GcrWarning(UserWarning):
+    """Something about a result that its reader should know."""
+
+
+def suggest(name: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest of `choices`, or else lists them."""
+    from difflib import get_close_matches
+
+    by_folded = {choice.casefold(): choice for choice in choices}
+    nearest = get_close_matches(name.casefold()[:200], by_folded, n=1, cutoff=0.6)
+    if nearest:
+        return f"Did you mean '{by_folded[nearest[0]]}'?"
+    return f"Choose from {listing(by_folded.values(), 20)}." if by_folded else ""
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """Quoted items separated by commas, cut off after `most`."""
+    names = [f"'{shorten(str(item))}'" for item in items]
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def shorten(text: str, most: int = 80) -> str:
+    return text if len(text) <= most else text[: most - 3] + "..."
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def missing_extra(purpose: str, extra: str) -> InputError:
+    return InputError(
+        f"{purpose} needs the extra '{extra}'. In gcr's source folder, run: pip install \".[{extra}]\""
+    )

@@ -1,0 +1,1 @@
+"""The estimators, behind the one protocol in `model`."""

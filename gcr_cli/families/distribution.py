@@ -1,0 +1,92 @@
+"""What every distribution offers. One object holds a distribution for each of n rows."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from gcr_cli import limits
+from gcr_cli.numerics.arrays import Array, spans_by_cost
+from gcr_cli.numerics.jets import Jet
+
+# Below this an upper tail is summed for itself, since 1 − F would have lost digits.
+SMALL_TAIL = 1e-3
+GRID_CELLS = 200_000
+
+
+@dataclass(frozen=True)
+class Distribution(ABC):
+    def take(self, rows: Any) -> Self:
+        """These rows; `(rows, None)` adds an axis, to broadcast against a grid of values."""
+        own = {field.name: getattr(self, field.name) for field in fields(self)}
+        picked: dict[str, Any] = {name: value[rows] for name, value in own.items() if np.ndim(value) == 1}
+        picked.update({name: value.take(rows) for name, value in own.items() if isinstance(value, Distribution)})
+        return replace(self, **picked)
+
+    @abstractmethod
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and the variance."""
+
+    @abstractmethod
+    def log_probability(self, y: Array) -> Array: ...
+
+    @abstractmethod
+    def from_latent(self, z: Array) -> Array:
+        """The quantile at Φ(z)."""
+
+
+@dataclass(frozen=True)
+class Smooth(Distribution):
+    """A distribution that a likelihood can be maximised over, in coordinates that each class names."""
+
+    @abstractmethod
+    def jet(self, y: Array) -> Jet:
+        """The log probability."""
+
+    @abstractmethod
+    def tail(self, y: Array) -> tuple[Jet, Array]:
+        """log P(Y ≤ y), or log P(Y > y) on the rows that the second result marks."""
+
+    @abstractmethod
+    def mean_coordinate(self) -> tuple[Array, Array]:
+        """The two derivatives of the first coordinate with respect to the modelled mean."""
+
+
+@dataclass(frozen=True)
+class Discrete(Distribution):
+    @abstractmethod
+    def window(self) -> tuple[Array, Array]:
+        """The least and greatest values that carry more than a negligible probability."""
+
+    def grids(self) -> Iterator[tuple[Array, Array, Array]]:
+        """In bounded chunks: rows (r,), consecutive values (r, w), and their probabilities (r, w)."""
+        least, greatest = self.window()
+        widths = greatest - least + 1
+        remedy = "Counts this widely spread are better fitted with `family: gamma`."
+        limits.enforce(widths.max(initial=0), 50 * limits.COUNT, "Values that one count may take", remedy)
+        order = np.argsort(widths, kind="stable")
+        octaves = np.ceil(np.log2(widths[order]))
+        for group in np.split(order, np.flatnonzero(np.diff(octaves)) + 1):
+            for span in spans_by_cost(widths[group], GRID_CELLS):
+                rows = group[span]
+                values = least[rows, None] + np.arange(widths[rows].max())
+                yield rows, values, np.exp(self.take((rows, None)).log_probability(values))
+
+    def from_latent(self, z: Array) -> Array:
+        result, levels = np.empty(len(z)), special.ndtr(z)
+        for rows, values, probabilities in self.grids():
+            cumulative = probabilities.cumsum(1)
+            result[rows] = values[:, 0] + (cumulative < levels[rows, None] * cumulative[:, -1:]).sum(1)
+        return result
+
+    def brier(self, y: Array) -> Array:
+        """Σ_v (P(v) − 1[y = v])²."""
+        result = 1 - 2 * np.exp(self.log_probability(y))
+        for rows, _, probabilities in self.grids():
+            result[rows] += (probabilities**2).sum(1)
+        return result

@@ -1,0 +1,96 @@
+"""How the correlation of latent normals carries over to the responses drawn from them."""
+
+import numpy as np
+from scipy import special
+
+from gcr_cli.families.distribution import Discrete, Distribution
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.numerics.bivariate_normal import log_rectangle
+from gcr_cli.numerics.normal import FAR, log_density
+
+MOST_TERMS = 400
+STRONGEST = 0.999
+
+
+class ResponseCorrelation:
+    """The correlation of rows j and k as a function of their latent correlation ρ.
+
+    By Mehler's formula it is Σ_n a_jn a_kn ρ^n, where a_jn are the Hermite coefficients of row j's
+    standardised response. The series is cut where `strongest` ^ n is below 1e-6. It converges slowly
+    for 0/1 responses, which use the exact orthant probability instead.
+    """
+
+    def __init__(self, margins: Distribution, strongest: float) -> None:
+        self.mean, variance = margins.moments()
+        self.sd = np.sqrt(variance)
+        self.binary = False
+        count = int(np.clip(np.log(1e-6) / np.log(np.clip(strongest, 1e-3, STRONGEST)), 2, MOST_TERMS))
+        if not isinstance(margins, Discrete):
+            self.coefficients = _smooth_coefficients(margins, min(count, 20)) / self.sd
+        elif margins.window()[1].max() == 1:
+            self.binary = True
+        else:
+            self.coefficients = _step_coefficients(margins, len(self.sd), count) / self.sd
+
+    def __call__(self, first: Array, second: Array, rho: Array) -> tuple[Array, Array]:
+        """The correlations of these pairs of rows, and their derivatives in ρ."""
+        if self.binary:
+            x, y = special.ndtri(self.mean[first]), special.ndtri(self.mean[second])
+            floor, sd = np.full(len(x), -FAR), np.sqrt(1 - rho * rho)
+            both = np.exp(log_rectangle(np.array([floor, x]), np.array([floor, y]), rho))
+            density = np.exp(log_density(x) + log_density((y - rho * x) / sd)) / sd
+            scale = self.sd[first] * self.sd[second]
+            return (both - self.mean[first] * self.mean[second]) / scale, density / scale
+        value, slope = np.zeros((2, len(rho)))
+        for row in self.coefficients[::-1]:
+            value += row[first] * row[second]
+            slope = slope * rho + value
+            value *= rho
+        return value, slope
+
+    def invert(self, first: Array, second: Array, target: Array) -> tuple[Array, Array]:
+        """The latent correlations that give `target`, or come nearest, and by how much they miss it."""
+        low, high = np.full(len(target), -STRONGEST), np.full(len(target), STRONGEST)
+        rho, miss = np.clip(target, -0.9, 0.9), np.zeros(len(target))
+        active = np.arange(len(target))
+        for _ in range(40):
+            value, slope = self(first[active], second[active], rho[active])
+            miss[active] = value - target[active]
+            low[active] = np.where(miss[active] < 0, rho[active], low[active])
+            high[active] = np.where(miss[active] > 0, rho[active], high[active])
+            open_ = (np.abs(miss[active]) > 1e-7) & (high[active] - low[active] > 1e-5)
+            active, newton = active[open_], (rho[active] - miss[active] / slope)[open_]
+            if not len(active):
+                break
+            inside = (newton > low[active]) & (newton < high[active])
+            rho[active] = np.where(inside, newton, (low[active] + high[active]) / 2)
+        return rho, np.abs(miss)
+
+
+def _hermite_sums(z: Array, weights: Array, count: int) -> Array:
+    """Σ weights × He_n(z)/√n! along the last axis, for n below `count`."""
+    sums, previous, current = [], np.zeros_like(weights), weights
+    for n in range(count):
+        sums.append(current.sum(-1))
+        previous, current = current, (z * current - np.sqrt(n) * previous) / np.sqrt(n + 1)
+    return np.array(sums)
+
+
+def _step_coefficients(margins: Discrete, rows: int, count: int) -> Array:
+    """A count is a sum of steps at its latent cut points, and each step's coefficients are known."""
+    result = np.empty((count, rows))
+    for chunk, _, probabilities in margins.grids():
+        above = probabilities[:, :0:-1].cumsum(1)[:, ::-1]
+        needed = max(1, int((above.max(0) > 1e-10).sum()))
+        z = np.clip(-special.ndtri(np.minimum(above[:, :needed], 1.0)), -12, 12)
+        result[:, chunk] = _hermite_sums(z, np.exp(log_density(z)), count)
+    return result / np.sqrt(np.arange(1, count + 1))[:, None]
+
+
+def _smooth_coefficients(margins: Distribution, count: int) -> Array:
+    """Continuous margins differ only in location and scale, so the first row's shape serves for all."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(80)
+    values = margins.take(np.zeros(len(nodes), int)).from_latent(nodes)
+    shape = _hermite_sums(nodes, values * weights / weights.sum(), count + 1)[1:]
+    sd = np.sqrt(margins.moments()[1])
+    return shape[:, None] * (sd / sd[0])

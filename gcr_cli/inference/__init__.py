@@ -1,0 +1,1 @@
+"""Sandwich covariances, small-sample corrections and tests."""

@@ -1,0 +1,34 @@
+"""Sizes past which gcr refuses at once, before it allocates. docs/limits.md explains each."""
+
+from gcr_cli.errors import InputError
+
+SPEC_BYTES = 1_000_000
+FIT_BYTES = 200_000_000
+YAML_DEPTH = 10
+YAML_ALIASES = 100
+YAML_VALUES = 100_000
+EXPRESSION_LENGTH = 20_000
+EXPRESSION_DEPTH = 50
+EXPRESSION_NODES = 5_000
+EXPONENT = 100
+FORMULA_TERMS = 1_000
+INTERACTION_ORDER = 8
+BASIS_COLUMNS = 100
+DESIGN_COLUMNS = 1_000
+DESIGN_CELLS = 1_000_000_000
+COUNT = 1_000_000
+DENSE_CLUSTER = 3_000
+PAIR_CELLS = 400_000_000
+PAIRS_VISITED = 500_000_000
+PAIRS_LISTED = 20_000_000
+EXACT_CLUSTER = 16
+GIBBS_CLUSTER = 500
+JACKKNIFE_CLUSTERS = 5_000
+REPLICATES = 100_000
+SIMULATED_ROWS = 50_000_000
+
+
+def enforce(size: float, limit: int, what: str, remedy: str) -> None:
+    """Refuse a `size` above `limit`; `what` names the thing counted."""
+    if size > limit:
+        raise InputError(f"{what}: {size:,.0f} is above the limit of {limit:,}. {remedy}")

@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: the solver, special functions and parallel maps."""

@@ -1,0 +1,97 @@
+"""Small array tools that several layers share."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Array = NDArray[Any]
+
+
+def starts_of(sizes: Array) -> Array:
+    """Where each run begins, and then the end: (k + 1,)."""
+    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+
+
+def ragged_range(sizes: Array) -> tuple[Array, Array]:
+    """For runs of these sizes, each element's run and its position in that run."""
+    owner = np.repeat(np.arange(len(sizes)), sizes)
+    return owner, np.arange(len(owner)) - starts_of(sizes)[owner]
+
+
+def run_sums(starts: Array, values: Array, weights: Array | None = None) -> Array:
+    """Sums of `values` (n,) or (n, c), each row times its weight, over non-empty runs."""
+    if values.ndim == 1:
+        return np.add.reduceat(values if weights is None else values * weights, starts[:-1])
+    n = len(values)
+    data = np.ones(n) if weights is None else weights
+    return sparse.csr_array((data, np.arange(n), starts), shape=(len(starts) - 1, n)) @ values
+
+
+def summing_matrix(groups: Array, count: int) -> Any:
+    """The sparse (count, n) matrix that adds rows up by group."""
+    n = len(groups)
+    return sparse.csc_array((np.ones(n), groups, np.arange(n + 1)), shape=(count, n))
+
+
+def spans(total: int, step: int) -> Iterator[slice]:
+    for start in range(0, total, step):
+        yield slice(start, min(start + step, total))
+
+
+def spans_by_cost(costs: Array, budget: float) -> Iterator[slice]:
+    """Consecutive slices that each cost at most `budget`, or else hold a single item."""
+    ends = np.cumsum(costs)
+    start = 0
+    while start < len(costs):
+        stop = int(np.searchsorted(ends, ends[start] - costs[start] + budget, side="right"))
+        yield slice(start, max(stop, start + 1))
+        start = max(stop, start + 1)
+
+
+def unique_rows(rows: Array) -> tuple[Array, Array]:
+    """The first index of each distinct row of (n, ...), and every row's number among them."""
+    flat = np.ascontiguousarray(rows.reshape(len(rows), -1))
+    if (flat == flat[0]).all():
+        return np.zeros(1, int), np.zeros(len(flat), int)
+    keys = flat.view(np.dtype((np.void, flat.strides[0]))).ravel()
+    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    return first, inverse
+
+
+def group_codes(*keys: Array) -> tuple[Array, Array]:
+    """The first index of each distinct combination of keys, and every row's number among them."""
+    order = np.lexsort(keys[::-1])
+    is_new = np.zeros(len(order), bool)
+    is_new[:1] = True
+    for key in keys:
+        ordered = key[order]
+        is_new[1:] |= ordered[1:] != ordered[:-1]
+    codes = np.empty(len(order), np.int64)
+    codes[order] = np.cumsum(is_new) - 1
+    return order[is_new], codes
+
+
+def diagonal(matrices: Array) -> Array:
+    """A writable view of the diagonals of (..., m, m)."""
+    return np.einsum("...ii->...i", matrices)
+
+
+def scaled_inverse(matrix: Array) -> Array:
+    """The inverse, equilibrated so that the parameters' units do not matter; NaN if there is none."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    outer = np.outer(*[np.where(scale > 0, scale, 1.0)] * 2)
+    try:
+        return np.linalg.inv(matrix / outer) / outer
+    except np.linalg.LinAlgError:
+        return np.full_like(matrix, np.nan)
+
+
+def symmetric_power(matrices: Array, exponent: float) -> Array:
+    """A power of positive definite matrices (..., m, m)."""
+    values, vectors = np.linalg.eigh(matrices)
+    if values.size and not values.min() > 0:
+        raise np.linalg.LinAlgError("not positive definite")
+    return (vectors * values[..., None, :] ** exponent) @ vectors.mT

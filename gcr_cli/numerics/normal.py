@@ -1,0 +1,50 @@
+"""The standard normal in logs, accurate in the far tails."""
+
+from functools import cache
+
+import numpy as np
+from scipy import special
+
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.numerics.jets import Jet
+
+# Stands for infinity on the normal scale. A finite number keeps 0 × ∞ out of every formula.
+FAR = 1e6
+LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
+
+
+def log_density(z: Array) -> Array:
+    return -0.5 * z * z - LOG_ROOT_2PI
+
+
+def log_interval(lower: Array, upper: Array) -> Array:
+    """log P(lower < Z ≤ upper), reflected into the lower tail so that nothing cancels."""
+    near = special.log_ndtr(np.minimum(upper, -lower))
+    far = special.log_ndtr(np.minimum(lower, -upper))
+    with np.errstate(divide="ignore"):
+        return near + np.log(-np.expm1(np.minimum(far - near, 0.0)))
+
+
+def truncated_moments(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The mean and variance of Z given that it lies in the interval."""
+    mass = log_interval(lower, upper)
+    at_lower, at_upper = np.exp(log_density(lower) - mass), np.exp(log_density(upper) - mass)
+    mean = at_lower - at_upper
+    return mean, np.clip(1 + (lower - mean) * at_lower - (upper - mean) * at_upper, 0.0, 1.0)
+
+
+def quantile_of_tail(log_tail: Jet, is_upper: Array) -> Jet:
+    """The z whose lower tail (where `is_upper`, upper tail) has this log probability."""
+    z = special.ndtri_exp(np.minimum(log_tail.value, 0.0))
+    finite = np.isfinite(z)
+    inner = np.where(finite, z, 0.0)
+    first = np.where(finite, np.exp(np.where(finite, log_tail.value, 0.0) - log_density(inner)), 0.0)
+    sign = np.where(is_upper, -1.0, 1.0)
+    return log_tail.apply(sign * np.clip(z, -FAR, FAR), sign * first, sign * first * (1 + inner * first))
+
+
+@cache
+def unit_quadrature(count: int) -> tuple[Array, Array]:
+    """Gauss-Legendre nodes and weights on (0, 1)."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2

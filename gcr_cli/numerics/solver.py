@@ -1,0 +1,147 @@
+"""The one safeguarded Newton solver, for likelihoods and for stacked estimating equations."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gcr_cli import notices
+from gcr_cli.numerics.arrays import Array, scaled_inverse
+
+# The decrement is the squared length of the next step in standard errors, so these are free of units.
+CONVERGED = 1e-12
+FLAT = 1e-8
+MAX_ITERATIONS = 200
+MAX_HALVINGS = 30
+FIRST_RADIUS = 4.0
+DRIFT = 1e-2
+
+
+@dataclass
+class Point:
+    """Sums over all clusters at one parameter value."""
+
+    objective: float
+    score: Array  # (P,)
+    curvature: Array  # (P, P): minus the matrix A of the sandwich
+    meat: Array  # (P, P): the sum of the clusters' outer products of scores
+    jacobian: Array | None = None  # minus the exact derivative of the score, where A is not that
+    merit: float | None = None  # the objective with its nuisance parameters left at the anchor
+    scale: float = 1.0  # the factor by which objective and score exceed a log likelihood's
+
+
+@dataclass
+class Solution:
+    theta: Array
+    point: Point | None  # None if not even the start could be evaluated
+    converged: bool
+    iterations: int
+    step: Array  # the step that would come next
+    drifting: Array  # parameters that run to infinity while the objective no longer moves
+    held: Array  # parameters that ended on their lower bound
+    blocked: bool = False  # the last full step left the parameter space
+
+
+Evaluate = Callable[[Array, Array | None], Point | None]
+
+
+def solve(
+    evaluate: Evaluate,
+    start: Array,
+    units: Array,
+    lower: Array | None = None,
+    blocks: Sequence[slice] = (slice(None),),
+) -> Solution:
+    """Find a root of the score.
+
+    `evaluate(theta, anchor)` gives None outside the parameter space. `units` is the effect of a unit
+    of each parameter on a scale where 1 is a large move, or 0 where there is no such scale; it
+    bounds steps and reveals drift. A safe step is a Newton step within each of `blocks`, made an
+    ascent direction and halved until the objective does not fall. Where the blocks are coupled, the
+    full Newton step is tried first, and kept if it shrinks the score.
+    """
+    bounds = np.full(len(start), -np.inf) if lower is None else lower
+    theta, none = np.array(start, float), np.zeros(len(start), bool)
+
+    def attempt(at: Array, anchor: Array | None) -> Point | None:
+        with np.errstate(all="ignore"):
+            found = evaluate(at, anchor)
+        finite = found and np.isfinite(found.objective + found.score.sum() + found.curvature.sum())
+        return found if finite else None
+
+    point = attempt(theta, None)
+    if point is None:
+        return Solution(theta, None, False, 0, np.zeros_like(theta), none, none, blocked=True)
+    radius, previous, trusted, blocked, damping, stuck = FIRST_RADIUS, np.inf, False, False, 1.0, 0
+    for iteration in range(1, MAX_ITERATIONS + 1):
+        notices.progress("Fitting", iteration)
+        held = (theta <= bounds) & (point.score <= 0)
+        metric, definite = _inverse_metric(point.curvature, blocks, ~held)
+        step = metric @ point.score
+        decrement = float(step @ point.score) / point.scale
+        newton = _newton_step(point, ~held) if definite else None
+        drifting = np.abs(step) * units > DRIFT
+        stalled = decrement < FLAT and decrement > previous / 20
+        if stalled and drifting.any():
+            return Solution(theta, point, True, iteration, step, drifting, held)
+        if not drifting.any() and (decrement < CONVERGED or (stalled and decrement >= previous)):
+            last = step if newton is None else newton
+            return Solution(np.maximum(theta + last, bounds), point, definite, iteration, step, none, held)
+
+        if newton is not None and trusted and _length(newton, units) <= radius:
+            candidate = np.maximum(theta + newton, bounds)
+            trial = attempt(candidate, None)
+            if trial and trial.score @ metric @ trial.score < 0.7 * decrement * point.scale:
+                theta, point, previous, blocked = candidate, trial, decrement, False
+                continue
+
+        if point.merit is not None:  # no single objective rules out a cycle between the blocks
+            damping = max(damping * 0.7, 0.2) if decrement > previous and iteration > 5 else damping
+        fraction = damping * min(1.0, radius / max(_length(step, units), 1e-300))
+        slack = 1e-11 * (abs(point.objective) + point.scale)
+        blocked = False
+        for halvings in range(MAX_HALVINGS):  # noqa: B007
+            candidate = np.maximum(theta + fraction * step, bounds)
+            trial = attempt(candidate, theta)
+            blocked |= trial is None
+            if trial and (trial.objective if trial.merit is None else trial.merit) >= point.objective - slack:
+                break
+            fraction /= 2
+        else:
+            flat = decrement < FLAT * 100 and not blocked
+            return Solution(theta, point, flat, iteration, step, drifting & flat, held, blocked)
+        moved = fraction * _length(step, units)
+        radius = max(radius, 2 * moved) if halvings == 0 else max(moved, 0.5)
+        theta, point, previous, trusted = candidate, trial, decrement, halvings == 0
+        stuck = stuck + 1 if blocked and halvings > 8 else 0
+        if stuck == 3:
+            break
+    return Solution(theta, point, False, iteration, step, none, held, blocked)
+
+
+def _length(step: Array, units: Array) -> float:
+    return float(np.max(np.abs(step) * units, initial=0.0))
+
+
+def _inverse_metric(curvature: Array, blocks: Sequence[slice], free: Array) -> tuple[Array, bool]:
+    """A positive definite stand-in for the inverse curvature, and whether it needed no repair."""
+    inverse, definite = np.zeros_like(curvature), True
+    for block in blocks:
+        members = np.arange(len(free))[block][free[block]]
+        if not len(members):
+            continue
+        part = curvature[np.ix_(members, members)]
+        scale = np.sqrt(np.maximum(np.abs(np.diag(part)), 1e-150))
+        values, vectors = np.linalg.eigh((part + part.T) / 2 / np.outer(scale, scale))
+        definite &= bool(values[0] > 0)
+        vectors = vectors / scale[:, None]
+        inverse[np.ix_(members, members)] = (vectors / np.maximum(np.abs(values), 1e-14)) @ vectors.T
+    return inverse, definite
+
+
+def _newton_step(point: Point, free: Array) -> Array | None:
+    if point.jacobian is None:
+        return None
+    step = np.zeros(len(free))
+    step[free] = scaled_inverse(point.jacobian[np.ix_(free, free)]) @ point.score[free]
+    return step if np.isfinite(step).all() else None

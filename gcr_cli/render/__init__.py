@@ -1,0 +1,1 @@
+"""Result documents as terminal tables, JSON, CSV, Markdown and HTML."""

@@ -1,0 +1,1 @@
+"""YAML to a frozen Spec, and the allow-listed expression language."""

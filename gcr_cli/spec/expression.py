@@ -1,0 +1,181 @@
+"""Parses expressions into syntax trees that hold only allow-listed nodes. Nothing is ever compiled."""
+
+import ast
+import copy
+import re
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from gcr_cli import limits
+from gcr_cli.errors import InputError, shorten, suggest
+
+MATH = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "floor", "ceil", "I")
+STATEFUL = ("center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc", "ns")
+CATEGORICAL = ("C", "factor", "as.factor")
+CONTRASTS = {
+    **{f"contr.{name}": name for name in ("treatment", "sum", "helmert", "poly", "diff", "SAS")},
+    **{name.capitalize(): name for name in ("treatment", "sum", "helmert", "poly", "diff")},
+}
+PAIR_FUNCTIONS = ("same", "both", "either", "lag", "distance", "mean", "min", "max", "product", "pair")
+ROW_FUNCTIONS = (*MATH, *STATEFUL, *CATEGORICAL, *CONTRASTS, "missing", "offset", "c", "Q")
+
+TOKEN = re.compile(
+    r"""(?P<text>"[^"]*"|'[^']*')
+    |(?P<quoted>`[^`]+`)
+    |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?(?![\w.]))
+    |(?P<name>[\w.]+)
+    |(?P<operator>%in%|\*\*|&&|\|\||[=!<>]=|//|%%|\S)""",
+    re.VERBOSE,
+)
+_R_HABITS = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not", "%in%": "in", "%%": "%"}
+_WORDS = {"TRUE": "True", "FALSE": "False", **{w: w for w in ("and", "or", "not", "in", "True", "False")}}
+_NODES = (
+    *(ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.Call, ast.Name, ast.Constant, ast.List, ast.Tuple),
+    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.USub, ast.UAdd, ast.Not),
+    *(ast.And, ast.Or, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.In, ast.NotIn),
+    *(ast.keyword, ast.Load),
+)
+_CURLY_QUOTES = re.compile(
+    "(\"[^\"]*\"|'[^']*'|`[^`]*`)|[\u201c\u201d\u201e]([^\u201c\u201d]*)[\u201c\u201d]"
+    "|[\u2018\u2019\u201a]([^\u2018\u2019]*)[\u2018\u2019]"
+)
+
+
+@dataclass(frozen=True)
+class Expression:
+    label: str  # its name in results
+    tree: ast.expr = field(compare=False)
+
+
+def straighten(text: str) -> str:
+    """Undo a word processor's curly quotes, except inside straight ones."""
+    return _CURLY_QUOTES.sub(lambda found: found[1] or f'"{found[2] or found[3] or ""}"', text)
+
+
+def parse_expression(text: str, pairwise: bool = False) -> Expression:
+    limits.enforce(len(text), limits.EXPRESSION_LENGTH, "Characters in an expression", "Shorten it.")
+    # Column names may be anything, so Python's parser sees placeholders for them and for text.
+    meanings: dict[str, str | ast.Constant] = {}
+    pieces = []
+    for token in TOKEN.finditer(straighten(text)):
+        word, kind = token[0], token.lastgroup
+        if kind in ("operator", "number") or word in _WORDS:
+            if kind == "operator" and word not in _R_HABITS and word.strip("+-*/%<>=!()[],"):
+                raise InputError(f"'{shorten(text)}' holds the character {word!r}, which means nothing here.")
+            pieces.append(_R_HABITS.get(word) or _WORDS.get(word) or word)
+            continue
+        pieces.append(f"_{len(meanings)}")
+        meanings[pieces[-1]] = ast.Constant(word[1:-1]) if kind == "text" else word.strip("`")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            tree = ast.parse(" ".join(pieces), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise InputError(
+            f"Cannot read the expression '{shorten(text)}'. Check its brackets, compare with ==, put text "
+            "in quotes, and put `backticks` around a column name that has spaces."
+        ) from None
+    check_size(tree)
+    for node in ast.walk(tree):
+        if not isinstance(node, _NODES) or (isinstance(node, ast.keyword) and node.arg is None):
+            raise InputError(
+                f"'{shorten(text)}' is not allowed: an expression holds only columns, numbers, text, "
+                "arithmetic, comparisons and gcr's functions."
+            )
+    tree = _Restore(meanings).visit(tree)
+    _check(tree, pairwise)
+    return Expression(tree.id if isinstance(tree, ast.Name) else unparse(tree), tree)
+
+
+def unparse(tree: ast.expr) -> str:
+    """The tree as text that parses back to it."""
+    quoted = copy.deepcopy(tree)
+    for node in ast.walk(quoted):
+        if isinstance(node, ast.Name) and not re.fullmatch(r"(?![0-9])[\w.]+", node.id):
+            node.id = f"`{node.id}`"
+    return ast.unparse(quoted)
+
+
+def check_size(tree: ast.AST) -> None:
+    level, depth, nodes = [tree], 0, 0
+    while level:
+        depth, nodes = depth + 1, nodes + len(level)
+        remedy = "Compute part of it as a column of the data."
+        limits.enforce(depth, limits.EXPRESSION_DEPTH, "Depth of an expression", remedy)
+        limits.enforce(nodes, limits.EXPRESSION_NODES, "Size of an expression", remedy)
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+
+
+def function_name(node: ast.AST) -> str | None:
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+        return node.func.id.removeprefix("np.")
+    return None
+
+
+def operands(node: ast.AST) -> list[ast.AST]:
+    """The children that can hold columns: not a function's name, nor its options."""
+    if not isinstance(node, ast.Call):
+        return list(ast.iter_child_nodes(node))
+    return list(node.args[:1] if function_name(node) in (*CATEGORICAL, *STATEFUL) else node.args)
+
+
+def column_uses(node: ast.AST, as_label: bool = False) -> Iterator[tuple[str, bool]]:
+    """Each column that the tree reads, and whether it is read there as a mere label."""
+    if isinstance(node, ast.Name):
+        yield node.id, as_label
+        return
+    labelling = function_name(node) in (*CATEGORICAL, "same", "pair", "missing")
+    if isinstance(node, ast.Compare) and not isinstance(node.ops[0], ast.Lt | ast.LtE | ast.Gt | ast.GtE):
+        labelling = any(isinstance(leaf, ast.Constant) and isinstance(leaf.value, str) for leaf in ast.walk(node))
+    for child in operands(node):
+        yield from column_uses(child, labelling)
+
+
+def is_stateful(tree: ast.AST) -> bool:
+    return any(function_name(node) in STATEFUL for node in ast.walk(tree))
+
+
+class _Restore(ast.NodeTransformer):
+    """Puts the names and text back in place of their placeholders."""
+
+    def __init__(self, meanings: dict[str, str | ast.Constant]) -> None:
+        self.meanings = meanings
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        meaning = self.meanings[node.id]
+        return ast.Name(meaning, ast.Load()) if isinstance(meaning, str) else meaning
+
+    def visit_keyword(self, node: ast.keyword) -> ast.keyword:
+        return ast.keyword(str(self.meanings[node.arg or ""]), self.visit(node.value))
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        self.generic_visit(node)
+        if function_name(node) == "c" and not node.keywords:
+            return ast.List(node.args, ast.Load())
+        if function_name(node) == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
+            return ast.Name(str(node.args[0].value), ast.Load())
+        return node
+
+
+def _check(node: ast.AST, pairwise: bool) -> None:
+    name = function_name(node)
+    if isinstance(node, ast.Call):
+        allowed = (*ROW_FUNCTIONS, *(PAIR_FUNCTIONS if pairwise else ()))
+        if name in PAIR_FUNCTIONS and not pairwise:
+            raise InputError(
+                f"{name}() compares two rows, so it belongs in `pairs` or `correlation`, and not inside "
+                "another pair function."
+            )
+        if name not in allowed:
+            shown = shorten(name or ast.unparse(node.func))
+            raise InputError(f"The function '{shown}' is not allowed in a spec. {suggest(shown, allowed)}")
+        has_options = name in (*STATEFUL, *CATEGORICAL, *CONTRASTS)
+        count_is_wrong = len(node.args) != 1 and not (node.args and (has_options or name == "distance"))
+        if (count_is_wrong and name not in CONTRASTS) or (node.keywords and not has_options):
+            raise InputError(f"{name}() takes one argument, in '{shorten(ast.unparse(node))}'.")
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow):
+        for leaf in ast.walk(node.right):
+            if isinstance(leaf, ast.Constant) and isinstance(leaf.value, int | float):
+                limits.enforce(min(leaf.value, 1e30), limits.EXPONENT, "An exponent", "Use a smaller power.")
+    for child in ast.iter_child_nodes(node):
+        _check(child, pairwise and name not in PAIR_FUNCTIONS)

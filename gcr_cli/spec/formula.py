@@ -1,0 +1,167 @@
+"""Formulas, and the shield around formulaic's parser.
+
+formulaic evaluates Python, so it never sees a user's words: each factor is checked by
+`parse_expression` and replaced by an alias. formulaic then does the algebra of terms and decides
+which factors lose a reference level; gcr evaluates the factors itself.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import formulaic
+import pandas as pd
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
+
+from gcr_cli import limits
+from gcr_cli.errors import InputError, shorten
+from gcr_cli.spec.expression import TOKEN, Expression, function_name, parse_expression, straighten
+
+Term = tuple[str, ...]  # its factors' labels; the intercept has none
+_OPERATORS = {"+", "-", "*", ":", "/", "**", "^", "(", ")", "%in%"}
+_HINTS = {
+    "|": "gcr has no random effects: name the groups in `cluster` and `correlation`.",
+    "~": "A formula has one ~.",
+    ".": "List the columns instead.",
+}
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    response: Expression | None
+    terms: tuple[Term, ...]
+    factors: dict[str, Expression] = field(compare=False)
+    offsets: tuple[Expression, ...] = ()
+
+    def expressions(self) -> list[Expression]:
+        """Everything on the right-hand side."""
+        return [*self.factors.values(), *self.offsets]
+
+
+@functools.lru_cache(64)
+def parse_formula(text: str, two_sided: bool = False, pairwise: bool = False) -> Formula:
+    limits.enforce(len(text), limits.EXPRESSION_LENGTH, "Characters in a formula", "Use fewer terms.")
+    plain = straighten(text)
+    tilde = next((token.start() for token in TOKEN.finditer(plain) if token[0] == "~"), None)
+    left, right = ("", plain) if tilde is None else (plain[:tilde], plain[tilde + 1 :])
+    if bool(left.strip()) != two_sided or not right.strip():
+        form = "response ~ terms" if two_sided else "~ terms"
+        raise InputError(f"'{shorten(text)}' must have the form `{form}`.")
+    aliases: dict[Expression, str] = {}
+    pieces = [
+        piece if isinstance(piece, str) else aliases.setdefault(piece, f"f{len(aliases)}")
+        for piece in _scan(right, pairwise)
+    ]
+    meaning = {alias: factor for factor, alias in aliases.items()}
+    terms = [tuple(meaning[alias] for alias in term) for term in _expand(" ".join(pieces), text)]
+    offsets = [factor for factor in aliases if function_name(factor.tree) == "offset"]
+    for offset in offsets:
+        if pairwise or [term for term in terms if offset in term] != [(offset,)]:
+            raise InputError(f"{offset.label} must be added on its own, in the `mean` or `zero` formula.")
+    terms = [term for term in terms if not set(term) & set(offsets)]
+    return Formula(
+        text,
+        parse_expression(left.strip()) if two_sided else None,
+        tuple(tuple(factor.label for factor in term) for term in terms),
+        {factor.label: factor for term in terms for factor in term},
+        tuple(offsets),
+    )
+
+
+def _scan(text: str, pairwise: bool) -> Iterator[str | Expression]:
+    """The formula's operators and numbers, and between them its factors."""
+    tokens, at = list(TOKEN.finditer(text)), 0
+    while at < len(tokens):
+        token, last = tokens[at], at
+        is_call = token.lastgroup == "name" and at + 1 < len(tokens) and tokens[at + 1][0] == "("
+        if is_call or token[0] == "{":
+            last, depth = at + is_call, 1
+            while depth:
+                last += 1
+                if last == len(tokens):
+                    raise InputError(f"A bracket is not closed in '{shorten(text.strip())}'.")
+                depth += (tokens[last][0] in "({") - (tokens[last][0] in ")}")
+            source = text[token.start() : tokens[last].end()]
+            yield parse_expression(source if is_call else source[1:-1], pairwise)
+        elif token.lastgroup in ("name", "quoted") and token[0] != ".":
+            yield parse_expression(f"`{token[0].strip('`')}`")
+        elif token[0] in _OPERATORS or (token.lastgroup == "number" and token[0].isdecimal()):
+            yield token[0]
+        else:
+            hint = _HINTS.get(token[0], "Put arithmetic and comparisons inside I(...).")
+            raise InputError(f"'{shorten(text.strip())}' cannot hold {shorten(token[0])} there. {hint}")
+        at = last + 1
+
+
+class _BoundedOperators(DefaultOperatorResolver):
+    """Refuses an expansion before it happens."""
+
+    @property
+    def operators(self) -> list[Any]:
+        operators = super().operators
+        for operator in operators:
+            if operator.symbol in ("*", ":", "/", "in", "**", "^"):
+                operator._to_terms = _bounded(operator.symbol, operator._to_terms)
+        return operators
+
+
+def _bounded(symbol: str, expand: Any) -> Callable[[Any, Any], Any]:
+    def checked(left: Any, right: Any) -> Any:
+        remedy = "List the interactions that you need."
+        if symbol in ("**", "^"):
+            if len(left) == 1:
+                raise InputError("In a formula ^ and ** cross terms. For a power of a column, write I(x^2).")
+            power = int(str(next(iter(right))))
+            limits.enforce(power, limits.INTERACTION_ORDER, "Order of an interaction", remedy)
+            limits.enforce(len(left) ** power, 100 * limits.FORMULA_TERMS, "Products in a formula", remedy)
+        else:
+            limits.enforce(len(left) * len(right), limits.FORMULA_TERMS, "Terms in a formula", remedy)
+        return expand(left, right)
+
+    return checked
+
+
+def _expand(aliased: str, text: str) -> list[tuple[str, ...]]:
+    remedy = "List the terms that you need."
+    limits.enforce(aliased.count("f"), 2 * limits.FORMULA_TERMS, "Factors in a formula", remedy)
+    try:
+        parser = DefaultFormulaParser(operator_resolver=_BoundedOperators())
+        terms = [[factor.expr for factor in term.factors] for term in formulaic.Formula(aliased, _parser=parser)]
+    except InputError:
+        raise
+    except (FormulaicError, ValueError, TypeError, StopIteration, RecursionError, LookupError, SyntaxError):
+        raise InputError(
+            f"Cannot read the formula '{shorten(text)}'. Look for a missing or doubled + or bracket, and put "
+            "`backticks` around a column name that has spaces."
+        ) from None
+    limits.enforce(len(terms), limits.FORMULA_TERMS, "Terms in a formula", remedy)
+    limits.enforce(max(map(len, terms), default=0), limits.INTERACTION_ORDER, "Order of an interaction", remedy)
+    if any(term != ["1"] and not all(alias.startswith("f") for alias in term) for term in terms):
+        raise InputError(f"'{shorten(text)}' multiplies a term by a number. Write I(2 * x) for that.")
+    return [() if term == ["1"] else tuple(term) for term in terms]
+
+
+@functools.lru_cache(64)
+def coded_terms(
+    terms: tuple[Term, ...], categorical: frozenset[str]
+) -> list[tuple[Term, list[tuple[str, bool]]]]:
+    """The products of factors that give the terms full rank; True marks one without its reference level."""
+    if not any(len(term) > 1 and categorical & set(term) for term in terms):
+        # Without interactions only the first factor of a formula with no intercept keeps every level.
+        keeps_all = None if () in terms else next((term for term in terms if categorical & set(term)), None)
+        return [(term, [(label, term != keeps_all) for label in term]) for term in terms]
+    aliases = {label: f"f{at}" for at, label in enumerate(dict.fromkeys(f for term in terms for f in term))}
+    meaning = {alias: label for label, alias in aliases.items()}
+    sample = pd.DataFrame(
+        {alias: pd.Categorical([0, 1]) if label in categorical else [0.0, 1.0] for label, alias in aliases.items()}
+    )
+    text = " + ".join(["0", *(":".join(aliases[label] for label in term) or "1" for term in terms)])
+    structure = formulaic.Formula(text).get_model_matrix(sample, context={}, output="numpy").model_spec.structure
+    return [
+        (term, [(meaning[factor.factor.expr], factor.reduced) for factor in scoped.factors])
+        for term, encoded in zip(terms, structure, strict=True)
+        for scoped in encoded.scoped_terms
+    ]

@@ -1,0 +1,192 @@
+"""The spec's keys: what each means, how its value is read, and its JSON Schema."""
+
+import codecs
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from gcr_cli import limits
+from gcr_cli.errors import InputError, suggest
+from gcr_cli.spec.expression import parse_expression
+from gcr_cli.spec.formula import parse_formula
+from gcr_cli.tables.column import as_number
+from gcr_cli.tables.dialect import SEPARATORS
+from gcr_cli.tables.spellings import DATE_ORDERS
+from gcr_cli.tables.table import tidy
+
+STRUCTURES = ("independence", "exchangeable", "unstructured", "ar1", "toeplitz", "m-dependent")
+STD_ERRORS = ("robust", "model", "mancl-derouen", "kauermann-carroll", "jackknife", "bootstrap")
+
+
+class KeyedError(InputError):
+    """An error that knows the path of keys to the value at fault."""
+
+    def __init__(self, message: str, path: tuple[str, ...] = ()) -> None:
+        super().__init__(message)
+        self.path = path
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Checks a value and gives it its saved form."""
+
+    read: Callable[[Any], Any]
+    schema: dict[str, Any]
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list | dict) or value is None or not str(value).strip():
+        raise InputError("needs a single value. Give one, or remove the key.")
+    return tidy(str(value))
+
+
+def _texts(value: Any) -> list[str]:
+    items = [_text(item) for item in (value if isinstance(value, list) else [value])]
+    if not items or len(set(items)) < len(items):
+        raise InputError("needs a list of one or more values, each given once.")
+    return items
+
+
+def _checked(check: Callable[[str], Any]) -> Reader:
+    """Text that `check` accepts."""
+
+    def read(value: Any) -> str:
+        check(_text(value))
+        return _text(value)
+
+    return Reader(read, {"type": "string"})
+
+
+def _choice(*choices: str) -> Reader:
+    def read(value: Any) -> str:
+        if _text(value) not in choices:
+            raise InputError(f"'{_text(value)}' is not one of its values. {suggest(_text(value), choices)}")
+        return _text(value)
+
+    return Reader(read, {"enum": list(choices)})
+
+
+def _whole(least: int, most: int) -> Reader:
+    def read(value: Any) -> int:
+        if not re.fullmatch(r"[0-9]{1,18}", _text(value)) or not least <= int(value) <= most:
+            raise InputError(f"must be a whole number from {least} to {most:,}.")
+        return int(value)
+
+    return Reader(read, {"type": "integer", "minimum": least, "maximum": most})
+
+
+def mapping(fields: dict[str, Reader] | Reader, required: tuple[str, ...] = ()) -> Reader:
+    """A mapping with these keys, or with any keys and one kind of value."""
+
+    def read(value: Any) -> dict[str, Any]:
+        if not isinstance(value, dict):
+            raise InputError("needs `name: value` entries, indented below it or inside { }.")
+        result = {}
+        for key, item in value.items():
+            name = _text(key)
+            try:
+                if isinstance(fields, dict) and name not in fields:
+                    raise InputError(f"unknown key. {suggest(name, fields)}")
+                result[name] = (fields[name] if isinstance(fields, dict) else fields).read(item)
+            except InputError as error:
+                raise KeyedError(str(error), (name, *getattr(error, "path", ()))) from None
+        for name in required:
+            if name not in result:
+                raise InputError(f"the key `{name}` is required. Add it.")
+        return result
+
+    if isinstance(fields, Reader):
+        return Reader(read, {"type": "object", "additionalProperties": fields.schema})
+    properties = {name: reader.schema for name, reader in fields.items()}
+    schema = {"type": "object", "properties": properties, "additionalProperties": False}
+    return Reader(read, {**schema, "required": list(required)})
+
+
+def structure_of(correlation: str) -> tuple[str | None, int | None]:
+    """The named structure, if it is one, and the M of m-dependent(M)."""
+    if found := re.fullmatch(r"m-dependent\(\s*([1-9][0-9]{0,8})\s*\)", correlation):
+        return "m-dependent", int(found[1])
+    return (correlation if correlation in STRUCTURES[:-1] else None), None
+
+
+def _correlation(text: str) -> None:
+    if structure_of(text)[0]:
+        return
+    if "~" not in text:
+        names = [*STRUCTURES[:-1], "m-dependent(2)"]
+        raise InputError(f"'{text}' is no named structure. {suggest(text, names)} A formula starts with ~.")
+    parse_formula(text, pairwise=True)
+
+
+def _dispersion(value: Any) -> str | float:
+    number = as_number(_text(value))
+    if _text(value) != "estimate" and (number is None or not 1e-100 < number < 1e100):
+        raise InputError("must be `estimate` or a positive number.")
+    return number or "estimate"
+
+
+def _encoding(text: str) -> None:
+    try:
+        codecs.lookup(text)
+        b"a".decode(text, "ignore")
+    except (LookupError, ValueError):
+        raise InputError(f"'{text}' is no known encoding. Try utf-8, utf-16, cp1252 or cp1250.") from None
+
+
+def _separator(value: Any) -> str:
+    mark = {**SEPARATORS, "\\t": "\t"}.get(str(value), str(value))
+    if len(mark) != 1 or mark in '"\r\n\0':
+        raise InputError(f"must be one character in quotes, or one of {', '.join(SEPARATORS)}.")
+    return mark
+
+
+TEXT = Reader(_text, {"type": "string"})
+_SCALAR = {"type": ["string", "number", "boolean"]}
+TEXTS = Reader(_texts, {"anyOf": [_SCALAR, {"type": "array", "items": _SCALAR, "minItems": 1}]})
+READ = {
+    "encoding": _checked(_encoding),
+    "separator": Reader(_separator, {"type": "string"}),
+    "decimal": _choice(".", ","),
+    "na": TEXTS,
+    "not_na": TEXTS,
+    "skip": _whole(0, 10_000),
+    "sheet": Reader(_text, _SCALAR),
+    "dates": _choice(*DATE_ORDERS),
+}
+
+# Keys read as plain TEXT whose values depend on the estimator are checked by `estimators.registry`.
+KEYS: dict[str, tuple[Reader, str]] = {
+    "data": (TEXT, "The data file, relative to the spec."),
+    "estimator": (TEXT, "The method of estimation."),
+    "family": (TEXT, "The kind of response."),
+    "link": (TEXT, "The link of the mean; by default the family's usual one."),
+    "mean": (_checked(lambda text: parse_formula(text, two_sided=True)), "The formula of the mean."),
+    "zero": (_checked(parse_formula), "The formula of the zero-inflation logit."),
+    "cluster": (TEXTS, "The column or columns that identify independent clusters."),
+    "time": (TEXT, "The column that orders the rows of a cluster."),
+    "pairs": (mapping(_checked(lambda text: parse_expression(text, True))), "Names for pair expressions."),
+    "correlation": (_checked(_correlation), "A formula over pairs, or a named structure."),
+    "transform": (TEXT, "How the correlation formula maps to correlations or covariances."),
+    "dispersion": (
+        Reader(_dispersion, {"anyOf": [{"const": "estimate"}, {"type": "number", "exclusiveMinimum": 0}]}),
+        "`estimate`, or a fixed value.",
+    ),
+    "std_errors": (_choice(*STD_ERRORS), "The kind of standard errors."),
+    "bootstrap_replicates": (_whole(20, limits.REPLICATES), "Resamples for `std_errors: bootstrap`."),
+    "moments": (TEXT, "The convention for GEE's moment estimates."),
+    "parameterization": (TEXT, "What the mean formula of a bivariate Poisson describes."),
+    "pair_weights": (TEXT, "The weight of each pair in a pairwise likelihood."),
+    "method": (TEXT, "How qelr is fitted."),
+    "trials": (TEXT, "The column of binomial denominators."),
+    "weights": (TEXT, "The column of sampling weights, constant within a cluster."),
+    "levels": (mapping(TEXTS), "Each column's levels in order; the first is the reference."),
+    "where": (_checked(parse_expression), "A condition that rows must meet."),
+    "stack": (
+        mapping({"columns": TEXTS, "name": TEXT, "value": TEXT, "id": TEXT}, required=("columns",)),
+        "Turns a wide table long.",
+    ),
+    "missing": (_choice("drop", "error"), "What to do with rows that lack a value."),
+    "read": (mapping(READ), "Overrides for the data reader."),
+}
+SPEC = mapping({name: reader for name, (reader, _) in KEYS.items()}, required=("family", "mean", "cluster"))

@@ -1,0 +1,103 @@
+"""The frozen Spec."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from gcr_cli.errors import InputError, shorten
+from gcr_cli.spec.document import Lines, parse_yaml
+from gcr_cli.spec.keys import KEYS, SPEC, structure_of
+from gcr_cli.tables.options import ReadOptions
+from gcr_cli.tables.stack import Stack
+
+
+@dataclass(frozen=True)
+class Spec:
+    """Checked values, in the form in which a fit saves them, and where each was written."""
+
+    values: Mapping[str, Any]
+    title: str = "the spec"
+    lines: Lines = field(default_factory=dict)  # 0 marks a key from --set
+
+    def __getitem__(self, key: str) -> Any:
+        return self.values[key]
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return self.values.get(key, default)
+
+    def changed(self, **values: Any) -> Spec:
+        """A copy with these keys set, or removed where they are None."""
+        merged = {**self.values, **values}
+        return replace(self, values={key: merged[key] for key in KEYS if merged.get(key) is not None})
+
+    def to_json(self) -> dict[str, Any]:
+        values = copy.deepcopy(dict(self.values))
+        return {**values, "cluster": self["cluster"][0] if len(self["cluster"]) == 1 else self["cluster"]}
+
+    @property
+    def structure(self) -> str | None:
+        """The named correlation structure, or None for a formula."""
+        return structure_of(self["correlation"])[0]
+
+    @property
+    def read_options(self) -> ReadOptions:
+        return ReadOptions(**_frozen(self.get("read", {})))
+
+    @property
+    def stack(self) -> Stack | None:
+        return Stack(**_frozen(self["stack"])) if "stack" in self.values else None
+
+    def error(self, message: str, *path: str) -> InputError:
+        line = next((self.lines[path[:n]] for n in range(len(path), 0, -1) if path[:n] in self.lines), None)
+        place = "--set" if line == 0 else self.title + ("" if line is None else f", line {line}")
+        return InputError(f"{place}: {f'`{shorten(chr(46).join(path))}`: ' if path else ''}{message}")
+
+    @contextmanager
+    def blaming(self, *path: str) -> Iterator[None]:
+        """Say which key an error inside the block comes from."""
+        try:
+            yield
+        except InputError as error:
+            error.args = self.error(str(error), *path, *getattr(error, "path", ())).args
+            raise
+
+
+def _frozen(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: tuple(value) if isinstance(value, list) else value for key, value in values.items()}
+
+
+def build_spec(raw: Any, title: str, lines: Lines | None = None, overrides: Sequence[str] = ()) -> Spec:
+    if not isinstance(raw, dict):
+        raise InputError(
+            f"{title} is not a spec, which holds lines such as `mean: y ~ x`. If it is the data, note that "
+            "the order is SPEC, then DATA; `gcr init DATA` writes a starter spec."
+        )
+    values, lines = {key: value for key, value in raw.items() if value is not None}, dict(lines or {})
+    for override in overrides:
+        lines[_override(values, override)] = 0
+    blank = Spec({}, title, lines)
+    with blank.blaming():
+        return blank.changed(**SPEC.read(values))
+
+
+def _override(values: dict[str, Any], override: str) -> tuple[str, ...]:
+    """Apply `key=value`, where `pairs.name` reaches inside a mapping and an empty value removes the key."""
+    key, equals, text = (part.strip() for part in override.partition("="))
+    if not equals or not key:
+        raise InputError(f"--set needs key=value, not '{shorten(override)}'.")
+    path = tuple(key.split(".", 1))
+    if len(path) == 2:
+        inner = values.get(path[0])
+        values[path[0]] = dict(inner) if isinstance(inner, dict) else {}
+        values = values[path[0]]
+    if text in ("", "null"):
+        if values.pop(path[-1], None) is None and path[0] not in KEYS:
+            raise InputError(f"--set {key}: there is no such key to remove.")
+    else:
+        quoted = text[0] in "\"'" and text.find(text[0], 1) == len(text) - 1
+        values[path[-1]] = parse_yaml(text, f"--set {key}")[0] if text[0] in "[{" or quoted else text
+    return path

@@ -1,0 +1,1 @@
+"""Files to typed columns, and text safely back to files."""

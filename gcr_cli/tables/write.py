@@ -1,0 +1,50 @@
+"""Writes files whole or not at all, and never over an input."""
+
+import os
+import stat
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+
+from gcr_cli.errors import InputError
+
+
+def check_target(target: Path, inputs: Iterable[Path]) -> None:
+    """Refuse, before any work is done, a target that cannot or must not be written."""
+    if target.is_dir():
+        raise InputError(f"{target} is a folder. Name a file to write.")
+    if not target.resolve().parent.is_dir():
+        raise InputError(f"Cannot write {target}: the folder {target.parent} does not exist. Create it first.")
+    for source in inputs:
+        if source.exists() and (
+            (target.exists() and target.samefile(source)) or source.resolve() in target.resolve().parents
+        ):
+            raise InputError(f"Writing {target} would overwrite the input {source}. Choose another name.")
+
+
+def write_file(target: Path, content: str | bytes) -> None:
+    """Write beside the target and then rename, so that a failure leaves any old file as it was."""
+    data = content.encode("utf-8", "replace") if isinstance(content, str) else content
+    try:
+        if target.exists() and not target.is_file():  # a device or pipe cannot be replaced
+            target.write_bytes(data)
+            return
+        real = target.resolve()
+        handle, temporary = tempfile.mkstemp(dir=real.parent, prefix=".gcr-", suffix=".tmp")
+        try:
+            with os.fdopen(handle, "wb") as stream:
+                stream.write(data)
+                stream.flush()
+                os.fsync(stream.fileno())
+            os.chmod(temporary, stat.S_IMODE(real.stat().st_mode) if real.exists() else _default_mode())
+            os.replace(temporary, real)
+        finally:
+            Path(temporary).unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot write {target}: {error.strerror}. Any earlier file is unchanged.") from None
+
+
+def _default_mode() -> int:
+    mask = os.umask(0o077)
+    os.umask(mask)
+    return 0o666 & ~mask
