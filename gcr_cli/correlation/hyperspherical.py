@@ -1,0 +1,43 @@
+"""The hyperspherical transform: R = TT', where T is built from the angles π/2 − atan γ."""
+
+import numpy as np
+
+from gcr_cli.correlation.layout import Blocks
+from gcr_cli.correlation.matrices import BlockMatrices, Matrices
+from gcr_cli.correlation.structure import Linear
+from gcr_cli.design.design import Design
+from gcr_cli.numerics.arrays import Array
+
+
+class Hyperspherical(Linear):
+    reducible = False  # the order of rows matters, so no two are alike
+
+    def at(self, batch: Design, alpha: Array) -> Matrices | None:
+        """T_jk = cos ω_jk Π_{l<k} sin ω_jl, with sin ω = 1/√(1 + γ²) and cos ω = γ sin ω."""
+        layout = self.layout(batch)
+        below = np.tri(layout.width, k=-1)
+        covariates = layout.covariates.main * below
+        gamma = np.einsum("q,uqab->uab", alpha, covariates)[:, None]
+        sine_squared = 1 / (1 + gamma * gamma)
+        sine = np.sqrt(sine_squared)
+        cosine, cosine_slope = gamma * sine + np.eye(layout.width), sine * sine_squared
+        # A product with `below.T` sums over the columns before each one.
+        product = np.exp(np.log(sine) @ below.T)
+        log_slopes = (-gamma * sine_squared * covariates) @ below.T
+        factor = cosine * product
+        factor_slopes = product * (cosine_slope * covariates + cosine * log_slopes)
+        half = factor_slopes @ factor.mT
+
+        def curvature(weights: Blocks) -> Array:
+            def inner(left: Array, right: Array) -> Array:
+                return np.tensordot(left, right, [(0, 2, 3)] * 2)
+
+            pull = (weights.main[:, None] @ factor) * product
+            later = (pull * cosine) @ below
+            own = -3 * pull * gamma * sine_squared * cosine_slope - later * (1 - gamma * gamma) * sine_squared**2
+            mixed = inner(pull * cosine_slope * covariates, log_slopes)
+            total = inner(weights.main[:, None] @ factor_slopes, factor_slopes) + mixed + mixed.T
+            return 2 * (total + inner(own * covariates, covariates) + inner(pull * cosine * log_slopes, log_slopes))
+
+        value = Blocks((factor @ factor.mT)[:, 0], layout.multiplicity)
+        return BlockMatrices(batch, layout, value, Blocks(half + half.mT, layout.covariates.scalars), curvature)

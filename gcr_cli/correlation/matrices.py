@@ -1,0 +1,185 @@
+"""The correlation matrices of a batch at one α, seen only through what estimators do with them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from gcr_cli.correlation.layout import Blocks, Layout, PairFunction
+from gcr_cli.design.design import Design
+from gcr_cli.numerics.arrays import Array, diagonal, symmetric_power
+
+
+class Matrices(ABC):
+    """R for k clusters of n rows in all, with q parameters. R_q is ∂R/∂α_q; `weights` is (k,)."""
+
+    @property
+    @abstractmethod
+    def definite(self) -> bool: ...
+
+    @abstractmethod
+    def solve(self, values: Array) -> Array:
+        """R⁻¹ times `values` (n, c)."""
+
+    @abstractmethod
+    def inverse_diagonal(self) -> Array: ...
+
+    @abstractmethod
+    def whiten(self, vector: Array) -> Array:
+        """R^−½ times the vector, by the symmetric root."""
+
+    @abstractmethod
+    def slopes(self, vector: Array) -> Array:
+        """R_q times the vector: (n, q)."""
+
+    @abstractmethod
+    def log_determinants(self) -> tuple[Array, Array]:
+        """log|R| (k,) and its gradient tr(R⁻¹R_q) (k, q)."""
+
+    @abstractmethod
+    def information(self, weights: Array) -> Array:
+        """½ Σ tr(R⁻¹R_q R⁻¹R_r): (q, q)."""
+
+    @abstractmethod
+    def bend(self, vector: Array, weights: Array) -> Array:
+        """½ Σ (v'R_qr v − tr(R⁻¹R_qr)): (q, q)."""
+
+    @abstractmethod
+    def least_squares(self, vector: Array, weights: Array) -> tuple[Array, Array]:
+        """Σ_{j<k} R_jk ∂R_jk (k, q), and the curvature (q, q) of ½ Σ (v_j v_k − R_jk)²."""
+
+    @abstractmethod
+    def squares(self) -> Array:
+        """tr R²: (k,)."""
+
+    @abstractmethod
+    def entries(self, first: Array, second: Array) -> tuple[Array, Array]:
+        """R_jk (pairs,) and its gradient (pairs, q)."""
+
+    @abstractmethod
+    def pair_bend(self, weights: Array) -> Array:
+        """Σ weight_jk ∂²R_jk, given a weight for every pair of the batch in order: (q, q)."""
+
+    def predict_from_others(self, residuals: Array) -> tuple[Array, Array]:
+        """Each residual's best linear prediction from the rest of its cluster, and the variance left."""
+        precision = self.inverse_diagonal()
+        return residuals - self.solve(residuals[:, None])[:, 0] / precision, 1 / precision
+
+
+Curvature = Callable[[Blocks], Array]  # S to Σ S ∘ ∂²R, (q, q)
+
+
+class BlockMatrices(Matrices):
+    def __init__(
+        self, batch: Design, layout: Layout, value: Blocks, gradient: Blocks, curvature: Curvature | None = None
+    ) -> None:
+        """Without `curvature`, R is linear in α."""
+        self.pairs, self.layout, self.value, self.gradient = batch.pairs, layout, value, gradient
+        self.curvature, self.count = curvature, gradient.main.shape[1]
+
+    @cached_property
+    def _cholesky(self) -> Array | None:
+        try:
+            factor = np.linalg.cholesky(self.value.main)
+        except np.linalg.LinAlgError:
+            return None
+        return factor if (self.value.scalars > 1e-12).all() and diagonal(factor).min() > 1e-6 else None
+
+    @property
+    def definite(self) -> bool:
+        return self._cholesky is not None
+
+    @cached_property
+    def _inverse(self) -> Blocks:
+        return Blocks(np.linalg.inv(self.value.main), 1 / self.value.scalars)
+
+    @cached_property
+    def _relative(self) -> Blocks:
+        return _times(self._inverse, self.gradient)
+
+    def solve(self, values: Array) -> Array:
+        return self.layout.apply(self._inverse, values)
+
+    def inverse_diagonal(self) -> Array:
+        return self.layout.diagonal(self._inverse)
+
+    def whiten(self, vector: Array) -> Array:
+        root = Blocks(symmetric_power(self.value.main, -0.5), self.value.scalars**-0.5)
+        return self.layout.apply(root, vector[:, None])[:, 0]
+
+    def slopes(self, vector: Array) -> Array:
+        return self.layout.apply_each(self.gradient, vector)
+
+    def log_determinants(self) -> tuple[Array, Array]:
+        assert self._cholesky is not None
+        value = 2 * np.log(diagonal(self._cholesky)).sum(1)
+        value += (self.layout.multiplicity * np.log(self.value.scalars)).sum((1, 2))
+        return value[self.layout.pattern], self._traces(self._relative)
+
+    def information(self, weights: Array) -> Array:
+        return self._gram(self._relative, weights)
+
+    def bend(self, vector: Array, weights: Array) -> Array:
+        if self.curvature is None:
+            return np.zeros((self.count, self.count))
+        outer, weight = self.layout.outer(vector, weights), self.layout.pattern_weights(weights)[:, None, None]
+        scalars = outer.scalars - weight * self.layout.multiplicity * self._inverse.scalars
+        return self.curvature(Blocks(outer.main - weight * self._inverse.main, scalars)) / 2
+
+    def least_squares(self, vector: Array, weights: Array) -> tuple[Array, Array]:
+        assert self.curvature is None
+        return self._traces(_times(self.value, self.gradient)) / 2, self._gram(self.gradient, weights)
+
+    def squares(self) -> Array:
+        total = (self.value.main**2).sum((1, 2)) + (self.layout.multiplicity * self.value.scalars**2).sum((1, 2))
+        return (total - (~self.layout.real).sum(1))[self.layout.pattern]
+
+    def product_moments(self, weights: Array) -> tuple[Array, Array]:
+        """For normal r with covariance R: Σ Cov(½r'R_q r, ½r'R_s r), and Σ Cov(½r'R_q r, r'r)."""
+        product = _times(self.value, self.gradient)
+        return self._gram(product, weights), weights @ self._traces(_times(self.value, product))
+
+    @cached_property
+    def _flat(self) -> tuple[Array, Array]:
+        return self.layout.flatten(self.value), self.layout.flatten(self.gradient)
+
+    def entries(self, first: Array, second: Array) -> tuple[Array, Array]:
+        (indices, factors), (value, gradient) = self.layout.locate(first, second), self._flat
+        return (factors * value[indices]).sum(0), np.einsum("tp,tpq->pq", factors, gradient.take(indices, axis=0))
+
+    def pair_bend(self, weights: Array) -> Array:
+        if self.curvature is None:
+            return np.zeros((self.count, self.count))
+        flat, done = np.zeros(len(self._flat[0])), 0
+        for _, first, second in self.pairs.chunks():
+            indices, factors = self.layout.locate(first, second)
+            np.add.at(flat, indices.ravel(), (factors * weights[done : done + len(first)]).ravel())
+            done += len(first)
+        total = self.layout.unflatten(flat)
+        return self.curvature(Blocks((total.main + total.main.mT) / 2, total.scalars))
+
+    def _traces(self, blocks: Blocks) -> Array:
+        scalars = (self.layout.multiplicity[:, None] * blocks.scalars).sum((2, 3))
+        return (diagonal(blocks.main).sum(2) + scalars)[self.layout.pattern]
+
+    def _gram(self, blocks: Blocks, weights: Array) -> Array:
+        """½ Σ tr(B_q B_r)."""
+        weight = self.layout.pattern_weights(weights)[:, None, None, None]
+        over = [(0, 2, 3), (0, 2, 3)]
+        main = np.tensordot(weight * blocks.main, blocks.main.mT, over)
+        weighted = weight * self.layout.multiplicity[:, None] * blocks.scalars
+        return (main + np.tensordot(weighted, blocks.scalars, over)) / 2
+
+
+def _times(left: Blocks, right: Blocks) -> Blocks:
+    """One matrix a pattern times q a pattern."""
+    return Blocks(left.main[:, None] @ right.main, left.scalars[:, None] * right.scalars)
+
+
+def dense_matrices(batch: Design, entries: PairFunction, slopes: PairFunction | None = None) -> BlockMatrices:
+    """Full matrices with a unit diagonal and these entries; `slopes` gives one direction R_q."""
+    functions = [entries, slopes] if slopes else [entries]
+    layout = Layout(batch, lambda j, k: np.column_stack([f(j, k) for f in functions]), len(functions), [])
+    gradient = Blocks(layout.covariates.main[:, -1:], layout.covariates.scalars[:, -1:])
+    return BlockMatrices(batch, layout, layout.combine(np.eye(len(functions))[0], 1.0), gradient)

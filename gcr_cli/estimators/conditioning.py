@@ -1,0 +1,169 @@
+"""Checks a design before it is fitted, and rescales it so that units and origins cost no accuracy."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from gcr_cli import limits
+from gcr_cli.correlation.ar1 import steps
+from gcr_cli.design.clusters import Clusters, Sums
+from gcr_cli.design.design import Design, Linear
+from gcr_cli.errors import InputError, counted, listing
+from gcr_cli.estimators.model import Model, Survey
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.tables.column import spell
+
+COLLINEAR = 1e-9  # a column this close to the span of earlier ones, relative to its length
+WELL_CONDITIONED = 1e-5  # least eigenvalue of a scaled Gram matrix that needs no new basis
+
+
+@dataclass
+class Conditioning:
+    """The coordinates in which a model is fitted."""
+
+    slices: dict[str, slice]
+    bases: dict[str, Array] = field(default_factory=dict)  # by part: fitted columns = columns @ basis
+    time_unit: float = 1.0
+
+    @property
+    def trivial(self) -> bool:
+        return not self.bases and self.time_unit == 1
+
+    def apply(self, batch: Design) -> Design:
+        changed = {
+            part: Linear(batch.predictors[part].matrix @ basis, batch.predictors[part].offset)
+            for part, basis in self.bases.items()
+        }
+        time = batch.time - batch.per_row(batch.time[batch.starts[:-1]])
+        return replace(batch, predictors={**batch.predictors, **changed}, time=time / self.time_unit)
+
+    def restore(self, theta: Array) -> tuple[Array, Array]:
+        """The model's own parameters, and their Jacobian in the fitted ones."""
+        jacobian = np.eye(self.slices["correlation"].stop, len(theta))
+        for part, basis in self.bases.items():
+            jacobian[self.slices[part], self.slices[part]] = basis
+        values = jacobian @ theta
+        if self.time_unit != 1:
+            at = self.slices["correlation"].start
+            values[at] = theta[at] ** (1 / self.time_unit)
+            jacobian[at, at] = values[at] / (theta[at] * self.time_unit)
+        return values, jacobian
+
+
+def condition(model: Model, clusters: Clusters) -> tuple[Clusters, Conditioning, Survey]:
+    _check_sizes(model, clusters)
+    conditioning, units = Conditioning(model.slices), np.ones(len(model.parameters))
+    units[model.indices("dispersion", "phi")] = 0
+    for part in ("mean", "zero"):
+        if model.indices(part):
+            basis, reach = _survey_columns(model, clusters, part)
+            units[model.slices[part]] = reach * (model.link.unit if part == "mean" else 1)
+            if basis is not None:
+                conditioning.bases[part] = basis
+    survey = Survey(units, np.empty((0, 0)))
+    if model.structure.timed:
+        typical = _survey_time(clusters, survey)
+        if not model.keeps_time_unit(survey) and not (survey.whole_steps and typical < 1.9):
+            conditioning.time_unit = typical
+    if not conditioning.trivial:
+        clusters = clusters.transformed(conditioning.apply)
+    if model.spec.structure != "independence":
+        grams, effects, stored = zip(*clusters.map(model.structure.survey), strict=True)
+        limits.enforce(sum(stored), limits.PAIR_CELLS, "Distinct pairs times correlation terms", "Use fewer terms.")
+        survey.pair_gram, units[model.slices["correlation"]] = sum(grams), np.max(effects, axis=0)
+        values, vectors = np.linalg.eigh(_unit_scaled(survey.pair_gram))
+        root = np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))).T, mode="r")
+        _refuse_collinear(model, "correlation", root, model.columns["correlation"].names, 1e-6)
+    return clusters, conditioning, survey
+
+
+def _check_sizes(model: Model, clusters: Clusters) -> None:
+    totals, spec = clusters.totals, model.spec
+    if totals.clusters < 2:
+        raise spec.error(
+            "the rows in use form a single cluster, and gcr needs at least two (many more for reliable errors). "
+            "Name the column that identifies independent units.",
+            "cluster",
+        )
+    if not totals.pairs and spec.structure != "independence":
+        raise spec.error(
+            "every cluster has one row, so there is no correlation to estimate. Name the column that groups "
+            "rows, or set `correlation: independence`.",
+            "cluster",
+        )
+    if totals.rows <= len(model.indices("mean")):
+        terms = counted(len(model.indices("mean")), "term")
+        raise spec.error(f"has {terms} for only {counted(totals.rows, 'row')}. Use fewer terms.", "mean")
+    ends = np.array(clusters.map(_response_range))
+    if ends.min() == ends.max():
+        assert model.plan.response is not None
+        value = (model.encoding.response or spell(ends[0, :1]))[0]
+        raise InputError(
+            f"The response '{model.plan.response.label}' is constant ('{value}') in the rows used, so there is "
+            "nothing to fit. Check the column and `where`."
+        )
+
+
+def _response_range(batch: Design) -> tuple[float, float]:
+    y = batch.response / batch.trials
+    return y.min(), y.max()
+
+
+def _unit_scaled(gram: Array) -> Array:
+    lengths = np.sqrt(np.maximum(np.diag(gram), 1e-300))
+    return gram / lengths / lengths[:, None]
+
+
+def _survey_columns(model: Model, clusters: Clusters, part: str) -> tuple[Array | None, Array]:
+    """A better basis, if the columns need one, and about the largest value in each fitted column."""
+    implied = int(part == "mean" and bool(model.indices("threshold")))  # thresholds span the intercept
+    rows, names = clusters.totals.rows, ["Intercept"] * implied + model.columns[part].names
+
+    def matrix(batch: Design) -> Array:
+        own = batch.predictors[part].matrix
+        return np.column_stack([np.ones(len(own)), own]) if implied else own
+
+    def gram_and_reach(batch: Design) -> tuple[Array, Array]:
+        own = matrix(batch)
+        return own.T @ own, np.abs(own.T, order="C").max(1)
+
+    grams, reaches = zip(*clusters.map(gram_and_reach), strict=True)
+    gram = sum(grams)
+    if not np.isfinite(gram).all():
+        raise model.spec.error("a term is too large to compute with. Divide it by a power of ten.", part)
+    if np.linalg.eigvalsh(_unit_scaled(gram))[0] > WELL_CONDITIONED:
+        return None, np.max(reaches, axis=0)[implied:]
+    roots = clusters.map(lambda batch: np.linalg.qr(matrix(batch), mode="r"))
+    root = np.linalg.qr(np.vstack([*roots, np.zeros((len(names), len(names)))]), mode="r")
+    _refuse_collinear(model, part, root, names, COLLINEAR)
+    basis = np.linalg.inv(np.linalg.qr(root[:, implied:], mode="r")) * np.sqrt(rows)
+    return basis, np.full(len(basis), 3.0)
+
+
+def _refuse_collinear(model: Model, part: str, root: Array, names: list[str], tolerance: float) -> None:
+    """`root` is the triangular factor of the columns."""
+    lengths = np.linalg.norm(root, axis=0)
+    scaled = root / np.where(lengths > 0, lengths, 1.0)
+    for column in np.flatnonzero(np.abs(np.diag(scaled)) < tolerance)[:1]:
+        weights = np.abs(np.linalg.solve(scaled[:column, :column], scaled[:column, column]))
+        others = [name for name, weight in zip(names, weights, strict=False) if weight > 1e-5]
+        where = "every pair" if part == "correlation" else "the rows used"
+        if lengths[column] < 1e-100 or not others:
+            raise model.spec.error(f"the term '{names[column]}' is 0 in {where}. Remove it, or merge levels.", part)
+        raise model.spec.error(
+            f"the term '{names[column]}' is collinear with {listing(others)} in {where}. Remove one of them.", part
+        )
+
+
+def _survey_time(clusters: Clusters, survey: Survey) -> float:
+    """Fill in the survey's facts about time, and give the typical gap."""
+
+    def sums(batch: Design) -> Sums:
+        gaps = steps(batch)
+        gaps = gaps[gaps > 0]
+        fractional = (gaps != np.round(gaps)).sum()
+        return {"gaps": len(gaps), "unit": (gaps == 1).sum(), "fractional": fractional, "logs": np.log(gaps).sum()}
+
+    total = clusters.total(sums)
+    survey.whole_steps, survey.unit_gaps, survey.gaps = not total["fractional"], total["unit"], total["gaps"]
+    return float(np.exp(total["logs"] / total["gaps"]))

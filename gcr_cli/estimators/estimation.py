@@ -1,0 +1,108 @@
+"""The one route from a model and its clusters to an estimate."""
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from gcr_cli.design.clusters import Clusters
+from gcr_cli.errors import listing
+from gcr_cli.estimators.conditioning import condition
+from gcr_cli.estimators.glm import fit_glm
+from gcr_cli.estimators.model import Model, Verdict
+from gcr_cli.inference.sandwich import bread, sandwich
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.numerics.solver import DRIFT, Solution
+
+
+@dataclass
+class Estimate:
+    """`theta` is in the model's parameters; `model`, `clusters` and `solution` are in the fitted ones."""
+
+    theta: Array
+    verdict: Verdict
+    model: Model
+    clusters: Clusters
+    solution: Solution
+    jacobian: Array  # of the model's parameters in the fitted ones
+
+    @property
+    def converged(self) -> bool:
+        return self.verdict.failure is None
+
+    @property
+    def bread(self) -> Array:
+        assert self.solution.point is not None
+        return bread(self.solution.point.curvature, ~self.solution.held)
+
+    def covariance(self, meat: Array | None = None) -> Array:
+        """The sandwich, by default with the clusters' plain scores."""
+        assert self.solution.point is not None
+        return sandwich(self.jacobian @ self.bread, self.solution.point.meat if meat is None else meat)
+
+
+def estimate(model: Model, clusters: Clusters, warm: Array | None = None) -> Estimate:
+    """Fit the model; `warm` is an estimate from nearly the same data."""
+    clusters, conditioning, survey = condition(model, clusters)
+    model, count, mean = copy.copy(model), len(model.parameters), model.slices["mean"]
+    solution, beta = None, np.zeros(mean.stop)
+    if model.starts_from_glm:
+        independent = fit_glm(clusters, model.family, model.link, survey.units[mean])
+        beta = independent.theta
+        if independent.drifting.any() or independent.point is None:
+            solution = _widened(independent, count)
+    if solution is None:
+        start = model.start(clusters, survey, beta)
+        if warm is not None and conditioning.trivial:
+            solution = model.solve(clusters, np.concatenate([warm, start[count:]]), survey.units)
+        if solution is None or not solution.converged:
+            solution = model.solve(clusters, start, survey.units)
+    theta, jacobian = conditioning.restore(solution.theta)
+    extreme = (solution.drifting | solution.held)[:count]
+    for part, basis in conditioning.bases.items():
+        own = model.slices[part]
+        if extreme[own].any():  # name the original terms: a basis column has unit spread
+            extreme[own] = np.abs(basis @ solution.step[own]) * np.linalg.norm(np.linalg.inv(basis), axis=0) > DRIFT
+    verdict = Verdict() if solution.point is None else model.judge(clusters, solution, extreme)
+    verdict.failure = verdict.failure or _failure(model, solution, extreme, verdict)
+    result = Estimate(theta, verdict, model, clusters, solution, jacobian)
+    if result.converged and not (np.isfinite(theta).all() and np.isfinite(result.covariance()).all()):
+        verdict.failure = "The data do not identify every parameter: the curvature is singular. Simplify the model."
+    return result
+
+
+def _widened(solution: Solution, count: int) -> Solution:
+    """A failed independence fit, as a solution of the whole model."""
+    extra = (0, count - len(solution.theta))
+    theta = np.pad(solution.theta, extra, constant_values=np.nan)
+    step, drifting, held = (np.pad(own, extra) for own in (solution.step, solution.drifting, solution.held))
+    return Solution(theta, None, False, solution.iterations, step, drifting, held, solution.blocked)
+
+
+def _failure(model: Model, solution: Solution, extreme: Array, verdict: Verdict) -> str | None:
+    running = [own for at, own in enumerate(model.parameters) if extreme[at] and at not in verdict.boundary]
+    names = listing(own.name for own in running)
+    if any(own.part in model.separable_parts for own in running):
+        return (
+            f"Separation: the terms {names} predict some responses perfectly, so their estimates run to "
+            f"infinity. {model.separation_remedy()}"
+        )
+    if running:
+        return (
+            f"The {running[0].part} terms {names} run to infinity: some responses agree or differ perfectly. "
+            "Look for duplicated rows, or simplify that part of the model."
+        )
+    if solution.converged:
+        return None
+    if not solution.blocked:
+        return (
+            f"No convergence after {solution.iterations} iterations. The data may not support this many terms: "
+            "simplify the correlation or the mean."
+        )
+    usual = model.family.links[0]
+    link = f", or means leave their range under this link (try `link: {usual}`)" * (model.link.name != usual)
+    return (
+        f"No convergence: the fit runs into the edge of the parameter space, where a correlation matrix stops "
+        f"being positive definite{link}. Look for duplicated rows or a response that never changes within a "
+        "cluster, or simplify `correlation`."
+    )

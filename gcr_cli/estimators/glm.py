@@ -1,0 +1,91 @@
+"""The generalised linear model under independence, from which every estimator starts."""
+
+import numpy as np
+
+from gcr_cli.design.clusters import Clusters, Sums
+from gcr_cli.design.design import Design, Linear
+from gcr_cli.errors import InputError
+from gcr_cli.estimators.terms import Terms, add_terms, weighted_gram
+from gcr_cli.families.links import Link
+from gcr_cli.families.registry import Family
+from gcr_cli.numerics.arrays import Array, scaled_inverse
+from gcr_cli.numerics.solver import Point, Solution, solve
+
+
+def glm_terms(batch: Design, linear: Linear, family: Family, link: Link, beta: Array) -> Terms | None:
+    """The quasi-likelihood, with the expected curvature."""
+    mean, slope, _ = link.inverse(linear(beta))
+    if not family.allows(mean):
+        return None
+    y, weights = batch.response / batch.trials, batch.per_row(batch.weights)
+    precision = batch.trials / family.variance(mean, 0.0)[0]
+    return Terms(
+        (weights * batch.trials) @ family.quasi_likelihood(y, mean, 0.0),
+        batch.cluster_sums(linear.matrix, (y - mean) * slope * precision),
+        weighted_gram(linear.matrix, weights * slope * slope * precision, linear.matrix),
+    )
+
+
+def fit_glm(clusters: Clusters, family: Family, link: Link, units: Array) -> Solution:
+    def response_sums(batch: Design) -> Sums:
+        y = batch.response / batch.trials
+        return {"y": y.sum(), "size": np.abs(y).sum()}
+
+    rows, sums = clusters.totals.rows, clusters.total(response_sums)
+    average = sums["y"] / rows
+    if not np.isfinite(link.forward(np.array(average))):
+        average = sums["size"] / rows
+
+    for pull in (0.5, 0.0):  # first from means near the data; if those leave the range, from a constant
+
+        def regression(batch: Design, pull: float = pull) -> Sums:
+            y, matrix = batch.response / batch.trials, batch.mean.matrix
+            mean = average + pull * (y - average)
+            predictor = link.forward(mean)
+            slope = link.inverse(predictor)[1]
+            weights = batch.trials * slope * slope / family.variance(mean, 0.0)[0]
+            target = predictor - batch.mean.offset + (pull > 0) * (y - mean) / slope
+            return {"gram": weighted_gram(matrix, weights, matrix), "right": (weights * target) @ matrix}
+
+        normal = clusters.total(regression)
+        start = scaled_inverse(normal["gram"]) @ normal["right"]
+        # A continuous response has units, so the solver needs the residual variance to judge its steps.
+        scale = 1.0 if family.discrete else pearson(clusters, family, link, start) / rows
+        if scale < 1e-26 * (sums["size"] / rows) ** 2 / family.variance(np.array(average), 0.0)[0]:
+            raise InputError("The mean formula fits the response exactly. Remove the term that copies it.")
+
+        def evaluate(beta: Array, _: Array | None, scale: float = scale) -> Point | None:
+            point = add_terms(clusters, lambda batch: glm_terms(batch, batch.mean, family, link, beta))
+            if point:
+                point.scale *= scale
+            return point
+
+        solution = solve(evaluate, start, units)
+        if solution.point is not None:
+            break
+    return solution
+
+
+def pearson(clusters: Clusters, family: Family, link: Link, beta: Array) -> float:
+    """Σ e², unweighted."""
+
+    def squares(batch: Design) -> float:
+        mean = link.inverse(batch.mean(beta))[0]
+        return (batch.trials * (batch.response / batch.trials - mean) ** 2 / family.variance(mean, 0.0)[0]).sum()
+
+    return float(sum(clusters.map(squares)))
+
+
+def match_tau(clusters: Clusters, link: Link, beta: Array) -> float:
+    """About the negative binomial τ that makes Σ e² = N − p; 0 if no τ does."""
+    target, tau = clusters.totals.weighted_rows * (1 - len(beta) / clusters.totals.rows), 0.0
+
+    def sums(batch: Design) -> Sums:
+        mean = link.inverse(batch.mean(beta))[0]
+        squares = batch.per_row(batch.weights) * (batch.response - mean) ** 2 / (mean * (1 + tau * mean))
+        return {"squares": squares.sum(), "slope": squares @ (mean / (1 + tau * mean))}
+
+    for _ in range(4):  # Newton on 1/Σ e², which is nearly linear in τ
+        total = clusters.total(sums)
+        tau = max(tau + (total["squares"] / target - 1) * total["squares"] / total["slope"], 0.0)
+    return tau

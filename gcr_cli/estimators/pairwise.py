@@ -1,0 +1,135 @@
+"""What the pairwise likelihoods share: the sum over pairs, with its scores and observed Hessian."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from gcr_cli import limits
+from gcr_cli.correlation.layout import DENSE_CELLS
+from gcr_cli.correlation.matrices import Matrices
+from gcr_cli.design.clusters import Clusters
+from gcr_cli.design.design import Design
+from gcr_cli.design.pairs import CHUNK
+from gcr_cli.estimators.model import Model
+from gcr_cli.estimators.terms import Terms, weighted_gram
+from gcr_cli.numerics.arrays import Array, summing_matrix
+from gcr_cli.numerics.jets import Jet
+from gcr_cli.spec.spec import Spec
+
+PAIR_WEIGHTS = ("equal", "cluster")
+
+
+@dataclass
+class Rows:
+    """The margins of a batch, as jets in d local coordinates a row."""
+
+    jacobian: Array  # (d, n, margin parameters): each coordinate is linear in them
+    ends: list[Jet]  # the D numbers through which a row enters its pairs
+    own: Jet | None  # the row's marginal log probability, if any row needs it
+    in_pairs: bool = False  # whether `own` also counts once in each of the row's pairs
+
+
+class PairwiseModel(Model):
+    objective_name = "log pairwise likelihood"
+
+    @classmethod
+    def complete(cls, spec: Spec) -> Spec:
+        is_full = spec.structure == "independence" and spec["pair_weights"] == "cluster"
+        if spec["std_errors"] == "model" and not is_full:
+            raise spec.error(
+                "a pairwise likelihood uses each row several times, so its model-based errors are too small. "
+                "Use robust, jackknife or bootstrap.",
+                "std_errors",
+            )
+        if spec["std_errors"] in ("mancl-derouen", "kauermann-carroll"):
+            raise spec.error("this correction is not defined for a pairwise likelihood. Use jackknife.", "std_errors")
+        return spec
+
+    def batches(self, design: Design) -> list[Design]:
+        if self.spec.structure == "independence":
+            return design.batches()
+        what = f"Rows of cluster '{design.labels[-1]}', for a pairwise likelihood"
+        limits.enforce(design.sizes[-1], limits.DENSE_CLUSTER, what, "Use gee or pseudo-likelihood.")
+        return design.batches(DENSE_CELLS / 4, DENSE_CELLS / 4)
+
+    @abstractmethod
+    def rows(self, batch: Design, theta: Array, alone: bool) -> Rows | None:
+        """With `alone`, only `own` is needed."""
+
+    @abstractmethod
+    def pair_jet(self, batch: Design, ends: Array, first: Array, second: Array, entries: Array) -> Jet:
+        """The pairs' log probabilities in (D ends of the first row, D of the second, the entry)."""
+
+    def terms(self, batch: Design, theta: Array, anchor: Array | None = None) -> Terms | None:
+        """Without α in θ, it is the independence likelihood."""
+        alpha = slice(self.slices["correlation"].start, len(theta))
+        margin, alone = slice(alpha.start), alpha.start == len(theta) or not len(batch.pairs)
+        rows = self.rows(batch, theta, alone)
+        if rows is None:
+            return None
+        partners = batch.sizes - 1.0
+        share = 1 / np.maximum(partners, 1) if self.spec["pair_weights"] == "cluster" else np.ones(len(partners))
+        weights = batch.per_row(batch.weights)
+        terms = Terms(0.0, np.zeros((batch.n_clusters, len(theta))), np.zeros((len(theta), len(theta))))
+        local = Jet.constant(weights, len(rows.jacobian))
+        if rows.own is not None:
+            times = batch.per_row(np.where(partners == 0, 1.0, partners * share * (alone or rows.in_pairs)))
+            terms.objective = float((weights * times) @ rows.own.value)
+            local.gradient, local.hessian = times * rows.own.gradient, times * rows.own.hessian
+        if not alone:
+            matrices = self.structure.at(batch, theta[alpha])
+            if matrices is None or not self._add_pairs(batch, rows, matrices, share, terms, local):
+                return None
+        for jacobian, gradient, hessian in zip(rows.jacobian, local.gradient, local.hessian, strict=True):
+            terms.scores[:, margin] += batch.cluster_sums(jacobian, gradient)
+            terms.curvature[margin, margin] -= jacobian.T @ np.einsum("dn,dnp->np", hessian * weights, rows.jacobian)
+        return terms
+
+    def _add_pairs(
+        self, batch: Design, rows: Rows, matrices: Matrices, share: Array, terms: Terms, local: Jet
+    ) -> bool:
+        """Add what couples two rows to `terms`, and what concerns one row to `local`."""
+        alpha, count, n = self.slices["correlation"], len(rows.ends), batch.n_rows
+        margin, ends = slice(alpha.start), np.array([end.value for end in rows.ends])
+        end_gradients = np.array([end.gradient for end in rows.ends])
+        jacobians = np.einsum("adn,dnp->anp", end_gradients, rows.jacobian)
+        by_end, entry_weights = Jet.constant(ends[0], count), []
+        for cluster, first, second in batch.pairs.chunks(CHUNK // 2):
+            entries, entry_gradient = matrices.entries(first, second)
+            jet = self.pair_jet(batch, ends, first, second, entries)
+            if not np.isfinite(jet.value.sum()):
+                return False
+            weights = batch.weights[cluster]
+            terms.objective += float((weights * share[cluster]) @ jet.value)
+            gradient, hessian = jet.gradient * share[cluster], jet.hessian * share[cluster]
+            near, far = jacobians.take(first, axis=1), jacobians.take(second, axis=1)
+            for a in range(count):
+                for side, at in ((first, 0), (second, count)):
+                    by_end.gradient[a] += np.bincount(side, gradient[at + a], n)
+                    for b in range(count):
+                        by_end.hessian[a, b] += np.bincount(side, hessian[at + a, at + b], n)
+                cross = near[a].T @ np.einsum("bn,bnp->np", hessian[a, count:-1] * weights, far)
+                terms.curvature[margin, margin] -= cross + cross.T
+            mixed = np.einsum("an,anp->np", hessian[-1, :count], near)
+            mixed += np.einsum("an,anp->np", hessian[-1, count:-1], far)
+            terms.curvature[margin, alpha] -= weighted_gram(mixed, weights, entry_gradient)
+            terms.curvature[alpha, alpha] -= weighted_gram(entry_gradient, weights * hessian[-1, -1], entry_gradient)
+            terms.scores[:, alpha] += summing_matrix(cluster, batch.n_clusters) @ (entry_gradient * gradient[-1][:, None])
+            entry_weights.append(weights * gradient[-1])
+        terms.curvature[alpha, margin] = terms.curvature[margin, alpha].T
+        terms.curvature[alpha, alpha] -= matrices.pair_bend(np.concatenate(entry_weights))
+        for end, gradient, hessian in zip(rows.ends, by_end.gradient, by_end.hessian, strict=True):
+            local.gradient += gradient * end.gradient
+            local.hessian += gradient * end.hessian
+            local.hessian += end.gradient[:, None] * np.einsum("bn,bdn->dn", hessian, end_gradients)
+        return True
+
+    def criteria(
+        self, clusters: Clusters, theta: Array, covariance: Array, objective: float, penalty: float
+    ) -> dict[str, float]:
+        return {"CLIC": -2 * objective + 2 * penalty}
+
+    def criteria_basis(self) -> str:
+        kind = "probabilities" if self.family.discrete else "densities"
+        return f"a pairwise likelihood of {kind} with {self.spec['pair_weights']} pair weights"

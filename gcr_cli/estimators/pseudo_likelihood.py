@@ -1,0 +1,47 @@
+"""Generalised correlation regression: GEE for the mean, the Gaussian pseudo-likelihood for α."""
+
+import numpy as np
+
+from gcr_cli.correlation.matrices import Matrices
+from gcr_cli.correlation.registry import TRANSFORMS
+from gcr_cli.design.design import Design
+from gcr_cli.estimators.model import Model
+from gcr_cli.estimators.moments import AlphaEquations, MomentModel
+from gcr_cli.numerics.arrays import Array
+
+
+class PseudoLikelihood(MomentModel):
+    name = "pseudo-likelihood"
+    structures = (*Model.structures, "ar1")
+    options = {"transform": tuple(TRANSFORMS)}
+    objective_name = "log pseudo-likelihood"
+    references = ("Wang, Leng and Tang. Generalised correlation regression. arXiv:2509.01774.",)
+
+    def describe(self) -> str:
+        transform = f", under the {self.spec['transform']} transform" if self.spec.get("transform") else ""
+        return f"estimating equations for the mean and the Gaussian pseudo-likelihood for the correlation{transform}"
+
+    def product_scale(self, theta: Array) -> int | None:
+        return next(iter(self.scales), None)
+
+    def objective(self, batch: Design, theta: Array, matrices: Matrices, solved: Array | None = None) -> float:
+        """−½ Σ (log|R| + r'R⁻¹r)."""
+        if solved is None:
+            residual = self._rows(batch, theta).residual
+            solved = residual * matrices.solve(residual[:, None])[:, 0]
+        quadratic = batch.cluster_sums(solved) / self.dispersions(theta)[0]
+        return -0.5 * float(batch.weights @ (matrices.log_determinants()[0] + quadratic))
+
+    def alpha_equations(
+        self, batch: Design, theta: Array, matrices: Matrices, residual: Array, solved: Array, slopes: Array
+    ) -> AlphaEquations:
+        phi, weights = self.dispersions(theta)[0], batch.weights
+        quadratic, by_residual = batch.cluster_sums(slopes, solved / phi), matrices.solve(slopes) / phi
+        curvature = slopes.T @ (by_residual * batch.per_row(weights)[:, None]) - matrices.information(weights)
+        curvature -= matrices.bend(solved / np.sqrt(phi), weights)
+        scores = (quadratic - matrices.log_determinants()[1]) / 2
+        return AlphaEquations(scores, curvature, by_residual, -(weights @ quadratic) / (2 * phi))
+
+    def alpha_moments(self, batch: Design, matrices: Matrices) -> tuple[Array, Array, Array, Array]:
+        information = matrices.information(batch.weights)
+        return information, np.zeros(len(information)), information, matrices.log_determinants()[1].sum(0) / 2

@@ -1,0 +1,96 @@
+"""The estimators, and the checking of a spec against the one that it names."""
+
+from collections.abc import Collection
+from typing import Any
+
+from gcr_cli import notices
+from gcr_cli.design.encoding import Encoding
+from gcr_cli.design.plan import Plan
+from gcr_cli.errors import suggest
+from gcr_cli.estimators.bivariate_poisson import BivariatePoisson
+from gcr_cli.estimators.copula import Copula
+from gcr_cli.estimators.gee import Gee
+from gcr_cli.estimators.model import Model
+from gcr_cli.estimators.pseudo_likelihood import PseudoLikelihood
+from gcr_cli.estimators.qelr import Qelr
+from gcr_cli.families.links import LINKS
+from gcr_cli.families.registry import FAMILIES
+from gcr_cli.spec.keys import KEYS, SPEC
+from gcr_cli.spec.spec import Spec
+
+_MODELS: tuple[type[Model], ...] = (PseudoLikelihood, Copula, BivariatePoisson, Gee, Qelr)
+ESTIMATORS = {model.name: model for model in _MODELS}
+BOOTSTRAP_REPLICATES = 500
+
+
+def make_model(plan: Plan, encoding: Encoding) -> Model:
+    return ESTIMATORS[plan.spec["estimator"]](plan, encoding)
+
+
+def complete_spec(spec: Spec) -> Spec:
+    """The spec with its defaults filled in. A key that would be ignored is an error."""
+    model = ESTIMATORS[_choose(spec, "estimator", ESTIMATORS)]
+    family = FAMILIES[_choose(spec, "family", FAMILIES)]
+    if family.name not in model.families:
+        others = " or ".join(other.name for other in _MODELS if family.name in other.families)
+        raise spec.error(f"{model.name} does not fit {family.name}. Set `estimator` to {others}.", "family")
+    for key in spec.values:
+        readers = [other.name for other in _MODELS if key in (*other.options, *other.keys)]
+        if readers and model.name not in readers:
+            own = [name for name in (*model.options, *model.keys)]
+            raise spec.error(
+                f"{model.refusal(key)}This key is for {' and '.join(readers)}, and {model.name} would ignore it. "
+                f"Remove it; {model.name}'s own keys are {', '.join(own)}.",
+                key,
+            )
+    std_errors = spec.get("std_errors", "robust")
+    for key, applies, needs in (
+        ("zero", family.zero_inflated, "`family: zip` or `zinb`"),
+        ("trials", family.response == "successes", "`family: binomial`"),
+        ("bootstrap_replicates", std_errors == "bootstrap", "`std_errors: bootstrap`"),
+    ):
+        if key in spec.values and not applies:
+            raise spec.error(f"would be ignored without {needs}. Remove it.", key)
+    if std_errors == "model" and spec.get("weights"):
+        raise spec.error("model-based errors are not valid with sampling weights. Use robust.", "std_errors")
+    spec = spec.changed(
+        estimator=model.name,
+        link=_choose(spec, "link", family.links),
+        zero=spec.get("zero", "~ 1" if family.zero_inflated else None),
+        correlation=spec.get("correlation", "~ 1"),
+        std_errors=std_errors,
+        bootstrap_replicates=spec.get("bootstrap_replicates", BOOTSTRAP_REPLICATES if std_errors == "bootstrap" else None),
+        missing=spec.get("missing", "drop"),
+    )
+    options: dict[str, str | None] = {key: _choose(spec, key, values) for key, values in model.options.items()}
+    if spec.structure and spec.structure not in model.structures:
+        named = ", ".join(model.structures)
+        reason = model.refusal("correlation") or f"{model.name} has no {spec.structure} structure. "
+        raise spec.error(f"{reason}Use a formula, or one of {named}.", "correlation")
+    if spec.structure:
+        if spec.get("transform") and spec.structure != "independence":
+            notices.warn(f"`transform` is not used: {spec.structure} describes the matrix itself.")
+        options["transform"] = None
+    return model.complete(spec.changed(**options))
+
+
+def _choose(spec: Spec, key: str, choices: Collection[str]) -> str:
+    """The key's value, by default the first choice."""
+    value = spec.get(key, next(iter(choices)))
+    if value not in choices:
+        raise spec.error(f"'{value}' is not one of its values here. {suggest(value, choices)}", key)
+    return value
+
+
+def spec_schema() -> dict[str, Any]:
+    """A JSON Schema of specs, for editors."""
+    choices: dict[str, dict[str, Any]] = {"estimator": ESTIMATORS, "family": FAMILIES, "link": LINKS}
+    for model in _MODELS:
+        for key, values in model.options.items():
+            choices.setdefault(key, {}).update(dict.fromkeys(values))
+    properties = {
+        key: {"description": description, **({"enum": list(choices[key])} if key in choices else reader.schema)}
+        for key, (reader, description) in KEYS.items()
+    }
+    header = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "gcr spec"}
+    return {**header, **SPEC.schema, "properties": properties}

@@ -1,0 +1,42 @@
+"""Draws responses through a Gaussian copula."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gcr_cli import notices
+from gcr_cli.correlation.layout import DENSE_CELLS, Blocks, Layout, PairFunction
+from gcr_cli.correlation.matrices import dense_matrices
+from gcr_cli.design.design import Design
+from gcr_cli.estimators.model import Sampler
+from gcr_cli.families.distribution import Distribution
+from gcr_cli.numerics.arrays import Array
+
+
+def copula_sampler(
+    design: Design, margins: Distribution, latent: Callable[[Design], PairFunction] | None
+) -> Sampler:
+    """`latent` gives a batch's latent correlations; None is independence."""
+    roots: list[tuple[Layout, Blocks]] = []
+    repair = 0.0
+    for batch in design.batches(DENSE_CELLS, DENSE_CELLS / 10) if latent else ():
+        assert latent is not None
+        matrices = dense_matrices(batch, latent(batch))
+        values, vectors = np.linalg.eigh(matrices.value.main)
+        root = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.mT
+        root /= np.linalg.norm(root, axis=2, keepdims=True)
+        repair = max(repair, np.abs(root @ root.mT - matrices.value.main).max())
+        roots.append((matrices.layout, Blocks(root, matrices.value.scalars)))
+    if repair > 1e-3:
+        notices.warn(
+            "The model's correlations cannot all be reached together: some latent matrices are not positive "
+            f"definite. Draws use the nearest that are, which moves a correlation by up to {repair:.3f}."
+        )
+    cuts, rows = np.cumsum([len(layout.slot) for layout, _ in roots])[:-1], design.n_rows
+
+    def draw(generator: np.random.Generator) -> Array:
+        z = generator.standard_normal((rows, 1))
+        parts = [layout.apply(root, own) for (layout, root), own in zip(roots, np.split(z, cuts), strict=False)]
+        return margins.from_latent(np.concatenate(parts or [z])[:, 0])
+
+    return draw

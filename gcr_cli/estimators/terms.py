@@ -1,0 +1,40 @@
+"""What an estimator returns for a batch, and how batches add up to a point for the solver."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gcr_cli.design.clusters import Clusters, Sums
+from gcr_cli.design.design import Design
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.numerics.solver import Point
+
+
+@dataclass
+class Terms:
+    """`scores` (k, P) are before the clusters' weights, and all else after. `solver.Point` has the meanings."""
+
+    objective: float
+    scores: Array
+    curvature: Array
+    jacobian: Array | None = None
+    merit: float | None = None
+
+
+def add_terms(clusters: Clusters, terms_of: Callable[[Design], Terms | None]) -> Point | None:
+    def sums(batch: Design) -> Sums | None:
+        terms = terms_of(batch)
+        if terms is None:
+            return None
+        found = {key: value for key, value in vars(terms).items() if value is not None}
+        weighted = found.pop("scores") * batch.weights[:, None]
+        return {**found, "score": np.ones(len(weighted)) @ weighted, "meat": weighted.T @ weighted}
+
+    total = clusters.sum(sums)
+    return None if total is None else Point(**total, scale=clusters.totals.mean_weight)
+
+
+def weighted_gram(left: Array, weights: Array, right: Array) -> Array:
+    """left' diag(weights) right."""
+    return left.T @ (right * weights[:, None])

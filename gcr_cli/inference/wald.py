@@ -1,0 +1,72 @@
+"""Intervals and tests. `df` is None for a normal reference, else Student's degrees of freedom."""
+
+import numpy as np
+from scipy import special
+
+from gcr_cli.numerics.arrays import Array, scaled_inverse
+
+LEVEL = 0.95
+
+
+def critical_value(df: float | None) -> float:
+    upper = (1 + LEVEL) / 2
+    return float(special.ndtri(upper) if df is None else special.stdtrit(df, upper))
+
+
+def two_sided(statistic: Array | float, df: float | None) -> Array:
+    return 2 * (special.ndtr(-np.abs(statistic)) if df is None else special.stdtr(df, -np.abs(statistic)))
+
+
+def standard_errors(gradient: Array, covariance: Array) -> Array:
+    """Delta-method errors of the n quantities whose gradients are (n, P)."""
+    return np.sqrt(np.maximum(np.einsum("np,np->n", gradient @ covariance, gradient), 0.0))
+
+
+def summarise(estimate: Array, std_error: Array, df: float | None) -> dict[str, Array]:
+    """The columns that every table of estimates shares."""
+    statistic, margin = estimate / std_error, critical_value(df) * std_error
+    return {
+        "estimate": estimate,
+        "std_error": std_error,
+        "statistic": statistic,
+        "p_value": two_sided(statistic, df),
+        "conf_low": estimate - margin,
+        "conf_high": estimate + margin,
+    }
+
+
+def joint_test(estimate: Array, covariance: Array, df: float | None) -> dict[str, float | str | None]:
+    """Whether all of `estimate` is 0: χ², or with `df`, Hotelling's F. NaN if the covariance is singular."""
+    count, scale = len(estimate), np.sqrt(np.diag(covariance))
+    scaled = covariance / np.outer(scale, scale)
+    regular = np.isfinite(scaled).all() and np.linalg.eigvalsh(scaled)[0] > 1e-13
+    wald = float(estimate @ scaled_inverse(covariance) @ estimate) if regular else np.nan
+    if df is None:
+        statistic, below, p_value = wald, None, special.chdtrc(count, wald)
+    else:
+        below = df - count + 1
+        statistic = wald * below / (df * count) if below > 0 else np.nan
+        p_value = special.fdtrc(count, below, statistic)
+    reference = "chi-squared" if df is None else "F"
+    return {"reference": reference, "statistic": statistic, "df": count, "df_denominator": below, "p_value": p_value}
+
+
+def adjusted_ratio_test(ratio: float, robust: Array, naive: Array) -> dict[str, float | str | None]:
+    """A composite likelihood ratio, matched to a χ² in mean and variance (Satterthwaite).
+
+    Under the null it is Σ λ χ²_1, over the eigenvalues λ of naive⁻¹ robust, the two covariances of
+    the tested parameters.
+    """
+    product = scaled_inverse(naive) @ robust
+    total, squares = np.trace(product), np.trace(product @ product)
+    statistic, df = max(ratio, 0.0) * total / squares, total**2 / squares
+    p_value = special.chdtrc(df, statistic)
+    return {"reference": "chi-squared", "statistic": statistic, "df": df, "df_denominator": None, "p_value": p_value}
+
+
+def holm(p_values: Array) -> Array:
+    """Holm's adjustment over the values that are not NaN."""
+    order = np.argsort(p_values)[: np.isfinite(p_values).sum()]
+    adjusted = np.full(len(p_values), np.nan)
+    adjusted[order] = np.minimum(np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1)), 1.0)
+    return adjusted
