@@ -34,10 +34,17 @@ class Hyperspherical(Linear):
 
             pull = (weights.main[:, None] @ factor) * product
             later = (pull * cosine) @ below
-            own = -3 * pull * gamma * sine_squared * cosine_slope - later * (1 - gamma * gamma) * sine_squared**2
+            own = (
+                -3 * pull * gamma * sine_squared * cosine_slope
+                - later * (1 - gamma * gamma) * sine_squared**2
+            )
             mixed = inner(pull * cosine_slope * covariates, log_slopes)
             total = inner(weights.main[:, None] @ factor_slopes, factor_slopes) + mixed + mixed.T
-            return 2 * (total + inner(own * covariates, covariates) + inner(pull * cosine * log_slopes, log_slopes))
+            return 2 * (
+                total + inner(own * covariates, covariates) + inner(pull * cosine * log_slopes, log_slopes)
+            )
 
         value = Blocks((factor @ factor.mT)[:, 0], layout.multiplicity)
-        return BlockMatrices(batch, layout, value, Blocks(half + half.mT, layout.covariates.scalars), curvature)
+        return BlockMatrices(
+            batch, layout, value, Blocks(half + half.mT, layout.covariates.scalars), curvature
+        )

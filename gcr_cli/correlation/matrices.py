@@ -72,7 +72,12 @@ Curvature = Callable[[Blocks], Array]  # S to Σ S ∘ ∂²R, (q, q)
 
 class BlockMatrices(Matrices):
     def __init__(
-        self, batch: Design, layout: Layout, value: Blocks, gradient: Blocks, curvature: Curvature | None = None
+        self,
+        batch: Design,
+        layout: Layout,
+        value: Blocks,
+        gradient: Blocks,
+        curvature: Curvature | None = None,
     ) -> None:
         """Without `curvature`, R is linear in α."""
         self.pairs, self.layout, self.value, self.gradient = batch.pairs, layout, value, gradient
@@ -123,7 +128,10 @@ class BlockMatrices(Matrices):
     def bend(self, vector: Array, weights: Array) -> Array:
         if self.curvature is None:
             return np.zeros((self.count, self.count))
-        outer, weight = self.layout.outer(vector, weights), self.layout.pattern_weights(weights)[:, None, None]
+        outer, weight = (
+            self.layout.outer(vector, weights),
+            self.layout.pattern_weights(weights)[:, None, None],
+        )
         scalars = outer.scalars - weight * self.layout.multiplicity * self._inverse.scalars
         return self.curvature(Blocks(outer.main - weight * self._inverse.main, scalars)) / 2
 
@@ -132,7 +140,9 @@ class BlockMatrices(Matrices):
         return self._traces(_times(self.value, self.gradient)) / 2, self._gram(self.gradient, weights)
 
     def squares(self) -> Array:
-        total = (self.value.main**2).sum((1, 2)) + (self.layout.multiplicity * self.value.scalars**2).sum((1, 2))
+        total = (self.value.main**2).sum((1, 2)) + (self.layout.multiplicity * self.value.scalars**2).sum(
+            (1, 2)
+        )
         return (total - (~self.layout.real).sum(1))[self.layout.pattern]
 
     def product_moments(self, weights: Array) -> tuple[Array, Array]:
@@ -146,7 +156,9 @@ class BlockMatrices(Matrices):
 
     def entries(self, first: Array, second: Array) -> tuple[Array, Array]:
         (indices, factors), (value, gradient) = self.layout.locate(first, second), self._flat
-        return (factors * value[indices]).sum(0), np.einsum("tp,tpq->pq", factors, gradient.take(indices, axis=0))
+        return (factors * value[indices]).sum(0), np.einsum(
+            "tp,tpq->pq", factors, gradient.take(indices, axis=0)
+        )
 
     def pair_bend(self, weights: Array) -> Array:
         if self.curvature is None:

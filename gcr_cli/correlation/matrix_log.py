@@ -43,7 +43,9 @@ class MatrixLog(Linear):
             main = weights.main.copy()
             diagonal(main)[...] -= multipliers[..., 0]
             on_scalars = (weights.scalars * scalars - multipliers * weighted)[:, None] * log_slopes
-            return exponential.curvature(main, rotated) + np.tensordot(on_scalars, log_slopes, [(0, 2, 3)] * 2)
+            return exponential.curvature(main, rotated) + np.tensordot(
+                on_scalars, log_slopes, [(0, 2, 3)] * 2
+            )
 
         gradient = Blocks(exponential.derivative(rotated), scalars[:, None] * log_slopes)
         return BlockMatrices(batch, layout, Blocks(exponential.power(1.0), scalars), gradient, curvature)

@@ -35,8 +35,8 @@ class Clusters(ABC):
         """The function's result for each batch, always in the same order."""
 
     @abstractmethod
-    def transformed(self, function: Callable[[Design], Design | None]) -> Clusters:
-        """The batches that `function` makes of these; None leaves one out."""
+    def transformed(self, function: Callable[[Design], Design]) -> Clusters:
+        """The batches that `function` makes of these."""
 
     def sum(self, function: Callable[[Design], Sums | None]) -> Sums | None:
         """The results added key by key, or None if any is None."""
@@ -55,7 +55,9 @@ class Clusters(ABC):
 
         counts = np.array(self.map(count), float)
         rows, clusters, pairs, _, weighted_rows, weight = counts.sum(0)
-        return Totals(int(rows), int(clusters), int(pairs), int(counts[:, 3].max()), weighted_rows, weight / clusters)
+        return Totals(
+            int(rows), int(clusters), int(pairs), int(counts[:, 3].max()), weighted_rows, weight / clusters
+        )
 
 
 def add_up(parts: list[Sums | None]) -> Sums | None:
@@ -74,5 +76,5 @@ class LocalClusters(Clusters):
     def map(self, function: Callable[[Design], Outcome]) -> list[Outcome]:
         return self.workers.threads(function, self.batches)
 
-    def transformed(self, function: Callable[[Design], Design | None]) -> LocalClusters:
-        return LocalClusters([batch for batch in self.map(function) if batch is not None], self.workers)
+    def transformed(self, function: Callable[[Design], Design]) -> LocalClusters:
+        return LocalClusters(self.map(function), self.workers)

@@ -31,37 +31,48 @@ class Coding:
     levels: dict[str, list[str]] = field(default_factory=dict)  # of each categorical factor
     fields: dict[str, list[str]] = field(default_factory=dict)  # of each factor with several columns
     state: State = field(default_factory=dict)
+    declared: dict[str, list[str]] = field(default_factory=dict)  # orders to keep; needed only while learning
 
     def learn(self, formula: Formula, evaluator: Evaluator) -> None:
         """Add what these rows show. The evaluator fills in `state`."""
-        for label, factor in formula.factors.items():
+        for factor in formula.expressions():
             value = evaluator.factor(factor.tree)
             if isinstance(value, Basis):
-                self.fields[label] = value.fields
+                self.fields[factor.label] = value.fields
             elif value.kind == "text":
-                self.add_levels(label, value.labels().present(), value.names if value.ordered else None)
+                self.learn_levels(factor.label, value)
 
-    def add_levels(self, label: str, found: list[str], declared: list[str] | None) -> None:
-        if label in self.levels:
-            union = {*self.levels[label], *found}
-            if declared and union <= set(declared):
-                found = [name for name in declared if name in union]
-            else:
-                found = [list(union)[index] for index in level_order(list(union))]
-        limits.enforce(
-            len(found),
-            limits.DESIGN_COLUMNS,
-            f"Levels of the factor '{label}'",
-            "If it is an id, it belongs in `cluster` or in same(...), not in a formula; otherwise group its values.",
-        )
-        self.levels[label] = found
+    def learn_levels(self, label: str, column: Column) -> None:
+        labels = column.labels()
+        declared = {label: labels.names} if column.ordered else {}
+        self.merge(Coding({label: labels.present()}, declared=declared))
+
+    def merge(self, other: Coding) -> None:
+        """Add what another part of the data showed."""
+        self.fields.update(other.fields)
+        for label, order in other.declared.items():
+            self.declared[label] = list(dict.fromkeys([*self.declared.get(label, ()), *order]))
+        for label, found in other.levels.items():
+            if label in self.levels:
+                union = {*self.levels[label], *found}
+                found = [name for name in self.declared.get(label, sorted(union)) if name in union]
+                found = found if label in self.declared else [found[index] for index in level_order(found)]
+            limits.enforce(
+                len(found),
+                limits.DESIGN_COLUMNS,
+                f"Levels of '{label}'",
+                "If it is an id, it belongs in `cluster` or in same(...), not in a formula; otherwise group it.",
+            )
+            self.levels[label] = found
 
     def to_json(self) -> dict[str, Any]:
         return {"levels": self.levels, "fields": self.fields, "state": transforms.state_to_json(self.state)}
 
     @staticmethod
     def from_json(saved: dict[str, Any]) -> Coding:
-        return Coding(dict(saved["levels"]), dict(saved["fields"]), transforms.state_from_json(saved["state"]))
+        return Coding(
+            dict(saved["levels"]), dict(saved["fields"]), transforms.state_from_json(saved["state"])
+        )
 
 
 class Columns:
@@ -85,7 +96,9 @@ class Columns:
             for backwards in itertools.product(*choices[::-1]):  # the first factor varies fastest
                 chosen = list(zip(factors, backwards[::-1], strict=True))
                 self._products.append([(factor, index) for factor, (index, _) in chosen])
-                self.names.append(":".join(label + bracket for (label, _), (_, bracket) in chosen) or "Intercept")
+                self.names.append(
+                    ":".join(label + bracket for (label, _), (_, bracket) in chosen) or "Intercept"
+                )
                 self.terms.append(":".join(term) or "Intercept")
 
     def keep(self, indices: list[int]) -> None:

@@ -89,6 +89,10 @@ class Design:
         else:
             owner, position = ragged_range(sizes)
             rows = self.starts[clusters][owner] + position
+        return self.regroup(clusters, sizes, rows)
+
+    def regroup(self, clusters: Array | slice, sizes: Array, rows: Array | slice) -> Design:
+        """Clusters of these sizes made of these rows, with the names and weights of `clusters`."""
         return replace(
             self,
             starts=starts_of(sizes),

@@ -62,8 +62,7 @@ def evaluate_inputs(trees: Iterable[ast.expr], rows: Evaluator, starts: Array) -
         if function in ("both", "either"):
             column = numeric(rows.truth(argument))
         elif function == "pair":
-            labels = rows.column(argument).labels()
-            column = Column(labels.codes, labels.names, kind="text")
+            column = rows.column(argument).as_text()
         elif function in ("same", ""):
             column = rows.column(argument)
         else:
@@ -97,9 +96,14 @@ def gaps(first: Array, second: Array) -> Array:
 class PairEvaluator(Evaluator):
     """Evaluates pair expressions on the pairs (first[i], second[i])."""
 
-    def __init__(self, inputs: PairInputs, first: Array, second: Array, state: State, strict: bool = False) -> None:
+    def __init__(
+        self, inputs: PairInputs, first: Array, second: Array, state: State, strict: bool = False
+    ) -> None:
         super().__init__(
-            lambda name: inputs[input_key("", ast.Name(name, ast.Load()))].take(first), len(first), state, strict
+            lambda name: inputs[input_key("", ast.Name(name, ast.Load()))].take(first),
+            len(first),
+            state,
+            strict,
         )
         self.inputs, self.first, self.second = inputs, first, second
 

@@ -15,20 +15,28 @@ from gcr_cli.tables.column import Column, spell
 _ANSWERS = ({"no": 0, "yes": 1}, {"n": 0, "y": 1}, {"false": 0, "true": 1})
 
 
-def response_levels(plan: Plan, column: Column, found: list[str]) -> list[str] | None:
+def response_levels(plan: Plan, found: list[str], ranked: bool) -> list[str] | None:
     """The levels of a categorical response, of which the data hold `found`; None for plain numbers."""
     assert plan.response is not None
     kind, name = FAMILIES[plan.spec["family"]].response, plan.response.label
     if kind == "ordered":
-        if column.kind == "text" and not column.ordered:
-            notices.warn(f"The levels of '{name}' are taken in the order {listing(found, 12)}. Set it with `levels`.")
-        limits.enforce(len(found), limits.BASIS_COLUMNS, f"Levels of '{name}'", "Group them, or change `family`.")
+        if not ranked:
+            notices.warn(
+                f"The levels of '{name}' are taken in the order {listing(found, 12)}. Set it with `levels`."
+            )
+        limits.enforce(
+            len(found), limits.BASIS_COLUMNS, f"Levels of '{name}'", "Group them, or change `family`."
+        )
         return found
-    if kind != "successes" or column.kind != "text" or plan.spec.get("trials"):
+    if kind != "successes" or plan.spec.get("trials"):
         return None
     for answers in _ANSWERS:
-        if not column.ordered and {level.casefold() for level in found} == set(answers):
-            return list(answers) if len(found) > 2 else sorted(found, key=lambda level: answers[level.casefold()])
+        if not ranked and {level.casefold() for level in found} == set(answers):
+            return (
+                list(answers)
+                if len(found) > 2
+                else sorted(found, key=lambda level: answers[level.casefold()])
+            )
     if len(found) > 2:
         raise InputError(
             f"The response '{name}' has {len(found)} levels ({listing(found)}), but `family: binomial` needs two. "
@@ -37,7 +45,9 @@ def response_levels(plan: Plan, column: Column, found: list[str]) -> list[str] |
     return found
 
 
-def read_response(plan: Plan, frame: Frame, rows: Evaluator, levels: list[str] | None, trials: Array) -> Array:
+def read_response(
+    plan: Plan, frame: Frame, rows: Evaluator, levels: list[str] | None, trials: Array
+) -> Array:
     """Numbers: counts of successes, 0 and 1 for two levels, and 1 to C for ordered levels."""
     assert plan.response is not None
     family, name = FAMILIES[plan.spec["family"]], plan.response.label
@@ -68,7 +78,9 @@ def read_response(plan: Plan, frame: Frame, rows: Evaluator, levels: list[str] |
     elif family.response == "successes":
         if (y != np.round(y)).any() and y.max() <= 1:  # proportions, perhaps rounded for print
             whole = np.round(y * trials)
-            refuse(np.abs(y - whole / trials) > 0.00501, "a proportion that a whole number of successes gives.")
+            refuse(
+                np.abs(y - whole / trials) > 0.00501, "a proportion that a whole number of successes gives."
+            )
             y = whole
         refuse((y < 0) | (y > trials) | (y != np.round(y)), "a whole number of successes from 0 to `trials`.")
     return y

@@ -58,6 +58,10 @@ class BivariatePoisson(PairwiseModel):
     def component(self) -> bool:
         return self.spec["parameterization"] == "component" and self.spec.structure != "independence"
 
+    @property
+    def zero_is_independence(self) -> bool:
+        return self.spec.get("transform") != "log"
+
     def describe(self) -> str:
         return f"the bivariate Poisson pairwise likelihood, in its {self.spec['parameterization']} form"
 
@@ -67,7 +71,10 @@ class BivariatePoisson(PairwiseModel):
             "In the component form the mean is exp(mean terms) + covariance, so these terms are not comparable "
             "with a GEE's. `parameterization: marginal` gives terms that are."
         )
-        return [f"Correlation terms are on the scale of the {scale} of two counts.", *[component] * self.component]
+        return [
+            f"Correlation terms are on the scale of the {scale} of two counts.",
+            *[component] * self.component,
+        ]
 
     def _covariance(self, gamma: Array) -> tuple[Array, Array, Array]:
         """c and its two derivatives in γ."""
@@ -80,8 +87,11 @@ class BivariatePoisson(PairwiseModel):
     def start(self, clusters: Clusters, survey: Survey, beta: Array) -> Array:
         alpha = np.zeros(len(survey.pair_gram))
         means = np.array(clusters.map(lambda batch: np.exp([f(batch.mean(beta)) for f in (np.min, np.max)])))
-        if self.spec.get("transform") == "log":  # a small covariance, as nearly constant as the formula allows
-            sums = clusters.map(lambda batch: self.structure.at(batch, alpha).slopes(np.ones(batch.n_rows)).sum(0))  # type: ignore[union-attr]
+        if (
+            self.spec.get("transform") == "log"
+        ):  # a small covariance, as nearly constant as the formula allows
+            zero = np.append(beta, alpha)
+            sums = clusters.map(lambda batch: self.matrices(batch, zero).slopes(np.ones(batch.n_rows)).sum(0))
             alpha = scaled_inverse(survey.pair_gram) @ sum(sums) / 2 * np.log(0.1 * means.min())
         else:
             survey.units[self.slices["correlation"]] /= means.max()
@@ -115,7 +125,9 @@ class BivariatePoisson(PairwiseModel):
         for direction in np.array([[1, 0, 0], [0, 1, 0], [1, 0, 1], [0, 1, 1]]) if self.barrier else ():
             positive = direction @ [*rates, covariance]
             linear = Jet.of(positive, list(direction), [0.0] * 6)
-            jet += linear.apply(*(self.barrier * np.array([np.log(positive), 1 / positive, -1 / positive**2])))
+            jet += linear.apply(
+                *(self.barrier * np.array([np.log(positive), 1 / positive, -1 / positive**2]))
+            )
         if not self.component:
             hessian = np.einsum("ai,abn,bj->ijn", _SUBTRACT, jet.hessian, _SUBTRACT, optimize=True)
             jet = Jet(jet.value, _SUBTRACT.T @ jet.gradient, hessian)
@@ -131,7 +143,9 @@ class BivariatePoisson(PairwiseModel):
         if not mean.min() > 0:
             return None
         pull, matrix = (lone.response + self.barrier) / mean - 1, lone.mean.matrix
-        terms.objective += lone.weights @ (Poisson(mean).log_probability(lone.response) + self.barrier * np.log(mean))
+        terms.objective += lone.weights @ (
+            Poisson(mean).log_probability(lone.response) + self.barrier * np.log(mean)
+        )
         terms.scores[:single] += gradient * pull[:, None]
         terms.curvature += weighted_gram(gradient, lone.weights * (pull + 1) / mean, gradient)
         terms.curvature[:-1, :-1] -= weighted_gram(matrix, lone.weights * pull, gradient[:, :-1])
@@ -160,7 +174,9 @@ class BivariatePoisson(PairwiseModel):
             )
             return Verdict(None, dict.fromkeys([*np.flatnonzero(extreme).tolist(), *alpha], message))
         if mean_share < NEAR_LIMIT:
-            message = "The covariance is at its lower boundary, where a mean is 0. Use `correlation: independence`."
+            message = (
+                "The covariance is at its lower boundary, where a mean is 0. Use `correlation: independence`."
+            )
             return Verdict(None, dict.fromkeys(alpha, message))
         message = (
             "The covariance runs to its boundary at 0 for some pairs. Use `transform: identity`, which lets it be "
@@ -169,7 +185,10 @@ class BivariatePoisson(PairwiseModel):
         return Verdict(None, {at: message for at in alpha if extreme[at]})
 
     def review(self, clusters: Clusters, theta: Array) -> None:
-        if self.indices("correlation") and min(clusters.map(lambda batch: self._extremes(batch, theta)[2])) < 0:
+        if (
+            self.indices("correlation")
+            and min(clusters.map(lambda batch: self._extremes(batch, theta)[2])) < 0
+        ):
             notices.warn(
                 "The fitted covariance is negative for some pairs. Every observed pair keeps a positive "
                 "probability, but no bivariate Poisson distribution has such a covariance."
@@ -194,7 +213,9 @@ class BivariatePoisson(PairwiseModel):
     def marginal(self, design: Design, theta: Array) -> Distribution:
         mean = self.mean(design, theta)[0]
         if not mean.min() > 0:
-            raise InputError("The negative covariance makes some means negative. Use `parameterization: marginal`.")
+            raise InputError(
+                "The negative covariance makes some means negative. Use `parameterization: marginal`."
+            )
         return Poisson(mean)
 
     def associations(self, batch: Design, theta: Array) -> Associations:
@@ -219,8 +240,13 @@ class BivariatePoisson(PairwiseModel):
         """Sums of Poisson shocks: one a cluster, one for each pair's further covariance, and one a row."""
         own, common, shocks, done = self.mean(design, theta)[0], [], [], 0
         for batch in self.batches(design):
-            cluster, first, second = batch.pairs.at(np.arange(len(batch.pairs) * bool(self.indices("correlation"))))
-            covariance, least = self.associations(batch, theta)(first, second)[0], np.full(batch.n_clusters, np.inf)
+            cluster, first, second = batch.pairs.at(
+                np.arange(len(batch.pairs) * bool(self.indices("correlation")))
+            )
+            covariance, least = (
+                self.associations(batch, theta)(first, second)[0],
+                np.full(batch.n_clusters, np.inf),
+            )
             np.minimum.at(least, cluster, covariance)
             further = covariance - least[cluster]
             shocks.append(np.array([first + done, second + done, further])[:, further > 1e-12])
@@ -230,7 +256,11 @@ class BivariatePoisson(PairwiseModel):
         members, sizes, n = np.concatenate(ends).astype(int), design.sizes, design.n_rows
         own = own - design.per_row(shared) - np.bincount(members, np.tile(further, 2), n)
         if shared.min() < 0 or own.min() < -1e-9:
-            cause = "a covariance is negative" if shared.min() < 0 else "a row's covariances add up to more than its mean"
+            cause = (
+                "a covariance is negative"
+                if shared.min() < 0
+                else "a row's covariances add up to more than its mean"
+            )
             raise InputError(
                 f"This bivariate Poisson model has no joint law to draw from: {cause}, and shared Poisson parts "
                 "cannot give that. Simulate from `estimator: copula`, or give other values with --truth."
@@ -238,6 +268,10 @@ class BivariatePoisson(PairwiseModel):
 
         def draw(generator: np.random.Generator) -> Array:
             pairwise = np.bincount(members, np.tile(generator.poisson(further), 2), n)
-            return generator.poisson(np.maximum(own, 0)) + np.repeat(generator.poisson(shared), sizes) + 1.0 * pairwise
+            return (
+                generator.poisson(np.maximum(own, 0))
+                + np.repeat(generator.poisson(shared), sizes)
+                + 1.0 * pairwise
+            )
 
         return draw

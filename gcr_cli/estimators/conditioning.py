@@ -69,7 +69,9 @@ def condition(model: Model, clusters: Clusters) -> tuple[Clusters, Conditioning,
         clusters = clusters.transformed(conditioning.apply)
     if model.spec.structure != "independence":
         grams, effects, stored = zip(*clusters.map(model.structure.survey), strict=True)
-        limits.enforce(sum(stored), limits.PAIR_CELLS, "Distinct pairs times correlation terms", "Use fewer terms.")
+        limits.enforce(
+            sum(stored), limits.PAIR_CELLS, "Distinct pairs times correlation terms", "Use fewer terms."
+        )
         survey.pair_gram, units[model.slices["correlation"]] = sum(grams), np.max(effects, axis=0)
         values, vectors = np.linalg.eigh(_unit_scaled(survey.pair_gram))
         root = np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))).T, mode="r")
@@ -96,10 +98,9 @@ def _check_sizes(model: Model, clusters: Clusters) -> None:
         raise spec.error(f"has {terms} for only {counted(totals.rows, 'row')}. Use fewer terms.", "mean")
     ends = np.array(clusters.map(_response_range))
     if ends.min() == ends.max():
-        assert model.plan.response is not None
         value = (model.encoding.response or spell(ends[0, :1]))[0]
         raise InputError(
-            f"The response '{model.plan.response.label}' is constant ('{value}') in the rows used, so there is "
+            f"The response '{model.response_name}' is constant ('{value}') in the rows used, so there is "
             "nothing to fit. Check the column and `where`."
         )
 
@@ -149,9 +150,12 @@ def _refuse_collinear(model: Model, part: str, root: Array, names: list[str], to
         others = [name for name, weight in zip(names, weights, strict=False) if weight > 1e-5]
         where = "every pair" if part == "correlation" else "the rows used"
         if lengths[column] < 1e-100 or not others:
-            raise model.spec.error(f"the term '{names[column]}' is 0 in {where}. Remove it, or merge levels.", part)
+            raise model.spec.error(
+                f"the term '{names[column]}' is 0 in {where}. Remove it, or merge levels.", part
+            )
         raise model.spec.error(
-            f"the term '{names[column]}' is collinear with {listing(others)} in {where}. Remove one of them.", part
+            f"the term '{names[column]}' is collinear with {listing(others)} in {where}. Remove one of them.",
+            part,
         )
 
 
@@ -162,7 +166,12 @@ def _survey_time(clusters: Clusters, survey: Survey) -> float:
         gaps = steps(batch)
         gaps = gaps[gaps > 0]
         fractional = (gaps != np.round(gaps)).sum()
-        return {"gaps": len(gaps), "unit": (gaps == 1).sum(), "fractional": fractional, "logs": np.log(gaps).sum()}
+        return {
+            "gaps": len(gaps),
+            "unit": (gaps == 1).sum(),
+            "fractional": fractional,
+            "logs": np.log(gaps).sum(),
+        }
 
     total = clusters.total(sums)
     survey.whole_steps, survey.unit_gaps, survey.gaps = not total["fractional"], total["unit"], total["gaps"]

@@ -33,7 +33,10 @@ class Copula(PairwiseModel):
     structures = (*Model.structures, "ar1")
     options = {"transform": tuple(TRANSFORMS), "pair_weights": PAIR_WEIGHTS}
     association = "latent correlation"
-    references = ()
+    references = (
+        "Varin et al. (2011), for composite and pairwise likelihood.",
+        "Zhang et al. (2015), for regression on the hyperspherical coordinates of a correlation matrix.",
+    )
 
     @property
     def margins(self) -> Margins:
@@ -41,8 +44,13 @@ class Copula(PairwiseModel):
 
     def further_parameters(self) -> dict[str, list[str]]:
         levels = self.encoding.response if self.family.response == "ordered" else None
-        thresholds = [f"{low}|{high}" for low, high in zip(levels, levels[1:], strict=False)] if levels else []
-        return {"threshold": thresholds, "dispersion": [self.family.dispersion] if self.family.dispersion else []}
+        thresholds = (
+            [f"{low}|{high}" for low, high in zip(levels, levels[1:], strict=False)] if levels else []
+        )
+        return {
+            "threshold": thresholds,
+            "dispersion": [self.family.dispersion] if self.family.dispersion else [],
+        }
 
     def describe(self) -> str:
         transform = f", under the {self.spec['transform']} transform" if self.spec.get("transform") else ""
@@ -52,7 +60,9 @@ class Copula(PairwiseModel):
         if self.family.zero_inflated:
             return ["Mean terms describe the count part; zero terms, the log odds of an extra zero."]
         if self.family.response == "ordered":
-            return ["P(response ≤ level) is the inverse link of threshold − terms: a positive term means higher levels."]
+            return [
+                "P(response ≤ level) is the inverse link of threshold − terms: a positive term means higher levels."
+            ]
         return []
 
     # Fitting
@@ -85,7 +95,9 @@ class Copula(PairwiseModel):
             message = f"The data show no zero inflation: its share runs to the boundary at 0. Use `family: {simpler}`."
             verdict.boundary.update(dict.fromkeys(zero, message))
         else:
-            message = "Zero inflation runs to a boundary (a share of 0 or 1) for some rows. Use a simpler `zero`."
+            message = (
+                "Zero inflation runs to a boundary (a share of 0 or 1) for some rows. Use a simpler `zero`."
+            )
             verdict.boundary.update({at: message for at in zero if extreme[at]})
         return verdict
 
@@ -126,9 +138,15 @@ class Copula(PairwiseModel):
         margins = self.marginal(design, theta)
         if self.spec.structure == "independence":
             return margins
-        parts = [self._latent_given_others(batch, theta) for batch in design.batches(DENSE_CELLS, DENSE_CELLS / 10)]
+        parts = [
+            self._latent_given_others(batch, theta) for batch in design.batches(DENSE_CELLS, DENSE_CELLS / 10)
+        ]
         centre, sd = np.concatenate(parts, axis=1)
-        return ShiftedDiscrete(margins, centre, sd) if isinstance(margins, Discrete) else Shifted(margins, centre, sd)
+        return (
+            ShiftedDiscrete(margins, centre, sd)
+            if isinstance(margins, Discrete)
+            else Shifted(margins, centre, sd)
+        )
 
     def _latent_given_others(self, batch: Design, theta: Array) -> tuple[Array, Array]:
         """The mean and sd of each row's latent normal, given the other responses.
@@ -144,7 +162,9 @@ class Copula(PairwiseModel):
         return predicted / signal, np.sqrt(np.maximum(1 - (1 - left) / signal**2, 1e-12))
 
     def sampler(self, design: Design, theta: Array) -> Sampler:
-        latent = None if self.spec.structure == "independence" else lambda b: Model.correlations(self, b, theta)
+        latent = (
+            None if self.spec.structure == "independence" else lambda b: Model.correlations(self, b, theta)
+        )
         return copula_sampler(design, self.marginal(design, theta), latent)
 
 

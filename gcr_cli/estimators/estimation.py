@@ -9,7 +9,7 @@ from gcr_cli.design.clusters import Clusters
 from gcr_cli.errors import listing
 from gcr_cli.estimators.conditioning import condition
 from gcr_cli.estimators.glm import fit_glm
-from gcr_cli.estimators.model import Model, Verdict
+from gcr_cli.estimators.model import Evidence, Model, Verdict
 from gcr_cli.inference.sandwich import bread, sandwich
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.numerics.solver import DRIFT, Solution
@@ -25,10 +25,16 @@ class Estimate:
     clusters: Clusters
     solution: Solution
     jacobian: Array  # of the model's parameters in the fitted ones
+    infinite: Array  # marks the parameters that run to infinity
 
     @property
     def converged(self) -> bool:
         return self.verdict.failure is None
+
+    @property
+    def finite_theta(self) -> Array:
+        """θ, with NaN for a parameter whose boundary is at infinity."""
+        return np.where(self.infinite, np.nan, self.theta)
 
     @property
     def bread(self) -> Array:
@@ -39,6 +45,14 @@ class Estimate:
         """The sandwich, by default with the clusters' plain scores."""
         assert self.solution.point is not None
         return sandwich(self.jacobian @ self.bread, self.solution.point.meat if meat is None else meat)
+
+    def evidence(self) -> Evidence:
+        point = self.solution.point
+        assert point is not None
+        penalty = float(np.sum(self.bread * point.meat))
+        return Evidence(
+            self.theta, self.covariance(), point.objective, penalty, self.model.dispersions(self.theta)
+        )
 
 
 def estimate(model: Model, clusters: Clusters, warm: Array | None = None) -> Estimate:
@@ -62,12 +76,18 @@ def estimate(model: Model, clusters: Clusters, warm: Array | None = None) -> Est
     for part, basis in conditioning.bases.items():
         own = model.slices[part]
         if extreme[own].any():  # name the original terms: a basis column has unit spread
-            extreme[own] = np.abs(basis @ solution.step[own]) * np.linalg.norm(np.linalg.inv(basis), axis=0) > DRIFT
+            extreme[own] = (
+                np.abs(basis @ solution.step[own]) * np.linalg.norm(np.linalg.inv(basis), axis=0) > DRIFT
+            )
     verdict = Verdict() if solution.point is None else model.judge(clusters, solution, extreme)
     verdict.failure = verdict.failure or _failure(model, solution, extreme, verdict)
-    result = Estimate(theta, verdict, model, clusters, solution, jacobian)
+    for at in model.indices("zero"):  # where the inflation vanishes, none of its terms has a value
+        extreme[at] |= at in verdict.boundary
+    result = Estimate(theta, verdict, model, clusters, solution, jacobian, extreme)
     if result.converged and not (np.isfinite(theta).all() and np.isfinite(result.covariance()).all()):
-        verdict.failure = "The data do not identify every parameter: the curvature is singular. Simplify the model."
+        verdict.failure = (
+            "The data do not identify every parameter: the curvature is singular. Simplify the model."
+        )
     return result
 
 

@@ -70,7 +70,9 @@ class Margins:
         first, second = margins.mean_coordinate()
         chain = first * slope, first * bend + second * slope * slope
         parts = [part for part in ("mean", "dispersion", "zero") if len(theta[self.slices[part]])]
-        jacobian = np.zeros((len(parts) + (self.family.zero_inflated and "zero" not in parts), batch.n_rows, self.count))
+        jacobian = np.zeros(
+            (len(parts) + (self.family.zero_inflated and "zero" not in parts), batch.n_rows, self.count)
+        )
         for own, part in zip(jacobian, parts, strict=False):
             own[:, self.slices[part]] = batch.predictors[part].matrix if part in batch.predictors else 1.0
         ends = [] if alone else [end.substitute(0, *chain) for end in latent_ends(margins, batch.response)]
@@ -93,7 +95,9 @@ class OrdinalMargins(Margins):
 
     def start(self, clusters: Clusters, beta: Array) -> Array:
         levels = self.count - len(beta) + 1
-        counts = sum(clusters.map(lambda batch: np.bincount(batch.response.astype(int) - 1, minlength=levels)))
+        counts = sum(
+            clusters.map(lambda batch: np.bincount(batch.response.astype(int) - 1, minlength=levels))
+        )
         cumulative = np.cumsum(counts + 0.5)
         return np.append(beta, self.link.forward(cumulative[:-1] / cumulative[-1]))
 
@@ -107,7 +111,9 @@ class OrdinalMargins(Margins):
         jacobian = np.zeros((2, batch.n_rows, self.count))
         jacobian[:, :, self.slices["mean"]] = -batch.mean.matrix
         cuts = np.arange(1, self.count - self.slices["mean"].stop + 1)
-        jacobian[:, :, self.slices["threshold"]] = np.array([batch.response - 1, batch.response])[..., None] == cuts
+        jacobian[:, :, self.slices["threshold"]] = (
+            np.array([batch.response - 1, batch.response])[..., None] == cuts
+        )
         ends = latent_ends(margins, batch.response)
         return Rows(jacobian, ends, interval_jet(*ends))
 

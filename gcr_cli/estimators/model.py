@@ -63,15 +63,28 @@ class Verdict:
     boundary: dict[int, str] = field(default_factory=dict)  # by parameter, the explanation
 
 
+@dataclass(frozen=True)
+class Evidence:
+    """What information criteria are made of."""
+
+    theta: Array
+    covariance: Array  # robust
+    objective: float
+    penalty: float  # tr(−A V)
+    dispersions: tuple[float, float]
+
+
 class Model(ABC):
     name: ClassVar[str]
     families: ClassVar[tuple[str, ...]]
     structures: ClassVar[tuple[str, ...]] = ("independence", "exchangeable", "unstructured")
-    options: ClassVar[dict[str, tuple[str, ...]]] = {}  # its own spec keys and their values, the default first
+    options: ClassVar[
+        dict[str, tuple[str, ...]]
+    ] = {}  # its own spec keys and their values, the default first
     keys: ClassVar[tuple[str, ...]] = ()  # further spec keys that it reads
     association: ClassVar[str] = "correlation"  # what w'α sets for a pair
     objective_name: ClassVar[str | None] = None
-    is_likelihood: ClassVar[bool] = True  # one objective governs every parameter
+    free_correlations: ClassVar[bool] = False  # nothing keeps them within what the margins allow
     marginal_means: ClassVar[bool] = True  # a row's mean needs nothing of the rest of its cluster
     separable_parts: ClassVar[tuple[str, ...]] = ("mean", "threshold")  # where drift means separation
     references: ClassVar[tuple[str, ...]]
@@ -82,12 +95,24 @@ class Model(ABC):
         self.columns = make_columns(plan, encoding)
         self.structure = structure_for(self.spec)
         found = {part: list(zip(own.names, own.terms, strict=True)) for part, own in self.columns.items()}
-        found.update({part: [(name, name) for name in names] for part, names in self.further_parameters().items()})
+        found.update(
+            {part: [(name, name) for name in names] for part, names in self.further_parameters().items()}
+        )
         self.parameters = [Parameter(part, *named) for part in PARTS for named in found.get(part, ())]
         ends = np.cumsum([0, *(len(found.get(part, ())) for part in PARTS)]).tolist()
         self.slices = {part: slice(*ends[at : at + 2]) for at, part in enumerate(PARTS)}
         if not self.parameters or not (self.slices["mean"].stop or found.get("threshold")):
             raise self.spec.error("has no terms. Keep at least the intercept.", "mean")
+
+    @property
+    def response_name(self) -> str:
+        response = self.plan.formulas["mean"].response
+        return response.label if response else ""
+
+    @property
+    def is_likelihood(self) -> bool:
+        """Whether the objective is a full or composite log likelihood, whose ratios can be tested."""
+        return True
 
     # The spec
 
@@ -116,7 +141,9 @@ class Model(ABC):
     def ratio_name(self, part: str) -> str | None:
         """What exp(estimate) is in this part, if it is anything."""
         if part == "mean":
-            logged = {"successes": "risk ratio", "count": "rate ratio"}.get(self.family.response, "ratio of means")
+            logged = {"successes": "risk ratio", "count": "rate ratio"}.get(
+                self.family.response, "ratio of means"
+            )
             return {"logit": "odds ratio", "log": logged, "cloglog": "hazard ratio"}.get(self.link.name)
         return "odds ratio" if part == "zero" else None
 
@@ -180,11 +207,13 @@ class Model(ABC):
         """(k, p, p) for the leading p parameters, on which the leverage corrections work."""
         raise NotImplementedError
 
-    @abstractmethod
-    def criteria(
-        self, clusters: Clusters, theta: Array, covariance: Array, objective: float, penalty: float
-    ) -> dict[str, float]:
-        """Information criteria, from the robust covariance and `penalty` = tr(−A V)."""
+    def dispersions(self, theta: Array) -> tuple[float, float]:
+        """The φ and τ that scale a quasi-likelihood."""
+        return 1.0, 0.0
+
+    def criteria(self, clusters: Clusters, evidence: Evidence) -> dict[str, float]:
+        """Information criteria; fits are ranked by the first."""
+        return {"CLIC": -2 * evidence.objective + 2 * evidence.penalty}
 
     @abstractmethod
     def criteria_basis(self) -> str:
@@ -222,9 +251,20 @@ class Model(ABC):
             raise InputError(NOT_DEFINITE)
         return matrices
 
+    @property
+    def zero_is_independence(self) -> bool:
+        """Whether α = 0 makes the rows independent."""
+        return True
+
     def associations(self, batch: Design, theta: Array) -> Associations:
         """For pairs of rows of a batch, the `association` and its gradient in α."""
         return self.matrices(batch, theta).entries
+
+    def summaries(self, batch: Design, theta: Array) -> dict[str, PairFunction]:
+        """The functions of pairs by which a fit's output shows what α implies."""
+        associations = self.associations(batch, theta)
+        own = {self.association: lambda first, second: associations(first, second)[0]}
+        return {**own, "correlation": self.correlations(batch, theta)} if self.marginal_means else own
 
     def correlations(self, batch: Design, theta: Array) -> PairFunction:
         """For pairs of rows of a batch, the correlation of the responses."""
@@ -236,7 +276,9 @@ class Model(ABC):
         if self.spec.structure == "independence":
             return [(design, self.matrices(design, theta))]
         batches = design.batches(DENSE_CELLS, DENSE_CELLS / 10)
-        return [(batch, definite(dense_matrices(batch, self.correlations(batch, theta)))) for batch in batches]
+        return [
+            (batch, definite(dense_matrices(batch, self.correlations(batch, theta)))) for batch in batches
+        ]
 
     def residuals(self, design: Design, theta: Array) -> Array:
         """Pearson residuals, with the dispersion divided out."""
@@ -246,7 +288,9 @@ class Model(ABC):
     def residual_factors(self, design: Design, theta: Array) -> tuple[Array, Array]:
         """a and b such that ½(a_j b_k + a_k b_j) has mean 0 for every pair under the model."""
         parts = self.response_matrices(design, theta)
-        whitened = np.concatenate([matrices.whiten(self.residuals(batch, theta)) for batch, matrices in parts])
+        whitened = np.concatenate(
+            [matrices.whiten(self.residuals(batch, theta)) for batch, matrices in parts]
+        )
         return whitened, whitened
 
     def indices(self, part: str, name: str | None = None) -> list[int]:

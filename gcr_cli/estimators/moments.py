@@ -13,7 +13,7 @@ from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
 from gcr_cli.errors import InputError, counted
 from gcr_cli.estimators.glm import match_tau, pearson
-from gcr_cli.estimators.model import LEAST_LOG_TAU, Model, Sampler, Survey, definite
+from gcr_cli.estimators.model import LEAST_LOG_TAU, Evidence, Model, Sampler, Survey, definite
 from gcr_cli.estimators.sampling import copula_sampler
 from gcr_cli.estimators.terms import Terms, weighted_gram
 from gcr_cli.families.distribution import Distribution
@@ -51,7 +51,7 @@ class AlphaEquations:
 class MomentModel(Model):
     families = ("gaussian", "binomial", "poisson", "gamma", "negative-binomial")
     keys = ("dispersion",)
-    is_likelihood = False
+    free_correlations = True
 
     # Constants of one fit: for each scale parameter, its place in θ and (N − p)/N or 1.
     scales: dict[int, float]
@@ -61,10 +61,16 @@ class MomentModel(Model):
     def complete(cls, spec: Spec) -> Spec:
         if spec["family"] == "negative-binomial":
             if spec.get("dispersion", 1) != 1:
-                raise spec.error("the negative binomial has φ = 1 and estimates τ. Remove this key.", "dispersion")
+                raise spec.error(
+                    "the negative binomial has φ = 1 and estimates τ. Remove this key.", "dispersion"
+                )
             return spec
         is_binary = spec["family"] == "binomial" and not spec.get("trials")
         return spec.changed(dispersion=spec.get("dispersion", 1.0 if is_binary else "estimate"))
+
+    @property
+    def is_likelihood(self) -> bool:
+        return False
 
     def further_parameters(self) -> dict[str, list[str]]:
         if self.family.dispersion == "log_tau":
@@ -72,7 +78,6 @@ class MomentModel(Model):
         return {"dispersion": ["phi"] if self.spec["dispersion"] == "estimate" else []}
 
     def dispersions(self, theta: Array) -> tuple[float, float]:
-        """φ and τ."""
         own = theta[self.slices["dispersion"]]
         if self.family.dispersion == "log_tau":
             return 1.0, float(np.exp(own[0]))
@@ -99,7 +104,9 @@ class MomentModel(Model):
         if self.family.dispersion == "log_tau":
             dispersion = [max(np.log(match_tau(clusters, self.link, beta)), LEAST_LOG_TAU)]
         elif self.scales:
-            dispersion = [pearson(clusters, self.family, self.link, beta) / (clusters.totals.rows - len(beta))]
+            dispersion = [
+                pearson(clusters, self.family, self.link, beta) / (clusters.totals.rows - len(beta))
+            ]
         return np.concatenate([beta, dispersion, np.full(len(survey.pair_gram), self.structure.start)])
 
     def blocks(self) -> Sequence[slice]:
@@ -115,7 +122,9 @@ class MomentModel(Model):
     ) -> AlphaEquations:
         """Given e, `solved` = R⁻¹e and `slopes` = R_q R⁻¹e."""
 
-    def objective(self, batch: Design, theta: Array, matrices: Matrices, solved: Array | None = None) -> float:
+    def objective(
+        self, batch: Design, theta: Array, matrices: Matrices, solved: Array | None = None
+    ) -> float:
         """What safeguards steps in α, with the residuals of `theta`; `solved` is e ∘ R⁻¹e if known."""
         return 0.0
 
@@ -183,7 +192,9 @@ class MomentModel(Model):
 
         def sums(batch: Design) -> Sums:
             matrices = self.matrices(batch, theta)
-            return dict(zip("vcasq", [*self.alpha_moments(batch, matrices), matrices.squares().sum()], strict=True))
+            return dict(
+                zip("vcasq", [*self.alpha_moments(batch, matrices), matrices.squares().sum()], strict=True)
+            )
 
         total, observed = clusters.total(sums), solution.point.curvature
         # Each scale's score is r'r times this; r = e/√s for that scale s.
@@ -208,10 +219,8 @@ class MomentModel(Model):
         covariance = sandwich(bread(curvature, ~solution.held), np.nan_to_num(meat))
         return np.where(unknown | unknown[:, None], np.nan, covariance)
 
-    def criteria(
-        self, clusters: Clusters, theta: Array, covariance: Array, objective: float, penalty: float
-    ) -> dict[str, float]:
-        mean, (phi, tau) = self.slices["mean"], self.dispersions(theta)
+    def criteria(self, clusters: Clusters, evidence: Evidence) -> dict[str, float]:
+        mean, theta, (phi, tau) = self.slices["mean"], evidence.theta, evidence.dispersions
 
         def sums(batch: Design) -> Sums:
             fitted, slope, _ = self.link.inverse(batch.mean(theta[mean]))
@@ -221,7 +230,7 @@ class MomentModel(Model):
             return {"quasi": quasi, "information": weighted_gram(batch.mean.matrix, gains, batch.mean.matrix)}
 
         total = clusters.total(sums)
-        cic = float(np.sum(total["information"] * covariance[mean, mean]))
+        cic = float(np.sum(total["information"] * evidence.covariance[mean, mean]))
         return {"QIC": -2 * total["quasi"] + 2 * cic, "QICu": -2 * total["quasi"] + 2 * mean.stop, "CIC": cic}
 
     def criteria_basis(self) -> str:

@@ -8,7 +8,6 @@ import numpy as np
 from gcr_cli import limits
 from gcr_cli.correlation.layout import DENSE_CELLS
 from gcr_cli.correlation.matrices import Matrices
-from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
 from gcr_cli.design.pairs import CHUNK
 from gcr_cli.estimators.model import Model
@@ -43,7 +42,9 @@ class PairwiseModel(Model):
                 "std_errors",
             )
         if spec["std_errors"] in ("mancl-derouen", "kauermann-carroll"):
-            raise spec.error("this correction is not defined for a pairwise likelihood. Use jackknife.", "std_errors")
+            raise spec.error(
+                "this correction is not defined for a pairwise likelihood. Use jackknife.", "std_errors"
+            )
         return spec
 
     def batches(self, design: Design) -> list[Design]:
@@ -69,7 +70,9 @@ class PairwiseModel(Model):
         if rows is None:
             return None
         partners = batch.sizes - 1.0
-        share = 1 / np.maximum(partners, 1) if self.spec["pair_weights"] == "cluster" else np.ones(len(partners))
+        share = (
+            1 / np.maximum(partners, 1) if self.spec["pair_weights"] == "cluster" else np.ones(len(partners))
+        )
         weights = batch.per_row(batch.weights)
         terms = Terms(0.0, np.zeros((batch.n_clusters, len(theta))), np.zeros((len(theta), len(theta))))
         local = Jet.constant(weights, len(rows.jacobian))
@@ -83,7 +86,9 @@ class PairwiseModel(Model):
                 return None
         for jacobian, gradient, hessian in zip(rows.jacobian, local.gradient, local.hessian, strict=True):
             terms.scores[:, margin] += batch.cluster_sums(jacobian, gradient)
-            terms.curvature[margin, margin] -= jacobian.T @ np.einsum("dn,dnp->np", hessian * weights, rows.jacobian)
+            terms.curvature[margin, margin] -= jacobian.T @ np.einsum(
+                "dn,dnp->np", hessian * weights, rows.jacobian
+            )
         return terms
 
     def _add_pairs(
@@ -114,8 +119,12 @@ class PairwiseModel(Model):
             mixed = np.einsum("an,anp->np", hessian[-1, :count], near)
             mixed += np.einsum("an,anp->np", hessian[-1, count:-1], far)
             terms.curvature[margin, alpha] -= weighted_gram(mixed, weights, entry_gradient)
-            terms.curvature[alpha, alpha] -= weighted_gram(entry_gradient, weights * hessian[-1, -1], entry_gradient)
-            terms.scores[:, alpha] += summing_matrix(cluster, batch.n_clusters) @ (entry_gradient * gradient[-1][:, None])
+            terms.curvature[alpha, alpha] -= weighted_gram(
+                entry_gradient, weights * hessian[-1, -1], entry_gradient
+            )
+            terms.scores[:, alpha] += summing_matrix(cluster, batch.n_clusters) @ (
+                entry_gradient * gradient[-1][:, None]
+            )
             entry_weights.append(weights * gradient[-1])
         terms.curvature[alpha, margin] = terms.curvature[margin, alpha].T
         terms.curvature[alpha, alpha] -= matrices.pair_bend(np.concatenate(entry_weights))
@@ -124,11 +133,6 @@ class PairwiseModel(Model):
             local.hessian += gradient * end.hessian
             local.hessian += end.gradient[:, None] * np.einsum("bn,bdn->dn", hessian, end_gradients)
         return True
-
-    def criteria(
-        self, clusters: Clusters, theta: Array, covariance: Array, objective: float, penalty: float
-    ) -> dict[str, float]:
-        return {"CLIC": -2 * objective + 2 * penalty}
 
     def criteria_basis(self) -> str:
         kind = "probabilities" if self.family.discrete else "densities"

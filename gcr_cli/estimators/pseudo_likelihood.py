@@ -15,7 +15,7 @@ class PseudoLikelihood(MomentModel):
     structures = (*Model.structures, "ar1")
     options = {"transform": tuple(TRANSFORMS)}
     objective_name = "log pseudo-likelihood"
-    references = ("Wang, Leng and Tang. Generalised correlation regression. arXiv:2509.01774.",)
+    references = ("Wang, Leng and Tang, arXiv:2509.01774, for generalised correlation regression.",)
 
     def describe(self) -> str:
         transform = f", under the {self.spec['transform']} transform" if self.spec.get("transform") else ""
@@ -24,7 +24,9 @@ class PseudoLikelihood(MomentModel):
     def product_scale(self, theta: Array) -> int | None:
         return next(iter(self.scales), None)
 
-    def objective(self, batch: Design, theta: Array, matrices: Matrices, solved: Array | None = None) -> float:
+    def objective(
+        self, batch: Design, theta: Array, matrices: Matrices, solved: Array | None = None
+    ) -> float:
         """−½ Σ (log|R| + r'R⁻¹r)."""
         if solved is None:
             residual = self._rows(batch, theta).residual

@@ -9,7 +9,7 @@ from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design, Linear
 from gcr_cli.estimators import qelr_joint
 from gcr_cli.estimators.glm import glm_terms
-from gcr_cli.estimators.model import Model, Sampler, Survey
+from gcr_cli.estimators.model import Evidence, Model, Sampler, Survey
 from gcr_cli.estimators.terms import Terms, add_terms, weighted_gram
 from gcr_cli.families.counts import Binomial
 from gcr_cli.families.distribution import Distribution
@@ -27,7 +27,9 @@ class Qelr(Model):
     objective_name = "log likelihood"
     marginal_means = False
     separable_parts = ("mean", "correlation")
-    references = ("Independence Working Correlation Only: GEE for Quadratic Exponential Logistic Regressions.",)
+    references = (
+        "Independence Working Correlation Only: GEE for Quadratic Exponential Logistic Regressions.",
+    )
 
     inverse_information: Array | None = None  # Firth's, at the θ being evaluated
 
@@ -53,8 +55,14 @@ class Qelr(Model):
                 "std_errors",
             )
         if spec["std_errors"] in LEVERAGE_POWERS and spec["method"] != "conditional":
-            raise spec.error("this correction is defined for `method: conditional` only. Use jackknife.", "std_errors")
+            raise spec.error(
+                "this correction is defined for `method: conditional` only. Use jackknife.", "std_errors"
+            )
         return spec
+
+    @property
+    def is_likelihood(self) -> bool:
+        return self.spec["method"] != "firth"
 
     def describe(self) -> str:
         by = {
@@ -105,9 +113,13 @@ class Qelr(Model):
         terms = glm_terms(batch, linear, self.family, self.link, theta)
         if terms and self.inverse_information is not None:
             chance, variance, _ = self.link.inverse(linear(theta))
-            leverage = variance * np.einsum("np,np->n", linear.matrix @ self.inverse_information, linear.matrix)
+            leverage = variance * np.einsum(
+                "np,np->n", linear.matrix @ self.inverse_information, linear.matrix
+            )
             terms.scores += batch.cluster_sums(linear.matrix, leverage * (0.5 - chance))
-            terms.curvature += weighted_gram(linear.matrix, batch.per_row(batch.weights) * leverage * variance, linear.matrix)
+            terms.curvature += weighted_gram(
+                linear.matrix, batch.per_row(batch.weights) * leverage * variance, linear.matrix
+            )
         return terms
 
     def solve(self, clusters: Clusters, start: Array, units: Array) -> Solution:
@@ -139,19 +151,21 @@ class Qelr(Model):
     def cluster_information(self, batch: Design, theta: Array) -> Array:
         linear = self._conditionals(batch)
         variance = self.link.inverse(linear(theta))[1]
-        return np.stack([batch.cluster_sums(linear.matrix, variance * column) for column in linear.matrix.T], axis=1)
+        return np.stack(
+            [batch.cluster_sums(linear.matrix, variance * column) for column in linear.matrix.T], axis=1
+        )
 
-    def criteria(
-        self, clusters: Clusters, theta: Array, covariance: Array, objective: float, penalty: float
-    ) -> dict[str, float]:
-        return {} if self.spec["method"] == "firth" else {"CLIC": -2 * objective + 2 * penalty}
+    def criteria(self, clusters: Clusters, evidence: Evidence) -> dict[str, float]:
+        return super().criteria(clusters, evidence) if self.is_likelihood else {}
 
     def criteria_basis(self) -> str:
         return f"the {self.spec['method']} likelihood of qelr"
 
     # Prediction
 
-    def _moments(self, design: Design, theta: Array, with_gradient: bool = False) -> tuple[Array, Array, Array]:
+    def _moments(
+        self, design: Design, theta: Array, with_gradient: bool = False
+    ) -> tuple[Array, Array, Array]:
         """Each row's mean and gradient, and every pair's E[y_j y_k] in the design's order."""
         means, gradients, products = [], [], []
         for stack in qelr_joint.stacks(design, theta):
@@ -159,7 +173,11 @@ class Qelr(Model):
             means.append(diagonal(second).ravel())
             gradients.append(gradient.reshape(-1, len(theta)))
             products.append(second[:, *np.tril_indices(stack.size, -1)].ravel())
-        return np.clip(np.concatenate(means), 1e-15, 1 - 1e-15), np.concatenate(gradients), np.concatenate(products)
+        return (
+            np.clip(np.concatenate(means), 1e-15, 1 - 1e-15),
+            np.concatenate(gradients),
+            np.concatenate(products),
+        )
 
     def mean(self, design: Design, theta: Array) -> tuple[Array, Array]:
         return self._moments(design, theta, with_gradient=True)[:2]
@@ -180,7 +198,9 @@ class Qelr(Model):
         before = starts_of(position)  # the pairs whose later row comes before this one
 
         def correlation(first: Array, second: Array) -> Array:
-            return (products[before[second] + position[first]] - mean[first] * mean[second]) / (sd[first] * sd[second])
+            return (products[before[second] + position[first]] - mean[first] * mean[second]) / (
+                sd[first] * sd[second]
+            )
 
         return correlation
 

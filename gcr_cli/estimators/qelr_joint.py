@@ -45,7 +45,9 @@ class Stack:
 
 def stacks(design: Design, theta: Array) -> Iterator[Stack]:
     what = f"Rows of cluster '{design.labels[-1]}', for marginal results under qelr"
-    limits.enforce(design.sizes[-1], limits.GIBBS_CLUSTER, what, "Conditional predictions have no such limit.")
+    limits.enforce(
+        design.sizes[-1], limits.GIBBS_CLUSTER, what, "Conditional predictions have no such limit."
+    )
     beta, alpha = np.split(theta, [design.mean.matrix.shape[1]])
     for equal in design.equal_sizes():
         m = int(equal.sizes[0])
@@ -65,13 +67,17 @@ def exact_terms(batch: Design, theta: Array) -> Terms:
         y, weights = stack.design.response.reshape(stack.field.shape), stack.design.weights
         second, first = np.tril_indices(stack.size, -1)
         observed = stack.statistics(y[:, None], (y[:, first] * y[:, second])[:, None])[:, 0]
-        terms.objective += weights @ (observed @ theta + (y * stack.design.mean.offset.reshape(y.shape)).sum(1))
+        terms.objective += weights @ (
+            observed @ theta + (y * stack.design.mean.offset.reshape(y.shape)).sum(1)
+        )
         for chosen, members, pattern in stack.distinct(len(theta)):
             probabilities, log_constant = ising.enumerate_states(stack.field[chosen], stack.coupling[chosen])
             statistics = stack.statistics(*ising.states(stack.size), chosen)
             expected, weight = probabilities[:, None] @ statistics, np.bincount(pattern, weights[members])
             observed[members] -= expected[pattern, 0]
-            scaled = ((statistics - expected) * np.sqrt(probabilities * weight[:, None])[..., None]).reshape(-1, len(theta))
+            scaled = ((statistics - expected) * np.sqrt(probabilities * weight[:, None])[..., None]).reshape(
+                -1, len(theta)
+            )
             terms.objective -= weight @ log_constant
             terms.curvature += scaled.T @ scaled
         scores.append(observed)
@@ -99,7 +105,9 @@ def moments(stack: Stack, with_gradient: bool) -> tuple[Array, Array]:
     return second, gradient
 
 
-def _sampled_moments(stack: Stack, with_gradient: bool, second: Array, gradient: Array) -> tuple[Array, Array]:
+def _sampled_moments(
+    stack: Stack, with_gradient: bool, second: Array, gradient: Array
+) -> tuple[Array, Array]:
     """Half of the chains start at all zeros and half at all ones, so that poor mixing shows."""
     notices.warn(
         f"Clusters of more than {limits.EXACT_CLUSTER} rows have their marginal means and correlations from "
@@ -108,7 +116,11 @@ def _sampled_moments(stack: Stack, with_gradient: bool, second: Array, gradient:
     start = np.zeros((*stack.field.shape, CHAINS))
     start[..., ::2] = 1
     later, earlier = np.tril_indices(stack.size, -1)
-    by_chain, expected, draws = np.zeros_like(start), np.zeros((len(start), 1, gradient.shape[2])), CHAINS * SWEEPS
+    by_chain, expected, draws = (
+        np.zeros_like(start),
+        np.zeros((len(start), 1, gradient.shape[2])),
+        CHAINS * SWEEPS,
+    )
     share = np.zeros((*stack.field.shape, 1))
     for y, chance in ising.gibbs(stack.field, stack.coupling, start, SWEEPS, np.random.default_rng(0)):
         by_chain += chance / SWEEPS

@@ -59,10 +59,14 @@ def complete_spec(spec: Spec) -> Spec:
         zero=spec.get("zero", "~ 1" if family.zero_inflated else None),
         correlation=spec.get("correlation", "~ 1"),
         std_errors=std_errors,
-        bootstrap_replicates=spec.get("bootstrap_replicates", BOOTSTRAP_REPLICATES if std_errors == "bootstrap" else None),
+        bootstrap_replicates=spec.get(
+            "bootstrap_replicates", BOOTSTRAP_REPLICATES if std_errors == "bootstrap" else None
+        ),
         missing=spec.get("missing", "drop"),
     )
-    options: dict[str, str | None] = {key: _choose(spec, key, values) for key, values in model.options.items()}
+    options: dict[str, str | None] = {
+        key: _choose(spec, key, values) for key, values in model.options.items()
+    }
     if spec.structure and spec.structure not in model.structures:
         named = ", ".join(model.structures)
         reason = model.refusal("correlation") or f"{model.name} has no {spec.structure} structure. "
@@ -89,7 +93,10 @@ def spec_schema() -> dict[str, Any]:
         for key, values in model.options.items():
             choices.setdefault(key, {}).update(dict.fromkeys(values))
     properties = {
-        key: {"description": description, **({"enum": list(choices[key])} if key in choices else reader.schema)}
+        key: {
+            "description": description,
+            **({"enum": list(choices[key])} if key in choices else reader.schema),
+        }
         for key, (reader, description) in KEYS.items()
     }
     header = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "gcr spec"}

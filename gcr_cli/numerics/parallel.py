@@ -123,7 +123,9 @@ def _connect(address: str) -> Iterator[Any]:
         try:
             client.wait_for_workers(1, timeout=WORKER_SECONDS)
         except TimeoutError:
-            raise InputError(f"The scheduler has no workers. Start one with `dask worker {address}`.") from None
+            raise InputError(
+                f"The scheduler has no workers. Start one with `dask worker {address}`."
+            ) from None
         try:
             yield client
         except KilledWorker:

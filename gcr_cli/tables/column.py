@@ -70,6 +70,10 @@ class Column:
             return Labels.of_numbers(self.data, self.kind or "number")
         return Labels(self.data, self.names)
 
+    def as_text(self) -> Column:
+        labels = self.labels()
+        return Column(labels.codes, labels.names, kind="text", ordered=self.ordered)
+
 
 def spell(values: Array, kind: Kind = "number") -> list[str]:
     """The one spelling of each number or date: 2, not 2.0."""

@@ -54,7 +54,9 @@ def arrow_column(array: Any, name: str, options: ReadOptions) -> Column:
     if pa.types.is_floating(kind) or pa.types.is_null(kind) or exact_as_float:
         numbers_ = _floats(array)
         coded = [code for word in options.na or () if (code := as_number(word)) is not None]
-        return Column(np.where(np.isin(numbers_, coded), np.nan, numbers_) if coded else numbers_, kind="number")
+        return Column(
+            np.where(np.isin(numbers_, coded), np.nan, numbers_) if coded else numbers_, kind="number"
+        )
     try:
         encoded = pc.dictionary_encode(array.cast(pa.large_string()))
     except pa.ArrowException:
@@ -123,7 +125,9 @@ def grid_table(rows: list[list[str]], lines: list[int], title: str, options: Rea
     kept = [i for i, row in enumerate(rows) if lines[i] > (options.skip or 0) and "".join(row).strip()]
     top = 0 if options.skip is not None or not kept else header_index([rows[i] for i in kept[:200]])
     if len(kept) - top < 2:
-        raise InputError(f"{title} has no rows of data below a header. Check the file, and any `read: {{skip}}`.")
+        raise InputError(
+            f"{title} has no rows of data below a header. Check the file, and any `read: {{skip}}`."
+        )
     if top:
         notices.warn(
             f"{title}: took line {lines[kept[top]]} as the header, and skipped {counted(top, 'line')} of text "

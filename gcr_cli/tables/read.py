@@ -38,10 +38,18 @@ def read_table(data: Data, options: ReadOptions) -> Table:
     table = _read(source, options)
     table.path = str(path.resolve()) if path else None
     table.sha256 = table.sha256 or source.sha256()
-    given = {key for key, value in asdict(options).items() if value is not None}
-    for key in sorted(given & _IGNORED_KEYS.get(table.details["format"], {"separator", "skip", "sheet"})):
-        raise InputError(f"`read: {{{key}}}` does not apply to {title}, a {table.details['format']} file. Remove it.")
+    check_options(table)
     return table
+
+
+def check_options(table: Table) -> None:
+    """Refuse a `read` key that this kind of file would ignore."""
+    given, kind = (
+        {key for key, value in asdict(table.options).items() if value is not None},
+        table.details["format"],
+    )
+    for key in sorted(given & _IGNORED_KEYS.get(kind, {"separator", "skip", "sheet"})):
+        raise InputError(f"`read: {{{key}}}` does not apply to {table.title}, a {kind} file. Remove it.")
 
 
 def _read(source: Source, options: ReadOptions) -> Table:

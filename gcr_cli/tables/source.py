@@ -35,7 +35,9 @@ class Source:
                 openers = [opener for magic, opener in _COMPRESSIONS.items() if start.startswith(magic)]
                 yield openers[0](raw) if openers and decompress else raw
         except (EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError):
-            raise InputError(f"{self.title} is a truncated or damaged compressed file. Copy it again.") from None
+            raise InputError(
+                f"{self.title} is a truncated or damaged compressed file. Copy it again."
+            ) from None
         except OSError as error:
             raise InputError(f"Cannot read {self.title}: {error.strerror or error}.") from None
 

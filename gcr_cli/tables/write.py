@@ -14,7 +14,9 @@ def check_target(target: Path, inputs: Iterable[Path]) -> None:
     if target.is_dir():
         raise InputError(f"{target} is a folder. Name a file to write.")
     if not target.resolve().parent.is_dir():
-        raise InputError(f"Cannot write {target}: the folder {target.parent} does not exist. Create it first.")
+        raise InputError(
+            f"Cannot write {target}: the folder {target.parent} does not exist. Create it first."
+        )
     for source in inputs:
         if source.exists() and (
             (target.exists() and target.samefile(source)) or source.resolve() in target.resolve().parents
@@ -42,6 +44,13 @@ def write_file(target: Path, content: str | bytes) -> None:
             Path(temporary).unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"Cannot write {target}: {error.strerror}. Any earlier file is unchanged.") from None
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot create the folder {folder}: {error.strerror}. Name another.") from None
 
 
 def _default_mode() -> int:

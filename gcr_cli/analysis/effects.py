@@ -1,0 +1,115 @@
+"""Average marginal effects on the mean, with delta-method errors."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from gcr_cli import notices
+from gcr_cli.analysis.fit import Fitted
+from gcr_cli.analysis.study import Study
+from gcr_cli.design.build import build_linear
+from gcr_cli.errors import InputError
+from gcr_cli.inference.wald import standard_errors, summarise
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.spec.expression import column_uses
+from gcr_cli.tables.column import Column, match_levels
+
+RELATIVE_STEP = 1e-5
+
+
+def average_effects(fitted: Fitted, study: Study) -> pd.DataFrame:
+    """Each covariate is changed for all rows at once; offsets and pair covariates stay as they are."""
+    model, design, frame = study.model, study.design, study.ordered_frame
+    weights = _weights(fitted, study)
+
+    def average(name: str, column: Column) -> Array:
+        """The mean response, and then its gradient, with this column in place of the data's."""
+        changed = frame.with_columns({name: column})
+        with notices.collecting():  # a small step may leave a spline's range
+            predictors = {
+                part: replace(linear, matrix=build_linear(model.columns[part], changed).matrix)
+                for part, linear in design.predictors.items()
+            }
+        mean, gradient = fitted.model.mean(replace(design, predictors=predictors), fitted.theta)
+        return np.append(weights @ mean, weights @ gradient)
+
+    labels, values = [], []
+    for name, as_label in _covariates(study).items():
+        base = None
+        for contrast, before, after, divisor in _changes(study, name, as_label):
+            base = average(name, before) if base is None else base
+            labels.append({"term": name, "contrast": contrast})
+            values.append((average(name, after) - base) / divisor)
+    if not values:
+        raise InputError("The mean has no covariates, so there are no effects to average.")
+    found = np.array(values)
+    columns = summarise(found[:, 0], standard_errors(found[:, 1:], fitted.covariance), fitted.df)
+    return pd.DataFrame(labels).assign(**columns)
+
+
+def _weights(fitted: Fitted, study: Study) -> Array:
+    """Each row's share of the average."""
+    name, frame = fitted.model.spec.get("weights"), study.ordered_frame
+    weights = np.ones(len(frame))
+    if name and frame.table.has(name):
+        weights = np.nan_to_num(
+            frame.including([(name, False)], fitted.model.spec, {name: "number"})[name].values()
+        )
+    elif name:
+        notices.warn(f"These data have no column '{name}', so the effects are averaged without weights.")
+    return weights / weights.sum()
+
+
+def _covariates(study: Study) -> dict[str, bool]:
+    """The columns behind the mean, and whether each is categorical there."""
+    found: dict[str, bool] = {}
+    for part in study.design.predictors:
+        for factor in study.model.plan.formulas[part].factors.values():
+            for name, as_label in column_uses(factor.tree):
+                found[name] = found.get(name, False) or as_label or study.frame.columns[name].kind == "text"
+    return found
+
+
+def _changes(study: Study, name: str, as_label: bool) -> Iterator[tuple[str, Column, Column, float]]:
+    """(contrast, the column before, the column after, the size of the change); `before` is always the same."""
+    whole, own = study.frame.columns[name], study.frame[name]
+    if not as_label:
+        values = whole.values()
+        if set(np.unique(own.values())) == {0, 1}:
+            yield (
+                "1 - 0",
+                Column(np.zeros_like(values), kind="number"),
+                Column(np.ones_like(values), kind="number"),
+                1,
+            )
+        else:
+            step = RELATIVE_STEP * (own.values().std() or np.abs(own.values()).max() or 1.0)
+            yield (
+                "slope",
+                Column(values - step, kind=whole.kind),
+                Column(values + step, kind=whole.kind),
+                2 * step,
+            )
+        return
+    levels = own.labels().present()
+    for part in study.design.predictors:  # prefer the fit's levels, which new data may not all hold
+        for label, factor in study.model.plan.formulas[part].factors.items():
+            known = study.model.encoding.codings[part].levels.get(label)
+            is_plain = known and (label == name or (match_levels(levels, known) >= 0).all())
+            if known and is_plain and [use for use, _ in column_uses(factor.tree)] == [name]:
+                levels = known
+
+    def constant(level: str) -> Column:
+        names = whole.labels().names
+        place = match_levels([level], names)[0]
+        if place < 0:
+            return Column(np.zeros(len(whole.data), int), [level], kind="text")
+        if whole.names is None:
+            value = whole.data[np.argmax(whole.labels().codes == place)]
+            return Column(np.full(len(whole.data), value), kind=whole.kind)
+        return replace(whole, data=np.full(len(whole.data), place))
+
+    for level in levels[1:]:
+        yield f"{level} - {levels[0]}", constant(levels[0]), constant(level), 1

@@ -1,0 +1,19 @@
+import click
+
+
+@click.command()
+@click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
+def completion(shell: str) -> None:
+    """Print the script that completes commands and flags in a shell.
+
+    \b
+    Example, for ~/.bashrc:
+      eval "$(gcr completion bash)"
+    """
+    from click.shell_completion import get_completion_class
+
+    completer = get_completion_class(shell)
+    assert completer is not None
+    click.echo(
+        completer(click.get_current_context().find_root().command, {}, "gcr", "_GCR_COMPLETE").source()
+    )

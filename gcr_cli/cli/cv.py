@@ -1,0 +1,54 @@
+from typing import Any
+
+import click
+
+from gcr_cli.cli import options
+
+
+@click.command()
+@options.inputs()
+@options.folds
+@options.seed
+@click.option("--stratify", metavar="COL", help="Balance the folds in this column.")
+@click.option("--fold-column", metavar="COL", help="Take the folds from this column.")
+@click.option(
+    "--against", multiple=True, type=options.FILE, metavar="SPEC2", help="A rival spec. Repeatable."
+)
+@click.option(
+    "--predictions", type=click.Path(), metavar="FILE", help="Write the out-of-fold predictions as CSV."
+)
+@options.outputs
+@options.workers
+def cv(
+    spec: str | None,
+    data: str | None,
+    overrides: tuple[str, ...],
+    form: str | None,
+    targets: tuple[str, ...],
+    against: tuple[str, ...],
+    predictions: str | None,
+    **flags: Any,
+) -> None:
+    """Cross-validate over whole clusters.
+
+    \b
+    Examples:
+      gcr cv --folds 5 --repeats 15
+      gcr cv spec.yaml --against simpler.yaml --predictions held_out.csv
+    """
+    from pathlib import Path
+
+    from gcr_cli import api
+    from gcr_cli.cli.invocation import Invocation
+    from gcr_cli.render.formats import to_csv
+    from gcr_cli.tables.write import write_file
+
+    call = Invocation(form, targets)
+    given, located = call.open(spec, data, overrides)
+    rivals = [call.spec(name) for name in against]
+    call.protect(predictions)
+    result = api.cv(given, located, against=rivals, predictions=bool(predictions), **flags)
+    rows = result._document.pop("predictions", None)
+    if predictions and result.converged:
+        write_file(Path(predictions), to_csv(rows))
+    call.finish(result)

@@ -1,0 +1,42 @@
+from typing import Any
+
+import click
+
+from gcr_cli.cli import options
+
+
+@click.command()
+@options.inputs()
+@click.option(
+    "--subgroup", multiple=True, metavar="NAME", help="A name in `pairs`, a pair expression, or same_COLUMN."
+)
+@click.option("--by", metavar="PAIR_EXPR", help="Split pairs by its values, or by bins of them.")
+@click.option(
+    "--bins", type=int, default=6, show_default=True, help="Bins for an expression with many values."
+)
+@click.option("--within", metavar="COL", help="Form pairs inside COL, to test dependence across clusters.")
+@click.option("--influence", is_flag=True, help="List the clusters that move the estimates most.")
+@options.outputs
+@options.workers
+def diagnose(
+    spec: str | None,
+    data: str | None,
+    overrides: tuple[str, ...],
+    form: str | None,
+    targets: tuple[str, ...],
+    **flags: Any,
+) -> None:
+    """Find the correlation that a model leaves unexplained.
+
+    With no flag, it scans the likely subgroups and suggests a line for the spec.
+
+    \b
+    Examples:
+      gcr diagnose --subgroup same_community
+      gcr fit | gcr diagnose --by "lag(time)"
+    """
+    from gcr_cli import api
+    from gcr_cli.cli.invocation import Invocation
+
+    call = Invocation(form, targets)
+    call.finish(api.diagnose(*call.open(spec, data, overrides), **flags))

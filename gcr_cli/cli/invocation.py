@@ -1,0 +1,110 @@
+"""One run of a command: which files it reads, and where its result goes."""
+
+import os
+import shutil
+import stat
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gcr_cli import notices
+from gcr_cli.analysis.inputs import Given, Located, load_spec, locate_data
+from gcr_cli.api import Result
+from gcr_cli.errors import InputError
+from gcr_cli.render import formats
+from gcr_cli.tables.write import check_target, write_file
+
+NO_ESTIMATE = 3
+
+
+class Invocation:
+    def __init__(self, form: str | None = None, targets: Sequence[str] = (), rows: bool = False) -> None:
+        """`rows` marks a result that is rows of data, whose default format is CSV."""
+        self.form, self.rows, self.echo = form, rows, not targets or "-" in targets
+        self.targets = {Path(own): formats.format_of(Path(own), form) for own in targets if own != "-"}
+        self.inputs: list[Path] = []
+        self.stdin_is_read = False
+
+    def read_stdin(self) -> bytes:
+        if self.stdin_is_read or sys.stdin is None:
+            raise InputError(
+                "Standard input can hold the spec or the data, not both. Name a file for the other."
+            )
+        self.stdin_is_read = True
+        if stat.S_ISREG(os.fstat(sys.stdin.fileno()).st_mode):
+            self.inputs.append(Path("/dev/stdin"))
+        return sys.stdin.buffer.read()
+
+    def spec(self, name: str | None, overrides: Sequence[str] = ()) -> Given:
+        if name == "-":
+            return load_spec(self.read_stdin(), overrides)
+        if name is None and _stdin_is_redirected() and (text := self.read_stdin()).strip():
+            return load_spec(text, overrides)
+        if name is None and not Path("spec.yaml").exists():
+            raise InputError(
+                "No spec: name one, pipe one in, or supply ./spec.yaml. `gcr init DATA` writes a starter."
+            )
+        self.inputs.append(Path(name or "spec.yaml"))
+        return load_spec(self.inputs[-1], overrides)
+
+    def data(self, given: Given, name: str | None) -> Located:
+        located = locate_data(given, self.read_stdin() if name == "-" else name)
+        if isinstance(located.data, Path):
+            self.inputs.append(located.data)
+        title = located.data if isinstance(located.data, Path) else "standard input"
+        notices.note(
+            f"Using the {'fit' if given.saved else 'spec'} from {given.spec.title} and the data from {title}."
+        )
+        return located
+
+    def open(self, spec: str | None, data: str | None, overrides: Sequence[str]) -> tuple[Given, Located]:
+        given = self.spec(spec, overrides)
+        located = self.data(given, data)
+        self.protect()
+        return given, located
+
+    def protect(self, *others: str | None) -> None:
+        """Refuse any output that is an input, before the work and not after it."""
+        for target in [*self.targets, *(Path(own) for own in others if own and own != "-")]:
+            check_target(target, self.inputs)
+
+    def finish(self, result: Result) -> None:
+        document: dict[str, Any] = result._document
+        failed = not document.get("converged", True)
+        for target, form in self.targets.items():
+            if failed and target.is_file():  # a good result must not give way to a failed one
+                kept, target = target, target.with_name(f"{target.stem}.failed{target.suffix}")
+                check_target(target, self.inputs)
+                notices.note(f"Left {kept} as it was; the failed result is in {target}.")
+            write_file(target, formats.render(document, form))
+        terminal = sys.stdout.isatty()
+        asked_for_more = self.form and self.form not in self.targets.values()
+        if self.echo or asked_for_more or (terminal and not self.rows):
+            form = self.form or ("csv" if self.rows else "table" if terminal else "json")
+            colour = terminal and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
+            write_stdout(
+                formats.render(document, form, shutil.get_terminal_size().columns if terminal else 80, colour)
+            )
+        if failed:
+            raise click.exceptions.Exit(NO_ESTIMATE)
+
+
+def write_stdout(text: str) -> None:
+    click.get_current_context().obj.close()
+    encoding = sys.stdout.encoding if sys.stdout.isatty() else "utf-8"
+    try:
+        sys.stdout.buffer.write(text.encode(encoding, "replace"))
+        sys.stdout.buffer.flush()
+    except BrokenPipeError:  # the reader has seen enough; keep Python from flushing again on exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _stdin_is_redirected() -> bool:
+    try:
+        mode = os.fstat(sys.stdin.fileno()).st_mode
+    except (AttributeError, OSError, ValueError):
+        return False
+    return stat.S_ISFIFO(mode) or stat.S_ISREG(mode)

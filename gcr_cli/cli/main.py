@@ -1,0 +1,89 @@
+"""The `gcr` command, and the one place where errors become messages and exit codes."""
+
+import gc
+import os
+import sys
+import warnings
+
+import click
+
+from gcr_cli import notices
+from gcr_cli.cli import (
+    check,
+    compare,
+    completion,
+    cv,
+    diagnose,
+    example,
+    fit,
+    init,
+    predict,
+    report,
+    schema,
+    simulate,
+    test,
+)
+from gcr_cli.cli.console import Console
+from gcr_cli.errors import GcrWarning, InputError, NoEstimateError
+from gcr_cli.version import __version__
+
+_COMMANDS = (
+    *(fit.fit, cv.cv, diagnose.diagnose, predict.predict, test.test, compare.compare, simulate.simulate),
+    *(report.report, check.check, init.init, example.example, schema.schema, completion.completion),
+)
+
+
+@click.group(commands=list(_COMMANDS), context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="gcr")
+def gcr() -> None:
+    """Regression for clustered and longitudinal data, with the correlation modelled too.
+
+    SPEC is a YAML spec or a saved fit: by default standard input if that is piped, else ./spec.yaml.
+    DATA is by default the file that SPEC names, else ./data.csv.
+
+    \b
+    Example:
+      gcr example prenatal demo
+      gcr fit demo/spec.yaml
+    """
+
+
+def run() -> None:
+    gc.set_threshold(100_000)  # importing pandas would otherwise set off many collections that free nothing
+    console = Console()
+    warnings.simplefilter("always", GcrWarning)
+    warnings.showwarning = lambda message, *_, **__: console.note(f"warning: {message}")
+    try:
+        with notices.listening(console):
+            code = gcr.main(prog_name="gcr", obj=console, standalone_mode=False)
+    except (Exception, KeyboardInterrupt) as error:
+        console.close()
+        code = _explain(error, console)
+    console.close()
+    gc.freeze()
+    sys.exit(code or 0)
+
+
+def _explain(error: BaseException, console: Console) -> int:
+    if isinstance(error, click.ClickException):
+        error.show()
+        return error.exit_code
+    if isinstance(error, click.Abort | KeyboardInterrupt):
+        console.note("Interrupted.")
+        return 130
+    if isinstance(error, InputError):
+        console.note(f"error: {error}")
+        return 3 if isinstance(error, NoEstimateError) else 2
+    if isinstance(error, MemoryError):
+        console.note("error: Out of memory. Use fewer terms or rows, lower --jobs, or fit with --scheduler.")
+        return 2
+    if isinstance(error, OSError) and error.errno:
+        os.dup2(
+            os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno()
+        )  # or Python would flush it again on exit
+        console.note(f"error: Cannot use {error.filename or 'standard output'}: {error.strerror}.")
+        return 2
+    if os.environ.get("GCR_DEBUG"):
+        raise error
+    console.note(f"error: This is a bug in gcr ({type(error).__name__}: {error}). GCR_DEBUG=1 shows where.")
+    return 1

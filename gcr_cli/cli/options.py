@@ -1,0 +1,58 @@
+"""The arguments and flags that several commands share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+Decorator = Callable[[Any], Any]
+FILE = click.Path(allow_dash=True, readable=False)
+
+
+def _together(*decorators: Decorator) -> Decorator:
+    def apply(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+overrides = click.option(
+    "--set",
+    "overrides",
+    multiple=True,
+    metavar="KEY=VALUE",
+    help="Override a spec key; an empty value removes it.",
+)
+
+
+def inputs(first: str = "SPEC") -> Decorator:
+    return _together(
+        click.argument("spec", metavar=f"[{first}]", required=False, type=FILE),
+        click.argument("data", required=False, type=FILE),
+        overrides,
+    )
+
+
+outputs = _together(
+    click.option(
+        "--format",
+        "form",
+        type=click.Choice(["table", "json", "csv", "markdown"]),
+        help="By default a table on a terminal and JSON otherwise; CSV for rows.",
+    ),
+    click.option(
+        "-o", "--output", "targets", multiple=True, type=FILE, metavar="FILE",
+        help="Write to FILE, as .json, .csv, .md or .txt. Repeatable.",
+    ),
+)  # fmt: skip
+workers = _together(
+    click.option("--jobs", type=int, metavar="N", help="Cores to use; by default all."),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
+)
+seed = click.option("--seed", type=int, default=0, show_default=True, help="Seed of all random draws.")
+folds = _together(
+    click.option("--folds", type=int, metavar="K", help="Number of folds.  [default: 5]"),
+    click.option("--repeats", type=int, default=1, show_default=True, help="Repeats, each with new folds."),
+)

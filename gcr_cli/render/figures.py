@@ -1,0 +1,229 @@
+"""The report's figures."""
+
+import io
+import textwrap
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from gcr_cli.analysis.document import Document
+from gcr_cli.errors import shorten
+from gcr_cli.render.text import visible
+
+# From Okabe and Ito's palette for colour-blind readers; shapes and dashes repeat what colour says.
+BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
+WIDTH, MOST_TERMS = 7.0, 60
+STYLE = {
+    "font.size": 9,
+    "text.parse_math": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "svg.hashsalt": "gcr",
+}
+
+
+@dataclass(frozen=True)
+class Picture:
+    caption: str
+    files: dict[str, bytes]  # by ending
+
+
+def draw_all(report: Document, endings: tuple[str, ...]) -> dict[str, Picture]:
+    pictures = {}
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph")  # a script that the font lacks still shows in the tables
+        for name, draw, data in _planned(report):
+            figure = Figure((WIDTH, 3.2), layout="constrained")
+            caption = draw(figure, data)
+            pictures[name] = Picture(caption, {ending: _saved(figure, ending) for ending in endings})
+    return pictures
+
+
+def _planned(report: Document) -> Iterator[tuple[str, Callable[[Figure, Any], str], Any]]:
+    responses, typical = report["responses"] or {}, report["typical_cluster"]
+    candidates = (
+        ("estimates", _forest, report["fit"]["converged"] and report["fit"]),
+        ("correlation", _correlogram, report["correlogram"]),
+        ("heat_map", _heat_map, typical),
+        ("network", _network, report["has_network"] and typical),
+        ("calibration", _calibration, responses.get("calibration")),
+        ("counts", _counts, responses.get("counts")),
+        ("residuals", _residuals, responses),
+        ("influence", _influence, report["influence"]),
+    )
+    return (candidate for candidate in candidates if candidate[2])
+
+
+def _saved(figure: Figure, ending: str) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=ending, dpi=150, metadata={"Date": None} if ending == "svg" else None)
+    return buffer.getvalue()
+
+
+def _label(text: object, most: int = 40) -> str:
+    return shorten(visible(str(text)), most)
+
+
+def _column(rows: list[dict[str, Any]], field: str) -> Any:
+    return np.array([row[field] for row in rows], float)
+
+
+def _list_axis(axes: Any, labels: list[str]) -> None:
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set_ylim(len(labels) - 0.5, -0.5)
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    axes.grid(axis="y", color="#eeeeee")
+    axes.set_axisbelow(True)
+
+
+def _forest(figure: Figure, fit: Document) -> str:
+    parts: dict[str, list[dict[str, Any]]] = {}
+    for row in fit["estimates"]:
+        if row["part"] in ("mean", "zero", "correlation") and row["conf_low"] is not None:
+            parts.setdefault(row["part"], []).append(row)
+    if len(parts.get("mean", ())) > 1:  # its intercept is on another scale than the effects
+        parts["mean"] = [row for row in parts["mean"] if row["term"] != "Intercept"]
+    heights = [min(len(rows), MOST_TERMS) for rows in parts.values()] or [1]
+    figure.set_figheight(0.21 * sum(heights) + 0.65 * len(heights))
+    panels = figure.subplots(len(heights), height_ratios=heights, squeeze=False)[:, 0]
+    for axes, (part, rows) in zip(panels, parts.items(), strict=False):
+        rows = rows[:MOST_TERMS]
+        axes.hlines(range(len(rows)), _column(rows, "conf_low"), _column(rows, "conf_high"), color=BLUE)
+        axes.plot(_column(rows, "estimate"), range(len(rows)), "o", color=BLUE, markersize=4)
+        _list_axis(axes, [_label(row["term"]) for row in rows])
+        axes.set_title(part.capitalize(), loc="left", fontweight="bold", fontsize=9)
+    cut = f" Only the first {MOST_TERMS} terms of a part are drawn." * any(
+        len(rows) > MOST_TERMS for rows in parts.values()
+    )
+    return f"Estimates with 95% intervals, on the scale of the linear predictors.{cut}"
+
+
+def _correlogram(figure: Figure, rows: list[dict[str, Any]]) -> str:
+    figure.set_figheight(0.24 * len(rows) + 1.1)
+    axes, places = figure.subplots(), np.arange(len(rows))
+    axes.errorbar(
+        _column(rows, "observed"),
+        places,
+        xerr=_column(rows, "margin"),
+        fmt="o",
+        color=BLUE,
+        markersize=4,
+        label="empirical",
+    )
+    axes.plot(
+        _column(rows, "fitted"), places, "D", color=ORANGE, fillstyle="none", markersize=7, label="fitted"
+    )
+    _list_axis(axes, [_label(row["subgroup"]) for row in rows])
+    axes.set_xlabel("correlation of the responses")
+    figure.legend(loc="outside upper right", ncols=2)
+    return "The mean product of Pearson residuals, with cluster-robust 95% intervals, beside the fitted correlation."
+
+
+def _heat_map(figure: Figure, cluster: dict[str, Any]) -> str:
+    matrix, labels = np.array(cluster["correlation"], float), [_label(own, 14) for own in cluster["labels"]]
+    figure.set_figheight(float(np.clip(2.4 + 0.13 * len(labels), 3.2, 6)))
+    axes = figure.subplots()
+    negative = np.nanmin(matrix) < -0.005
+    image = axes.imshow(
+        matrix,
+        cmap="PuOr_r" if negative else "Blues",
+        vmin=-1 if negative else 0,
+        vmax=1,
+        interpolation="none",
+    )
+    axes.set_xticks(range(len(labels)), labels, rotation=90 * (len(labels) > 12 or max(map(len, labels)) > 3))
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set(xlabel=_label(cluster["by"]), ylabel=_label(cluster["by"]))
+    for (row, column), value in np.ndenumerate(matrix) if len(labels) <= 8 else ():
+        axes.text(
+            column,
+            row,
+            f"{value:.2f}",
+            ha="center",
+            va="center",
+            fontsize=8,
+            color="white" if abs(value) > 0.6 else "black",
+        )
+    figure.colorbar(image, ax=axes, label="correlation")
+    shown = f", of which {len(labels)} are shown" * (len(labels) < cluster["n_rows"])
+    return f"Fitted correlation of the responses in a typical cluster, {cluster['cluster']} ({cluster['n_rows']} rows{shown})."
+
+
+def _network(figure: Figure, cluster: dict[str, Any]) -> str:
+    matrix = np.array(cluster["association"], float)
+    figure.set_figheight(4.6)
+    axes, angles = figure.subplots(), np.pi / 2 - 2 * np.pi * (np.arange(len(matrix)) + 0.5) / len(matrix)
+    x, y, strongest = np.cos(angles), np.sin(angles), np.abs(matrix).max()
+    for j, k in np.argwhere(np.triu(matrix)):
+        value = matrix[j, k]
+        style = {
+            "color": BLUE if value > 0 else ORANGE,
+            "linestyle": "-" if value > 0 else "--",
+            "alpha": 0.8,
+        }
+        axes.plot(
+            x[[j, k]], y[[j, k]], linewidth=0.3 + min(5, 20 / len(matrix)) * abs(value) / strongest, **style
+        )
+        if len(matrix) <= 5:
+            box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+            axes.text(
+                0.65 * x[j] + 0.35 * x[k],
+                0.65 * y[j] + 0.35 * y[k],
+                f"{value:.2f}",
+                ha="center",
+                va="center",
+                bbox=box,
+            )
+    axes.plot(x, y, "o", color="black", markersize=8)
+    for across, up, label in zip(x, y, cluster["labels"], strict=True):
+        side = "center" if abs(across) < 0.05 else "left" if across > 0 else "right"
+        axes.text(1.1 * across, 1.1 * up, _label(label, 20), ha=side, va="center")
+    axes.set(xlim=(-1.7, 1.7), ylim=(-1.2, 1.2), aspect="equal")
+    axes.axis("off")
+    return (
+        f"Interactions in cluster {cluster['cluster']}, by {cluster['by']}: solid blue is positive and dashed orange "
+        f"negative. The widest line is a conditional log odds ratio of size {strongest:.2f}."
+    )
+
+
+def _calibration(figure: Figure, bins: dict[str, list[float]]) -> str:
+    axes = figure.subplots()
+    axes.axline((bins["mean"][0],) * 2, slope=1, color=GREY, linestyle="--", linewidth=0.8)
+    axes.errorbar(bins["mean"], bins["value"], bins["margin"], fmt="o", color=BLUE, markersize=4)
+    axes.set(xlabel="fitted probability", ylabel="observed share")
+    return "Calibration by tenth of the fitted probability, with cluster-robust 95% intervals; the dashed line is perfect."
+
+
+def _counts(figure: Figure, counts: dict[str, list[Any]]) -> str:
+    axes, places = figure.subplots(), np.arange(len(counts["labels"]))
+    axes.bar(places, counts["observed"], color=BLUE, alpha=0.45, label="observed")
+    axes.plot(places, counts["expected"], "D", color=ORANGE, label="expected")
+    labels = [textwrap.fill(_label(own, 30), 15) for own in counts["labels"]]
+    axes.set_xticks(places, labels, rotation=45 * (len(labels) * max(map(len, labels)) > 80))
+    axes.set(xlabel="response", ylabel="rows")
+    figure.legend(loc="outside upper right", ncols=2)
+    return "How many rows have each response, beside how many the model expects."
+
+
+def _residuals(figure: Figure, responses: dict[str, Any]) -> str:
+    axes, points, trend = figure.subplots(), responses["points"], responses["trend"]
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    axes.plot(points["mean"], points["residual"], ".", color=BLUE, alpha=0.3, markersize=3, rasterized=True)
+    axes.errorbar(trend["mean"], trend["value"], trend["margin"], fmt="D", color=ORANGE, markersize=4)
+    axes.set(xlabel="fitted mean", ylabel="Pearson residual")
+    return f"Pearson residuals of {len(points['mean']):,} rows; diamonds average all rows by tenth of the fitted mean."
+
+
+def _influence(figure: Figure, rows: list[dict[str, Any]]) -> str:
+    figure.set_figheight(0.22 * len(rows) + 0.8)
+    axes = figure.subplots()
+    axes.barh(range(len(rows)), np.nan_to_num(_column(rows, "change_in_std_errors")), color=BLUE, height=0.6)
+    _list_axis(axes, [f"{_label(row['cluster'], 16)}: {_label(row['term'], 32)}" for row in rows])
+    axes.set_xlabel("change without the cluster, in standard errors")
+    return "The clusters whose removal moves an estimate most, each with the term that it moves."

@@ -1,0 +1,152 @@
+"""A result document as JSON, CSV, Markdown, HTML or a terminal table."""
+
+import html
+import io
+import json
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+import pandas as pd
+
+from gcr_cli.analysis.document import Document, plain
+from gcr_cli.errors import InputError
+from gcr_cli.render.text import spreadsheet_safe, visible
+from gcr_cli.render.views import Block, Grid, view
+
+ENDINGS = {".json": "json", ".csv": "csv", ".md": "markdown", ".txt": "table"}
+# A result's main list is the first of these that it has.
+_MAIN_LISTS = (
+    "estimates",
+    "scores",
+    "influence",
+    "subgroups",
+    "predictions",
+    "models",
+    "tests",
+    "parameters",
+)
+_OTHER_LISTS = ("data", "columns", "examples")
+
+
+def render(result: Document, form: str, width: int = 80, colour: bool = False) -> str:
+    if form == "json":
+        return to_json(result)
+    if form == "csv":
+        return to_csv(main_table(result))
+    return to_markdown(view(result)) if form == "markdown" else to_terminal(view(result), width, colour)
+
+
+def format_of(target: Path, otherwise: str | None = None) -> str:
+    form = ENDINGS.get(target.suffix.lower(), otherwise)
+    if form is None:
+        raise InputError(
+            f"Cannot tell the format of {target}. End it in {', '.join(ENDINGS)}, or give --format."
+        )
+    return form
+
+
+def main_table(result: Document) -> pd.DataFrame:
+    return pd.DataFrame(next(result[key] for key in (*_MAIN_LISTS, *_OTHER_LISTS) if key in result))
+
+
+def plain_document(result: Document) -> Document:
+    return {
+        key: plain(own.to_dict("records") if isinstance(own, pd.DataFrame) else own)
+        for key, own in result.items()
+    }
+
+
+def to_json(result: Document) -> str:
+    return json.dumps(plain_document(result), indent=2, allow_nan=False) + "\n"
+
+
+def to_csv(table: pd.DataFrame) -> str:
+    def safe(column: pd.Series) -> pd.Series:
+        if pd.api.types.is_numeric_dtype(column):
+            return column
+        return column.map(_cell, na_action="ignore")
+
+    protected = table.apply(safe) if len(table) else table
+    return protected.to_csv(
+        index=False, header=[spreadsheet_safe(str(name)) for name in table.columns], lineterminator="\n"
+    )
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, list):
+        value = "; ".join(value)
+    return spreadsheet_safe(value) if isinstance(value, str) else value
+
+
+def to_markdown(blocks: Iterable[Block]) -> str:
+    def escape(text: str) -> str:
+        return re.sub(r"[\\`*\[\]<>|~$&#]|(?<!\w)_|_(?!\w)", r"\\\g<0>", visible(text))
+
+    def table(block: Grid) -> str:
+        rule = [":--" if at < block.text_columns else "--:" for at in range(len(block.headers))]
+        lines = [map(escape, block.headers), rule, *(map(escape, row) for row in block.rows)]
+        return f"**{escape(block.title)}**\n\n" + "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+    return "\n\n".join(table(block) if isinstance(block, Grid) else escape(block) for block in blocks) + "\n"
+
+
+def to_html(blocks: Iterable[Block]) -> str:
+    def escape(text: str) -> str:
+        return html.escape(visible(text))
+
+    def table(block: Grid) -> str:
+        def line(cells: list[str], tag: str) -> str:
+            sides = ("left" if at < block.text_columns else "right" for at in range(len(cells)))
+            pairs = zip(sides, cells, strict=True)
+            return (
+                "<tr>"
+                + "".join(f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>' for side, cell in pairs)
+                + "</tr>"
+            )
+
+        body = "\n".join(line(row, "td") for row in block.rows)
+        return f"<table><caption>{escape(block.title)}</caption><thead>{line(block.headers, 'th')}</thead><tbody>{body}</tbody></table>"
+
+    return "\n".join(
+        table(block) if isinstance(block, Grid) else f"<p>{escape(block)}</p>" for block in blocks
+    )
+
+
+def to_terminal(blocks: Iterable[Block], width: int, colour: bool) -> str:
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    buffer = io.StringIO()
+    console = Console(
+        file=buffer, width=width, color_system="standard" if colour else None, force_jupyter=False
+    )
+    for block in blocks:
+        if isinstance(block, str):
+            console.print(Text(visible(block)), end="\n\n")
+            continue
+        console.print(Text(visible(block.title), "bold"))
+        table = Table(box=None, padding=(0, 1), pad_edge=False, header_style="underline")
+        for at, header in enumerate(block.headers):
+            is_text = at < block.text_columns
+            # Numbers keep their whole width, so that only text and headers wrap.
+            least = max(
+                map(len, [*header.split(), *(row[at] for row in block.rows if not is_text)]), default=1
+            )
+            fixed = (
+                None
+                if is_text
+                else max(least, len(header) if len(header) < 12 or len(block.headers) < 6 else 0)
+            )
+            table.add_column(
+                Text(visible(header)), justify="left" if is_text else "right", overflow="fold", width=fixed
+            )
+        for row in block.rows:
+            table.add_row(*(Text(visible(cell)) for cell in row))
+        # A table too wide to wrap overflows the terminal rather than losing digits.
+        console.width = max(width, sum((column.width or 8) + 2 for column in table.columns))
+        console.print(table)
+        console.print()
+        console.width = width
+    return "\n".join(line.rstrip() for line in buffer.getvalue().rstrip().splitlines()) + "\n"

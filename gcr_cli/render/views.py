@@ -1,0 +1,283 @@
+"""Each result as paragraphs and tables, which the terminal, Markdown and HTML all draw."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from gcr_cli.analysis.document import Document, plain
+from gcr_cli.errors import counted, listing
+from gcr_cli.render.text import number, p_value
+
+Row = dict[str, Any]
+Cell = str | Callable[[Row], str]  # a field's name, or a function of the row
+SHOWN_ROWS = 50
+_P_VALUES = ("p_value", "p_adjusted", "naive_p_value")
+
+
+@dataclass(frozen=True)
+class Grid:
+    title: str
+    headers: list[str]
+    rows: list[list[str]]
+    text_columns: int  # the leading columns, which hold text; the rest hold numbers
+
+
+Block = str | Grid
+
+
+def grid(title: str, rows: Iterable[Row], columns: dict[str, Cell], text_columns: int = 1) -> Grid:
+    def cell(row: Row, source: Cell) -> str:
+        if callable(source):
+            return source(row)
+        return p_value(row.get(source)) if source in _P_VALUES else number(row.get(source))
+
+    return Grid(
+        title, list(columns), [[cell(row, own) for own in columns.values()] for row in rows], text_columns
+    )
+
+
+def short(field: str, digits: int = 3) -> Cell:
+    return lambda row: "-" if row.get(field) is None else f"{row[field]:.{digits}f}"
+
+
+def view(result: Document) -> list[Block]:
+    return [block for block in _VIEWS[result["format"]](result) if not isinstance(block, Grid) or block.rows]
+
+
+def rows_sentence(result: Document) -> str:
+    text = f"{counted(result['n_obs'], 'row')} in {counted(result['n_clusters'], 'cluster')}"
+    text += f" ({counted(result['n_pairs'], 'pair')})."
+    if result["n_dropped"]:
+        reasons = ", ".join(f"{name}: {count:,}" for name, count in result["dropped"].items())
+        text += f" Dropped {counted(result['n_dropped'], 'row')} with missing values ({reasons})."
+    return text + f" `where` excluded {counted(result['n_filtered'], 'row')}." * bool(result["n_filtered"])
+
+
+def _levels_sentence(spec: Row, levels: list[str] | None) -> Iterator[str]:
+    if levels and spec["family"] == "ordinal":
+        yield f"Response levels: {' < '.join(levels)}."
+    elif spec["family"] == "binomial" and not spec.get("trials"):
+        other, event = levels if levels and len(levels) == 2 else ("0", "1")
+        yield f"Event: {spec['mean'].partition('~')[0].strip()} = {event} (against {other})."
+
+
+def _references(fit: Document) -> Iterator[str]:
+    """The level of each treatment-coded factor that has no term of its own."""
+    names = " ".join(row["term"] for row in fit["estimates"])
+    for coding in fit["encoding"]["formulas"].values():
+        for label, levels in coding["levels"].items():
+            absent = [level for level in levels if f"{label}[T.{level}]" not in names]
+            if len(absent) == 1 < len(levels):
+                yield f"{label} = {absent[0]}"
+
+
+def _fit(fit: Document) -> Iterator[Block]:
+    spec = fit["spec"]
+    settings = (spec.get(key) for key in ("method", "parameterization", "transform", "moments"))
+    yield (
+        f"{fit['estimator']} fit: {fit['family']}, {fit['link']} link, correlation {spec['correlation']}"
+        + (f" ({own})" if (own := ", ".join(filter(None, settings))) else "")
+    )
+    if not fit["converged"]:
+        yield f"NO TRUSTWORTHY ESTIMATE. {fit['failure']} The values below are only where the search stopped."
+    lines = [rows_sentence(fit), *_levels_sentence(spec, fit["encoding"]["response_levels"])]
+    if references := list(dict.fromkeys(_references(fit))):
+        lines.append(f"Reference levels: {', '.join(references)}.")
+    yield " ".join(lines)
+    at_boundary = {(row["part"], row["term"]) for row in fit["boundary"]}
+
+    def std_error(row: Row) -> str:
+        return "boundary" if (row["part"], row["term"]) in at_boundary else number(row["std_error"])
+
+    for part in dict.fromkeys(row["part"] for row in fit["estimates"]):
+        columns: dict[str, Cell] = {"estimate": "estimate", "std. error": std_error}
+        columns.update({"95% low": "conf_low", "95% high": "conf_high"})
+        if ratio := fit["ratios"].get(part):
+            columns = {ratio: "ratio", "95% low": "ratio_low", "95% high": "ratio_high"}
+        tested: dict[str, Cell] = {} if part in ("dispersion", "threshold") else {"p": "p_value"}
+        rows = [row for row in fit["estimates"] if row["part"] == part]
+        yield grid(part.capitalize(), rows, {"term": "term", **columns, **tested})
+    if implied := fit["implied_correlations"]:
+        scales = [key for key in implied[0] if key not in ("pairs", "share")]
+        names = {
+            key: "response correlation" if key == "correlation" and len(scales) > 1 else key for key in scales
+        }
+        columns = {"pairs": "pairs", "share": lambda row: f"{row['share']:.1%}"}
+        columns.update({names[key].replace("_", " "): short(key, 2) for key in scales})
+        yield grid("What the fit implies, on average", implied, columns)
+    if fit["converged"]:
+        reference = "a normal reference" if fit["df"] is None else f"t on {fit['df']} degrees of freedom"
+        figures = {**({} if fit["objective"] is None else {"objective": fit["objective"]}), **fit["criteria"]}
+        summary = ", ".join(f"{name} {number(value, 2)}" for name, value in figures.items())
+        yield f"Standard errors: {fit['std_errors']}, with {reference}. Converged in {counted(fit['iterations'], 'iteration')}: {summary}."
+    yield from fit["notes"]
+
+
+def _cv(result: Document) -> Iterator[Block]:
+    yield (
+        f"{result['folds']}-fold cross-validation over {counted(result['n_clusters'], 'cluster')}, "
+        f"{counted(result['repeats'], 'repeat')}, seed {result['seed']}; {counted(result['failed_fits'], 'failed fit')}."
+    )
+    labels: dict[str, Cell] = {"prediction": "prediction", "metric": "metric"}
+    rows = sorted(result["scores"], key=lambda row: (row["prediction"] != "marginal", row["metric"]))
+    yield grid(
+        "Scores (lower is better)",
+        rows,
+        {**labels, "model": "model", "mean": "mean", "sd over repeats": "sd"},
+        3,
+    )
+    columns: dict[str, Cell] = {"difference": "difference", "std. error": "std_error", "p": "p_value"}
+    yield grid(
+        "The spec minus each rival", result["differences"], {"rival": "against", **labels, **columns}, 3
+    )
+    yield "Marginal predictions use a row's covariates; conditional ones also use the rest of its cluster."
+
+
+def _diagnose(result: Document) -> Iterator[Block]:
+    rows, name = result["subgroups"], {"subgroup": "subgroup"}
+    sizes: dict[str, Cell] = {"pairs": "n_pairs", "groups": "n_groups"}
+    yield grid(
+        "Correlation",
+        rows,
+        {**name, **sizes, **{key: short(key) for key in ("observed", "fitted", "residual")}},
+    )
+    robust = {"t": short("statistic", 2), "p": "p_value", "Holm p": "p_adjusted"}
+    naive = {"naive t": short("naive_statistic", 2), "naive p": "naive_p_value"}
+    yield grid("Is the residual correlation 0?", rows, {**name, **robust, **naive})
+    if rows:
+        yield "The naive test ignores that pairs share rows; rely on the robust t."
+    if result["suggestion"]:
+        yield f"Try this line in the spec:  {result['suggestion']}"
+    yield influence_grid(result.get("influence", []))
+
+
+def influence_grid(rows: list[Row]) -> Grid:
+    columns: dict[str, Cell] = {
+        "cluster": "cluster",
+        "part": "part",
+        "term most moved": "term",
+        "rows": "n_rows",
+    }
+    columns.update({"change": "change", "in std. errors": short("change_in_std_errors", 2)})
+    return grid("Estimates without one cluster", rows, columns, 3)
+
+
+def _test_columns() -> dict[str, Cell]:
+    def df(row: Row) -> str:
+        return f"{row['df']:.3g}" + ("" if row["df_denominator"] is None else f", {row['df_denominator']}")
+
+    return {"statistic": short("statistic", 2), "df": df, "p": "p_value"}
+
+
+def _test(result: Document) -> Iterator[Block]:
+    rows = result["tests"]
+    title = f"Wald tests ({rows[0]['reference']}, {result['std_errors']} errors)"
+    yield grid(title, rows, {"part": "part", "term": "term", **_test_columns()}, 2)
+    columns: dict[str, Cell] = {"constraint": "term", "estimate": "estimate", "std. error": "std_error"}
+    single = [row for row in rows if row["part"] == "constraint" and row["estimate"] is not None]
+    yield grid(
+        "Left side minus right side", single, {**columns, "95% low": "conf_low", "95% high": "conf_high"}
+    )
+
+
+def _compare(result: Document) -> Iterator[Block]:
+    yield f"{counted(result['n_obs'], 'row')} in {counted(result['n_clusters'], 'cluster')}."
+    figures = [key for key in result["models"][0] if key[0].isupper() or key == "difference"]
+    columns = {
+        "model": "model",
+        "terms": "n_parameters",
+        **{key: short(key, 2) for key in figures},
+        "rank": "rank",
+    }
+    yield grid(
+        f"Ranked by {result['ranked_by']} (lower is better)" if figures else "Models",
+        result["models"],
+        columns,
+    )
+    if "CIC" in figures:
+        yield "To choose among correlation structures for one mean, prefer the lowest CIC."
+    yield grid(
+        "Nested models",
+        result["tests"],
+        {"smaller": "smaller", "larger": "larger", "test": "test", **_test_columns()},
+        3,
+    )
+
+
+def _simulate(result: Document) -> Iterator[Block]:
+    if "data" in result:
+        yield from _long_table("Simulated data", result["data"])
+        return
+    yield (
+        f"{counted(result['replicates'], 'replicate')} of {counted(result['n_clusters'], 'cluster')}, seed "
+        f"{result['seed']}, {result['std_errors']} errors: {result['converged']:.1%} gave an estimate."
+    )
+    columns: dict[str, Cell] = {
+        "term": "term",
+        "truth": "truth",
+        "bias": "bias",
+        "sd": "sd",
+        "mean error": "mean_std_error",
+    }
+    columns.update(coverage=short("coverage"), power=short("power"))
+    for part in dict.fromkeys(row["part"] for row in result["parameters"]):
+        yield grid(part.capitalize(), [row for row in result["parameters"] if row["part"] == part], columns)
+
+
+def _long_table(title: str, frame: Any) -> Iterator[Block]:
+    rows = plain(frame.head(SHOWN_ROWS).to_dict("records"))
+    yield grid(title, rows, {name: name for name in frame.columns}, 2 if "contrast" in frame.columns else 1)
+    if len(frame) > SHOWN_ROWS:
+        yield f"The first {SHOWN_ROWS} of {len(frame):,} rows; CSV and JSON hold them all."
+
+
+def _predict(result: Document) -> Iterator[Block]:
+    yield from _long_table(
+        result["what"].capitalize(), result["predictions"].drop(columns="statistic", errors="ignore")
+    )
+
+
+def _check(result: Document) -> Iterator[Block]:
+    how = ", ".join(f"{key.replace('_', ' ')} {value}" for key, value in result["read"].items())
+    yield f"Read {counted(result['n_rows'], 'row')} from {result['file']} ({how})."
+    sizes = result["cluster_sizes"]
+    lines = [
+        f"Using {rows_sentence(result)}",
+        f"Clusters hold {sizes['min']:,} to {sizes['max']:,} rows (median {sizes['median']:g}).",
+    ]
+    yield " ".join([*lines, *_levels_sentence(result["spec"], result["response_levels"])])
+
+    def values(row: Row) -> str:
+        return (
+            f"{row['n_levels']:,}: {listing(row['levels'], 12)}"
+            if row["levels"]
+            else f"{row['min']} to {row['max']}"
+        )
+
+    yield grid(
+        "Columns",
+        result["columns"],
+        {"column": "column", "type": "type", "values": values, "missing": "n_missing"},
+        3,
+    )
+    yield grid("Terms", result["terms"], {"part": "part", "term": "term"}, 2)
+
+
+def _example(result: Document) -> Iterator[Block]:
+    yield grid(
+        "Examples", result["examples"], {"name": "name", "estimator": "estimator", "about": "about"}, 3
+    )
+    yield "`gcr example NAME FOLDER` writes one as spec.yaml and data.csv."
+
+
+_VIEWS: dict[str, Callable[[Document], Iterator[Block]]] = {
+    "gcr-fit": _fit,
+    "gcr-cv": _cv,
+    "gcr-diagnose": _diagnose,
+    "gcr-test": _test,
+    "gcr-compare": _compare,
+    "gcr-simulate": _simulate,
+    "gcr-predict": _predict,
+    "gcr-check": _check,
+    "gcr-example": _example,
+}
