@@ -15,6 +15,8 @@ from gcr_cli.numerics.parallel import Workers
 
 Outcome = TypeVar("Outcome")
 Sums = dict[str, Any]
+# With fewer rows than this in a batch, threads would only pass Python's lock back and forth.
+THREAD_WORK = 3000
 
 
 @dataclass(frozen=True)
@@ -69,9 +71,8 @@ def add_up(parts: list[Sums | None]) -> Sums | None:
 class LocalClusters(Clusters):
     def __init__(self, batches: list[Design], workers: Workers | None = None) -> None:
         self.batches = batches
-        # Threads gain nothing on little work: they would only pass Python's lock back and forth.
         work = sum(batch.n_rows + len(batch.pairs) / 4 for batch in batches)
-        self.workers = workers if workers and work > 3000 * len(batches) else Workers()
+        self.workers = workers if workers and work > THREAD_WORK * len(batches) else Workers()
 
     def map(self, function: Callable[[Design], Outcome]) -> list[Outcome]:
         return self.workers.threads(function, self.batches)

@@ -23,6 +23,7 @@ class Conditioning:
 
     slices: dict[str, slice]
     bases: dict[str, Array] = field(default_factory=dict)  # by part: fitted columns = columns @ basis
+    shift: Array | None = None  # added to the mean's fitted columns, where thresholds take up the difference
     time_unit: float = 1.0
 
     @property
@@ -34,6 +35,8 @@ class Conditioning:
             part: Linear(batch.predictors[part].matrix @ basis, batch.predictors[part].offset)
             for part, basis in self.bases.items()
         }
+        if self.shift is not None:
+            changed["mean"].matrix[...] += self.shift
         time = batch.time - batch.per_row(batch.time[batch.starts[:-1]])
         return replace(batch, predictors={**batch.predictors, **changed}, time=time / self.time_unit)
 
@@ -42,6 +45,8 @@ class Conditioning:
         jacobian = np.eye(self.slices["correlation"].stop, len(theta))
         for part, basis in self.bases.items():
             jacobian[self.slices[part], self.slices[part]] = basis
+        if self.shift is not None:
+            jacobian[self.slices["threshold"], self.slices["mean"]] = -self.shift
         values = jacobian @ theta
         if self.time_unit != 1:
             at = self.slices["correlation"].start
@@ -59,7 +64,9 @@ def condition(model: Model, clusters: Clusters) -> tuple[Clusters, Conditioning,
             basis, reach = _survey_columns(model, clusters, part)
             units[model.slices[part]] = reach * (model.link.unit if part == "mean" else 1)
             if basis is not None:
-                conditioning.bases[part] = basis
+                implied = len(basis) - len(reach)
+                conditioning.bases[part] = basis[implied:, implied:]
+                conditioning.shift = basis[0, 1:] if implied else conditioning.shift
     survey = Survey(units, np.empty((0, 0)))
     if model.structure.timed:
         typical = _survey_time(clusters, survey)
@@ -137,8 +144,7 @@ def _survey_columns(model: Model, clusters: Clusters, part: str) -> tuple[Array 
     roots = clusters.map(lambda batch: np.linalg.qr(matrix(batch), mode="r"))
     root = np.linalg.qr(np.vstack([*roots, np.zeros((len(names), len(names)))]), mode="r")
     _refuse_collinear(model, part, root, names, COLLINEAR)
-    basis = np.linalg.inv(np.linalg.qr(root[:, implied:], mode="r")) * np.sqrt(rows)
-    return basis, np.full(len(basis), 3.0)
+    return np.linalg.inv(root) * np.sqrt(rows), np.full(len(names) - implied, 3.0)
 
 
 def _refuse_collinear(model: Model, part: str, root: Array, names: list[str], tolerance: float) -> None:

@@ -80,6 +80,12 @@ def estimate(model: Model, clusters: Clusters, warm: Array | None = None) -> Est
                 np.abs(basis @ solution.step[own]) * np.linalg.norm(np.linalg.inv(basis), axis=0) > DRIFT
             )
     verdict = Verdict() if solution.point is None else model.judge(clusters, solution, extreme)
+    fractional = model.structure.timed and (conditioning.time_unit != 1 or not survey.whole_steps)
+    if fractional and solution.theta[count - 1] < (0 if solution.converged else 1e-4):
+        verdict.failure = (
+            "ar1's alpha runs to its boundary at 0: close rows are not positively correlated, and a negative alpha "
+            "needs times in whole steps of 1. Number the visits, or use `correlation: independence` or exchangeable."
+        )
     verdict.failure = verdict.failure or _failure(model, solution, extreme, verdict)
     for at in model.indices("zero"):  # where the inflation vanishes, none of its terms has a value
         extreme[at] |= at in verdict.boundary

@@ -23,6 +23,7 @@ Outcome = TypeVar("Outcome")
 
 # Starting worker processes costs about this long, so less work than this stays in this process.
 PROCESS_SECONDS = 2.5
+TRIAL_SECONDS = 0.2  # how long to work here before judging that
 CONNECT_SECONDS = 5
 WORKER_SECONDS = 30
 
@@ -67,7 +68,11 @@ class Workers:
         for done, item in enumerate(items, 1):
             yield isolated(function, item)
             elapsed = time.perf_counter() - began
-            if self.jobs > 1 and elapsed > 0.2 and elapsed / done * (len(items) - done) > PROCESS_SECONDS:
+            if (
+                self.jobs > 1
+                and elapsed > TRIAL_SECONDS
+                and elapsed / done * (len(items) - done) > PROCESS_SECONDS
+            ):
                 from joblib import Parallel, delayed
 
                 pool = Parallel(min(self.jobs, len(items) - done), return_as="generator", max_nbytes=None)

@@ -63,7 +63,7 @@ def parse_yaml(text: str, title: str) -> tuple[Any, Lines]:
 def _check_size(text: str, title: str) -> None:
     """Walk the events first: building the nodes recurses."""
     depth = aliases = 0
-    for count, event in enumerate(yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))):
+    for count, event in enumerate(yaml.parse(text, yaml.BaseLoader)):
         depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
         aliases += isinstance(event, yaml.AliasEvent)
         limits.enforce(count, limits.YAML_VALUES, f"Values in {title}", "Keep data out of the spec.")

@@ -1,0 +1,109 @@
+"""Every analytic derivative against finite differences, away from the solution."""
+
+import numpy as np
+import pytest
+from helpers import EVERY_ESTIMATOR, clustered, spec_for, study_of
+from numpy.testing import assert_allclose
+
+from gcr_cli.estimators.estimation import estimate
+from gcr_cli.estimators.terms import add_terms
+
+pytestmark = pytest.mark.usefixtures("numerics")
+FORMULA = "~ 1 + same(family) + log(lag(when))"
+ANGLES = {"transform": "hyperspherical"}
+LIKELIHOODS = [
+    *(
+        spec_for("copula", family, FORMULA, weights="w")
+        for family in ("gaussian", "gamma", "poisson", "zip", "zinb")
+    ),
+    *(spec_for("copula", "ordinal", FORMULA, link=link, **ANGLES) for link in ("logit", "probit", "cloglog")),
+    *(spec_for("copula", "binomial", link=link, trials="n") for link in ("logit", "probit", "cloglog")),
+    spec_for("copula", "negative-binomial", "ar1", pair_weights="cluster"),
+    spec_for("copula", "gaussian", "exchangeable", link="inverse"),
+    spec_for("copula", "zinb", "independence", zero="~ x + offset(w - 1)"),
+    spec_for("bivariate-poisson", "poisson", "~ 1", weights="w"),
+    spec_for("bivariate-poisson", "poisson", "~ 1", transform="log", pair_weights="cluster"),
+    spec_for("bivariate-poisson", "poisson", "~ lag(t)", parameterization="marginal", transform="log"),
+    spec_for("qelr", "binomial", FORMULA, weights="w"),
+    spec_for("qelr", "binomial", FORMULA, method="exact", weights="w", mean="binary ~ x + offset(w)"),
+]
+MOMENTS = [
+    spec_for("pseudo-likelihood", "gaussian", FORMULA, weights="w"),
+    spec_for("pseudo-likelihood", "binomial", link="probit", weights="w"),
+    spec_for("pseudo-likelihood", "gamma", FORMULA, **ANGLES),
+    spec_for("pseudo-likelihood", "negative-binomial"),
+    spec_for("pseudo-likelihood", "poisson", "ar1", time="when", weights="w"),
+    spec_for("pseudo-likelihood", "binomial", "exchangeable", trials="n"),
+    spec_for("gee", "poisson", "ar1"),
+    spec_for("gee", "gamma", "ar1", moments="geepack", weights="w"),
+    spec_for("gee", "gaussian", "ar1", time="when"),
+    spec_for("gee", "negative-binomial", "m-dependent(2)"),
+    spec_for("gee", "binomial"),
+]
+
+
+def name(spec):
+    return "-".join(value for key, value in spec.items() if key not in ("mean", "cluster"))
+
+
+def differences(function, theta, step=1e-5):
+    return np.array(
+        [
+            (function(theta + step * unit) - function(theta - step * unit)) / (2 * step)
+            for unit in np.eye(len(theta))
+        ]
+    ).T
+
+
+def fitted_equations(spec):
+    study = study_of(spec, clustered(1, 60))
+    result = estimate(study.model, study.clusters())
+    assert result.converged and not result.verdict.boundary
+    return result, lambda theta, anchor=None: add_terms(
+        result.clusters, lambda batch: result.model.terms(batch, theta, anchor)
+    )
+
+
+@pytest.mark.parametrize("spec", LIKELIHOODS, ids=name)
+def test_score_and_hessian_of_a_likelihood(spec):
+    result, point = fitted_equations(spec)
+    theta = result.solution.theta * 0.93
+    assert_allclose(
+        point(theta).score, differences(lambda at: point(at).objective, theta), rtol=1e-5, atol=1e-5
+    )
+    assert_allclose(
+        -point(theta).curvature, differences(lambda at: point(at).score, theta), rtol=1e-5, atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("spec", MOMENTS, ids=name)
+def test_jacobian_of_estimating_equations(spec):
+    """At the root, since equations are scaled by factors whose derivatives vanish only there."""
+    result, point = fitted_equations(spec)
+    theta, mean = result.solution.theta, result.model.slices["mean"]
+    numerical = differences(lambda at: point(at).score, theta)
+    assert_allclose(-point(theta).jacobian, numerical, rtol=1e-5, atol=1e-5)
+    assert_allclose(-point(theta).curvature[mean.stop :], numerical[mean.stop :], rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("spec", MOMENTS[:6], ids=name)
+def test_alpha_score_is_the_gradient_of_the_pseudo_likelihood(spec):
+    result, point = fitted_equations(spec)
+    theta, alpha = result.solution.theta * 0.9, result.model.slices["correlation"]
+    assert_allclose(
+        point(theta).score[alpha], differences(lambda at: point(at, theta).merit, theta)[alpha], rtol=1e-5
+    )
+
+
+@pytest.mark.parametrize("key", EVERY_ESTIMATOR)
+def test_gradients_behind_prediction_intervals(key):
+    study = study_of(EVERY_ESTIMATOR[key], clustered(1, 60))
+    model, design = study.model, study.design
+    theta, pairs = estimate(model, study.clusters()).theta, design.pairs.at(np.arange(len(design.pairs)))[1:]
+    assert_allclose(
+        model.mean(design, theta)[1], differences(lambda at: model.mean(design, at)[0], theta), atol=1e-6
+    )
+    numerical = differences(lambda at: model.associations(design, at)(*pairs)[0], theta)
+    assert_allclose(
+        model.associations(design, theta)(*pairs)[1], numerical[:, model.slices["correlation"]], atol=1e-6
+    )
