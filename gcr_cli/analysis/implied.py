@@ -23,6 +23,8 @@ def implied_correlations(model: Model, clusters: Clusters, theta: Array) -> list
     """For each kind of pair, its share of all pairs and the mean of each of the model's `summaries`."""
     if not model.indices("correlation"):
         return []
+    sample = clusters.thinned()
+    clusters = sample if sample and sample.totals.pairs > SAMPLE else clusters
     variables, share = dict(_variables(model)), min(1.0, SAMPLE / clusters.totals.pairs)
     checks_bounds = (
         model.free_correlations and model.family.response == "successes" and not model.spec.get("trials")

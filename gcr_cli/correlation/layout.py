@@ -99,7 +99,8 @@ class Layout:
     def apply(self, blocks: Blocks, values: Array) -> Array:
         """Each cluster's matrix times its rows of `values` (n, c)."""
         means = self._means(values)
-        top = self._per_cluster(blocks.main) @ self._coordinates(means[-1])
+        main, coordinates = self._per_cluster(blocks.main), self._coordinates(means[-1])
+        top = main * coordinates if self.width == 1 else main @ coordinates
         return self._expand(top, blocks.scalars.reshape(self.real.size, 1, -1), means)
 
     def apply_each(self, blocks: Blocks, vector: Array) -> Array:

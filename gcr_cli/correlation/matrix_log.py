@@ -54,9 +54,12 @@ class MatrixLog(Linear):
 def _unit_diagonal(layout: Layout, alpha: Array) -> tuple[Array, Exponential, Array] | None:
     """G's diagonal (u, C) by Newton's method on log diag R, with exp of G's `main` and `scalars`."""
     memory = layout.memory
-    free = np.zeros(layout.real.shape)
-    if memory:
+    if memory and memory["alpha"].any():
         free = memory["free"] + np.einsum("q,uqa->ua", alpha - memory["alpha"], memory["shifts"])
+    else:  # exact for two rows, and to second order in γ for any number
+        plain = layout.combine(alpha, 0.0)
+        squares = (plain.main**2).sum(2) + (layout.multiplicity * plain.scalars**2).sum(2)
+        free = -np.log(np.cosh(np.sqrt(squares / layout.class_sizes)))
     tolerance, previous = 1e-12 * (1 + layout.width / 20), np.full(len(free), np.inf)
     for _ in range(100):
         logarithm = layout.combine(alpha, free)

@@ -17,6 +17,7 @@ Outcome = TypeVar("Outcome")
 Sums = dict[str, Any]
 # With fewer rows than this in a batch, threads would only pass Python's lock back and forth.
 THREAD_WORK = 3000
+THINNING = 10
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,10 @@ class Clusters(ABC):
     @abstractmethod
     def transformed(self, function: Callable[[Design], Design]) -> Clusters:
         """The batches that `function` makes of these."""
+
+    def thinned(self) -> Clusters | None:
+        """A small share of a large data set, whose fit is a cheap start."""
+        return None
 
     def sum(self, function: Callable[[Design], Sums | None]) -> Sums | None:
         """The results added key by key, or None if any is None."""
@@ -76,6 +81,10 @@ class LocalClusters(Clusters):
 
     def map(self, function: Callable[[Design], Outcome]) -> list[Outcome]:
         return self.workers.threads(function, self.batches)
+
+    def thinned(self) -> Clusters | None:
+        many = len(self.batches) >= 2 * THINNING
+        return LocalClusters(self.batches[THINNING // 2 :: THINNING], self.workers) if many else None
 
     def transformed(self, function: Callable[[Design], Design]) -> LocalClusters:
         return LocalClusters(self.map(function), self.workers)

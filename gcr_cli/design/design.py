@@ -30,7 +30,7 @@ class Linear:
         return Linear(self.matrix[rows], self.offset[rows])
 
     def __call__(self, coefficients: Array) -> Array:
-        return self.matrix @ coefficients + self.offset
+        return np.dot(self.matrix, coefficients) + self.offset
 
 
 @dataclass(frozen=True)

@@ -71,8 +71,8 @@ class Copula(PairwiseModel):
         rough = self.margins.start(clusters, beta)
         if len(rough) > len(beta) and len(survey.pair_gram):
             # Margins alone are cheap to fit. Far out, on the way to a boundary, they make a poor start.
-            alone = self.solve(clusters, rough, survey.units[: len(rough)])
-            rough = alone.theta if alone.converged and not (alone.drifting | alone.held).any() else rough
+            alone = self.solve(clusters.thinned() or clusters, rough, survey.units[: len(rough)])
+            rough = alone.theta if alone.is_interior else rough
         return np.append(rough, np.full(len(survey.pair_gram), self.structure.start))
 
     def rows(self, batch: Design, theta: Array, alone: bool) -> Rows | None:

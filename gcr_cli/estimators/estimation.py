@@ -59,9 +59,15 @@ def estimate(model: Model, clusters: Clusters, warm: Array | None = None) -> Est
     """Fit the model; `warm` is an estimate from nearly the same data."""
     clusters, conditioning, survey = condition(model, clusters)
     model, count, mean = copy.copy(model), len(model.parameters), model.slices["mean"]
-    solution, beta = None, np.zeros(mean.stop)
+    solution, beta, sample = None, np.zeros(mean.stop), clusters.thinned()
     if model.starts_from_glm:
-        independent = fit_glm(clusters, model.family, model.link, survey.units[mean])
+        # Only under the usual link is a sample's β sure to keep every other mean in range.
+        usual = model.link.name == model.family.links[0]
+        independent = (
+            fit_glm(sample, model.family, model.link, survey.units[mean]) if sample and usual else None
+        )
+        if not independent or not independent.is_interior:
+            independent = fit_glm(clusters, model.family, model.link, survey.units[mean])
         beta = independent.theta
         if independent.drifting.any() or independent.point is None:
             solution = _widened(independent, count)
@@ -69,6 +75,9 @@ def estimate(model: Model, clusters: Clusters, warm: Array | None = None) -> Est
         start = model.start(clusters, survey, beta)
         if warm is not None and conditioning.trivial:
             solution = model.solve(clusters, np.concatenate([warm, start[count:]]), survey.units)
+        elif sample:
+            rough = model.solve(sample, start, survey.units)
+            solution = model.solve(clusters, rough.theta, survey.units) if rough.is_interior else None
         if solution is None or not solution.converged:
             solution = model.solve(clusters, start, survey.units)
     theta, jacobian = conditioning.restore(solution.theta)

@@ -71,7 +71,7 @@ class Gee(MomentModel):
         return len(theta) - 1
 
     def alpha_equations(
-        self, batch: Design, theta: Array, matrices: Matrices, residual: Array, solved: Array, slopes: Array
+        self, batch: Design, theta: Array, matrices: Matrices, residual: Array, solved: Array
     ) -> AlphaEquations:
         """Σ_{j<k} ∂R_jk (z_jk − share × R_jk) = 0, which covers every structure's rule."""
         scale = theta[-1]

@@ -60,7 +60,7 @@ def fit_glm(clusters: Clusters, family: Family, link: Link, units: Array) -> Sol
                 point.scale *= scale
             return point
 
-        solution = solve(evaluate, start, units)
+        solution = solve(evaluate, start, units, clusters=clusters.totals.clusters)
         if solution.point is not None:
             break
     return solution

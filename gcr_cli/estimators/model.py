@@ -184,6 +184,7 @@ class Model(ABC):
             np.pad(units, (0, len(start) - len(units))),
             lower,
             self.blocks(),
+            clusters.totals.clusters,
         )
 
     def judge(self, clusters: Clusters, solution: Solution, extreme: Array) -> Verdict:
@@ -262,9 +263,7 @@ class Model(ABC):
 
     def summaries(self, batch: Design, theta: Array) -> dict[str, PairFunction]:
         """The functions of pairs by which a fit's output shows what α implies."""
-        associations = self.associations(batch, theta)
-        own = {self.association: lambda first, second: associations(first, second)[0]}
-        return {**own, "correlation": self.correlations(batch, theta)} if self.marginal_means else own
+        return {self.association: Model.correlations(self, batch, theta)}
 
     def correlations(self, batch: Design, theta: Array) -> PairFunction:
         """For pairs of rows of a batch, the correlation of the responses."""

@@ -25,6 +25,7 @@ from gcr_cli.numerics.solver import Solution
 from gcr_cli.spec.spec import Spec
 
 MARGIN = 0.01  # a conditional mean keeps at least this share of the marginal mean's distance from a bound
+MANY_CLUSTERS = 5000  # from here on, expected derivatives serve Newton's method as well as observed ones
 
 
 @dataclass
@@ -56,6 +57,7 @@ class MomentModel(Model):
     # Constants of one fit: for each scale parameter, its place in θ and (N − p)/N or 1.
     scales: dict[int, float]
     tau_share: float
+    whole_jacobian: bool
 
     @classmethod
     def complete(cls, spec: Spec) -> Spec:
@@ -100,6 +102,7 @@ class MomentModel(Model):
     def start(self, clusters: Clusters, survey: Survey, beta: Array) -> Array:
         self.tau_share = 1 - len(beta) / clusters.totals.rows
         self.scales = dict.fromkeys(self.indices("dispersion", "phi"), self.tau_share)
+        self.whole_jacobian = clusters.totals.clusters < MANY_CLUSTERS
         dispersion = []
         if self.family.dispersion == "log_tau":
             dispersion = [max(np.log(match_tau(clusters, self.link, beta)), LEAST_LOG_TAU)]
@@ -118,9 +121,9 @@ class MomentModel(Model):
 
     @abstractmethod
     def alpha_equations(
-        self, batch: Design, theta: Array, matrices: Matrices, residual: Array, solved: Array, slopes: Array
+        self, batch: Design, theta: Array, matrices: Matrices, residual: Array, solved: Array
     ) -> AlphaEquations:
-        """Given e, `solved` = R⁻¹e and `slopes` = R_q R⁻¹e."""
+        """Given e, and `solved` = R⁻¹e."""
 
     def objective(
         self, batch: Design, theta: Array, matrices: Matrices, solved: Array | None = None
@@ -137,7 +140,6 @@ class MomentModel(Model):
         phi, weights, residual = self.dispersions(theta)[0], batch.per_row(batch.weights), rows.residual
         solved = matrices.solve(residual[:, None])[:, 0]
         solved_design = matrices.solve(matrix * (rows.gain * weights / phi)[:, None])
-        slopes = matrices.slopes(solved)
         scores, curvature = np.zeros((batch.n_clusters, len(theta))), np.zeros((len(theta), len(theta)))
         scores[:, mean] = batch.cluster_sums(matrix, rows.gain * solved / phi)
         curvature[mean, mean] = weighted_gram(solved_design, rows.gain, matrix)
@@ -151,23 +153,26 @@ class MomentModel(Model):
             by_residual[at - mean.stop] = residual / theta[at] ** 2
         if rows.tau_slope is not None:
             scores[:, mean.stop], by_residual[0] = (squares - self.tau_share * batch.sizes) / 2, residual
-        equations = self.alpha_equations(batch, theta, matrices, residual, solved, slopes)
+        equations = self.alpha_equations(batch, theta, matrices, residual, solved)
         scores[:, alpha], curvature[alpha, alpha] = equations.scores, equations.curvature
         by_residual[alpha.start - mean.stop : alpha.stop - mean.stop] = equations.by_residual.T
         if (scale := self.product_scale(theta)) is not None:
             curvature[alpha, scale] = -equations.by_scale
-        curvature[mean.stop :, mean] = -(by_residual * (weights * rows.residual_slope)) @ matrix
+        curvature[mean.stop :, mean] = -np.dot(by_residual * (weights * rows.residual_slope), matrix)
         if rows.tau_slope is not None:
             curvature[mean.stop :, mean.stop] = -by_residual @ (weights * residual * rows.tau_slope)
 
-        # A keeps only the expected part of the β rows; Newton's method wants them whole.
-        jacobian, pull = curvature.copy(), weights * solved / phi
-        jacobian[mean, mean] = -weighted_gram(solved_design, rows.residual_slope, matrix)
-        jacobian[mean, mean] -= weighted_gram(matrix, rows.gain_slope * pull, matrix)
-        jacobian[mean, alpha] = solved_design.T @ slopes
-        if rows.tau_slope is not None:
-            moved = (rows.tau_slope * residual) @ solved_design + (rows.tau_slope * rows.gain * pull) @ matrix
-            jacobian[mean, mean.stop] = -moved
+        jacobian = curvature.copy()
+        if self.whole_jacobian:  # A keeps only the expected part of the β rows
+            pull = weights * solved / phi
+            bent = solved_design * rows.residual_slope[:, None] + matrix * (rows.gain_slope * pull)[:, None]
+            jacobian[mean, mean] = -np.dot(bent.T, matrix)
+            jacobian[mean, alpha] = np.dot(solved_design.T, matrices.slopes(solved))
+            if rows.tau_slope is not None:
+                moved = (rows.tau_slope * residual) @ solved_design + (
+                    rows.tau_slope * rows.gain * pull
+                ) @ matrix
+                jacobian[mean, mean.stop] = -moved
         objective = self.objective(batch, theta, matrices, residual * solved)
         merit = objective if anchor is None else self.objective(batch, anchor, matrices)
         return Terms(objective, scores, curvature, jacobian, merit)

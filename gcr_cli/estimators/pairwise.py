@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gcr_cli import limits
-from gcr_cli.correlation.layout import DENSE_CELLS
+from gcr_cli.correlation.layout import DENSE_CELLS, PairFunction
 from gcr_cli.correlation.matrices import Matrices
 from gcr_cli.design.design import Design
 from gcr_cli.design.pairs import CHUNK
@@ -133,6 +133,9 @@ class PairwiseModel(Model):
             local.hessian += gradient * end.hessian
             local.hessian += end.gradient[:, None] * np.einsum("bn,bdn->dn", hessian, end_gradients)
         return True
+
+    def summaries(self, batch: Design, theta: Array) -> dict[str, PairFunction]:
+        return {**super().summaries(batch, theta), "correlation": self.correlations(batch, theta)}
 
     def criteria_basis(self) -> str:
         kind = "probabilities" if self.family.discrete else "densities"

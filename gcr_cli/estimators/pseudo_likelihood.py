@@ -35,9 +35,9 @@ class PseudoLikelihood(MomentModel):
         return -0.5 * float(batch.weights @ (matrices.log_determinants()[0] + quadratic))
 
     def alpha_equations(
-        self, batch: Design, theta: Array, matrices: Matrices, residual: Array, solved: Array, slopes: Array
+        self, batch: Design, theta: Array, matrices: Matrices, residual: Array, solved: Array
     ) -> AlphaEquations:
-        phi, weights = self.dispersions(theta)[0], batch.weights
+        phi, weights, slopes = self.dispersions(theta)[0], batch.weights, matrices.slopes(solved)
         quadratic, by_residual = batch.cluster_sums(slopes, solved / phi), matrices.solve(slopes) / phi
         curvature = slopes.T @ (by_residual * batch.per_row(weights)[:, None]) - matrices.information(weights)
         curvature -= matrices.bend(solved / np.sqrt(phi), weights)

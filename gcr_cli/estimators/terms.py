@@ -37,4 +37,4 @@ def add_terms(clusters: Clusters, terms_of: Callable[[Design], Terms | None]) ->
 
 def weighted_gram(left: Array, weights: Array, right: Array) -> Array:
     """left' diag(weights) right."""
-    return left.T @ (right * weights[:, None])
+    return np.dot(left.T, right * weights[:, None])  # unlike @, dot frees Python's lock for a small result

@@ -29,7 +29,7 @@ class Exponential:
     def diagonal(self) -> Array:
         return np.einsum("uab,uab,ub->ua", self.vectors, self.vectors, np.exp(self.values))
 
-    def diagonal_jacobian(self, tolerance: float = 1e-13) -> Array:
+    def diagonal_jacobian(self, tolerance: float = 1e-11) -> Array:
         """∂ diag exp(G) / ∂ diag G = ∫ exp(sG) ∘ exp((1 − s)G) ds: (u, m, m)."""
         nodes, weights = self._quadrature(tolerance)
         total = np.zeros_like(self.vectors)
@@ -57,7 +57,7 @@ class Exponential:
         """
         turned = self.transposed @ weights @ self.vectors
         total = np.zeros_like(rotated)
-        for node, weight in zip(*self._quadrature(1e-10), strict=True):
+        for node, weight in zip(*self._quadrature(1e-7), strict=True):
             left = (2 * weight * np.exp((1 - node) * self.values))[:, :, None] * turned
             total += left[:, None] @ (self._divided_differences(node)[:, None] * rotated)
         flat = (*rotated.shape[:2], -1)

@@ -19,10 +19,13 @@ def log_density(z: Array) -> Array:
 
 def log_interval(lower: Array, upper: Array) -> Array:
     """log P(lower < Z ≤ upper), reflected into the lower tail so that nothing cancels."""
-    near = special.log_ndtr(np.minimum(upper, -lower))
-    far = special.log_ndtr(np.minimum(lower, -upper))
+    near, far = np.minimum(upper, -lower), np.minimum(lower, -upper)
     with np.errstate(divide="ignore"):
-        return near + np.log(-np.expm1(np.minimum(far - near, 0.0)))
+        result = np.log(np.maximum(special.ndtr(near) - special.ndtr(far), 0.0))
+        if (remote := near < -30).any():  # the plain difference would soon underflow
+            inner, outer = special.log_ndtr(near[remote]), special.log_ndtr(far[remote])
+            result[remote] = inner + np.log(-np.expm1(np.minimum(outer - inner, 0.0)))
+    return result
 
 
 def truncated_moments(lower: Array, upper: Array) -> tuple[Array, Array]:

@@ -41,6 +41,10 @@ class Solution:
     held: Array  # parameters that ended on their lower bound
     blocked: bool = False  # the last full step left the parameter space
 
+    @property
+    def is_interior(self) -> bool:
+        return self.converged and not (self.drifting | self.held).any()
+
 
 Evaluate = Callable[[Array, Array | None], Point | None]
 
@@ -51,6 +55,7 @@ def solve(
     units: Array,
     lower: Array | None = None,
     blocks: Sequence[slice] = (slice(None),),
+    clusters: int = 1,
 ) -> Solution:
     """Find a root of the score.
 
@@ -61,6 +66,8 @@ def solve(
     full Newton step is tried first, and kept if it shrinks the score.
     """
     bounds = np.full(len(start), -np.inf) if lower is None else lower
+    # Standard errors shrink as clusters are added, so this keeps the accuracy of θ itself about fixed.
+    tolerance = CONVERGED * np.clip(clusters / 100, 1, 1000)
     theta, none = np.array(start, float), np.zeros(len(start), bool)
 
     def attempt(at: Array, anchor: Array | None) -> Point | None:
@@ -84,7 +91,7 @@ def solve(
         stalled = decrement < FLAT and decrement > previous / 20
         if stalled and drifting.any():
             return Solution(theta, point, True, iteration, step, drifting, held)
-        if not drifting.any() and (decrement < CONVERGED or (stalled and decrement >= previous)):
+        if not drifting.any() and (decrement < tolerance or (stalled and decrement >= previous)):
             last = step if newton is None else newton
             return Solution(np.maximum(theta + last, bounds), point, definite, iteration, step, none, held)
 

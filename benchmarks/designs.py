@@ -1,0 +1,47 @@
+"""Seeded data sets for the benchmarks."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+TERMS = " + ".join(f"x{at}" for at in range(9))  # ten with the intercept
+
+
+def panel(clusters, size, irregular=False):
+    """A binary and a count response with a cluster effect; visits are on one grid unless `irregular`."""
+    rng, n = np.random.default_rng(0), clusters * size
+    frame = pd.DataFrame({f"x{at}": rng.normal(size=n) for at in range(9)})
+    frame["id"] = np.repeat(np.arange(clusters), size)
+    frame["t"] = np.tile(np.arange(size), clusters) + irregular * rng.uniform(0, 0.8, n)
+    predictor = 0.3 * frame.x0 - 0.2 * frame.x1
+    frame["y"] = (rng.random(n) < special.expit(predictor + rng.normal(size=clusters)[frame.id])) * 1
+    frame["count"] = rng.poisson(np.exp(1 + predictor / 3)) + rng.poisson(0.7, clusters)[frame.id]
+    return frame
+
+
+def nested(clusters, size, balanced):
+    """Families within villages within clusters: 4 and 100 rows each, or 1 to 7 and about 100."""
+    rng, n = np.random.default_rng(0), clusters * size
+    rows = np.arange(n)
+    family = rows // 4 if balanced else np.repeat(rows, rng.integers(1, 8, n))[:n]
+    frame = pd.DataFrame(
+        {"id": rows // size, "village": family // 25, "family": family, "x0": rng.normal(size=n)}
+    )
+    effects = sum(
+        sd * rng.normal(size=n)[frame[name]] for name, sd in (("id", 0.3), ("village", 0.4), ("family", 0.8))
+    )
+    return frame.assign(y=(rng.random(n) < special.expit(0.3 * frame.x0 + effects)) * 1)
+
+
+def zero_inflated(clusters, size):
+    """Zero-inflated negative binomial counts under a Gaussian copula, at times of each cluster's own."""
+    from scipy import stats
+
+    rng, frame = np.random.default_rng(1), panel(clusters, size, irregular=True)
+    u = special.ndtr(
+        np.sqrt(0.4) * rng.normal(size=clusters)[frame.id] + np.sqrt(0.6) * rng.normal(size=len(frame))
+    )
+    extra, rate = special.expit(-1 + 0.5 * frame.x0), np.exp(0.8 + 0.4 * frame.x0 - 0.4 * frame.x1)
+    return frame.assign(
+        y=np.maximum(stats.nbinom.ppf(np.maximum(u - extra, 0) / (1 - extra), 4, 4 / (4 + rate)), 0)
+    )

@@ -1,0 +1,198 @@
+"""Times gcr beside its peers and prints Markdown tables. Usage: run.py [peers small large commands growth memory]
+
+Fits are timed in this process, from a DataFrame to a result with standard errors; the best of a few
+runs counts. A peer that is not installed is left out.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import designs
+import numpy as np
+import statsmodels.api as sm
+
+import gcr_cli
+
+ROOT = Path(__file__).resolve().parent.parent
+GCR = str(Path(sys.executable).with_name("gcr"))
+BINARY = {"family": "binomial", "cluster": "id", "time": "t", "mean": f"y ~ {designs.TERMS}"}
+GEE = {**BINARY, "estimator": "gee", "correlation": "exchangeable"}
+LAGGED = {**BINARY, "correlation": "~ log(lag(t))"}
+ZINB = {**BINARY, "estimator": "copula", "family": "zinb", "mean": "y ~ x0 + x1", "zero": "~ x0 + x1"}
+ZINB.update(correlation="~ lag(t)", transform="hyperspherical")
+
+
+def timed(work, runs=5, budget=8.0):
+    """The best time and the result; it stops repeating once `budget` seconds are spent."""
+    times = []
+    while len(times) < runs and sum(times) < budget:
+        began = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - began)
+    return min(times), result
+
+
+def fit(spec, data=None):
+    seconds, result = timed(lambda: gcr_cli.fit(spec, data))
+    assert result.converged, result.failure
+    return seconds, result.estimates.query("part == 'mean'").estimate.to_numpy()
+
+
+def command(*words, cwd=None, runs=9):
+    quiet = {"stdin": subprocess.DEVNULL, "capture_output": True, "check": True}
+    return timed(lambda: subprocess.run(words, cwd=cwd, **quiet), runs, 20)[0]
+
+
+def row(work, measured, target, met):
+    verdict = "" if met is None else "met" if met else "**missed**"
+    print(f"| {work} | {measured} | {target} | {verdict} |", flush=True)
+
+
+def within(work, seconds, limit):
+    row(work, f"{seconds:.2f} s", f"{limit:g} s", seconds <= limit)
+
+
+def peer_times(frame, ours):
+    """Each peer's seconds, after checking that it agrees with gcr."""
+
+    def statsmodels():
+        exog = sm.add_constant(frame.filter(regex="^x").to_numpy())
+        return sm.GEE(
+            frame.y.to_numpy(),
+            exog,
+            frame.id,
+            family=sm.families.Binomial(),
+            cov_struct=sm.cov_struct.Exchangeable(),
+        ).fit()
+
+    seconds, result = timed(statsmodels)
+    np.testing.assert_allclose(ours, result.params, atol=1e-5)
+    found = {"statsmodels": seconds}
+    if shutil.which("Rscript"):
+        with tempfile.NamedTemporaryFile(suffix=".csv") as file:
+            frame.to_csv(file.name, index=False)
+            done = subprocess.run(
+                ["Rscript", ROOT / "benchmarks" / "geepack.R", file.name, BINARY["mean"]], capture_output=True
+            )
+        if done.returncode == 0:
+            found["geepack"], *theirs = map(float, done.stdout.split())
+            np.testing.assert_allclose(ours, theirs, atol=1e-3)
+    return found
+
+
+def peers():
+    for clusters, size, factor in ((40, 500, 1), (100_000, 10, 20)):
+        frame = designs.panel(clusters, size)
+        seconds, ours = fit(GEE, frame)
+        theirs = peer_times(frame, ours)
+        ratio, listed = (
+            min(theirs.values()) / seconds,
+            ", ".join(f"{name} {own:.3g} s" for name, own in theirs.items()),
+        )
+        work = f"gee, binary, exchangeable: {clusters:,} clusters of {size}"
+        row(work, f"{seconds:.3g} s, {ratio:.1f}× the fastest of {listed}", f"{factor}×", ratio >= factor)
+    for irregular, times in ((False, "one grid of visits"), (True, "every cluster its own times")):
+        seconds = fit(LAGGED, designs.panel(100_000, 10, irregular))[0]
+        ratio = theirs["statsmodels"] / seconds
+        work = f"pseudo-likelihood, `~ log(lag(t))`, the million rows, {times}"
+        row(work, f"{seconds:.3g} s, {ratio:.1f}× statsmodels' GEE", "15×", ratio >= 15)
+
+
+def small():
+    import json
+
+    limits = {"pl_prenatal": 0.34, "pl_toenail": 0.25, "copula_rapi": 0.5, "copula_ohio": 0.2}
+    for name, limit in {**limits, "copula_thall_vail": 0.2, "bp_epilepsy": 0.2}.items():
+        spec = json.loads((ROOT / "tests" / "cases" / f"{name}.json").read_text())["spec"]
+        files = (folder / spec["data"] for folder in (ROOT / "data", ROOT.parent / "shared" / "data"))
+        if file := next((file for file in files if file.exists()), None):
+            within(f"{name}, reading included", fit(spec, file)[0], limit)
+
+
+def large():
+    spec = {**BINARY, "time": None, "mean": "y ~ x0", "correlation": "~ 1 + same(village) + same(family)"}
+    for balanced, kind in ((True, "families of 4"), (False, "families of 1 to 7")):
+        within(
+            f"pseudo-likelihood, nested, 200 clusters of 2,000, {kind}",
+            fit(spec, designs.nested(200, 2000, balanced))[0],
+            10,
+        )
+    within("copula, zinb, 100,000 clusters of 6", fit(ZINB, designs.zero_inflated(100_000, 6))[0], 30)
+
+
+def commands():
+    with tempfile.TemporaryDirectory() as folder:
+        gcr_cli.example("prenatal", folder)
+        within(
+            "`gcr cv --folds 5 --repeats 15`, prenatal",
+            command(GCR, "cv", "--folds", "5", "--repeats", "15", cwd=folder, runs=2),
+            15,
+        )
+    for words, modules, limit in (
+        (["fit", "specs/ohio.yaml"], "pandas, formulaic", 1.4),
+        (["--help"], "click", 2),
+    ):
+        ours, base = command(GCR, *words, cwd=ROOT), command(sys.executable, "-c", f"import {modules}")
+        measured = f"{ours:.3g} s, {ours / base:.2f}× `import {modules}`"
+        row(f"`gcr {' '.join(words)}`", measured, f"at most {limit}×", ours / base <= limit)
+
+
+def growth():
+    counts = {**BINARY, "family": "poisson", "mean": "count ~ x0 + x1", "correlation": "~ 1"}
+    works = {
+        "pseudo-likelihood": lambda frame: gcr_cli.fit(LAGGED, frame),
+        "gee": lambda frame: gcr_cli.fit(GEE, frame),
+        "copula": lambda frame: gcr_cli.fit({**counts, "estimator": "copula"}, frame),
+        "bivariate-poisson": lambda frame: gcr_cli.fit({**counts, "estimator": "bivariate-poisson"}, frame),
+        "qelr": lambda frame: gcr_cli.fit({**BINARY, "estimator": "qelr"}, frame),
+        "diagnose": lambda frame: gcr_cli.diagnose(GEE, frame, by="lag(t)"),
+    }
+    frames = [designs.panel(clusters, 6) for clusters in (10_000, 100_000)]
+    for name, work in works.items():
+        few, many = (timed(lambda work=work, frame=frame: work(frame), 3)[0] for frame in frames)
+        row(
+            f"{name}: 10,000 to 100,000 clusters of 6",
+            f"{few:.2f} s to {many:.2f} s, {many / few:.1f}×",
+            "at most 12×",
+            many / few <= 12,
+        )
+
+
+def memory():
+    import json
+
+    with tempfile.TemporaryDirectory() as folder:
+        # Written by another process, since a child's peak memory starts from its parent's.
+        writer = "import designs, pyarrow as pa, pyarrow.csv; rows = designs.panel(1_000_000, 10).round(5)"
+        writer += f"; rows.to_parquet('{folder}/rows.parquet'); pa.csv.write_csv(pa.table(rows), '{folder}/rows.csv')"
+        subprocess.run([sys.executable, "-c", writer], cwd=ROOT / "benchmarks", check=True)
+        for name, spec, file in (("gee", GEE, "rows.csv"), ("pseudo-likelihood", LAGGED, "rows.parquet")):
+            Path(folder, "spec.yaml").write_text(json.dumps(spec))
+            began = time.perf_counter()
+            process = subprocess.Popen(
+                [GCR, "fit", "spec.yaml", file, "-o", "fit.json"], cwd=folder, stderr=subprocess.DEVNULL
+            )
+            _, status, usage = os.wait4(process.pid, 0)
+            assert status == 0
+            peak = usage.ru_maxrss * 1024 / 1e9
+            measured = f"{peak:.2f} GB, {time.perf_counter() - began:.0f} s"
+            row(
+                f"{name}, ten million rows of 10 terms from {file.partition('.')[2]}",
+                measured,
+                "under 4 GB",
+                peak < 4,
+            )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", gcr_cli.GcrWarning)
+    print("| Work | Measured | Target | |\n|---|---|---|---|")
+    groups = {group.__name__: group for group in (memory, small, commands, peers, large, growth)}
+    for chosen in sys.argv[1:] or groups:
+        groups[chosen]()
