@@ -24,12 +24,8 @@ def nested(clusters, size, balanced):
     rng, n = np.random.default_rng(0), clusters * size
     rows = np.arange(n)
     family = rows // 4 if balanced else np.repeat(rows, rng.integers(1, 8, n))[:n]
-    frame = pd.DataFrame(
-        {"id": rows // size, "village": family // 25, "family": family, "x0": rng.normal(size=n)}
-    )
-    effects = sum(
-        sd * rng.normal(size=n)[frame[name]] for name, sd in (("id", 0.3), ("village", 0.4), ("family", 0.8))
-    )
+    frame = pd.DataFrame({"id": rows // size, "village": family // 25, "family": family, "x0": rng.normal(size=n)})
+    effects = sum(sd * rng.normal(size=n)[frame[name]] for name, sd in (("id", 0.3), ("village", 0.4), ("family", 0.8)))
     return frame.assign(y=(rng.random(n) < special.expit(0.3 * frame.x0 + effects)) * 1)
 
 
@@ -38,10 +34,6 @@ def zero_inflated(clusters, size):
     from scipy import stats
 
     rng, frame = np.random.default_rng(1), panel(clusters, size, irregular=True)
-    u = special.ndtr(
-        np.sqrt(0.4) * rng.normal(size=clusters)[frame.id] + np.sqrt(0.6) * rng.normal(size=len(frame))
-    )
+    u = special.ndtr(np.sqrt(0.4) * rng.normal(size=clusters)[frame.id] + np.sqrt(0.6) * rng.normal(size=len(frame)))
     extra, rate = special.expit(-1 + 0.5 * frame.x0), np.exp(0.8 + 0.4 * frame.x0 - 0.4 * frame.x1)
-    return frame.assign(
-        y=np.maximum(stats.nbinom.ppf(np.maximum(u - extra, 0) / (1 - extra), 4, 4 / (4 + rate)), 0)
-    )
+    return frame.assign(y=np.maximum(stats.nbinom.ppf(np.maximum(u - extra, 0) / (1 - extra), 4, 4 / (4 + rate)), 0))

@@ -10,6 +10,7 @@ import os
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -111,9 +112,7 @@ def _given(spec: Any) -> Given:
     if isinstance(spec, str | os.PathLike):
         return load_spec(Path(spec))
     if not isinstance(spec, Given | dict):
-        raise InputError(
-            f"A spec must be a path, a dict or a fit, not {type(spec).__name__}. The spec comes first."
-        )
+        raise InputError(f"A spec must be a path, a dict or a fit, not {type(spec).__name__}. The spec comes first.")
     return spec if isinstance(spec, Given) else load_spec(spec)
 
 
@@ -164,7 +163,7 @@ def fit(
     scheduler: str | None = None,
 ) -> Result:
     """Fit the model. A fit with no trustworthy estimate comes back with `converged` false, and warns."""
-    return _run(spec, data, jobs, scheduler, lambda *inputs: fit_spec(*inputs, seed, exponentiate), seed)
+    return _run(spec, data, jobs, scheduler, partial(fit_spec, seed=seed, exponentiate=exponentiate), seed)
 
 
 def cv(
@@ -272,7 +271,14 @@ def compare(
         sources = [locate_data(given, None).data for _, given in named]
         if len({own.resolve() if isinstance(own, Path) else id(own) for own in sources}) > 1:
             raise InputError("The specs name different data. Give the one data set for all with --data.")
-    return _run(named[0][1], data, jobs, scheduler, lambda _, *rest: compare_specs(named, *rest, seed), seed)
+    return _run(
+        named[0][1],
+        data,
+        jobs,
+        scheduler,
+        lambda _, located, workers: compare_specs(named, located, workers, seed),
+        seed,
+    )
 
 
 def simulate(
@@ -289,7 +295,7 @@ def simulate(
     """Draw one data set (in `.data`), or refit many and report calibration and power (in `.parameters`)."""
     values = Path(truth) if isinstance(truth, str | os.PathLike) else truth
     options: dict[str, Any] = {"seed": seed, "truth": values, "replicates": replicates, "clusters": clusters}
-    return _run(spec, data, jobs, scheduler, lambda *inputs: simulate_spec(*inputs, **options), seed)
+    return _run(spec, data, jobs, scheduler, partial(simulate_spec, **options), seed)
 
 
 def check(spec: Any, data: Any = None) -> Result:
@@ -328,9 +334,7 @@ def report(
         for target in filter(None, [output]):
             check_target(Path(target), _paths([given.path, located.data]))
         fitted, study = fitted_study(given, located, workers, seed)
-        scores = (
-            cross_validate(given, located, workers, folds=folds, repeats=repeats, seed=seed) if cv else None
-        )
+        scores = cross_validate(given, located, workers, folds=folds, repeats=repeats, seed=seed) if cv else None
         return report_numbers(fitted, study, workers, scores)
 
     numbers = _run(spec, data, jobs, scheduler, work, seed)._document
@@ -351,7 +355,5 @@ def example(name: str | None = None, folder: File = ".") -> Result:
     listed = examples.list_examples()
     if name is not None:
         files = examples.write_example(name, Path(folder))
-        listed.update(
-            examples=[row for row in listed["examples"] if row["name"] == name], files=list(map(str, files))
-        )
+        listed.update(examples=[row for row in listed["examples"] if row["name"] == name], files=list(map(str, files)))
     return Result({**listed, "warnings": []})

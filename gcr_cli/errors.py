@@ -42,6 +42,4 @@ def counted(number: int, noun: str) -> str:
 
 
 def missing_extra(purpose: str, extra: str) -> InputError:
-    return InputError(
-        f"{purpose} needs the extra '{extra}'. In gcr's source folder, run: pip install \".[{extra}]\""
-    )
+    return InputError(f"{purpose} needs the extra '{extra}'. In gcr's source folder, run: pip install \".[{extra}]\"")

@@ -28,9 +28,7 @@ def example(name, **changes):
 
 def run(*arguments, **options):
     options.setdefault("stdin", None if "input" in options else subprocess.DEVNULL)
-    return subprocess.run(
-        [*GCR, *map(str, arguments)], capture_output=True, text=True, timeout=200, **options
-    )
+    return subprocess.run([*GCR, *map(str, arguments)], capture_output=True, text=True, timeout=200, **options)
 
 
 def study_of(spec, frame):
@@ -73,9 +71,7 @@ def clustered(seed=0, clusters=60, sizes=(1, 6)):
     frame["successes"] = stats.binom.ppf(u, frame.n, special.expit(eta))
     frame["count"] = stats.poisson.ppf(u, np.exp(1.2 + eta))
     frame["spread"] = stats.nbinom.ppf(u, 2, 2 / (2 + np.exp(1.2 + eta)))
-    frame["zeros"] = np.maximum(
-        stats.nbinom.ppf(np.maximum(u - 0.3, 0) / 0.7, 4, 4 / (4 + np.exp(1.6 + eta))), 0
-    )
+    frame["zeros"] = np.maximum(stats.nbinom.ppf(np.maximum(u - 0.3, 0) / 0.7, 4, 4 / (4 + np.exp(1.6 + eta))), 0)
     frame["grade"] = np.digitize(special.logit(u) + eta, [-1, 0.2, 1.3])
     return frame
 
@@ -116,9 +112,7 @@ EVERY_ESTIMATOR = {
     "copula-ordinal": spec_for("copula", "ordinal"),
     "copula-gamma": spec_for("copula", "gamma", "ar1"),
     "bp-component": spec_for("bivariate-poisson", "poisson", "~ 1"),
-    "bp-marginal": spec_for(
-        "bivariate-poisson", "poisson", "~ 1", parameterization="marginal", transform="log"
-    ),
+    "bp-marginal": spec_for("bivariate-poisson", "poisson", "~ 1", parameterization="marginal", transform="log"),
     "qelr": spec_for("qelr", "binomial"),
     "qelr-exact": spec_for("qelr", "binomial", method="exact"),
 }

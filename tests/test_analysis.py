@@ -47,9 +47,7 @@ def test_cv_check_table():
 def test_diagnose_check_table(changes, expected):
     result = gcr_cli.diagnose(example("prenatal", **changes), subgroup=["same_community", "same_mother"])
     found, expected = result.subgroups, np.array(expected)
-    assert_allclose(
-        found[["n_pairs", "n_groups", "observed", "fitted", "residual"]], expected[:, :5], atol=1e-5
-    )
+    assert_allclose(found[["n_pairs", "n_groups", "observed", "fitted", "residual"]], expected[:, :5], atol=1e-5)
     assert_allclose(found[["naive_statistic", "statistic"]], expected[:, 5:], atol=1e-3)
     assert found.p_adjusted.min() == pytest.approx(min(1, 2 * found.p_value.min()))
     assert warned(result, "--within")
@@ -104,9 +102,7 @@ def test_robust_subgroup_test_keeps_its_level_and_finds_a_family_effect():
         frame = clustered(seed, 60, (4, 10)).assign(close=lambda rows: rows.t // 3)
         subgroup = "same_close" if "family" in correlation else "same_family"
         return (
-            gcr_cli.diagnose(
-                {**PL, "correlation": correlation}, frame, subgroup=subgroup, jobs=1
-            ).subgroups.p_value[0]
+            gcr_cli.diagnose({**PL, "correlation": correlation}, frame, subgroup=subgroup, jobs=1).subgroups.p_value[0]
             < 0.05
         )
 
@@ -125,19 +121,14 @@ def test_diagnose_by_within_and_degenerate_subgroups():
     assert across.fitted == 0 and across.p_value < 0.001 and across.observed == pytest.approx(0.2, abs=0.07)
     assert gcr_cli.diagnose(split, clustered(1, 400)[COVARIATES]).suggestion == "cluster: id"
     result = gcr_cli.diagnose(PL, DATA, subgroup=["lag(t) > 99", "both(id == 1)"])
-    assert (
-        warned(result, "is empty")
-        and warned(result, "single cluster")
-        and result.subgroups.p_value.isna().all()
-    )
+    assert warned(result, "is empty") and warned(result, "single cluster") and result.subgroups.p_value.isna().all()
 
 
 def test_influence_is_the_change_without_the_cluster():
     frame = DATA.assign(real=DATA.real + 6 * (DATA.id == 1))
     top = gcr_cli.diagnose(PL, frame, influence=True).influence.iloc[0]
     full, without = (
-        gcr_cli.fit(PL, own).estimates.set_index(["part", "term"]).estimate
-        for own in (frame, frame[frame.id != 1])
+        gcr_cli.fit(PL, own).estimates.set_index(["part", "term"]).estimate for own in (frame, frame[frame.id != 1])
     )
     assert top.cluster == "1" and top.change == pytest.approx((without - full)[top.part, top.term], rel=1e-5)
 
@@ -175,9 +166,7 @@ def test_wald_tests_and_constraints():
         fit.estimates.set_index(["part", "term"]).estimate[names],
         fit.covariance.loc[names, names],
     )
-    assert tests.p_value["mean", "indig"] == pytest.approx(
-        stats.chi2.sf(values @ np.linalg.solve(block, values), 2)
-    )
+    assert tests.p_value["mean", "indig"] == pytest.approx(stats.chi2.sf(values @ np.linalg.solve(block, values), 2))
     assert ("correlation", "same_mother") in tests.index
     rows = gcr_cli.test(
         fit, constraint=["indig[T.NoSpa] = 2 * indig[T.Spanish] - 0.5", "birthOrd[T.2-3] - birthOrd[T.7+]"]
@@ -246,20 +235,14 @@ def test_simulate_plans_a_study_that_has_no_responses():
 
 def test_simulate_says_when_correlations_cannot_be_reached():
     truth = {"mean": {"x": 2.5}, "correlation": {"alpha": 0.7}}
-    assert warned(
-        gcr_cli.simulate(spec_for("gee", "binomial", "exchangeable"), DATA, truth=truth), "cannot be reached"
-    )
+    assert warned(gcr_cli.simulate(spec_for("gee", "binomial", "exchangeable"), DATA, truth=truth), "cannot be reached")
 
 
-@pytest.mark.parametrize(
-    "path", sorted((ROOT / "tests" / "formats").glob("fit-*.json")), ids=lambda path: path.stem
-)
+@pytest.mark.parametrize("path", sorted((ROOT / "tests" / "formats").glob("fit-*.json")), ids=lambda path: path.stem)
 def test_released_fits_still_open(path):
     """formats/ holds what each released format version wrote; never regenerate a file there."""
     table = ROOT / "data" / "salamanders.csv"
     expected = pd.read_csv(path.with_suffix(".csv"))
-    assert_allclose(
-        gcr_cli.predict(path, table).predictions[expected.columns][: len(expected)], expected, rtol=1e-8
-    )
+    assert_allclose(gcr_cli.predict(path, table).predictions[expected.columns][: len(expected)], expected, rtol=1e-8)
     refitted = gcr_cli.fit(path.with_name(path.stem.replace("fit", "spec") + ".yaml"), table)
     assert_allclose(numbers(refitted), numbers(gcr_cli.fit(path, table)), rtol=1e-9)

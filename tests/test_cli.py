@@ -24,9 +24,7 @@ def folder(tmp_path):
 
 def shell(command, folder):
     script = f'set -o pipefail; gcr() {{ "{sys.executable}" -m gcr_cli "$@"; }}; {command}'
-    return subprocess.run(
-        ["bash", "-c", script], cwd=folder, capture_output=True, text=True, stdin=subprocess.DEVNULL
-    )
+    return subprocess.run(["bash", "-c", script], cwd=folder, capture_output=True, text=True, stdin=subprocess.DEVNULL)
 
 
 def test_pipelines_run_as_written(folder):
@@ -44,10 +42,7 @@ def test_outputs_are_repeatable_and_follow_their_endings(folder):
     assert run("fit", "-o", "a.json", "-o", "a.csv", "-o", "a.md", cwd=folder).stdout == ""
     assert (folder / "a.json").read_text() == run("fit", "--jobs", 1, input="", cwd=folder).stdout
     assert list(json.loads((folder / "a.json").read_text()))[:2] == ["format", "format_version"]
-    assert (
-        len(pd.read_csv(folder / "a.csv")) == 24
-        and "| same_mother | 0.8808 |" in (folder / "a.md").read_text()
-    )
+    assert len(pd.read_csv(folder / "a.csv")) == 24 and "| same_mother | 0.8808 |" in (folder / "a.md").read_text()
     assert len(pd.read_csv(io.StringIO(run("predict", folder / "a.json").stdout))) == 2449
     (folder / "data.csv").write_text((folder / "data.csv").read_text() + "\n")
     changed = run("diagnose", "a.json", cwd=folder)
@@ -71,20 +66,14 @@ def test_outputs_are_repeatable_and_follow_their_endings(folder):
 def test_bad_usage_exits_with_2(arguments, message, folder):
     before = {path: path.read_bytes() for path in folder.iterdir()}
     done = run(*arguments, cwd=folder)
-    assert (
-        (done.returncode, done.stdout) == (2, "")
-        and message in done.stderr
-        and "Traceback" not in done.stderr
-    )
+    assert (done.returncode, done.stdout) == (2, "") and message in done.stderr and "Traceback" not in done.stderr
     assert before == {path: path.read_bytes() for path in folder.iterdir()}
 
 
 def test_a_failed_fit_is_marked_exits_with_3_and_spares_an_earlier_result(folder):
     separated = ["fit", "--set", "mean=prenat ~ I(kid == 2)"]
     done = run(*separated, cwd=folder)
-    assert (
-        done.returncode == 3 and json.loads(done.stdout)["converged"] is False and "Separation" in done.stderr
-    )
+    assert done.returncode == 3 and json.loads(done.stdout)["converged"] is False and "Separation" in done.stderr
     assert run("predict", input=done.stdout, cwd=folder).returncode == 3
     (folder / "fit.json").write_text("earlier")
     assert run(*separated, "-o", "fit.json", cwd=folder).returncode == 3
@@ -113,9 +102,7 @@ def test_a_closed_pipe_is_silent(folder):
 
 def test_text_from_the_data_stays_text(tmp_path):
     names = {"a": "=cmd|' /C calc'!A0", "b": "[red]\x1b[2J<b>x"}
-    frame = clustered(0).assign(
-        arm=lambda rows: rows.arm.map(names), id=lambda rows: "@" + rows.id.astype(str)
-    )
+    frame = clustered(0).assign(arm=lambda rows: rows.arm.map(names), id=lambda rows: "@" + rows.id.astype(str))
     fit = gcr_cli.fit(spec_for("gee", "gaussian", mean="real ~ 0 + arm"), frame)
     assert r"[red]\x1b[2J" in repr(fit) and "<b>" not in fit._repr_html_()
     for result in (gcr_cli.simulate(fit), gcr_cli.predict(fit), gcr_cli.predict(fit, what="effects")):
@@ -156,7 +143,10 @@ def test_help_is_light_and_shows_an_example_for_each_command():
 
 
 def test_a_plain_fit_loads_no_extra():
-    probe = "import sys, gcr_cli; gcr_cli.fit('specs/ohio.yaml'); print({'dask', 'matplotlib', 'scipy.stats', 'joblib'} & set(sys.modules))"
+    probe = (
+        "import sys, gcr_cli; gcr_cli.fit('specs/ohio.yaml'); print({'dask', 'matplotlib', 'scipy.stats', "
+        "'joblib'} & set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", probe], text=True, cwd=ROOT) == "set()\n"
 
 

@@ -13,9 +13,7 @@ from gcr_cli import notices
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.xdist_group("dask")
 DATA = clustered(11, 300).sample(frac=1, random_state=0)
-DATA["site"] = pd.Categorical(
-    np.where(DATA.id < 3, "rare", np.where(DATA.id % 3, "u", "b")), ["u", "rare", "b"]
-)
+DATA["site"] = pd.Categorical(np.where(DATA.id < 3, "rare", np.where(DATA.id % 3, "u", "b")), ["u", "rare", "b"])
 DATA.loc[DATA.index[:5], "x"] = np.nan
 
 
@@ -35,13 +33,9 @@ def folder(tmp_path_factory):
     return path
 
 
-STATEFUL = spec_for(
-    "gee", "gaussian", "~ scale(lag(when))", mean="real ~ bs(x, df=5) + site", where="w > 0.6"
-)
+STATEFUL = spec_for("gee", "gaussian", "~ scale(lag(when))", mean="real ~ bs(x, df=5) + site", where="w > 0.6")
 SPECS = {
-    **{
-        key: EVERY_ESTIMATOR[key] for key in ("pl-binary", "gee-ar1", "copula-ordinal", "bp-marginal", "qelr")
-    },
+    **{key: EVERY_ESTIMATOR[key] for key in ("pl-binary", "gee-ar1", "copula-ordinal", "bp-marginal", "qelr")},
     "stateful": {**STATEFUL, "std_errors": "mancl-derouen"},
     "unstructured": spec_for("pseudo-likelihood", "gaussian", "unstructured"),
 }
@@ -71,8 +65,7 @@ def test_a_sharded_fit_equals_the_local_one(key, cluster, folder, monkeypatch):
 def test_replicates_equal_the_local_ones(cluster):
     for verb, options in ((gcr_cli.cv, {"repeats": 2}), (gcr_cli.simulate, {"replicates": 4})):
         local, remote = (
-            verb(SPECS["gee-ar1"], DATA, **options, scheduler=own)
-            for own in (None, cluster.scheduler_address)
+            verb(SPECS["gee-ar1"], DATA, **options, scheduler=own) for own in (None, cluster.scheduler_address)
         )
         assert remote.to_dict() == local.to_dict()
 
@@ -102,6 +95,4 @@ def test_an_unreachable_scheduler_is_a_clear_error(tmp_path):
     with socket.socket() as silent:  # a port of our own on which nothing listens
         silent.bind(("127.0.0.1", 0))
         done = run("fit", "--scheduler", f"tcp://127.0.0.1:{silent.getsockname()[1]}", cwd=tmp_path)
-    assert (
-        done.returncode == 2 and "No Dask scheduler answers" in done.stderr and "Traceback" not in done.stderr
-    )
+    assert done.returncode == 2 and "No Dask scheduler answers" in done.stderr and "Traceback" not in done.stderr

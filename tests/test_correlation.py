@@ -35,9 +35,7 @@ def nested(seed):
     for cluster in range(7):
         for village in range(rng.integers(1, 4)):
             for family in range(2 if cluster < 3 else rng.integers(1, 4)):
-                rows += [(cluster, village, f"{village}.{family}")] * (
-                    2 if cluster < 3 else rng.integers(1, 4)
-                )
+                rows += [(cluster, village, f"{village}.{family}")] * (2 if cluster < 3 else rng.integers(1, 4))
     frame = pd.DataFrame(rows, columns=["id", "village", "family"]).sample(frac=1, random_state=seed)
     n = len(frame)
     return frame.assign(real=rng.normal(size=n), sex=rng.integers(0, 2, n), t=rng.permutation(n) / 7, mean=1)
@@ -105,12 +103,8 @@ def test_matrices_match_dense_ones(seed, options, correlation, alpha, gamma, tra
 
 def test_a_balanced_nested_design_reduces_to_one_class():
     rows = np.arange(4000)
-    frame = pd.DataFrame(
-        {"id": rows // 2000, "village": rows // 100, "family": rows // 4, "real": np.sin(rows)}
-    )
-    study = study_of(
-        {"family": "gaussian", "cluster": "id", "mean": "real ~ 1", "correlation": NESTED[0]}, frame
-    )
+    frame = pd.DataFrame({"id": rows // 2000, "village": rows // 100, "family": rows // 4, "real": np.sin(rows)})
+    study = study_of({"family": "gaussian", "cluster": "id", "mean": "real ~ 1", "correlation": NESTED[0]}, frame)
     layout = study.model.structure.layout(study.design)
     assert (layout.width, layout.n_patterns) == (1, 1)
 
@@ -143,9 +137,7 @@ def test_closed_forms_take_clusters_of_100_000(structure, moments):
     noise = lfilter([np.sqrt(0.75)], [1, -0.5], rng.normal(size=(3, 100_000))) + (
         structure == "exchangeable"
     ) * np.array([[-1], [0], [1]])
-    frame = pd.DataFrame(
-        {"id": np.repeat(range(3), 100_000), "t": np.tile(range(100_000), 3), "real": noise.ravel()}
-    )
+    frame = pd.DataFrame({"id": np.repeat(range(3), 100_000), "t": np.tile(range(100_000), 3), "real": noise.ravel()})
     fit = gcr_cli.fit(spec_for("gee", "gaussian", structure, mean="real ~ 1", moments=moments), frame)
     assert numbers(fit)[-1, 0] == pytest.approx(0.5 if structure == "ar1" else 0.4, abs=0.01)
 

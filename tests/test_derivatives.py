@@ -12,10 +12,7 @@ pytestmark = pytest.mark.usefixtures("numerics")
 FORMULA = "~ 1 + same(family) + log(lag(when))"
 ANGLES = {"transform": "hyperspherical"}
 LIKELIHOODS = [
-    *(
-        spec_for("copula", family, FORMULA, weights="w")
-        for family in ("gaussian", "gamma", "poisson", "zip", "zinb")
-    ),
+    *(spec_for("copula", family, FORMULA, weights="w") for family in ("gaussian", "gamma", "poisson", "zip", "zinb")),
     *(spec_for("copula", "ordinal", FORMULA, link=link, **ANGLES) for link in ("logit", "probit", "cloglog")),
     *(spec_for("copula", "binomial", link=link, trials="n") for link in ("logit", "probit", "cloglog")),
     spec_for("copula", "negative-binomial", "ar1", pair_weights="cluster"),
@@ -48,10 +45,7 @@ def name(spec):
 
 def differences(function, theta, step=1e-5):
     return np.array(
-        [
-            (function(theta + step * unit) - function(theta - step * unit)) / (2 * step)
-            for unit in np.eye(len(theta))
-        ]
+        [(function(theta + step * unit) - function(theta - step * unit)) / (2 * step) for unit in np.eye(len(theta))]
     ).T
 
 
@@ -68,12 +62,8 @@ def fitted_equations(spec):
 def test_score_and_hessian_of_a_likelihood(spec):
     result, point = fitted_equations(spec)
     theta = result.solution.theta * 0.93
-    assert_allclose(
-        point(theta).score, differences(lambda at: point(at).objective, theta), rtol=1e-5, atol=1e-5
-    )
-    assert_allclose(
-        -point(theta).curvature, differences(lambda at: point(at).score, theta), rtol=1e-5, atol=1e-5
-    )
+    assert_allclose(point(theta).score, differences(lambda at: point(at).objective, theta), rtol=1e-5, atol=1e-5)
+    assert_allclose(-point(theta).curvature, differences(lambda at: point(at).score, theta), rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize("spec", MOMENTS, ids=name)
@@ -90,9 +80,7 @@ def test_jacobian_of_estimating_equations(spec):
 def test_alpha_score_is_the_gradient_of_the_pseudo_likelihood(spec):
     result, point = fitted_equations(spec)
     theta, alpha = result.solution.theta * 0.9, result.model.slices["correlation"]
-    assert_allclose(
-        point(theta).score[alpha], differences(lambda at: point(at, theta).merit, theta)[alpha], rtol=1e-5
-    )
+    assert_allclose(point(theta).score[alpha], differences(lambda at: point(at, theta).merit, theta)[alpha], rtol=1e-5)
 
 
 @pytest.mark.parametrize("key", EVERY_ESTIMATOR)
@@ -100,10 +88,6 @@ def test_gradients_behind_prediction_intervals(key):
     study = study_of(EVERY_ESTIMATOR[key], clustered(1, 60))
     model, design = study.model, study.design
     theta, pairs = estimate(model, study.clusters()).theta, design.pairs.at(np.arange(len(design.pairs)))[1:]
-    assert_allclose(
-        model.mean(design, theta)[1], differences(lambda at: model.mean(design, at)[0], theta), atol=1e-6
-    )
+    assert_allclose(model.mean(design, theta)[1], differences(lambda at: model.mean(design, at)[0], theta), atol=1e-6)
     numerical = differences(lambda at: model.associations(design, at)(*pairs)[0], theta)
-    assert_allclose(
-        model.associations(design, theta)(*pairs)[1], numerical[:, model.slices["correlation"]], atol=1e-6
-    )
+    assert_allclose(model.associations(design, theta)(*pairs)[1], numerical[:, model.slices["correlation"]], atol=1e-6)

@@ -63,9 +63,7 @@ def test_cluster_labels_and_covariate_units_change_nothing(spec):
     base = gcr_cli.fit(spec, DATA)
     same_fit(base, gcr_cli.fit(spec, DATA.assign(id=[f"c{-7 * own % 101}" for own in DATA.id])))
     moved = numbers(gcr_cli.fit(spec, DATA.assign(x=DATA.x * 1e6 + 3e11)))
-    kept = (
-        ~base.estimates.term.isin(["Intercept"]).to_numpy() & (base.estimates.part != "threshold").to_numpy()
-    )
+    kept = ~base.estimates.term.isin(["Intercept"]).to_numpy() & (base.estimates.part != "threshold").to_numpy()
     moved[base.estimates.term == "x"] *= 1e6
     assert_allclose(moved[kept], numbers(base)[kept], rtol=1e-5)
 
@@ -83,9 +81,7 @@ def test_worker_processes_change_nothing(monkeypatch):
     spec = EVERY_ESTIMATOR["pl-binary"]
 
     def results(jobs):
-        bootstrap = gcr_cli.fit(
-            {**spec, "std_errors": "bootstrap", "bootstrap_replicates": 20}, DATA, jobs=jobs
-        )
+        bootstrap = gcr_cli.fit({**spec, "std_errors": "bootstrap", "bootstrap_replicates": 20}, DATA, jobs=jobs)
         others = (
             gcr_cli.cv(spec, DATA, repeats=2, jobs=jobs),
             gcr_cli.simulate(spec, DATA, replicates=6, jobs=jobs),
@@ -102,12 +98,9 @@ def test_worker_processes_change_nothing(monkeypatch):
 def test_a_held_out_response_changes_no_marginal_prediction_of_its_fold(spec):
     frame = DATA.assign(fold=DATA.id % 3)
     changed, name = frame.copy(), response(spec)
-    changed.loc[frame.fold == 0, name] = np.where(frame[name] == 1, 2 if name != "binary" else 0, 1)[
-        frame.fold == 0
-    ]
+    changed.loc[frame.fold == 0, name] = np.where(frame[name] == 1, 2 if name != "binary" else 0, 1)[frame.fold == 0]
     before, after = (
-        gcr_cli.cv(spec, own, fold_column="fold", predictions=True, jobs=1).predictions
-        for own in (frame, changed)
+        gcr_cli.cv(spec, own, fold_column="fold", predictions=True, jobs=1).predictions for own in (frame, changed)
     )
     before, after = (own[own.fold == "0"] for own in (before, after))
     assert len(before) == 2 * (frame.fold == 0).sum()
@@ -151,6 +144,4 @@ def test_jackknife_and_bootstrap(key):
 def test_a_weight_of_two_counts_a_cluster_twice(key):
     weighted = gcr_cli.fit({**EVERY_ESTIMATOR[key], "weights": "w"}, DATA.assign(w=1 + (DATA.id < 20)))
     doubled = pd.concat([DATA, DATA[DATA.id < 20].assign(id=lambda rows: rows.id + 100)])
-    assert_allclose(
-        numbers(weighted)[:, 0], numbers(gcr_cli.fit(EVERY_ESTIMATOR[key], doubled))[:, 0], atol=1e-6
-    )
+    assert_allclose(numbers(weighted)[:, 0], numbers(gcr_cli.fit(EVERY_ESTIMATOR[key], doubled))[:, 0], atol=1e-6)

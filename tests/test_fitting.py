@@ -41,9 +41,7 @@ def test_implied_correlations_and_ratios_of_the_prenatal_fit():
 def test_model_based_errors_match_robust_ones_under_the_model(estimator, correlation):
     spec = spec_for(estimator, "gaussian", correlation)
     drawn = gcr_cli.simulate(spec, DATA, clusters=8000).data
-    robust, model = (
-        numbers(gcr_cli.fit({**spec, "std_errors": kind}, drawn))[:, 1] for kind in ("robust", "model")
-    )
+    robust, model = (numbers(gcr_cli.fit({**spec, "std_errors": kind}, drawn))[:, 1] for kind in ("robust", "model"))
     assert_allclose(model, robust, rtol=0.05)
 
 
@@ -54,9 +52,7 @@ def test_negative_binomial_tau_makes_the_pearson_sum_n_minus_p():
 
 def test_proportions_and_counts_of_successes_agree():
     spec = spec_for("gee", "binomial", trials="n")
-    same_fit(
-        gcr_cli.fit(spec, DATA), gcr_cli.fit(spec, DATA.assign(successes=(DATA.successes / DATA.n).round(3)))
-    )
+    same_fit(gcr_cli.fit(spec, DATA), gcr_cli.fit(spec, DATA.assign(successes=(DATA.successes / DATA.n).round(3))))
 
 
 @pytest.mark.parametrize("estimator", ["pseudo-likelihood", "gee", "copula"])
@@ -103,12 +99,8 @@ def test_separation_is_named(estimator, term, values):
 
 def test_firth_adds_a_half_to_each_cell_of_a_table():
     frame = pd.DataFrame({"id": range(20), "x": [0] * 10 + [1] * 10, "binary": [1] * 3 + [0] * 7 + [1] * 10})
-    fit = gcr_cli.fit(
-        spec_for("qelr", "binomial", "independence", mean="binary ~ x", method="firth", time=None), frame
-    )
-    assert_allclose(
-        numbers(fit)[:, 0], [np.log(3.5 / 7.5), np.log(10.5 / 0.5) - np.log(3.5 / 7.5)], atol=1e-6
-    )
+    fit = gcr_cli.fit(spec_for("qelr", "binomial", "independence", mean="binary ~ x", method="firth", time=None), frame)
+    assert_allclose(numbers(fit)[:, 0], [np.log(3.5 / 7.5), np.log(10.5 / 0.5) - np.log(3.5 / 7.5)], atol=1e-6)
 
 
 def test_gibbs_sampling_agrees_with_enumeration(monkeypatch):
@@ -118,18 +110,11 @@ def test_gibbs_sampling_agrees_with_enumeration(monkeypatch):
     sampled = gcr_cli.predict(fit)
     assert warned(sampled, "Gibbs")
     assert_allclose(sampled.predictions[["mean", "std_error"]], exact[0][["mean", "std_error"]], atol=0.01)
-    assert_allclose(
-        gcr_cli.predict(fit, what="pairs").predictions.correlation, exact[1].correlation, atol=0.05
-    )
+    assert_allclose(gcr_cli.predict(fit, what="pairs").predictions.correlation, exact[1].correlation, atol=0.05)
 
 
 def test_stack_equals_the_long_file():
-    wide = (
-        data("ohio")
-        .pivot(index=["id", "smoke"], columns="age", values="resp")
-        .add_prefix("age")
-        .reset_index()
-    )
+    wide = data("ohio").pivot(index=["id", "smoke"], columns="age", values="resp").add_prefix("age").reset_index()
     stack = {"columns": ["age-2", "age-1", "age0", "age1"], "id": "child"}
     spec = example(
         "ohio_network",
@@ -159,9 +144,7 @@ def test_a_boundary_is_reported_with_the_simpler_model(estimator, family, simple
     assert fit.converged and warned(fit, "boundary") and warned(fit, "Use `family:")
     at_boundary = fit.estimates.part.isin(["zero", "dispersion"]).to_numpy()
     assert np.isnan(numbers(fit)[at_boundary]).all()
-    plain = gcr_cli.fit(
-        spec_for(estimator, simpler, mean=mean, dispersion=None if estimator == "copula" else 1), frame
-    )
+    plain = gcr_cli.fit(spec_for(estimator, simpler, mean=mean, dispersion=None if estimator == "copula" else 1), frame)
     assert_allclose(numbers(fit)[~at_boundary], numbers(plain), rtol=1e-4)
     assert np.isfinite(gcr_cli.predict(fit).predictions.conf_low).all()
 
@@ -248,9 +231,7 @@ def test_bad_data_are_refused_with_the_cause(changes, frame, message):
 
 
 def test_thin_evidence_is_pointed_out():
-    fit = gcr_cli.fit(
-        {**PL, "where": "id < 30", "mean": "binary ~ x + I(w * (id == 4))", "family": "gaussian"}, DATA
-    )
+    fit = gcr_cli.fit({**PL, "where": "id < 30", "mean": "binary ~ x + I(w * (id == 4))", "family": "gaussian"}, DATA)
     assert warned(fit, "std_errors: jackknife") and warned(fit, "single cluster")
     assert fit.n_filtered == (DATA.id >= 30).sum()
     assert warned(gcr_cli.fit(example("toenail")), "outside what the two means allow")
@@ -278,9 +259,7 @@ def test_pair_expressions():
     design = study_of({**spec, "correlation": f"~ 0 + {' + '.join(pairs)} + pair(g)"}, frame).design
     assert design.pair_columns.names[-2:] == ["pair(g)[u:u]", "pair(g)[u:v]"]
     for ends in (([0, 0, 1], [1, 2, 2]), ([1, 2, 2], [0, 0, 1])):
-        assert_allclose(
-            design.pair_covariates(*map(np.array, ends)).T, [*expected.values(), [0, 1, 0], [1, 0, 1]]
-        )
+        assert_allclose(design.pair_covariates(*map(np.array, ends)).T, [*expected.values(), [0, 1, 0], [1, 0, 1]])
 
 
 def test_clusters_from_several_columns():

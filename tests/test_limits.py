@@ -46,9 +46,7 @@ def capped():
 @pytest.fixture(scope="module")
 def table(tmp_path_factory):
     rows, path = np.arange(60_000), tmp_path_factory.mktemp("limits") / "data.parquet"
-    pd.DataFrame({"id": rows % 2, "x": rows, "y": np.sin(rows), "a": rows % 499, "b": rows % 503}).to_parquet(
-        path
-    )
+    pd.DataFrame({"id": rows % 2, "x": rows, "y": np.sin(rows), "a": rows % 499, "b": rows % 503}).to_parquet(path)
     return path
 
 

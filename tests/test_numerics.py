@@ -27,18 +27,14 @@ def precise_log_rectangle(x, y, rho):
             return mpmath.npdf(v) * (mpmath.ncdf(high) - (mpmath.ncdf(low) if low > -1e5 else 0))
 
         left, right = max(x[0], -150), min(x[1], 150)
-        marks = {
-            min(max(mark, left), right) for mark in (0, *x, *(end * f for end in y for f in (rho, 1 / rho)))
-        }
+        marks = {min(max(mark, left), right) for mark in (0, *x, *(end * f for end in y for f in (rho, 1 / rho)))}
         peak = max(marks, key=slice_)
         top = slice_(peak)
         live = [mark for mark in marks if slice_(mark) > top * 1e-25]
         cuts = {mark + side * 3.0**power for mark in live for side in (-1, 1) for power in range(-9, 3)}
         points = sorted({*marks, *(cut for cut in cuts if left < cut < right)})
         return float(
-            mpmath.log(
-                mpmath.quad(lambda v: slice_(v) / top, points, method="gauss-legendre", maxdegree=3) * top
-            )
+            mpmath.log(mpmath.quad(lambda v: slice_(v) / top, points, method="gauss-legendre", maxdegree=3) * top)
         )
 
 
@@ -56,10 +52,7 @@ RECTANGLES = [
 @pytest.mark.parametrize("rho", [-0.999, -0.6, 0.01, 0.72, 0.92, 0.999])
 @pytest.mark.parametrize("x, y", RECTANGLES)
 def test_rectangle_matches_high_precision_quadrature(x, y, rho):
-    ours = [
-        log_rectangle(np.array(a)[:, None], np.array(b)[:, None], np.array([rho]))[0]
-        for a, b in ((x, y), (y, x))
-    ]
+    ours = [log_rectangle(np.array(a)[:, None], np.array(b)[:, None], np.array([rho]))[0] for a, b in ((x, y), (y, x))]
     assert_allclose(ours, precise_log_rectangle(x, y, rho), rtol=1e-9, atol=1e-9)
 
 
@@ -102,9 +95,7 @@ def test_a_count_of_500_among_means_of_3_has_an_accurate_place():
 )
 def test_tails_match_scipy(ours, theirs, values):
     tail, is_upper = ours(len(values)).tail(np.array(values, float))
-    assert_allclose(
-        tail.value, np.where(is_upper, theirs.logsf(values), theirs.logcdf(values)), rtol=1e-9, atol=1e-10
-    )
+    assert_allclose(tail.value, np.where(is_upper, theirs.logsf(values), theirs.logcdf(values)), rtol=1e-9, atol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -125,9 +116,7 @@ def test_bivariate_poisson_matches_its_sum(a, b, rates, c):
             for u in range(min(a, b) + 1)
         )
         expected = float(mpmath.log(mpmath.fsum(terms)) - j - k - shared)
-    found = poisson_pairs.log_probability(
-        np.array([a]), np.array([b]), np.array(rates, float)[:, None], np.array([c])
-    )
+    found = poisson_pairs.log_probability(np.array([a]), np.array([b]), np.array(rates, float)[:, None], np.array([c]))
     assert found.value[0] == pytest.approx(expected, abs=1e-9)
 
 

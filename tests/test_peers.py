@@ -35,9 +35,7 @@ def test_zero_inflation_equals_pscl(family, case):
     assert_allclose(found[:, 1], R.loc[case].std_error, rtol=1e-4)
 
 
-@pytest.mark.parametrize(
-    "link, method", [("logit", "logistic"), ("probit", "probit"), ("cloglog", "cloglog")]
-)
+@pytest.mark.parametrize("link, method", [("logit", "logistic"), ("probit", "probit"), ("cloglog", "cloglog")])
 def test_ordinal_equals_polr(link, method):
     spec = {**FULL, "family": "ordinal", "link": link, "cluster": "id", "mean": "y ~ trt + day"}
     found = numbers(gcr_cli.fit(spec, data("koch")))
@@ -62,9 +60,7 @@ def test_jackknife_equals_geepack_up_to_its_factor():
     spec = {**PIGS, "correlation": "exchangeable", "moments": "geepack", "std_errors": "jackknife"}
     fit = gcr_cli.fit(spec, data("dietox"), jobs=1)
     assert fit.df == 71
-    assert_allclose(
-        numbers(fit)[:4, 1] * np.sqrt((72 - 6) / 71), R.loc["geese_jackknife"].std_error, rtol=1e-4
-    )
+    assert_allclose(numbers(fit)[:4, 1] * np.sqrt((72 - 6) / 71), R.loc["geese_jackknife"].std_error, rtol=1e-4)
 
 
 @pytest.mark.parametrize("kind, case", [("kauermann-carroll", "CR2"), ("mancl-derouen", "CR3")])
@@ -98,9 +94,7 @@ def test_criteria_equal_geepack():
 def test_gee_equals_statsmodels(seed, structure, family, link, peer):
     frame = clustered(seed)
     working = sm.cov_struct.Exchangeable() if structure == "exchangeable" else sm.cov_struct.Independence()
-    model = sm.GEE.from_formula(
-        f"{RESPONSES[family]} ~ x + arm", "id", frame, family=peer, cov_struct=working
-    )
+    model = sm.GEE.from_formula(f"{RESPONSES[family]} ~ x + arm", "id", frame, family=peer, cov_struct=working)
     theirs, order = (
         model.fit(ctol=1e-11, maxiter=200, cov_type="bias_reduced"),
         ["Intercept", "x", "arm[T.b]"],
@@ -108,9 +102,7 @@ def test_gee_equals_statsmodels(seed, structure, family, link, peer):
     for kind, covariance in (("robust", theirs.cov_robust), ("mancl-derouen", theirs.cov_robust_bc)):
         ours = numbers(gcr_cli.fit(spec_for("gee", family, structure, link=link, std_errors=kind), frame))
         assert_allclose(ours[:3, 0], theirs.params[order], atol=1e-7)
-        assert_allclose(
-            ours[:3, 1], pd.Series(np.sqrt(np.diag(covariance)), theirs.params.index)[order], rtol=1e-5
-        )
+        assert_allclose(ours[:3, 1], pd.Series(np.sqrt(np.diag(covariance)), theirs.params.index)[order], rtol=1e-5)
     if structure == "exchangeable":
         assert ours[-1, 0] == pytest.approx(working.dep_params, abs=1e-7)
 

@@ -78,9 +78,7 @@ FORMS = {
     "title": "Seizure trial, export of May\n\n" + text(),
     "padded title": "Seizure trial,,,,,,\n,,,,,,\n" + text(),
     "sep line": "sep=;\n" + text(sep=";"),
-    "blank rows": "\n"
-    + text().replace("\n7,1,", "\n\n,,,,,,\n7,1,").replace("\n50,1,", "\n\n50,1,")
-    + "\n\n",
+    "blank rows": "\n" + text().replace("\n7,1,", "\n\n,,,,,,\n7,1,").replace("\n50,1,", "\n\n50,1,") + "\n\n",
     "blank columns": "".join(f",{line},,\n" for line in text().splitlines()),
     "write.csv": text(index=True, quoting=csv.QUOTE_NONNUMERIC),
     "write.table": text(index=True, index_label=False, sep=" ", quoting=csv.QUOTE_NONNUMERIC),
@@ -105,9 +103,7 @@ FORMS = {
         )
     },
     "ids with zeros": text(CLEAN.assign(subject=["0" * (own % 3) + str(own // 3) for own in CLEAN.subject])),
-    "ids with decimals": text(
-        CLEAN.assign(subject=[f"{own // 2}.1" + "0" * (own % 2) for own in CLEAN.subject])
-    ),
+    "ids with decimals": text(CLEAN.assign(subject=[f"{own // 2}.1" + "0" * (own % 2) for own in CLEAN.subject])),
     "19-digit ids": text(CLEAN.assign(subject=CLEAN.subject + 9_000_000_000_000_000_000)),
 }
 
@@ -141,9 +137,7 @@ WRITERS = {
     "folder": lambda path: ORDERED.assign(part=CLEAN.subject % 3, period=DAYS).to_parquet(
         path, partition_cols=["part"]
     ),
-    "dta": lambda path: ORDERED.assign(period=DAYS).to_stata(
-        path, write_index=False, convert_dates={"period": "td"}
-    ),
+    "dta": lambda path: ORDERED.assign(period=DAYS).to_stata(path, write_index=False, convert_dates={"period": "td"}),
     "sav": lambda path: pyreadstat.write_sav(CLEAN.assign(trt=1 + (CLEAN.trt == "None")), str(path), **CODED),
 }
 
@@ -215,13 +209,9 @@ def test_traps_are_named(form, tmp_path, size):
 
 def test_read_keys_settle_ambiguity(clean, tmp_path):
     same_fit(fit(AMBIGUOUS_DATES, tmp_path, read={"dates": "day-first"}), clean)
-    comma, point = (
-        fit(AMBIGUOUS_NUMBERS, tmp_path, read={"decimal": mark}).estimates.estimate[3] for mark in ",."
-    )
+    comma, point = (fit(AMBIGUOUS_NUMBERS, tmp_path, read={"decimal": mark}).estimates.estimate[3] for mark in ",.")
     assert point == pytest.approx(1000 * comma)
-    polish = fit(
-        text(CLEAN.replace("progabide", "żółty")).encode("cp1250"), tmp_path, read={"encoding": "cp1250"}
-    )
+    polish = fit(text(CLEAN.replace("progabide", "żółty")).encode("cp1250"), tmp_path, read={"encoding": "cp1250"})
     assert polish.estimates.term[1] == "trt[T.żółty]"
     namibia = fit(text(CLEAN.replace("None", "NA")), tmp_path, read={"not_na": "NA"})
     same_fit(namibia, clean)

@@ -24,8 +24,6 @@ def test_case(path):
     rows, tolerance = {(row["part"], row["term"]): row for row in fit["estimates"]}, case["tolerance"]
     for want in case["estimates"]:
         got = rows[want["part"], want["term"]]
-        assert got["estimate"] == pytest.approx(
-            want["estimate"], rel=tolerance["estimate"], abs=tolerance["estimate"]
-        )
+        assert got["estimate"] == pytest.approx(want["estimate"], rel=tolerance["estimate"], abs=tolerance["estimate"])
         if "std_error" in want:
             assert got["std_error"] == pytest.approx(want["std_error"], rel=tolerance["std_error"])

@@ -44,9 +44,7 @@ def test_byte_order_mark_tabs_and_curly_quotes():
 
 
 def test_overrides():
-    spec = load(
-        BASE + "where: x > 0\n", "pairs.near=lag(t) <= 2", "levels.arm=[b, a]", "where=", "read.decimal=,"
-    )
+    spec = load(BASE + "where: x > 0\n", "pairs.near=lag(t) <= 2", "levels.arm=[b, a]", "where=", "read.decimal=,")
     assert (spec["pairs"], spec["levels"], spec.get("where")) == (
         {"near": "lag(t) <= 2"},
         {"arm": ["b", "a"]},
@@ -157,7 +155,30 @@ def random_expression(rng, depth=3):
     if rng.random() < 0.5:
         return f"{a} {rng.choice(['+', '+', '-', '*', '/', ':', '^', '==', '<', 'and', '|', 'in', '%in%', '%%'])} {b}"
     name = rng.choice(
-        "I C log sqrt scale poly bs ns cc same lag both pair distance mean offset missing Q c not - contr.sum".split()
+        [
+            "I",
+            "C",
+            "log",
+            "sqrt",
+            "scale",
+            "poly",
+            "bs",
+            "ns",
+            "cc",
+            "same",
+            "lag",
+            "both",
+            "pair",
+            "distance",
+            "mean",
+            "offset",
+            "missing",
+            "Q",
+            "c",
+            "not",
+            "-",
+            "contr.sum",
+        ]
     )
     return f"{name}({a}{rng.choice(['', '', '', '', f', {b}', ', df=4', f', levels={b}'])})"
 
@@ -166,17 +187,13 @@ def random_expression(rng, depth=3):
 def test_random_expressions_give_a_result_or_a_message(seed):
     rng, accepted = random.Random(seed), 0
     for _ in range(400):
-        key, form = rng.choice(
-            [("mean", "real ~ {}"), ("mean", "{} ~ 1"), ("where", "{}"), ("correlation", "~ {}")]
-        )
+        key, form = rng.choice([("mean", "real ~ {}"), ("mean", "{} ~ 1"), ("where", "{}"), ("correlation", "~ {}")])
         text = random_expression(rng)
         if rng.random() < 0.2:
             at = rng.randrange(len(text))
             text = text[:at] + rng.choice("()[]{}'\"`~,.\\\0é#=") + text[at + 1 :]
         try:
-            accepted += bool(
-                gcr_cli.check({**spec_for("gee", "gaussian"), key: form.format(text)}, DATA).n_obs
-            )
+            accepted += bool(gcr_cli.check({**spec_for("gee", "gaussian"), key: form.format(text)}, DATA).n_obs)
         except InputError as error:
             assert str(error)
     assert accepted > 15

@@ -44,9 +44,7 @@ def compare(named: Sequence[tuple[str, Given]], located: Located, workers: Worke
             )
     clusters = [study.clusters(workers) for study in studies]
     results = [estimate(study.model, own) for study, own in zip(studies, clusters, strict=True)]
-    errors = [
-        assess(result, study.design, workers, seed) for result, study in zip(results, studies, strict=True)
-    ]
+    errors = [assess(result, study.design, workers, seed) for result, study in zip(results, studies, strict=True)]
     for name, result, own in zip(names, results, clusters, strict=True):
         if not result.converged:
             raise NoEstimateError(f"{name}: {result.verdict.failure}")
@@ -128,15 +126,10 @@ def _identities(model: Model) -> list[tuple[str, ...]]:
     def meaning(term: str) -> list[str]:
         return sorted(ast.dump(own.tree) for label, own in factors.items() if f":{label}:" in f":{term}:")
 
-    return [
-        (own.part, own.name, *(meaning(own.term) if own.part == "correlation" else ()))
-        for own in model.parameters
-    ]
+    return [(own.part, own.name, *(meaning(own.term) if own.part == "correlation" else ())) for own in model.parameters]
 
 
-def _nested_tests(
-    small: Estimate, large: Estimate, errors: Uncertainty, extra: list[int]
-) -> list[dict[str, Any]]:
+def _nested_tests(small: Estimate, large: Estimate, errors: Uncertainty, extra: list[int]) -> list[dict[str, Any]]:
     block = np.ix_(extra, extra)
     tests = [{"test": "wald", **joint_test(large.theta[extra], errors.covariance[block], errors.df)}]
     evidence = large.evidence()

@@ -98,15 +98,14 @@ def cross_validate(
             columns.update(row=design.table.record(design.rows[at]), cluster=design.labels[cluster])
             observed = design.response[at] / design.trials[at]
             tables.append(
-                pd.DataFrame(
-                    {**columns, "observed": observed, **dict(zip(PREDICTIONS, values[:, 0], strict=True))}
-                )
+                pd.DataFrame({**columns, "observed": observed, **dict(zip(PREDICTIONS, values[:, 0], strict=True))})
             )
     failed = len({(own["repeat"], own["fold"], own["model"]) for own in failures})
     if failures:
         first = failures[0]
         notices.warn(
-            f"{counted(failed, 'fit')} of {len(tasks) * len(names)} failed or met an unseen level; the rows affected are "
+            f"{counted(failed, 'fit')} of {len(tasks) * len(names)} failed or met an unseen level; the rows "
+            "affected are "
             f"left out for every model, and `failures` lists them. The first ({first['model']}, repeat "
             f"{first['repeat']}, fold {first['fold']}): {first['reason']}"
         )
@@ -142,15 +141,11 @@ def _assign(
         return [assigned], names
     folds = 5 if folds is None else folds
     if not 2 <= folds <= design.n_clusters or repeats < 1:
-        raise InputError(
-            f"--folds must be from 2 to the {design.n_clusters:,} clusters, and --repeats 1 or more."
-        )
+        raise InputError(f"--folds must be from 2 to the {design.n_clusters:,} clusters, and --repeats 1 or more.")
     limits.enforce(folds * repeats, limits.REPLICATES, "Folds times repeats", "Use fewer.")
     strata = folding.strata_from_column(study, stratify) if stratify else np.zeros(design.n_clusters, int)
     generators = (np.random.default_rng([seed, repeat]) for repeat in range(repeats))
-    return [folding.random_folds(design.sizes, strata, folds, own) for own in generators], list(
-        range(1, folds + 1)
-    )
+    return [folding.random_folds(design.sizes, strata, folds, own) for own in generators], list(range(1, folds + 1))
 
 
 def _run_fold(contest: Contest, held_out: Array) -> Fold:
@@ -166,9 +161,7 @@ def _run_fold(contest: Contest, held_out: Array) -> Fold:
             result = estimate(study.model, study.clusters())
             if not result.converged:
                 raise InputError(result.verdict.failure)
-            values.append(
-                np.full((len(PREDICTIONS), 1 + len(contest.metrics), len(frame)), np.nan)[..., is_test]
-            )
+            values.append(np.full((len(PREDICTIONS), 1 + len(contest.metrics), len(frame)), np.nan)[..., is_test])
             while len(fold.scored):
                 try:
                     with notices.collecting() as warnings:
@@ -195,9 +188,7 @@ def _score(model: Model, design: Design, theta: Array, metrics: list[str]) -> Ar
         y, mean = design.response, distribution.moments()[0]
         found = {"log_loss": -distribution.log_probability(y), "mse": ((y - mean) / design.trials) ** 2}
         if isinstance(distribution, Discrete):
-            found["brier"] = (
-                distribution.brier(y) if "mse" in metrics or model.indices("threshold") else found["mse"]
-            )
+            found["brier"] = distribution.brier(y) if "mse" in metrics or model.indices("threshold") else found["mse"]
         return [mean / design.trials, *(found[metric] for metric in metrics)]
 
     return np.array([losses(model.marginal(design, theta)), losses(model.conditional(design, theta))])
@@ -215,9 +206,7 @@ def _summarise(contest: Contest, losses: Array, rows: Array) -> dict[str, list[d
         label = {"model": name, "prediction": prediction, "metric": metric}
         values = losses[used, m, p, k].sum(1) / rows[used].sum(1)
         scores.append({**label, "mean": values.mean(), "sd": values.std(ddof=1) if len(used) > 1 else None})
-        per_repeat += [
-            {"repeat": repeat + 1, **label, "value": own} for repeat, own in zip(used, values, strict=True)
-        ]
+        per_repeat += [{"repeat": repeat + 1, **label, "value": own} for repeat, own in zip(used, values, strict=True)]
         if m:
             parts = ((losses[used, 0, p, k] - losses[used, m, p, k]) / totals[:, None]).sum(0)
             spread = np.sqrt(np.sum((parts - parts.sum() * shares) ** 2) * count / np.float64(count - 1))

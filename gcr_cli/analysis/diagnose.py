@@ -77,18 +77,14 @@ def _requested(
                 f"The subgroup '{name}' is empty: no two rows of one {unit} meet it, so there is nothing to test."
             )
         elif row["n_groups"] == 1:
-            notices.warn(
-                f"All pairs of '{name}' lie in a single {unit}, and the robust test needs at least two."
-            )
+            notices.warn(f"All pairs of '{name}' lie in a single {unit}, and the robust test needs at least two.")
         elif row["n_pairs"] == len(groups.pairs) and not within:
             notices.warn(
                 f"'{name}' holds for every pair of rows in a cluster, so it tests the overall correlation. To test "
                 "dependence across clusters, add --within COLUMN, with a column that groups clusters."
             )
     if within and varies_within(groups.group, residuals.study.design.starts).any():
-        notices.warn(
-            f"'{within}' splits some clusters, so its groups may be dependent and the robust test too eager."
-        )
+        notices.warn(f"'{within}' splits some clusters, so its groups may be dependent and the robust test too eager.")
     return rows
 
 
@@ -139,9 +135,7 @@ def scan(residuals: Residuals) -> list[Row]:
     if skipped:
         notices.warn(f"The scan could not use {listing(skipped)}. Give one as --subgroup to see why.")
     # Ranked by the size of the evidence, which stays finite where a p-value underflows.
-    return sorted(
-        (row for row in rows if row["n_pairs"]), key=lambda row: (row["p_value"], -abs(row["statistic"]))
-    )
+    return sorted((row for row in rows if row["n_pairs"]), key=lambda row: (row["p_value"], -abs(row["statistic"])))
 
 
 def _grouping_columns(study: Study) -> Iterator[tuple[str, bool]]:

@@ -54,9 +54,7 @@ def _weights(fitted: Fitted, study: Study) -> Array:
     name, frame = fitted.model.spec.get("weights"), study.ordered_frame
     weights = np.ones(len(frame))
     if name and frame.table.has(name):
-        weights = np.nan_to_num(
-            frame.including([(name, False)], fitted.model.spec, {name: "number"})[name].values()
-        )
+        weights = np.nan_to_num(frame.including([(name, False)], fitted.model.spec, {name: "number"})[name].values())
     elif name:
         notices.warn(f"These data have no column '{name}', so the effects are averaged without weights.")
     return weights / weights.sum()

@@ -22,9 +22,7 @@ def list_examples() -> Document:
     for name, text in _specs().items():
         values = parse_yaml(text, name)[0]
         about = text.splitlines()[0].removeprefix("# ")
-        rows.append(
-            {"name": name, "estimator": values["estimator"], "family": values["family"], "about": about}
-        )
+        rows.append({"name": name, "estimator": values["estimator"], "family": values["family"], "about": about})
     return document("example", examples=rows)
 
 

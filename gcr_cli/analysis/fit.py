@@ -40,9 +40,7 @@ class Fitted:
     document: Document
 
 
-def fit(
-    given: Given, located: Located, workers: Workers, seed: int = 0, exponentiate: bool = False
-) -> Document:
+def fit(given: Given, located: Located, workers: Workers, seed: int = 0, exponentiate: bool = False) -> Document:
     spec = given.spec
     if workers.client and spec["std_errors"] not in RESAMPLING and sharded.applies(spec, located):
         model, clusters, exclusions, table = sharded.spread(spec, located, workers.client)
@@ -50,9 +48,7 @@ def fit(
         uncertainty = assess(result, None, workers, seed)
         return describe(result, uncertainty, clusters, exclusions, table, seed, exponentiate)
     if workers.client and spec["std_errors"] not in RESAMPLING:
-        notices.note(
-            "Only a Parquet data set without `stack` is fitted on the Dask workers; this fit runs here."
-        )
+        notices.note("Only a Parquet data set without `stack` is fitted on the Dask workers; this fit runs here.")
     return fit_study(prepare(spec, open_table(spec, located)), workers, seed, exponentiate)
 
 
@@ -60,9 +56,7 @@ def fit_study(study: Study, workers: Workers, seed: int = 0, exponentiate: bool 
     clusters = study.clusters(workers)
     result = estimate(study.model, clusters)
     uncertainty = assess(result, study.design, workers, seed)
-    return describe(
-        result, uncertainty, clusters, study.frame.exclusions, study.frame.table, seed, exponentiate
-    )
+    return describe(result, uncertainty, clusters, study.frame.exclusions, study.frame.table, seed, exponentiate)
 
 
 def describe(
@@ -134,17 +128,13 @@ def _ratios(model: Model, columns: dict[str, Any]) -> dict[str, Array]:
 
 
 def _versions() -> dict[str, str]:
-    libraries = {
-        name: sys.modules[name].__version__ for name in ("numpy", "scipy", "pandas", "pyarrow", "formulaic")
-    }
+    libraries = {name: sys.modules[name].__version__ for name in ("numpy", "scipy", "pandas", "pyarrow", "formulaic")}
     return {"gcr": __version__, "python": platform.python_version(), **libraries}
 
 
 def restore(given: Given, saved: Document) -> Fitted:
     if not saved.get("converged"):
-        raise NoEstimateError(
-            f"The fit of {given.spec.title} has no trustworthy estimate. {saved.get('failure')}"
-        )
+        raise NoEstimateError(f"The fit of {given.spec.title} has no trustworthy estimate. {saved.get('failure')}")
     try:
         encoding = Encoding.from_json(saved["encoding"])
         model = make_model(make_plan(given.spec, encoding.kinds), encoding)
@@ -152,9 +142,7 @@ def restore(given: Given, saved: Document) -> Fitted:
         values = {(row["part"], row["term"]): row["estimate"] for row in saved["estimates"]}
         theta = np.array(list({**values, **limits}.values()), float)
         covariance = np.array(saved["covariance"], float).reshape(len(theta), len(theta))
-        whole = (
-            list(values) == [(own.part, own.name) for own in model.parameters] and np.isfinite(theta).all()
-        )
+        whole = list(values) == [(own.part, own.name) for own in model.parameters] and np.isfinite(theta).all()
         df = None if saved["df"] is None else int(saved["df"])
     except (LookupError, TypeError, ValueError, AttributeError):
         whole = False

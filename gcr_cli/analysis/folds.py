@@ -30,9 +30,7 @@ def folds_from_column(study: Study, column: str) -> tuple[Array, list[str]]:
             "A fold holds whole clusters, so give all rows of a cluster the same fold."
         )
     if len(labels.names) < 2:
-        raise InputError(
-            f"--fold-column: '{column}' has one value, and cross-validation needs two or more folds."
-        )
+        raise InputError(f"--fold-column: '{column}' has one value, and cross-validation needs two or more folds.")
     return labels.codes[design.starts[:-1]], labels.names
 
 
@@ -50,9 +48,7 @@ def random_folds(sizes: Array, strata: Array, folds: int, generator: np.random.G
     """Deals the clusters, roughly from large to small, each to the fold with the fewest rows of its stratum."""
     order = np.lexsort((-sizes * generator.uniform(0.5, 1.5, len(sizes)), strata))
     assigned, overall, within, current = np.empty(len(sizes), int), [0] * folds, [0] * folds, None
-    for cluster, size, stratum in zip(
-        order.tolist(), sizes[order].tolist(), strata[order].tolist(), strict=True
-    ):
+    for cluster, size, stratum in zip(order.tolist(), sizes[order].tolist(), strata[order].tolist(), strict=True):
         if stratum != current:
             within, current = [0] * folds, stratum
         assigned[cluster] = fold = min(zip(within, overall, range(folds), strict=True))[2]

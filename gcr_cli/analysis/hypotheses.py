@@ -25,18 +25,12 @@ def test(fitted: Fitted, terms: Sequence[str], constraints: Sequence[str]) -> Do
     for at, own in enumerate(parameters):
         groups.setdefault((own.part, own.term), []).append(at)
     if terms or constraints:
-        groups = {
-            key: members for term in terms for key, members in _find_term(term, parameters, groups).items()
-        }
+        groups = {key: members for term in terms for key, members in _find_term(term, parameters, groups).items()}
     else:  # 0 is no natural value for a threshold or a dispersion
-        groups = {
-            key: members for key, members in groups.items() if key[0] not in ("threshold", "dispersion")
-        }
+        groups = {key: members for key, members in groups.items() if key[0] not in ("threshold", "dispersion")}
     rows = [_row(fitted, *key, np.eye(count, count + 1)[members]) for key, members in groups.items()]
     forms = np.array([_linear_form(text, parameters) for text in constraints])
-    rows += [
-        _row(fitted, "constraint", text, form[None]) for text, form in zip(constraints, forms, strict=True)
-    ]
+    rows += [_row(fitted, "constraint", text, form[None]) for text, form in zip(constraints, forms, strict=True)]
     if len(forms) > 1:
         independent = [at for at in range(len(forms)) if _rank(forms[: at + 1, :-1]) > _rank(forms[:at, :-1])]
         if _rank(forms) > len(independent):
@@ -79,14 +73,10 @@ def _find_term(
         if found:
             return found
     whole = [
-        at
-        for at, own in enumerate(parameters)
-        if own.part == text and (own.part, own.term) != ("mean", "Intercept")
+        at for at, own in enumerate(parameters) if own.part == text and (own.part, own.term) != ("mean", "Intercept")
     ]
     if not whole:
-        raise InputError(
-            f"--term: the fit has no term '{text}'. {suggest(text, [term for _, term in groups])}"
-        )
+        raise InputError(f"--term: the fit has no term '{text}'. {suggest(text, [term for _, term in groups])}")
     return {(text, "all terms"): whole}
 
 
@@ -100,9 +90,7 @@ def _linear_form(text: str, parameters: list[Parameter]) -> Array:
     def alias(found: re.Match[str]) -> str:
         if len(places[found[1]]) > 1:
             options = listing(f"{parameters[at].part}/{found[1]}" for at in places[found[1]])
-            raise InputError(
-                f"--constraint: '{found[1]}' is in several parts of the model. Write one of {options}."
-            )
+            raise InputError(f"--constraint: '{found[1]}' is in several parts of the model. Write one of {options}.")
         return f" `#{places[found[1]][0]}` "
 
     # Names hold brackets, colons and even minus signs, so they are matched whole, the longest first.
@@ -112,9 +100,7 @@ def _linear_form(text: str, parameters: list[Parameter]) -> Array:
     leftover = re.search(r"(?<![\w.])[^\W\d][^\s=+*]*", aliased)
     if leftover:
         known = [name for name in places if name.partition("/")[0] not in PARTS]
-        raise InputError(
-            f"--constraint: the fit has no parameter '{leftover[0]}'. {suggest(leftover[0], known)}"
-        )
+        raise InputError(f"--constraint: the fit has no parameter '{leftover[0]}'. {suggest(leftover[0], known)}")
     unit = np.eye(len(parameters) + 1)
 
     def form(node: ast.expr) -> Array:

@@ -26,9 +26,7 @@ def implied_correlations(model: Model, clusters: Clusters, theta: Array) -> list
     sample = clusters.thinned()
     clusters = sample if sample and sample.totals.pairs > SAMPLE else clusters
     variables, share = dict(_variables(model)), min(1.0, SAMPLE / clusters.totals.pairs)
-    checks_bounds = (
-        model.free_correlations and model.family.response == "successes" and not model.spec.get("trials")
-    )
+    checks_bounds = model.free_correlations and model.family.response == "successes" and not model.spec.get("trials")
 
     def distinct(batch: Design) -> list[Array]:
         part, first, second = _sample(batch, share)
@@ -47,15 +45,11 @@ def implied_correlations(model: Model, clusters: Clusters, theta: Array) -> list
         evaluator, kinds = part.pair_evaluator(first, second), []
         for (label, tree), own in zip(variables.items(), edges, strict=True):
             column = evaluator.column(tree)
-            kinds.append(
-                _binned(label, column.values(), own) if own is not None else _named(label, tree, column)
-            )
+            kinds.append(_binned(label, column.values(), own) if own is not None else _named(label, tree, column))
         heads, codes = group_codes(np.zeros(len(first)), *(labels.codes for labels, _ in kinds))
         found = {name: function(first, second) for name, function in model.summaries(part, theta).items()}
         if checks_bounds:
-            found["outside"] = _outside_bounds(
-                model.mean(part, theta)[0], first, second, found["correlation"]
-            )
+            found["outside"] = _outside_bounds(model.mean(part, theta)[0], first, second, found["correlation"])
         totals = {name: np.bincount(codes, own) for name, own in {**found, "n": np.ones(len(first))}.items()}
         keys = (tuple((rank[own.codes[at]], own.names[own.codes[at]]) for own, rank in kinds) for at in heads)
         return {key: {name: own[code] for name, own in totals.items()} for code, key in enumerate(keys)}
@@ -77,11 +71,7 @@ def implied_correlations(model: Model, clusters: Clusters, theta: Array) -> list
         {
             "pairs": ", ".join(name for _, name in key) or "any two rows of a cluster",
             "share": merged[key]["n"] / total,
-            **{
-                name.replace(" ", "_"): value / merged[key]["n"]
-                for name, value in merged[key].items()
-                if name != "n"
-            },
+            **{name.replace(" ", "_"): value / merged[key]["n"] for name, value in merged[key].items() if name != "n"},
         }
         for key in sorted(commonest)
     ]
@@ -91,9 +81,7 @@ def _variables(model: Model) -> Iterator[tuple[str, ast.expr]]:
     """What tells pairs apart, in plain terms: lag(t) rather than its logarithm."""
 
     def atoms(node: ast.AST) -> Iterator[tuple[str, ast.expr]]:
-        if isinstance(node, ast.Name) or (
-            isinstance(node, ast.Call) and function_name(node) in PAIR_FUNCTIONS
-        ):
+        if isinstance(node, ast.Name) or (isinstance(node, ast.Call) and function_name(node) in PAIR_FUNCTIONS):
             yield unparse(node), node
         else:
             yield from (atom for child in operands(node) for atom in atoms(child))
@@ -116,9 +104,7 @@ def _named(label: str, tree: ast.expr, column: Any) -> tuple[Labels, list[float]
     numbers = np.zeros(len(labels.names))
     numbers[labels.codes] = column.values()
     if _is_condition(tree):
-        return Labels(labels.codes, [label if number else f"not {label}" for number in numbers]), list(
-            -numbers
-        )
+        return Labels(labels.codes, [label if number else f"not {label}" for number in numbers]), list(-numbers)
     return Labels(labels.codes, [f"{label} = {number:g}" for number in numbers]), list(numbers)
 
 

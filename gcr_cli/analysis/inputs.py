@@ -64,32 +64,24 @@ def read_structured(source: Path | bytes, what: str) -> tuple[Any, str, Lines]:
             return json.loads(text), title, {}
         except (ValueError, RecursionError):
             raise InputError(f"{title} is a truncated or damaged result. Run `gcr fit` again.") from None
-    limits.enforce(
-        len(raw), limits.SPEC_BYTES, f"Bytes in the {what} {title}", "The order is SPEC, then DATA."
-    )
+    limits.enforce(len(raw), limits.SPEC_BYTES, f"Bytes in the {what} {title}", "The order is SPEC, then DATA.")
     content, lines = parse_yaml(text, title)
     return content, title, lines
 
 
 def load_spec(source: Path | bytes | dict[str, Any], overrides: Sequence[str] = ()) -> Given:
     with notices.collecting() as warnings:
-        raw, title, lines = (
-            (source, "the spec", {}) if isinstance(source, dict) else read_structured(source, "spec")
-        )
+        raw, title, lines = (source, "the spec", {}) if isinstance(source, dict) else read_structured(source, "spec")
         saved = raw if isinstance(raw, dict) and "format" in raw and "format_version" in raw else None
         if saved:
             raw = _saved_spec(saved, title)
         spec = complete_spec(build_spec(raw, title, lines, overrides))
-    return Given(
-        spec, source if isinstance(source, Path) else None, saved, bool(overrides), None, tuple(warnings)
-    )
+    return Given(spec, source if isinstance(source, Path) else None, saved, bool(overrides), None, tuple(warnings))
 
 
 def _saved_spec(saved: Document, title: str) -> Any:
     if saved["format"] != "gcr-fit":
-        raise InputError(
-            f"{title} is a {saved['format']} result. Give a spec, or the JSON that `gcr fit` writes."
-        )
+        raise InputError(f"{title} is a {saved['format']} result. Give a spec, or the JSON that `gcr fit` writes.")
     if saved["format_version"] != FORMAT_VERSION:
         raise InputError(
             f"{title} has format version {saved['format_version']}, and this gcr reads up to {FORMAT_VERSION}. "
@@ -121,9 +113,7 @@ def locate_data(given: Given, data: Any) -> Located:
         file, digest = (given.saved["provenance"].get(key) for key in ("data_file", "data_sha256"))
         if not isinstance(file, str):
             raise InputError(f"{spec.title} was fitted to data that were no file. Name the data too.")
-        moved = (
-            place for place in (Path(file), folder / Path(file).name, Path(Path(file).name)) if place.exists()
-        )
+        moved = (place for place in (Path(file), folder / Path(file).name, Path(Path(file).name)) if place.exists())
         return Located(next(moved, Path(file)), str(digest))
     if spec.get("data"):
         return Located(folder / os.path.expanduser(spec["data"]))

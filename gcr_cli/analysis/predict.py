@@ -37,9 +37,7 @@ def predict(fitted: Fitted, table: Table, what: str) -> Document:
     if what not in makers:
         raise InputError(f"--what cannot be '{what}'. {suggest(what, makers)}")
     if np.isnan(fitted.covariance).any():
-        notices.warn(
-            "Some parameters are at a boundary or have no standard error; intervals take them as known."
-        )
+        notices.warn("Some parameters are at a boundary or have no standard error; intervals take them as known.")
         fitted = replace(fitted, covariance=np.nan_to_num(fitted.covariance))
     return {
         **document("predict", what=what, notes=fitted.model.notes()),
@@ -61,9 +59,7 @@ def _responses(study: Study, model: Model, needed: bool) -> Array:
     assert model.plan.response is not None
     if needed or all(table.has(name) for name, _ in column_uses(model.plan.response.tree)):
         reader = copy.copy(study.model)
-        reader.plan = replace(
-            reader.plan, response=model.plan.response, spec=reader.plan.spec.changed(missing="drop")
-        )
+        reader.plan = replace(reader.plan, response=model.plan.response, spec=reader.plan.spec.changed(missing="drop"))
         frame = select_rows(reader.plan, table, model.encoding.kinds)
         if len(frame):
             design = reader.design(frame)
@@ -76,14 +72,10 @@ def _by_row(study: Study, model: Model, columns: Columns) -> pd.DataFrame:
     table, rows = study.frame.table, study.design.rows
     everything = pd.RangeIndex(len(table))
     if len(rows) < len(table):
-        notices.warn(
-            f"Predictions are empty for {counted(len(table) - len(rows), 'row')} dropped or filtered out."
-        )
+        notices.warn(f"Predictions are empty for {counted(len(table) - len(rows), 'row')} dropped or filtered out.")
     names = [*model.plan.cluster, *([model.spec.stack.name] if model.spec.stack else [])]
     ids = {
-        name: table.column(name).labels().text()
-        for name in names
-        if table.has(name) and name not in (*columns, "row")
+        name: table.column(name).labels().text() for name in names if table.has(name) and name not in (*columns, "row")
     }
     front = pd.DataFrame({"row": table.record(everything.to_numpy()), **ids})
     return pd.concat([front, pd.DataFrame(columns, index=rows).reindex(everything)], axis=1)
@@ -94,8 +86,7 @@ def _level_chances(model: Model, distribution: Distribution, count: int) -> Colu
         return {}
     levels = enumerate(model.encoding.response or (), 1)
     return {
-        f"p[{level}]": np.exp(distribution.log_probability(np.full(count, float(score))))
-        for score, level in levels
+        f"p[{level}]": np.exp(distribution.log_probability(np.full(count, float(score)))) for score, level in levels
     }
 
 
@@ -131,9 +122,7 @@ def _conditionals(fitted: Fitted, table: Table) -> pd.DataFrame:
     sizes = np.bincount(cluster[known], minlength=design.n_clusters)[hosts] + (guests >= 0)
     order = np.argsort(sizes, kind="stable")[(sizes == 0).sum() :]
     guests, hosts = guests[order], hosts[order]
-    limits.enforce(
-        design.sizes[hosts].sum(), limits.SIMULATED_ROWS, "Rows to condition on", "Predict fewer at a time."
-    )
+    limits.enforce(design.sizes[hosts].sum(), limits.SIMULATED_ROWS, "Rows to condition on", "Predict fewer at a time.")
     owner, position = ragged_range(design.sizes[hosts])
     rows = design.starts[hosts][owner] + position
     kept = known[rows] | (rows == guests[owner])
@@ -158,9 +147,7 @@ def _conditionals(fitted: Fitted, table: Table) -> pd.DataFrame:
 
 def _pairs(fitted: Fitted, table: Table) -> pd.DataFrame:
     model, design = fitted.model, new_rows(fitted.model, table, pairs=True).design
-    limits.enforce(
-        len(design.pairs), limits.PAIRS_LISTED, "Pairs to list", "Predict for fewer clusters at a time."
-    )
+    limits.enforce(len(design.pairs), limits.PAIRS_LISTED, "Pairs to list", "Predict for fewer clusters at a time.")
     parts = [pd.DataFrame(_pairs_of(fitted, batch)) for batch in model.batches(design)]
     return pd.concat(parts).sort_values(["row_1", "row_2"], kind="stable").reset_index(drop=True)
 

@@ -57,13 +57,9 @@ def _correlogram(fitted: Fitted, study: Study) -> list[dict[str, Any]]:
     model, groups = fitted.model, PairGroups(Residuals(fitted, study))
     texts: dict[str, None] = {}
     for label, factor in model.plan.formulas["correlation"].factors.items():
-        lags = [
-            f"lag({unparse(argument)})" for function, argument in row_inputs(factor.tree) if function == "lag"
-        ]
+        lags = [f"lag({unparse(argument)})" for function, argument in row_inputs(factor.tree) if function == "lag"]
         is_basis = label in model.encoding.codings["correlation"].fields
-        texts.update(
-            dict.fromkeys(lags or [label if label.isidentifier() else unparse(factor.tree)] * (not is_basis))
-        )
+        texts.update(dict.fromkeys(lags or [label if label.isidentifier() else unparse(factor.tree)] * (not is_basis)))
     time = model.spec.get("time")
     if time and not any(text.startswith(("lag(", "pair(")) for text in texts):
         try:
@@ -79,9 +75,7 @@ def _correlogram(fitted: Fitted, study: Study) -> list[dict[str, Any]]:
         elif len(split.names) > 12:
             split = groups.by(text, 8, 12)
         rows += groups.measure(split, of_observed=True)[:21]
-    return [
-        {**row, "margin": critical_value(row["df"]) * row["std_error"]} for row in rows if row["n_groups"] > 1
-    ]
+    return [{**row, "margin": critical_value(row["df"]) * row["std_error"]} for row in rows if row["n_groups"] > 1]
 
 
 def _typical_cluster(fitted: Fitted, study: Study) -> dict[str, Any] | None:
@@ -107,17 +101,11 @@ def _typical_cluster(fitted: Fitted, study: Study) -> dict[str, Any] | None:
         matrices[name] = np.eye(len(shown)) * (name == "correlation")
         matrices[name][first, second] = matrices[name][second, first] = values
     varying = [name for _, name, _ in model.plan.uses() if len(np.unique(frame[name].data)) > 1]
-    pairwise = [
-        name for key, name, _ in model.plan.uses() if key in ("time", "correlation") and name in varying
-    ]
+    pairwise = [name for key, name, _ in model.plan.uses() if key in ("time", "correlation") and name in varying]
     naming = [
-        name
-        for name in varying
-        if len(np.unique(frame[name].data)) == len(frame) and name != model.response_name
+        name for name in varying if len(np.unique(frame[name].data)) == len(frame) and name != model.response_name
     ]
-    by = next(
-        iter([name for name in naming if name in pairwise or frame[name].kind == "text"] + pairwise), None
-    )
+    by = next(iter([name for name in naming if name in pairwise or frame[name].kind == "text"] + pairwise), None)
     labels = frame[by].labels().text()[shown] if by else frame.table.record(frame.rows[shown])
     return {
         "cluster": cluster.labels[0],
@@ -150,10 +138,7 @@ def _responses(fitted: Fitted, study: Study) -> dict[str, Any]:
             expected += np.bincount(
                 np.searchsorted(edges[1:], values.ravel(), "right"), probabilities.ravel(), len(edges)
             )
-        labels = [
-            f"{a:.0f}" if b == a + 1 else f"{a:.0f}-{b - 1:.0f}"
-            for a, b in zip(edges, edges[1:], strict=False)
-        ]
+        labels = [f"{a:.0f}" if b == a + 1 else f"{a:.0f}-{b - 1:.0f}" for a, b in zip(edges, edges[1:], strict=False)]
         found["counts"] = {
             "labels": model.encoding.response or [*labels, f"{edges[-1]:.0f}+"],
             "observed": np.bincount(np.searchsorted(edges[1:], y, "right"), minlength=len(edges)),

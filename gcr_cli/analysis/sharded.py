@@ -66,9 +66,7 @@ class ShardedClusters(Clusters):
         return [outcome for part in parts for outcome in part]
 
     def sum(self, function: Callable[[Design], Sums | None]) -> Sums | None:
-        return add_up(
-            self.client.gather(self._submit(lambda held: add_up(list(map(function, held.content)))))
-        )
+        return add_up(self.client.gather(self._submit(lambda held: add_up(list(map(function, held.content))))))
 
     def transformed(self, function: Callable[[Design], Design]) -> ShardedClusters:
         return ShardedClusters(
@@ -114,9 +112,7 @@ def spread(spec: Spec, located: Located, client: Any) -> tuple[Model, Clusters, 
         )
         for at in range(count * bool(pieces))
     ]
-    summaries = client.gather(
-        [submit(lambda held: (held.rows, *held.content[2:]), shard) for shard in shards]
-    )
+    summaries = client.gather([submit(lambda held: (held.rows, *held.content[2:]), shard) for shard in shards])
     for message in (message for _, _, warnings in summaries for message in warnings):
         notices.warn(message)
     parts = [exclusions for _, exclusions, _ in summaries]
@@ -130,13 +126,9 @@ def spread(spec: Spec, located: Located, client: Any) -> tuple[Model, Clusters, 
     if names := {schema.names[outline.position(name)] for _, name, _ in learner.uses()}:
         columns = [submit(functools.partial(_columns, sorted(names)), shard) for shard in shards]
         states = submit(functools.partial(_learn_states, learner, title), columns).result()
-    findings = client.gather(
-        [submit(lambda held: examine(plan, held.content[0], states), shard) for shard in shards]
-    )
+    findings = client.gather([submit(lambda held: examine(plan, held.content[0], states), shard) for shard in shards])
     model = make_model(plan, conclude(plan, functools.reduce(Findings.merge, findings)))
-    batches = [
-        submit(lambda held: Held(model.batches(model.design(held.content[0])), held.rows), s) for s in shards
-    ]
+    batches = [submit(lambda held: Held(model.batches(model.design(held.content[0])), held.rows), s) for s in shards]
 
     hashes = dict(zip(dataset.files, client.gather(digests), strict=True))
     outline.path, outline.sha256 = (
@@ -168,9 +160,7 @@ def _split(piece: Any, schema: Any, wanted: list[str], keys: list[str], offset: 
     )
     for key in keys:
         labels = arrow_column(rows[key], key, ReadOptions()).labels()
-        hashes = (
-            hashes * np.uint64(31) + pd.util.hash_array(np.array([*labels.names, ""], object))[labels.codes]
-        )
+        hashes = hashes * np.uint64(31) + pd.util.hash_array(np.array([*labels.names, ""], object))[labels.codes]
     return [rows.filter(hashes % np.uint64(count) == at) for at in range(count)]
 
 
@@ -186,9 +176,7 @@ def _stateful_part(plan: Plan) -> Plan:
     formulas = {}
     for part, formula in plan.formulas.items():
         expressions = [*formula.expressions(), *([formula.response] if formula.response else [])]
-        formulas[part] = replace(
-            formula, factors={e.label: e for e in expressions if is_stateful(e.tree)}, offsets=()
-        )
+        formulas[part] = replace(formula, factors={e.label: e for e in expressions if is_stateful(e.tree)}, offsets=())
     cluster = plan.cluster if formulas["correlation"].factors else ()
     return Plan(plan.spec.changed(trials=None, weights=None), formulas, None, cluster, None)
 

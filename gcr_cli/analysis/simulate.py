@@ -45,9 +45,7 @@ def simulate(
     if clusters is not None:
         if clusters < 2:
             raise InputError("--clusters must be 2 or more.")
-        limits.enforce(
-            clusters * design.sizes.mean(), limits.SIMULATED_ROWS, "Rows to simulate", "Use fewer clusters."
-        )
+        limits.enforce(clusters * design.sizes.mean(), limits.SIMULATED_ROWS, "Rows to simulate", "Use fewer clusters.")
         design = _resized(design, clusters, np.random.default_rng([seed, 0]))
     draw = model.sampler(design, theta)
     if replicates is None:
@@ -62,26 +60,22 @@ def simulate(
     return _summary(model, design, theta, outcomes, seed)
 
 
-def _source(
-    given: Given, table: Table, workers: Workers, truth: Path | dict[str, Any] | None
-) -> tuple[Study, Array]:
+def _source(given: Given, table: Table, workers: Workers, truth: Path | dict[str, Any] | None) -> tuple[Study, Array]:
     """The design, and the values to draw from: those of `truth`, and the fit's for any that it leaves out."""
     spec, plan = given.spec, make_plan(given.spec, table.names)
-    assert plan.response is not None
-    theta = None
+    response, theta = plan.response, None
+    assert response is not None
     if given.estimates:
         fitted = restore(given, given.estimates)
         plan, theta = replace(fitted.model.plan, response=None), fitted.theta.copy()
         study = Study(make_model(plan, fitted.model.encoding), usable_rows(plan, table, fitted.model))
-    elif truth is None or all(table.has(name) for name, _ in column_uses(plan.response.tree)):
+    elif truth is None or all(table.has(name) for name, _ in column_uses(response.tree)):
         study = Study.of(plan, usable_rows(plan, table))
     else:  # a planned study has no responses yet
         levels = dict(spec.get("levels", {}))
-        own = levels.pop(plan.response.label, None)
+        own = levels.pop(response.label, None)
         if own is None and spec["family"] == "ordinal":
-            raise spec.error(
-                f"give the levels of '{plan.response.label}', since the data do not hold it.", "levels"
-            )
+            raise spec.error(f"give the levels of '{response.label}', since the data do not hold it.", "levels")
         plan = replace(plan, response=None, spec=spec.changed(levels=levels))
         frame = usable_rows(plan, table)
         study = Study(make_model(plan, replace(learn_encoding(plan, frame), response=own)), frame)
@@ -90,9 +84,7 @@ def _source(
     left = [f"{own.part}/{own.name}" for at, own in enumerate(model.parameters) if at not in values]
     if left and theta is None:
         if model.plan.response is None:
-            raise InputError(
-                f"--truth has no value for {listing(left)}, and there is no response to fit. Add them."
-            )
+            raise InputError(f"--truth has no value for {listing(left)}, and there is no response to fit. Add them.")
         result = estimate(model, study.clusters(workers))
         if not result.converged:
             raise NoEstimateError(f"There is no fit to draw from. {result.verdict.failure}")
@@ -127,9 +119,7 @@ def _data_set(model: Model, design: Design, y: Array, resampled: bool) -> pd.Dat
         drawn = np.array(model.encoding.response, object)[drawn - bool(model.indices("threshold"))]
     name = table.names[table.position(response.label)] if table.has(response.label) else response.label
     if not isinstance(response.tree, ast.Name):
-        notices.warn(
-            f"The draws are of {name}, so they are in a new column of that name; the original is unchanged."
-        )
+        notices.warn(f"The draws are of {name}, so they are in a new column of that name; the original is unchanged.")
     if model.spec.stack:
         notices.warn("The drawn data are already long: fit them without `stack`.")
     data[name] = drawn
@@ -163,9 +153,7 @@ def _summary(
         notices.warn(
             f"{boundaries} replicates ended at a boundary; `n` counts those in which a parameter has an interval."
         )
-    estimates, errors, margins = np.reshape([values for values, _ in done], (-1, 3, len(truth))).swapaxes(
-        0, 1
-    )
+    estimates, errors, margins = np.reshape([values for values, _ in done], (-1, 3, len(truth))).swapaxes(0, 1)
 
     def average(values: Array, counted: Array) -> Array:
         return np.where(counted, values, 0.0).sum(0) / counted.sum(0)

@@ -54,13 +54,9 @@ def starter_spec(source: Data, data: str | None, overrides: Sequence[str]) -> st
         column = settle(table, name, rows, as_labels=True)
         if (distinct := len(column.labels().present())) > 1:
             profiles.append(Profile(name, column, distinct))
-    repeated = [
-        own for own in profiles if own.distinct < len(rows) and (own.whole or own.column.kind == "text")
-    ]
+    repeated = [own for own in profiles if own.distinct < len(rows) and (own.whole or own.column.kind == "text")]
     if len(profiles) < 2:
-        raise InputError(
-            f"{table.title} needs a cluster column and a response that vary. Check its separator."
-        )
+        raise InputError(f"{table.title} needs a cluster column and a response that vary. Check its separator.")
     cluster = max(repeated or profiles[:1], key=lambda own: (bool(_CLUSTER.search(own.name)), own.distinct))
     rest = [own for own in profiles if own is not cluster]
     time = next((own for own in rest if _TIME.search(own.name) or own.column.kind == "date"), None)
@@ -84,9 +80,7 @@ def starter_spec(source: Data, data: str | None, overrides: Sequence[str]) -> st
         own.name
         for own in rest
         if own is not response and not _CLUSTER.search(own.name) and own.column.kind != "date"
-        if (
-            own.distinct <= 10 if own.column.kind == "text" else not (own.whole and own.distinct == len(rows))
-        )
+        if (own.distinct <= 10 if own.column.kind == "text" else not (own.whole and own.distinct == len(rows)))
     ]
     formula = f"{_in_formula(response.name)} ~ {' + '.join(map(_in_formula, terms[:MOST_TERMS])) or '1'}"
     lines = [

@@ -62,9 +62,7 @@ def prepare_together(specs: Sequence[Spec], table: Table) -> list[Study]:
     for spec in specs:
         for key in ("read", "stack", "weights"):
             if spec.get(key) != specs[0].get(key):
-                raise spec.error(
-                    f"must be as in {specs[0].title}, so that the models see the same data.", key
-                )
+                raise spec.error(f"must be as in {specs[0].title}, so that the models see the same data.", key)
     frames = [usable_rows(plan, table) for plan in plans]
     common = reduce(np.intersect1d, (frame.rows for frame in frames))
     if not len(common):
@@ -74,8 +72,7 @@ def prepare_together(specs: Sequence[Spec], table: Table) -> list[Study]:
             f"All models use the {len(common):,} rows common to them, which leaves out {counted(lost, 'row')}."
         )
     studies = [
-        Study.of(plan, frame.take(np.isin(frame.rows, common)))
-        for plan, frame in zip(plans, frames, strict=True)
+        Study.of(plan, frame.take(np.isin(frame.rows, common))) for plan, frame in zip(plans, frames, strict=True)
     ]
 
     def in_row_order(design: Design) -> list[np.ndarray]:
@@ -84,14 +81,9 @@ def prepare_together(specs: Sequence[Spec], table: Table) -> list[Study]:
         return [first_row[order], np.array([design.response, design.trials])[:, order]]
 
     for study in studies[1:]:
-        pairs = zip(
-            ("cluster", "mean"), in_row_order(study.design), in_row_order(studies[0].design), strict=True
-        )
+        pairs = zip(("cluster", "mean"), in_row_order(study.design), in_row_order(studies[0].design), strict=True)
         for key, own, first in pairs:
-            if (
-                not np.array_equal(own, first)
-                or study.model.family.discrete != studies[0].model.family.discrete
-            ):
+            if not np.array_equal(own, first) or study.model.family.discrete != studies[0].model.family.discrete:
                 what = (
                     "clusters"
                     if key == "cluster" and not np.array_equal(own, first)

@@ -57,8 +57,7 @@ class Residuals:
         self.batches: list[tuple[Design, PairFunction]] = []
         if fitted.model.indices("correlation"):
             self.batches = [
-                (own, fitted.model.correlations(own, fitted.theta))
-                for own in fitted.model.batches(study.design)
+                (own, fitted.model.correlations(own, fitted.theta)) for own in fitted.model.batches(study.design)
             ]
 
 
@@ -68,14 +67,10 @@ class PairGroups:
     def __init__(self, residuals: Residuals, within: str | None = None) -> None:
         self.residuals, study = residuals, residuals.study
         self.spec, design = study.model.spec, study.design
-        self.group = (
-            complete_labels(study, within, "--within")[1].codes if within else design.cluster_of_rows()
-        )
+        self.group = complete_labels(study, within, "--within")[1].codes if within else design.cluster_of_rows()
         self.order = np.argsort(self.group, kind="stable")
         self.pairs = PairIndex(starts_of(np.bincount(self.group)))
-        limits.enforce(
-            len(self.pairs), limits.PAIRS_VISITED, f"Pairs within '{within}'", "Choose a finer column."
-        )
+        limits.enforce(len(self.pairs), limits.PAIRS_VISITED, f"Pairs within '{within}'", "Choose a finer column.")
         self.frame, self.inputs = study.ordered_frame.take(self.order), dict[str, Column]()
         self.state: State = {}
         numbers = np.arange(min(len(self.pairs), LOOK_PAIRS))
@@ -88,9 +83,7 @@ class PairGroups:
         tree = write_out(parse_expression(text, True), self.spec, self.frame.table.names).tree
         uses = [use for use in column_uses(tree) if use[0] not in self.frame.columns or not use[1]]
         self.frame = self.frame.including(uses, self.spec)
-        self.inputs.update(
-            evaluate_inputs([tree], self.frame.evaluator(self.state, strict=True), self.pairs.starts)
-        )
+        self.inputs.update(evaluate_inputs([tree], self.frame.evaluator(self.state, strict=True), self.pairs.starts))
         return tree
 
     def subgroup(self, text: str, bins: int) -> Split:
@@ -167,9 +160,7 @@ class PairGroups:
             squares,
             strict=True,
         )
-        return [
-            {"subgroup": name, **_statistics(*own)} for name, own in zip(split.names, columns, strict=True)
-        ]
+        return [{"subgroup": name, **_statistics(*own)} for name, own in zip(split.names, columns, strict=True)]
 
 
 def _statistics(sizes: Array, sums: Array, observed: float, fitted: float, squares: float) -> dict[str, Any]:
@@ -177,9 +168,7 @@ def _statistics(sizes: Array, sums: Array, observed: float, fitted: float, squar
     n, groups = sizes.sum(), int((sizes > 0).sum())
     residual = sums.sum() / n
     naive = residual / np.sqrt((squares - n * residual**2) / (n - 1) / n)
-    std_error = (
-        np.sqrt(groups / (groups - 1) * np.sum((sums - sizes * residual) ** 2)) / n if groups > 1 else np.nan
-    )
+    std_error = np.sqrt(groups / (groups - 1) * np.sum((sums - sizes * residual) ** 2)) / n if groups > 1 else np.nan
     return {
         "n_pairs": int(n),
         "n_groups": groups,

@@ -40,10 +40,7 @@ def read_truth(source: Path | dict[str, Any], model: Model) -> dict[int, float]:
 def _entries(content: Any, title: str) -> list[tuple[Any, Any, Any]]:
     rows = content.get("estimates", content.get("parameters")) if isinstance(content, dict) else content
     if isinstance(rows, list) and all(isinstance(row, dict) for row in rows):
-        return [
-            (str(row.get("part")), str(row.get("term")), row.get("truth", row.get("estimate")))
-            for row in rows
-        ]
+        return [(str(row.get("part")), str(row.get("term")), row.get("truth", row.get("estimate"))) for row in rows]
     if not isinstance(content, dict) or not all(isinstance(terms, dict) for terms in content.values()):
         raise InputError(f"{title} does not hold parameter values. {_FORM} The parts are {', '.join(PARTS)}.")
     return [(part, term, value) for part, terms in content.items() for term, value in terms.items()]

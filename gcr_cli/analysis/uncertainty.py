@@ -33,16 +33,12 @@ def assess(result: Estimate, design: Design | None, workers: Workers, seed: int 
         assert design is not None
         found = Uncertainty(_resample(result, design, workers, seed), design.n_clusters - 1)
     elif kind in LEVERAGE_POWERS:
-        found = Uncertainty(
-            _corrected(result, LEVERAGE_POWERS[kind]), _between_cluster_df(model, result.clusters)
-        )
+        found = Uncertainty(_corrected(result, LEVERAGE_POWERS[kind]), _between_cluster_df(model, result.clusters))
     elif kind == "model":
         fitted = model.model_covariance(result.clusters, result.solution, result.bread)
         unknown = np.isnan(np.diag(fitted))[:count]
         if unknown.any():
-            notices.warn(
-                "The clusters are too large for a model-based error of alpha; its robust error has no limit."
-            )
+            notices.warn("The clusters are too large for a model-based error of alpha; its robust error has no limit.")
         found = Uncertainty(_blank(sandwich(result.jacobian, np.nan_to_num(fitted)), unknown))
     else:
         found = Uncertainty(result.covariance())
@@ -85,9 +81,7 @@ def _corrected(result: Estimate, power: float) -> Array:
         assert terms is not None
         informations = model.cluster_information(batch, theta) * batch.weights[:, None, None]
         own, scores = slice(informations.shape[1]), terms.scores * batch.weights[:, None]
-        scores[:, own] = inflate_scores(
-            scores[:, own], informations, point.curvature[own, own], power, batch.labels
-        )
+        scores[:, own] = inflate_scores(scores[:, own], informations, point.curvature[own, own], power, batch.labels)
         return {"meat": scores.T @ scores}
 
     return result.covariance(result.clusters.total(meat)["meat"])

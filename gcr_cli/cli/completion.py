@@ -14,6 +14,4 @@ def completion(shell: str) -> None:
 
     completer = get_completion_class(shell)
     assert completer is not None
-    click.echo(
-        completer(click.get_current_context().find_root().command, {}, "gcr", "_GCR_COMPLETE").source()
-    )
+    click.echo(completer(click.get_current_context().find_root().command, {}, "gcr", "_GCR_COMPLETE").source())

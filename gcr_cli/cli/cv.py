@@ -11,12 +11,8 @@ from gcr_cli.cli import options
 @options.seed
 @click.option("--stratify", metavar="COL", help="Balance the folds in this column.")
 @click.option("--fold-column", metavar="COL", help="Take the folds from this column.")
-@click.option(
-    "--against", multiple=True, type=options.FILE, metavar="SPEC2", help="A rival spec. Repeatable."
-)
-@click.option(
-    "--predictions", type=click.Path(), metavar="FILE", help="Write the out-of-fold predictions as CSV."
-)
+@click.option("--against", multiple=True, type=options.FILE, metavar="SPEC2", help="A rival spec. Repeatable.")
+@click.option("--predictions", type=click.Path(), metavar="FILE", help="Write the out-of-fold predictions as CSV.")
 @options.outputs
 @options.workers
 def cv(

@@ -7,13 +7,9 @@ from gcr_cli.cli import options
 
 @click.command()
 @options.inputs()
-@click.option(
-    "--subgroup", multiple=True, metavar="NAME", help="A name in `pairs`, a pair expression, or same_COLUMN."
-)
+@click.option("--subgroup", multiple=True, metavar="NAME", help="A name in `pairs`, a pair expression, or same_COLUMN.")
 @click.option("--by", metavar="PAIR_EXPR", help="Split pairs by its values, or by bins of them.")
-@click.option(
-    "--bins", type=int, default=6, show_default=True, help="Bins for an expression with many values."
-)
+@click.option("--bins", type=int, default=6, show_default=True, help="Bins for an expression with many values.")
 @click.option("--within", metavar="COL", help="Form pairs inside COL, to test dependence across clusters.")
 @click.option("--influence", is_flag=True, help="List the clusters that move the estimates most.")
 @options.outputs

@@ -14,9 +14,7 @@ from gcr_cli.cli import options
     metavar="FILE",
     help="A new file, or - for standard output.",
 )
-@click.option(
-    "--set", "overrides", multiple=True, metavar="read.KEY=VALUE", help="Tell the reader about the file."
-)
+@click.option("--set", "overrides", multiple=True, metavar="read.KEY=VALUE", help="Tell the reader about the file.")
 def init(data: str, output: str, overrides: tuple[str, ...]) -> None:
     """Write a commented starter spec from a file's columns.
 

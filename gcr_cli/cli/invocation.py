@@ -30,9 +30,7 @@ class Invocation:
 
     def read_stdin(self) -> bytes:
         if self.stdin_is_read or sys.stdin is None:
-            raise InputError(
-                "Standard input can hold the spec or the data, not both. Name a file for the other."
-            )
+            raise InputError("Standard input can hold the spec or the data, not both. Name a file for the other.")
         self.stdin_is_read = True
         if stat.S_ISREG(os.fstat(sys.stdin.fileno()).st_mode):
             self.inputs.append(Path("/dev/stdin"))
@@ -44,9 +42,7 @@ class Invocation:
         if name is None and _stdin_is_redirected() and (text := self.read_stdin()).strip():
             return load_spec(text, overrides)
         if name is None and not Path("spec.yaml").exists():
-            raise InputError(
-                "No spec: name one, pipe one in, or supply ./spec.yaml. `gcr init DATA` writes a starter."
-            )
+            raise InputError("No spec: name one, pipe one in, or supply ./spec.yaml. `gcr init DATA` writes a starter.")
         self.inputs.append(Path(name or "spec.yaml"))
         return load_spec(self.inputs[-1], overrides)
 
@@ -55,9 +51,7 @@ class Invocation:
         if isinstance(located.data, Path):
             self.inputs.append(located.data)
         title = located.data if isinstance(located.data, Path) else "standard input"
-        notices.note(
-            f"Using the {'fit' if given.saved else 'spec'} from {given.spec.title} and the data from {title}."
-        )
+        notices.note(f"Using the {'fit' if given.saved else 'spec'} from {given.spec.title} and the data from {title}.")
         return located
 
     def open(self, spec: str | None, data: str | None, overrides: Sequence[str]) -> tuple[Given, Located]:
@@ -85,9 +79,7 @@ class Invocation:
         if self.echo or asked_for_more or (terminal and not self.rows):
             form = self.form or ("csv" if self.rows else "table" if terminal else "json")
             colour = terminal and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
-            write_stdout(
-                formats.render(document, form, shutil.get_terminal_size().columns if terminal else 80, colour)
-            )
+            write_stdout(formats.render(document, form, shutil.get_terminal_size().columns if terminal else 80, colour))
         if failed:
             raise click.exceptions.Exit(NO_ESTIMATE)
 

@@ -78,9 +78,7 @@ def _explain(error: BaseException, console: Console) -> int:
         console.note("error: Out of memory. Use fewer terms or rows, lower --jobs, or fit with --scheduler.")
         return 2
     if isinstance(error, OSError) and error.errno:
-        os.dup2(
-            os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno()
-        )  # or Python would flush it again on exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python would flush it again on exit
         console.note(f"error: Cannot use {error.filename or 'standard output'}: {error.strerror}.")
         return 2
     if os.environ.get("GCR_DEBUG"):

@@ -16,9 +16,7 @@ from gcr_cli.cli import options
     metavar="FILE",
     help="The page.",
 )
-@click.option(
-    "--plots", type=click.Path(), metavar="DIR", help="Also write each figure there, as SVG and PNG."
-)
+@click.option("--plots", type=click.Path(), metavar="DIR", help="Also write each figure there, as SVG and PNG.")
 @click.option("--cv", is_flag=True, help="Add cross-validation scores.")
 @options.folds
 @options.seed

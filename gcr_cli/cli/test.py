@@ -8,9 +8,7 @@ from gcr_cli.cli import options
 @click.command()
 @options.inputs("FIT")
 @click.option("--term", multiple=True, metavar="TERM", help="A term, part/term, or a whole part. Repeatable.")
-@click.option(
-    "--constraint", multiple=True, metavar="EQUATION", help="A linear equation in parameters. Repeatable."
-)
+@click.option("--constraint", multiple=True, metavar="EQUATION", help="A linear equation in parameters. Repeatable.")
 @options.outputs
 @options.workers
 def test(

@@ -98,9 +98,7 @@ class AutoregressiveMatrices(Matrices):
 
     def bend(self, vector: Array, weights: Array) -> Array:
         link, _, bend = self.links
-        return self._total(
-            vector * _looking_back(self.links, vector)[2] + link * bend / self.innovation, weights
-        )
+        return self._total(vector * _looking_back(self.links, vector)[2] + link * bend / self.innovation, weights)
 
     @cached_property
     def _squared(self) -> Powers:

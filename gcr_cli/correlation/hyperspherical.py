@@ -6,7 +6,7 @@ from gcr_cli.correlation.layout import Blocks
 from gcr_cli.correlation.matrices import BlockMatrices, Matrices
 from gcr_cli.correlation.structure import Linear
 from gcr_cli.design.design import Design
-from gcr_cli.numerics.arrays import Array
+from gcr_cli.numerics.arrays import Array, inner_products
 
 
 class Hyperspherical(Linear):
@@ -29,22 +29,16 @@ class Hyperspherical(Linear):
         half = factor_slopes @ factor.mT
 
         def curvature(weights: Blocks) -> Array:
-            def inner(left: Array, right: Array) -> Array:
-                return np.tensordot(left, right, [(0, 2, 3)] * 2)
-
             pull = (weights.main[:, None] @ factor) * product
             later = (pull * cosine) @ below
-            own = (
-                -3 * pull * gamma * sine_squared * cosine_slope
-                - later * (1 - gamma * gamma) * sine_squared**2
-            )
-            mixed = inner(pull * cosine_slope * covariates, log_slopes)
-            total = inner(weights.main[:, None] @ factor_slopes, factor_slopes) + mixed + mixed.T
+            own = -3 * pull * gamma * sine_squared * cosine_slope - later * (1 - gamma * gamma) * sine_squared**2
+            mixed = inner_products(pull * cosine_slope * covariates, log_slopes)
+            total = inner_products(weights.main[:, None] @ factor_slopes, factor_slopes) + mixed + mixed.T
             return 2 * (
-                total + inner(own * covariates, covariates) + inner(pull * cosine * log_slopes, log_slopes)
+                total
+                + inner_products(own * covariates, covariates)
+                + inner_products(pull * cosine * log_slopes, log_slopes)
             )
 
         value = Blocks((factor @ factor.mT)[:, 0], layout.multiplicity)
-        return BlockMatrices(
-            batch, layout, value, Blocks(half + half.mT, layout.covariates.scalars), curvature
-        )
+        return BlockMatrices(batch, layout, value, Blocks(half + half.mT, layout.covariates.scalars), curvature)

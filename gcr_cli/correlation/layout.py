@@ -48,9 +48,7 @@ class Layout:
         remedy = "Use `exchangeable`, `ar1`, or only same(...) terms, which need no full matrix; or split the cluster."
         what = f"Rows of cluster '{batch.labels[counts.argmax()]}' that this method must treat one by one"
         limits.enforce(width, limits.DENSE_CLUSTER, what, remedy)
-        limits.enforce(
-            width**2 * count, limits.PAIR_CELLS, "Pairs times correlation terms", "Use fewer terms."
-        )
+        limits.enforce(width**2 * count, limits.PAIR_CELLS, "Pairs times correlation terms", "Use fewer terms.")
         position = np.arange(len(row)) - starts_of(counts)[self.cluster]
         self.slot = self.cluster * width + position
         self.padded = len(row) < self.n_clusters * width
@@ -108,11 +106,7 @@ class Layout:
         means = self._means(vector[:, None])
         coordinates, count = self._coordinates(means[-1]), blocks.main.shape[1]
         stacked = blocks.main.reshape(self.n_patterns, -1, self.width)
-        top = (
-            coordinates[..., 0] @ stacked[0].T
-            if self.n_patterns == 1
-            else self._per_cluster(stacked) @ coordinates
-        )
+        top = coordinates[..., 0] @ stacked[0].T if self.n_patterns == 1 else self._per_cluster(stacked) @ coordinates
         scalars = blocks.scalars.transpose(0, 2, 1, 3).reshape(self.real.size, count, -1)
         return self._expand(top.reshape(self.n_clusters, count, self.width).mT, scalars, means)
 
@@ -126,9 +120,7 @@ class Layout:
         for level, merge in reversed(list(enumerate(self.merges))):
             weight = weight[merge.parent]
             squares = weight * self.sizes[level] * (means[level] - means[level + 1][merge.parent])[:, 0] ** 2
-            scalars[:, :, level] = np.bincount(self.cells[level], squares, self.real.size).reshape(
-                self.real.shape
-            )
+            scalars[:, :, level] = np.bincount(self.cells[level], squares, self.real.size).reshape(self.real.shape)
         return Blocks(main, scalars)
 
     def diagonal(self, blocks: Blocks) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from gcr_cli.correlation.layout import Blocks, Layout, PairFunction
 from gcr_cli.design.design import Design
-from gcr_cli.numerics.arrays import Array, diagonal, symmetric_power
+from gcr_cli.numerics.arrays import Array, diagonal, inner_products, symmetric_power
 
 
 class Matrices(ABC):
@@ -140,9 +140,7 @@ class BlockMatrices(Matrices):
         return self._traces(_times(self.value, self.gradient)) / 2, self._gram(self.gradient, weights)
 
     def squares(self) -> Array:
-        total = (self.value.main**2).sum((1, 2)) + (self.layout.multiplicity * self.value.scalars**2).sum(
-            (1, 2)
-        )
+        total = (self.value.main**2).sum((1, 2)) + (self.layout.multiplicity * self.value.scalars**2).sum((1, 2))
         return (total - (~self.layout.real).sum(1))[self.layout.pattern]
 
     def product_moments(self, weights: Array) -> tuple[Array, Array]:
@@ -156,9 +154,7 @@ class BlockMatrices(Matrices):
 
     def entries(self, first: Array, second: Array) -> tuple[Array, Array]:
         (indices, factors), (value, gradient) = self.layout.locate(first, second), self._flat
-        return (factors * value[indices]).sum(0), np.einsum(
-            "tp,tpq->pq", factors, gradient.take(indices, axis=0)
-        )
+        return (factors * value[indices]).sum(0), np.einsum("tp,tpq->pq", factors, gradient.take(indices, axis=0))
 
     def pair_bend(self, weights: Array) -> Array:
         if self.curvature is None:
@@ -178,10 +174,9 @@ class BlockMatrices(Matrices):
     def _gram(self, blocks: Blocks, weights: Array) -> Array:
         """½ Σ tr(B_q B_r)."""
         weight = self.layout.pattern_weights(weights)[:, None, None, None]
-        over = [(0, 2, 3), (0, 2, 3)]
-        main = np.tensordot(weight * blocks.main, blocks.main.mT, over)
+        main = inner_products(weight * blocks.main, blocks.main.mT)
         weighted = weight * self.layout.multiplicity[:, None] * blocks.scalars
-        return (main + np.tensordot(weighted, blocks.scalars, over)) / 2
+        return (main + inner_products(weighted, blocks.scalars)) / 2
 
 
 def _times(left: Blocks, right: Blocks) -> Blocks:

@@ -6,7 +6,7 @@ from gcr_cli.correlation.layout import Blocks, Layout
 from gcr_cli.correlation.matrices import BlockMatrices, Matrices
 from gcr_cli.correlation.structure import Linear
 from gcr_cli.design.design import Design
-from gcr_cli.numerics.arrays import Array, diagonal
+from gcr_cli.numerics.arrays import Array, diagonal, inner_products
 from gcr_cli.numerics.matrix_exponential import Exponential
 
 WIDEST_SPREAD = 28.0  # of G's eigenvalues: beyond it R is singular to working precision
@@ -43,9 +43,7 @@ class MatrixLog(Linear):
             main = weights.main.copy()
             diagonal(main)[...] -= multipliers[..., 0]
             on_scalars = (weights.scalars * scalars - multipliers * weighted)[:, None] * log_slopes
-            return exponential.curvature(main, rotated) + np.tensordot(
-                on_scalars, log_slopes, [(0, 2, 3)] * 2
-            )
+            return exponential.curvature(main, rotated) + inner_products(on_scalars, log_slopes)
 
         gradient = Blocks(exponential.derivative(rotated), scalars[:, None] * log_slopes)
         return BlockMatrices(batch, layout, Blocks(exponential.power(1.0), scalars), gradient, curvature)

@@ -43,9 +43,7 @@ class Linear(Structure):
     def layout(self, batch: Design) -> Layout:
         if "layout" not in batch.cache:
             merges = find_merges(batch) if self.reducible else []
-            batch.cache["layout"] = Layout(
-                batch, batch.pair_covariates, len(batch.pair_columns.names), merges
-            )
+            batch.cache["layout"] = Layout(batch, batch.pair_covariates, len(batch.pair_columns.names), merges)
         return batch.cache["layout"]
 
     def batches(self, design: Design) -> list[Design]:
@@ -65,7 +63,5 @@ class Linear(Structure):
         """About the largest change of an entry, for a unit of each parameter."""
         root = np.sqrt(layout.class_sizes)[:, None]
         main = np.abs(layout.covariates.main / root[..., None] / root[..., None, :]).max((0, 2, 3))
-        scalars = np.abs(layout.covariates.scalars / layout.nested[:, None, :, 1:]).max(
-            (0, 2, 3), initial=0.0
-        )
+        scalars = np.abs(layout.covariates.scalars / layout.nested[:, None, :, 1:]).max((0, 2, 3), initial=0.0)
         return np.maximum(main, scalars)

@@ -23,9 +23,7 @@ def build_design(plan: Plan, encoding: Encoding, columns: dict[str, Columns], fr
     frame, starts, labels, time = _arrange(plan, frame)
     trials = _numbers(plan, frame, "trials")
     bad = (trials < 1) | (trials != np.round(trials)) | (trials > limits.COUNT)
-    _refuse(
-        frame, bad, f"'{spec.get('trials')}' (`trials`) must be a whole number from 1 to {limits.COUNT:,}."
-    )
+    _refuse(frame, bad, f"'{spec.get('trials')}' (`trials`) must be a whole number from 1 to {limits.COUNT:,}.")
     weights = _numbers(plan, frame, "weights")
     if spec.get("weights"):
         _refuse(frame, weights < 0, f"the weight '{spec['weights']}' is negative. Correct it.")
@@ -63,9 +61,7 @@ def build_design(plan: Plan, encoding: Encoding, columns: dict[str, Columns], fr
 def build_linear(columns: Columns, frame: Frame) -> Linear:
     """Works in chunks, so that only the finished matrix is ever held whole."""
     shape = len(frame), len(columns.names)
-    limits.enforce(
-        shape[0] * shape[1], limits.DESIGN_CELLS, "Rows times columns", "Use fewer, or --scheduler."
-    )
+    limits.enforce(shape[0] * shape[1], limits.DESIGN_CELLS, "Rows times columns", "Use fewer, or --scheduler.")
     offsets = columns.formula.offsets
     result = Linear(np.empty(shape), np.zeros(shape[0]) if offsets else np.broadcast_to(0.0, shape[0]))
     for span in spans(shape[0], 1 << 15):
@@ -74,9 +70,7 @@ def build_linear(columns: Columns, frame: Frame) -> Linear:
         with _locating(chunk):
             result.matrix[span] = matrix = columns.matrix(rows)
         values = [rows.numbers(offset.tree) for offset in offsets]
-        for name, value in zip(
-            [*columns.names, *(o.label for o in offsets)], [*matrix.T, *values], strict=True
-        ):
+        for name, value in zip([*columns.names, *(o.label for o in offsets)], [*matrix.T, *values], strict=True):
             if not np.isfinite(value.sum()):
                 remedy = "Correct the row, change the term, or filter with `where`."
                 _refuse(chunk, ~np.isfinite(value), f"the term '{name}' is not a finite number. {remedy}")

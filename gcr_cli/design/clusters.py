@@ -56,15 +56,13 @@ class Clusters(ABC):
 
     @functools.cached_property
     def totals(self) -> Totals:
-        def count(batch: Design) -> list[float]:
+        def count(batch: Design) -> list[Any]:
             weighted = [batch.weights @ batch.sizes, batch.weights.sum()]
             return [batch.n_rows, batch.n_clusters, len(batch.pairs), batch.sizes[-1], *weighted]
 
         counts = np.array(self.map(count), float)
         rows, clusters, pairs, _, weighted_rows, weight = counts.sum(0)
-        return Totals(
-            int(rows), int(clusters), int(pairs), int(counts[:, 3].max()), weighted_rows, weight / clusters
-        )
+        return Totals(int(rows), int(clusters), int(pairs), int(counts[:, 3].max()), weighted_rows, weight / clusters)
 
 
 def add_up(parts: list[Sums | None]) -> Sums | None:

@@ -23,7 +23,7 @@ class UnseenLevelError(InputError):
     """New data hold a level that the fit never saw."""
 
     positions: Array  # the rows or pairs that hold one
-    rows: Array | None = None  # the table's rows behind `positions`
+    rows: Array  # the table's rows behind `positions`
 
 
 @dataclass
@@ -70,9 +70,7 @@ class Coding:
 
     @staticmethod
     def from_json(saved: dict[str, Any]) -> Coding:
-        return Coding(
-            dict(saved["levels"]), dict(saved["fields"]), transforms.state_from_json(saved["state"])
-        )
+        return Coding(dict(saved["levels"]), dict(saved["fields"]), transforms.state_from_json(saved["state"]))
 
 
 class Columns:
@@ -96,16 +94,12 @@ class Columns:
             for backwards in itertools.product(*choices[::-1]):  # the first factor varies fastest
                 chosen = list(zip(factors, backwards[::-1], strict=True))
                 self._products.append([(factor, index) for factor, (index, _) in chosen])
-                self.names.append(
-                    ":".join(label + bracket for (label, _), (_, bracket) in chosen) or "Intercept"
-                )
+                self.names.append(":".join(label + bracket for (label, _), (_, bracket) in chosen) or "Intercept")
                 self.terms.append(":".join(term) or "Intercept")
 
     def keep(self, indices: list[int]) -> None:
-        self._products, self.names, self.terms = (
-            [items[index] for index in indices]  # type: ignore[misc]
-            for items in (self._products, self.names, self.terms)
-        )
+        self._products = [self._products[index] for index in indices]
+        self.names, self.terms = ([items[index] for index in indices] for items in (self.names, self.terms))
 
     def matrix(self, evaluator: Evaluator) -> Array:
         """(n, columns)."""

@@ -69,9 +69,7 @@ def learn_encoding(plan: Plan, frame: Frame) -> Encoding:
 def examine(plan: Plan, frame: Frame, states: Mapping[str, State] | None = None) -> Findings:
     """With `states`, the frame is one part of a data set, from whose whole they were learnt."""
     strict = states is None
-    codings = {
-        part: Coding(state=(states or {}).get(part, {})) for part in (*plan.formulas, "response", "ends")
-    }
+    codings = {part: Coding(state=(states or {}).get(part, {})) for part in (*plan.formulas, "response", "ends")}
     for part, formula in plan.formulas.items():
         with plan.spec.blaming(part):
             if part == "correlation":
@@ -102,9 +100,7 @@ def conclude(plan: Plan, findings: Findings) -> Encoding:
 
 def _check_factors(plan: Plan, part: str, coding: Coding, rows: int) -> None:
     for label, levels in coding.levels.items():
-        is_cluster = (
-            tuple(name for name, _ in column_uses(plan.formulas[part].factors[label].tree)) == plan.cluster
-        )
+        is_cluster = tuple(name for name, _ in column_uses(plan.formulas[part].factors[label].tree)) == plan.cluster
         if is_cluster or (len(levels) > 20 and len(levels) > rows / 2):
             raise InputError(
                 f"'{label}' has {len(levels):,} levels in {rows:,} rows ({listing(levels, 3)}), so it is an id used "
@@ -129,9 +125,7 @@ def _examine_pairs(plan: Plan, frame: Frame, codings: dict[str, Coding], strict:
     pairs = PairIndex(starts)
     if whole:  # knots and centres are learnt from all pairs at once
         remedy = "Write the transform out, as in I((lag(t) - 3)^2), so that nothing has to be learnt."
-        limits.enforce(
-            len(pairs), limits.PAIRS_LISTED, "Pairs under a spline, polynomial or centring", remedy
-        )
+        limits.enforce(len(pairs), limits.PAIRS_LISTED, "Pairs under a spline, polynomial or centring", remedy)
     for _, first, second in pairs.chunks(max(len(pairs) * whole, 1 << 16)):
         coding.learn(formula, PairEvaluator(inputs, first, second, coding.state, strict))
         formula, strict = (
@@ -140,9 +134,7 @@ def _examine_pairs(plan: Plan, frame: Frame, codings: dict[str, Coding], strict:
         )
         if not formula.factors:
             break
-        limits.enforce(
-            len(pairs), limits.PAIRS_VISITED, "Pairs under a factor", "Use numeric pair covariates."
-        )
+        limits.enforce(len(pairs), limits.PAIRS_VISITED, "Pairs under a factor", "Use numeric pair covariates.")
     for label in coding.levels:
         tree = formula.factors[label].tree
         if isinstance(tree, ast.Call) and function_name(tree) == "pair":
@@ -157,9 +149,7 @@ def make_columns(plan: Plan, encoding: Encoding) -> dict[str, Columns]:
             columns[part] = Columns(formula, encoding.codings[part] if formula.terms else Coding())
     if FAMILIES[plan.spec["family"]].response == "ordered":
         if "Intercept" not in columns["mean"].terms:
-            raise plan.spec.error(
-                "the thresholds of an ordinal model are its intercept. Remove the 0 or -1.", "mean"
-            )
+            raise plan.spec.error("the thresholds of an ordinal model are its intercept. Remove the 0 or -1.", "mean")
         columns["mean"].keep(list(range(1, len(columns["mean"].names))))
     structure, reach = structure_of(plan.spec["correlation"])
     pairs = columns["correlation"]

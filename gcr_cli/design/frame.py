@@ -57,9 +57,7 @@ class Frame:
     def place(self, position: int) -> str:
         return self.table.place(int(self.rows[position]))
 
-    def including(
-        self, uses: Iterable[tuple[str, bool]], spec: Spec, kinds: Mapping[str, Kind] | None = None
-    ) -> Frame:
+    def including(self, uses: Iterable[tuple[str, bool]], spec: Spec, kinds: Mapping[str, Kind] | None = None) -> Frame:
         """The frame with these (column, read as a mere label) too, typed by what its rows hold."""
         as_labels: dict[str, bool] = {}
         for name, as_label in uses:
@@ -90,13 +88,9 @@ class Frame:
             return Labels(np.arange(len(self)), [])
         if len(parts) == 1:
             seen = np.bincount(parts[0].codes, minlength=len(parts[0].names)) > 0
-            return (
-                parts[0] if seen.all() else Labels((np.cumsum(seen) - 1)[parts[0].codes], parts[0].present())
-            )
+            return parts[0] if seen.all() else Labels((np.cumsum(seen) - 1)[parts[0].codes], parts[0].present())
         first, codes = group_codes(*(part.codes for part in parts))
-        return Labels(
-            codes, list(map("/".join, zip(*(part.take(first).text() for part in parts), strict=True)))
-        )
+        return Labels(codes, list(map("/".join, zip(*(part.take(first).text() for part in parts), strict=True))))
 
 
 def load_columns(plan: Plan, table: Table, fitting: bool = True) -> None:
@@ -115,9 +109,7 @@ def load_columns(plan: Plan, table: Table, fitting: bool = True) -> None:
     for path, name in [*named, *(((key,), name) for key, name, _ in uses)]:
         if path == ("correlation",) and not table.has(name) and spec.get("pairs"):
             hint = suggest(name, [*spec["pairs"], *table.names])
-            raise spec.error(
-                f"'{name}' is neither a name in `pairs` nor a column of {table.title}. {hint}", *path
-            )
+            raise spec.error(f"'{name}' is neither a name in `pairs` nor a column of {table.title}. {hint}", *path)
         with spec.blaming(*path):
             table.position(name)
     spelled = [name for _, name, as_label in uses if as_label or name in spec.get("levels", {})]
@@ -129,7 +121,8 @@ def select_rows(plan: Plan, table: Table, kinds: Mapping[str, Kind] | None = Non
     spec = plan.spec
     load_columns(plan, table, fitting=kinds is None)
     total = len(table)
-    rows, reasons, unknown = np.arange(total, dtype=np.int32 if total < 2**31 else np.int64), {}, 0
+    rows: Array = np.arange(total, dtype=np.int32 if total < 2**31 else np.int64)
+    reasons, unknown = {}, 0
 
     def account(name: str, lacking: Array) -> None:
         if len(lacking) and spec.get("missing") == "error":
@@ -156,10 +149,7 @@ def select_rows(plan: Plan, table: Table, kinds: Mapping[str, Kind] | None = Non
             complete &= ~lacking[rows]
     frame = Frame(table, rows[complete], {}).including([use[1:] for use in plan.uses()], spec, kinds)
     for name, column in frame.columns.items():
-        if (
-            column.kind == "number"
-            and np.isinf(column.data if column.names is None else column.numbers).any()
-        ):
+        if column.kind == "number" and np.isinf(column.data if column.numbers is None else column.numbers).any():
             for position in np.flatnonzero(np.isinf(frame[name].values()))[:1]:
                 raise InputError(
                     f"{frame.place(position)}: '{name}' is infinite. Correct it, or list it under "
@@ -171,9 +161,7 @@ def select_rows(plan: Plan, table: Table, kinds: Mapping[str, Kind] | None = Non
         if weightless.any():
             reasons[f"{spec['weights']} (a weight of 0)"] = int(weightless.sum())
             frame = frame.take(~weightless)
-    return replace(
-        frame, exclusions=Exclusions(total - passed - unknown, unknown + passed - len(frame), reasons)
-    )
+    return replace(frame, exclusions=Exclusions(total - passed - unknown, unknown + passed - len(frame), reasons))
 
 
 def _orders(plan: Plan, name: str) -> bool:
@@ -192,6 +180,4 @@ def report_exclusions(exclusions: Exclusions, remaining: int, title: str) -> Non
             "or take the empty columns out of the spec."
         )
     if exclusions.dropped:
-        notices.warn(
-            f"Dropped {counted(exclusions.dropped, 'row')} with missing values ({exclusions.describe()})."
-        )
+        notices.warn(f"Dropped {counted(exclusions.dropped, 'row')} with missing values ({exclusions.describe()}).")

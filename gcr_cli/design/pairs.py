@@ -96,9 +96,7 @@ def gaps(first: Array, second: Array) -> Array:
 class PairEvaluator(Evaluator):
     """Evaluates pair expressions on the pairs (first[i], second[i])."""
 
-    def __init__(
-        self, inputs: PairInputs, first: Array, second: Array, state: State, strict: bool = False
-    ) -> None:
+    def __init__(self, inputs: PairInputs, first: Array, second: Array, state: State, strict: bool = False) -> None:
         super().__init__(
             lambda name: inputs[input_key("", ast.Name(name, ast.Load()))].take(first),
             len(first),

@@ -40,9 +40,7 @@ class Plan:
 
     def for_prediction(self, response: bool, pairs: bool) -> "Plan":
         """The plan without what a prediction does not need, so that new data may lack it."""
-        plan = replace(
-            self, spec=self.spec.changed(weights=None), response=self.response if response else None
-        )
+        plan = replace(self, spec=self.spec.changed(weights=None), response=self.response if response else None)
         if pairs:
             return plan
         formulas = {**self.formulas, "correlation": parse_formula("~ 0")}
@@ -98,9 +96,7 @@ def write_out(expression: Expression, spec: Spec, columns: Collection[str]) -> E
         limits.enforce(depth, limits.EXPRESSION_DEPTH, "Depth of a pair expression", "Simplify `pairs`.")
         if isinstance(node, ast.Name):
             if node.id in definitions and node.id not in within:
-                return expand(
-                    parse_expression(definitions[node.id], True).tree, (*within, node.id), depth + 1
-                )
+                return expand(parse_expression(definitions[node.id], True).tree, (*within, node.id), depth + 1)
             if node.id in within and node.id not in columns and not node.id.startswith("same_"):
                 raise InputError(f"the pair name '{node.id}' is defined in terms of itself.")
             if node.id.startswith("same_") and node.id not in columns:

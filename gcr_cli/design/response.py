@@ -21,22 +21,14 @@ def response_levels(plan: Plan, found: list[str], ranked: bool) -> list[str] | N
     kind, name = FAMILIES[plan.spec["family"]].response, plan.response.label
     if kind == "ordered":
         if not ranked:
-            notices.warn(
-                f"The levels of '{name}' are taken in the order {listing(found, 12)}. Set it with `levels`."
-            )
-        limits.enforce(
-            len(found), limits.BASIS_COLUMNS, f"Levels of '{name}'", "Group them, or change `family`."
-        )
+            notices.warn(f"The levels of '{name}' are taken in the order {listing(found, 12)}. Set it with `levels`.")
+        limits.enforce(len(found), limits.BASIS_COLUMNS, f"Levels of '{name}'", "Group them, or change `family`.")
         return found
     if kind != "successes" or plan.spec.get("trials"):
         return None
     for answers in _ANSWERS:
         if not ranked and {level.casefold() for level in found} == set(answers):
-            return (
-                list(answers)
-                if len(found) > 2
-                else sorted(found, key=lambda level: answers[level.casefold()])
-            )
+            return list(answers) if len(found) > 2 else sorted(found, key=lambda level: answers[level.casefold()])
     if len(found) > 2:
         raise InputError(
             f"The response '{name}' has {len(found)} levels ({listing(found)}), but `family: binomial` needs two. "
@@ -45,9 +37,7 @@ def response_levels(plan: Plan, found: list[str], ranked: bool) -> list[str] | N
     return found
 
 
-def read_response(
-    plan: Plan, frame: Frame, rows: Evaluator, levels: list[str] | None, trials: Array
-) -> Array:
+def read_response(plan: Plan, frame: Frame, rows: Evaluator, levels: list[str] | None, trials: Array) -> Array:
     """Numbers: counts of successes, 0 and 1 for two levels, and 1 to C for ordered levels."""
     assert plan.response is not None
     family, name = FAMILIES[plan.spec["family"]], plan.response.label
@@ -78,9 +68,7 @@ def read_response(
     elif family.response == "successes":
         if (y != np.round(y)).any() and y.max() <= 1:  # proportions, perhaps rounded for print
             whole = np.round(y * trials)
-            refuse(
-                np.abs(y - whole / trials) > 0.00501, "a proportion that a whole number of successes gives."
-            )
+            refuse(np.abs(y - whole / trials) > 0.00501, "a proportion that a whole number of successes gives.")
             y = whole
         refuse((y < 0) | (y > trials) | (y != np.round(y)), "a whole number of successes from 0 to `trials`.")
     return y

@@ -87,9 +87,7 @@ class BivariatePoisson(PairwiseModel):
     def start(self, clusters: Clusters, survey: Survey, beta: Array) -> Array:
         alpha = np.zeros(len(survey.pair_gram))
         means = np.array(clusters.map(lambda batch: np.exp([f(batch.mean(beta)) for f in (np.min, np.max)])))
-        if (
-            self.spec.get("transform") == "log"
-        ):  # a small covariance, as nearly constant as the formula allows
+        if self.spec.get("transform") == "log":  # a small covariance, as nearly constant as the formula allows
             zero = np.append(beta, alpha)
             sums = clusters.map(lambda batch: self.matrices(batch, zero).slopes(np.ones(batch.n_rows)).sum(0))
             alpha = scaled_inverse(survey.pair_gram) @ sum(sums) / 2 * np.log(0.1 * means.min())
@@ -104,7 +102,8 @@ class BivariatePoisson(PairwiseModel):
         if solution.converged or solution.point is None:
             return solution
         iterations, theta = solution.iterations, start
-        for self.barrier in 10.0 ** -np.arange(1, 9):  # noqa: B020
+        for power in range(1, 9):
+            self.barrier = 10.0**-power
             solution = super().solve(clusters, theta, units)
             iterations, theta = iterations + solution.iterations, solution.theta
         solution.iterations = iterations
@@ -125,9 +124,7 @@ class BivariatePoisson(PairwiseModel):
         for direction in np.array([[1, 0, 0], [0, 1, 0], [1, 0, 1], [0, 1, 1]]) if self.barrier else ():
             positive = direction @ [*rates, covariance]
             linear = Jet.of(positive, list(direction), [0.0] * 6)
-            jet += linear.apply(
-                *(self.barrier * np.array([np.log(positive), 1 / positive, -1 / positive**2]))
-            )
+            jet += linear.apply(*(self.barrier * np.array([np.log(positive), 1 / positive, -1 / positive**2])))
         if not self.component:
             hessian = np.einsum("ai,abn,bj->ijn", _SUBTRACT, jet.hessian, _SUBTRACT, optimize=True)
             jet = Jet(jet.value, _SUBTRACT.T @ jet.gradient, hessian)
@@ -143,8 +140,8 @@ class BivariatePoisson(PairwiseModel):
         if not mean.min() > 0:
             return None
         pull, matrix = (lone.response + self.barrier) / mean - 1, lone.mean.matrix
-        terms.objective += lone.weights @ (
-            Poisson(mean).log_probability(lone.response) + self.barrier * np.log(mean)
+        terms.objective += float(
+            lone.weights @ (Poisson(mean).log_probability(lone.response) + self.barrier * np.log(mean))
         )
         terms.scores[:single] += gradient * pull[:, None]
         terms.curvature += weighted_gram(gradient, lone.weights * (pull + 1) / mean, gradient)
@@ -174,9 +171,7 @@ class BivariatePoisson(PairwiseModel):
             )
             return Verdict(None, dict.fromkeys([*np.flatnonzero(extreme).tolist(), *alpha], message))
         if mean_share < NEAR_LIMIT:
-            message = (
-                "The covariance is at its lower boundary, where a mean is 0. Use `correlation: independence`."
-            )
+            message = "The covariance is at its lower boundary, where a mean is 0. Use `correlation: independence`."
             return Verdict(None, dict.fromkeys(alpha, message))
         message = (
             "The covariance runs to its boundary at 0 for some pairs. Use `transform: identity`, which lets it be "
@@ -185,10 +180,7 @@ class BivariatePoisson(PairwiseModel):
         return Verdict(None, {at: message for at in alpha if extreme[at]})
 
     def review(self, clusters: Clusters, theta: Array) -> None:
-        if (
-            self.indices("correlation")
-            and min(clusters.map(lambda batch: self._extremes(batch, theta)[2])) < 0
-        ):
+        if self.indices("correlation") and min(clusters.map(lambda batch: self._extremes(batch, theta)[2])) < 0:
             notices.warn(
                 "The fitted covariance is negative for some pairs. Every observed pair keeps a positive "
                 "probability, but no bivariate Poisson distribution has such a covariance."
@@ -213,9 +205,7 @@ class BivariatePoisson(PairwiseModel):
     def marginal(self, design: Design, theta: Array) -> Distribution:
         mean = self.mean(design, theta)[0]
         if not mean.min() > 0:
-            raise InputError(
-                "The negative covariance makes some means negative. Use `parameterization: marginal`."
-            )
+            raise InputError("The negative covariance makes some means negative. Use `parameterization: marginal`.")
         return Poisson(mean)
 
     def associations(self, batch: Design, theta: Array) -> Associations:
@@ -240,9 +230,7 @@ class BivariatePoisson(PairwiseModel):
         """Sums of Poisson shocks: one a cluster, one for each pair's further covariance, and one a row."""
         own, common, shocks, done = self.mean(design, theta)[0], [], [], 0
         for batch in self.batches(design):
-            cluster, first, second = batch.pairs.at(
-                np.arange(len(batch.pairs) * bool(self.indices("correlation")))
-            )
+            cluster, first, second = batch.pairs.at(np.arange(len(batch.pairs) * bool(self.indices("correlation"))))
             covariance, least = (
                 self.associations(batch, theta)(first, second)[0],
                 np.full(batch.n_clusters, np.inf),
@@ -257,9 +245,7 @@ class BivariatePoisson(PairwiseModel):
         own = own - design.per_row(shared) - np.bincount(members, np.tile(further, 2), n)
         if shared.min() < 0 or own.min() < -1e-9:
             cause = (
-                "a covariance is negative"
-                if shared.min() < 0
-                else "a row's covariances add up to more than its mean"
+                "a covariance is negative" if shared.min() < 0 else "a row's covariances add up to more than its mean"
             )
             raise InputError(
                 f"This bivariate Poisson model has no joint law to draw from: {cause}, and shared Poisson parts "
@@ -268,10 +254,6 @@ class BivariatePoisson(PairwiseModel):
 
         def draw(generator: np.random.Generator) -> Array:
             pairwise = np.bincount(members, np.tile(generator.poisson(further), 2), n)
-            return (
-                generator.poisson(np.maximum(own, 0))
-                + np.repeat(generator.poisson(shared), sizes)
-                + 1.0 * pairwise
-            )
+            return generator.poisson(np.maximum(own, 0)) + np.repeat(generator.poisson(shared), sizes) + 1.0 * pairwise
 
         return draw

@@ -10,7 +10,7 @@ from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design, Linear
 from gcr_cli.errors import InputError, counted, listing
 from gcr_cli.estimators.model import Model, Survey
-from gcr_cli.numerics.arrays import Array
+from gcr_cli.numerics.arrays import Array, triangular_factor
 from gcr_cli.tables.column import spell
 
 COLLINEAR = 1e-9  # a column this close to the span of earlier ones, relative to its length
@@ -76,12 +76,10 @@ def condition(model: Model, clusters: Clusters) -> tuple[Clusters, Conditioning,
         clusters = clusters.transformed(conditioning.apply)
     if model.spec.structure != "independence":
         grams, effects, stored = zip(*clusters.map(model.structure.survey), strict=True)
-        limits.enforce(
-            sum(stored), limits.PAIR_CELLS, "Distinct pairs times correlation terms", "Use fewer terms."
-        )
-        survey.pair_gram, units[model.slices["correlation"]] = sum(grams), np.max(effects, axis=0)
+        limits.enforce(sum(stored), limits.PAIR_CELLS, "Distinct pairs times correlation terms", "Use fewer terms.")
+        survey.pair_gram, units[model.slices["correlation"]] = np.sum(grams, axis=0), np.max(effects, axis=0)
         values, vectors = np.linalg.eigh(_unit_scaled(survey.pair_gram))
-        root = np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))).T, mode="r")
+        root = triangular_factor((vectors * np.sqrt(np.maximum(values, 0))).T)
         _refuse_collinear(model, "correlation", root, model.columns["correlation"].names, 1e-6)
     return clusters, conditioning, survey
 
@@ -136,13 +134,13 @@ def _survey_columns(model: Model, clusters: Clusters, part: str) -> tuple[Array 
         return own.T @ own, np.abs(own.T, order="C").max(1)
 
     grams, reaches = zip(*clusters.map(gram_and_reach), strict=True)
-    gram = sum(grams)
+    gram = np.sum(grams, axis=0)
     if not np.isfinite(gram).all():
         raise model.spec.error("a term is too large to compute with. Divide it by a power of ten.", part)
     if np.linalg.eigvalsh(_unit_scaled(gram))[0] > WELL_CONDITIONED:
         return None, np.max(reaches, axis=0)[implied:]
-    roots = clusters.map(lambda batch: np.linalg.qr(matrix(batch), mode="r"))
-    root = np.linalg.qr(np.vstack([*roots, np.zeros((len(names), len(names)))]), mode="r")
+    roots = clusters.map(lambda batch: triangular_factor(matrix(batch)))
+    root = triangular_factor(np.vstack([*roots, np.zeros((len(names), len(names)))]))
     _refuse_collinear(model, part, root, names, COLLINEAR)
     return np.linalg.inv(root) * np.sqrt(rows), np.full(len(names) - implied, 3.0)
 
@@ -156,9 +154,7 @@ def _refuse_collinear(model: Model, part: str, root: Array, names: list[str], to
         others = [name for name, weight in zip(names, weights, strict=False) if weight > 1e-5]
         where = "every pair" if part == "correlation" else "the rows used"
         if lengths[column] < 1e-100 or not others:
-            raise model.spec.error(
-                f"the term '{names[column]}' is 0 in {where}. Remove it, or merge levels.", part
-            )
+            raise model.spec.error(f"the term '{names[column]}' is 0 in {where}. Remove it, or merge levels.", part)
         raise model.spec.error(
             f"the term '{names[column]}' is collinear with {listing(others)} in {where}. Remove one of them.",
             part,

@@ -44,9 +44,7 @@ class Copula(PairwiseModel):
 
     def further_parameters(self) -> dict[str, list[str]]:
         levels = self.encoding.response if self.family.response == "ordered" else None
-        thresholds = (
-            [f"{low}|{high}" for low, high in zip(levels, levels[1:], strict=False)] if levels else []
-        )
+        thresholds = [f"{low}|{high}" for low, high in zip(levels, levels[1:], strict=False)] if levels else []
         return {
             "threshold": thresholds,
             "dispersion": [self.family.dispersion] if self.family.dispersion else [],
@@ -95,9 +93,7 @@ class Copula(PairwiseModel):
             message = f"The data show no zero inflation: its share runs to the boundary at 0. Use `family: {simpler}`."
             verdict.boundary.update(dict.fromkeys(zero, message))
         else:
-            message = (
-                "Zero inflation runs to a boundary (a share of 0 or 1) for some rows. Use a simpler `zero`."
-            )
+            message = "Zero inflation runs to a boundary (a share of 0 or 1) for some rows. Use a simpler `zero`."
             verdict.boundary.update({at: message for at in zero if extreme[at]})
         return verdict
 
@@ -138,15 +134,9 @@ class Copula(PairwiseModel):
         margins = self.marginal(design, theta)
         if self.spec.structure == "independence":
             return margins
-        parts = [
-            self._latent_given_others(batch, theta) for batch in design.batches(DENSE_CELLS, DENSE_CELLS / 10)
-        ]
+        parts = [self._latent_given_others(batch, theta) for batch in design.batches(DENSE_CELLS, DENSE_CELLS / 10)]
         centre, sd = np.concatenate(parts, axis=1)
-        return (
-            ShiftedDiscrete(margins, centre, sd)
-            if isinstance(margins, Discrete)
-            else Shifted(margins, centre, sd)
-        )
+        return ShiftedDiscrete(margins, centre, sd) if isinstance(margins, Discrete) else Shifted(margins, centre, sd)
 
     def _latent_given_others(self, batch: Design, theta: Array) -> tuple[Array, Array]:
         """The mean and sd of each row's latent normal, given the other responses.
@@ -162,9 +152,7 @@ class Copula(PairwiseModel):
         return predicted / signal, np.sqrt(np.maximum(1 - (1 - left) / signal**2, 1e-12))
 
     def sampler(self, design: Design, theta: Array) -> Sampler:
-        latent = (
-            None if self.spec.structure == "independence" else lambda b: Model.correlations(self, b, theta)
-        )
+        latent = None if self.spec.structure == "independence" else lambda b: Model.correlations(self, b, theta)
         return copula_sampler(design, self.marginal(design, theta), latent)
 
 

@@ -50,9 +50,7 @@ class Estimate:
         point = self.solution.point
         assert point is not None
         penalty = float(np.sum(self.bread * point.meat))
-        return Evidence(
-            self.theta, self.covariance(), point.objective, penalty, self.model.dispersions(self.theta)
-        )
+        return Evidence(self.theta, self.covariance(), point.objective, penalty, self.model.dispersions(self.theta))
 
 
 def estimate(model: Model, clusters: Clusters, warm: Array | None = None) -> Estimate:
@@ -63,9 +61,7 @@ def estimate(model: Model, clusters: Clusters, warm: Array | None = None) -> Est
     if model.starts_from_glm:
         # Only under the usual link is a sample's β sure to keep every other mean in range.
         usual = model.link.name == model.family.links[0]
-        independent = (
-            fit_glm(sample, model.family, model.link, survey.units[mean]) if sample and usual else None
-        )
+        independent = fit_glm(sample, model.family, model.link, survey.units[mean]) if sample and usual else None
         if not independent or not independent.is_interior:
             independent = fit_glm(clusters, model.family, model.link, survey.units[mean])
         beta = independent.theta
@@ -85,9 +81,7 @@ def estimate(model: Model, clusters: Clusters, warm: Array | None = None) -> Est
     for part, basis in conditioning.bases.items():
         own = model.slices[part]
         if extreme[own].any():  # name the original terms: a basis column has unit spread
-            extreme[own] = (
-                np.abs(basis @ solution.step[own]) * np.linalg.norm(np.linalg.inv(basis), axis=0) > DRIFT
-            )
+            extreme[own] = np.abs(basis @ solution.step[own]) * np.linalg.norm(np.linalg.inv(basis), axis=0) > DRIFT
     verdict = Verdict() if solution.point is None else model.judge(clusters, solution, extreme)
     fractional = model.structure.timed and (conditioning.time_unit != 1 or not survey.whole_steps)
     if fractional and solution.theta[count - 1] < (0 if solution.converged else 1e-4):
@@ -100,9 +94,7 @@ def estimate(model: Model, clusters: Clusters, warm: Array | None = None) -> Est
         extreme[at] |= at in verdict.boundary
     result = Estimate(theta, verdict, model, clusters, solution, jacobian, extreme)
     if result.converged and not (np.isfinite(theta).all() and np.isfinite(result.covariance()).all()):
-        verdict.failure = (
-            "The data do not identify every parameter: the curvature is singular. Simplify the model."
-        )
+        verdict.failure = "The data do not identify every parameter: the curvature is singular. Simplify the model."
     return result
 
 

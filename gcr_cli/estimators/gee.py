@@ -59,13 +59,9 @@ class Gee(MomentModel):
                 "neighbours are further apart. `moments: geepack` uses every pair."
             )
         elif self.structure.timed and lost and not self.from_neighbours:
-            notices.warn(
-                "The times are not whole steps of one unit, so alpha comes from least squares over all pairs."
-            )
+            notices.warn("The times are not whole steps of one unit, so alpha comes from least squares over all pairs.")
         fitted_tau = self.indices("dispersion", "log_tau") and start[len(beta)] > -20
-        return np.append(
-            start, 1.0 if fitted_tau else pearson(clusters, self.family, self.link, beta) / (rows - lost)
-        )
+        return np.append(start, 1.0 if fitted_tau else pearson(clusters, self.family, self.link, beta) / (rows - lost))
 
     def product_scale(self, theta: Array) -> int:
         return len(theta) - 1
@@ -91,21 +87,15 @@ class Gee(MomentModel):
             -(batch.weights @ products) / scale,
         )
 
-    def alpha_moments(self, batch: Design, matrices: Matrices) -> tuple[Array, Array, Array, Array]:
+    def alpha_moments(self, batch: Design, matrices: Matrices) -> tuple[Array, ...]:
         if isinstance(matrices, AutoregressiveMatrices):
             if batch.sizes[-1] > limits.DENSE_CLUSTER:
                 return np.full((1, 1), np.nan), np.zeros(1), np.ones((1, 1)), np.zeros(1)
-            parts = [
-                self.alpha_moments(part, self._dense(part, matrices.alpha))
-                for part in batch.batches(DENSE_CELLS)
-            ]
-            variance, covariance, curvature, by_scale = (sum(own) for own in zip(*parts, strict=True))
-            return variance, covariance, curvature, by_scale
+            parts = [self.alpha_moments(part, self._dense(part, matrices.alpha)) for part in batch.batches(DENSE_CELLS)]
+            return tuple(np.sum(own, axis=0) for own in zip(*parts, strict=True))
         fitted, gram = matrices.least_squares(batch.time, batch.weights)
         moments = (
-            matrices.product_moments(batch.weights)
-            if isinstance(matrices, BlockMatrices)
-            else (gram, gram.sum(0))
+            matrices.product_moments(batch.weights) if isinstance(matrices, BlockMatrices) else (gram, gram.sum(0))
         )
         return *moments, self.pair_shares[:, None] * gram, fitted.sum(0)
 

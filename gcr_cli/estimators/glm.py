@@ -71,9 +71,7 @@ def pearson(clusters: Clusters, family: Family, link: Link, beta: Array) -> floa
 
     def squares(batch: Design) -> float:
         mean = link.inverse(batch.mean(beta))[0]
-        return (
-            batch.trials * (batch.response / batch.trials - mean) ** 2 / family.variance(mean, 0.0)[0]
-        ).sum()
+        return (batch.trials * (batch.response / batch.trials - mean) ** 2 / family.variance(mean, 0.0)[0]).sum()
 
     return float(sum(clusters.map(squares)))
 

@@ -95,9 +95,7 @@ class OrdinalMargins(Margins):
 
     def start(self, clusters: Clusters, beta: Array) -> Array:
         levels = self.count - len(beta) + 1
-        counts = sum(
-            clusters.map(lambda batch: np.bincount(batch.response.astype(int) - 1, minlength=levels))
-        )
+        counts = sum(clusters.map(lambda batch: np.bincount(batch.response.astype(int) - 1, minlength=levels)))
         cumulative = np.cumsum(counts + 0.5)
         return np.append(beta, self.link.forward(cumulative[:-1] / cumulative[-1]))
 
@@ -111,9 +109,7 @@ class OrdinalMargins(Margins):
         jacobian = np.zeros((2, batch.n_rows, self.count))
         jacobian[:, :, self.slices["mean"]] = -batch.mean.matrix
         cuts = np.arange(1, self.count - self.slices["mean"].stop + 1)
-        jacobian[:, :, self.slices["threshold"]] = (
-            np.array([batch.response - 1, batch.response])[..., None] == cuts
-        )
+        jacobian[:, :, self.slices["threshold"]] = np.array([batch.response - 1, batch.response])[..., None] == cuts
         ends = latent_ends(margins, batch.response)
         return Rows(jacobian, ends, interval_jet(*ends))
 

@@ -78,9 +78,7 @@ class Model(ABC):
     name: ClassVar[str]
     families: ClassVar[tuple[str, ...]]
     structures: ClassVar[tuple[str, ...]] = ("independence", "exchangeable", "unstructured")
-    options: ClassVar[
-        dict[str, tuple[str, ...]]
-    ] = {}  # its own spec keys and their values, the default first
+    options: ClassVar[dict[str, tuple[str, ...]]] = {}  # its own spec keys and their values, the default first
     keys: ClassVar[tuple[str, ...]] = ()  # further spec keys that it reads
     association: ClassVar[str] = "correlation"  # what w'α sets for a pair
     objective_name: ClassVar[str | None] = None
@@ -95,9 +93,7 @@ class Model(ABC):
         self.columns = make_columns(plan, encoding)
         self.structure = structure_for(self.spec)
         found = {part: list(zip(own.names, own.terms, strict=True)) for part, own in self.columns.items()}
-        found.update(
-            {part: [(name, name) for name in names] for part, names in self.further_parameters().items()}
-        )
+        found.update({part: [(name, name) for name in names] for part, names in self.further_parameters().items()})
         self.parameters = [Parameter(part, *named) for part in PARTS for named in found.get(part, ())]
         ends = np.cumsum([0, *(len(found.get(part, ())) for part in PARTS)]).tolist()
         self.slices = {part: slice(*ends[at : at + 2]) for at, part in enumerate(PARTS)}
@@ -141,9 +137,7 @@ class Model(ABC):
     def ratio_name(self, part: str) -> str | None:
         """What exp(estimate) is in this part, if it is anything."""
         if part == "mean":
-            logged = {"successes": "risk ratio", "count": "rate ratio"}.get(
-                self.family.response, "ratio of means"
-            )
+            logged = {"successes": "risk ratio", "count": "rate ratio"}.get(self.family.response, "ratio of means")
             return {"logit": "odds ratio", "log": logged, "cloglog": "hazard ratio"}.get(self.link.name)
         return "odds ratio" if part == "zero" else None
 
@@ -275,9 +269,7 @@ class Model(ABC):
         if self.spec.structure == "independence":
             return [(design, self.matrices(design, theta))]
         batches = design.batches(DENSE_CELLS, DENSE_CELLS / 10)
-        return [
-            (batch, definite(dense_matrices(batch, self.correlations(batch, theta)))) for batch in batches
-        ]
+        return [(batch, definite(dense_matrices(batch, self.correlations(batch, theta)))) for batch in batches]
 
     def residuals(self, design: Design, theta: Array) -> Array:
         """Pearson residuals, with the dispersion divided out."""
@@ -287,9 +279,7 @@ class Model(ABC):
     def residual_factors(self, design: Design, theta: Array) -> tuple[Array, Array]:
         """a and b such that ½(a_j b_k + a_k b_j) has mean 0 for every pair under the model."""
         parts = self.response_matrices(design, theta)
-        whitened = np.concatenate(
-            [matrices.whiten(self.residuals(batch, theta)) for batch, matrices in parts]
-        )
+        whitened = np.concatenate([matrices.whiten(self.residuals(batch, theta)) for batch, matrices in parts])
         return whitened, whitened
 
     def indices(self, part: str, name: str | None = None) -> list[int]:

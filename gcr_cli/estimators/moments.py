@@ -63,9 +63,7 @@ class MomentModel(Model):
     def complete(cls, spec: Spec) -> Spec:
         if spec["family"] == "negative-binomial":
             if spec.get("dispersion", 1) != 1:
-                raise spec.error(
-                    "the negative binomial has φ = 1 and estimates τ. Remove this key.", "dispersion"
-                )
+                raise spec.error("the negative binomial has φ = 1 and estimates τ. Remove this key.", "dispersion")
             return spec
         is_binary = spec["family"] == "binomial" and not spec.get("trials")
         return spec.changed(dispersion=spec.get("dispersion", 1.0 if is_binary else "estimate"))
@@ -107,9 +105,7 @@ class MomentModel(Model):
         if self.family.dispersion == "log_tau":
             dispersion = [max(np.log(match_tau(clusters, self.link, beta)), LEAST_LOG_TAU)]
         elif self.scales:
-            dispersion = [
-                pearson(clusters, self.family, self.link, beta) / (clusters.totals.rows - len(beta))
-            ]
+            dispersion = [pearson(clusters, self.family, self.link, beta) / (clusters.totals.rows - len(beta))]
         return np.concatenate([beta, dispersion, np.full(len(survey.pair_gram), self.structure.start)])
 
     def blocks(self) -> Sequence[slice]:
@@ -125,9 +121,7 @@ class MomentModel(Model):
     ) -> AlphaEquations:
         """Given e, and `solved` = R⁻¹e."""
 
-    def objective(
-        self, batch: Design, theta: Array, matrices: Matrices, solved: Array | None = None
-    ) -> float:
+    def objective(self, batch: Design, theta: Array, matrices: Matrices, solved: Array | None = None) -> float:
         """What safeguards steps in α, with the residuals of `theta`; `solved` is e ∘ R⁻¹e if known."""
         return 0.0
 
@@ -169,9 +163,7 @@ class MomentModel(Model):
             jacobian[mean, mean] = -np.dot(bent.T, matrix)
             jacobian[mean, alpha] = np.dot(solved_design.T, matrices.slopes(solved))
             if rows.tau_slope is not None:
-                moved = (rows.tau_slope * residual) @ solved_design + (
-                    rows.tau_slope * rows.gain * pull
-                ) @ matrix
+                moved = (rows.tau_slope * residual) @ solved_design + (rows.tau_slope * rows.gain * pull) @ matrix
                 jacobian[mean, mean.stop] = -moved
         objective = self.objective(batch, theta, matrices, residual * solved)
         merit = objective if anchor is None else self.objective(batch, anchor, matrices)
@@ -185,7 +177,7 @@ class MomentModel(Model):
         return np.stack([batch.cluster_sums(solved, column) for column in scaled.T], axis=1)
 
     @abstractmethod
-    def alpha_moments(self, batch: Design, matrices: Matrices) -> tuple[Array, Array, Array, Array]:
+    def alpha_moments(self, batch: Design, matrices: Matrices) -> tuple[Array, ...]:
         """For normal residuals r: the α equations' variance, their covariance with r'r, and minus
         their expected derivatives in α and in the log of the scale."""
 
@@ -197,9 +189,7 @@ class MomentModel(Model):
 
         def sums(batch: Design) -> Sums:
             matrices = self.matrices(batch, theta)
-            return dict(
-                zip("vcasq", [*self.alpha_moments(batch, matrices), matrices.squares().sum()], strict=True)
-            )
+            return dict(zip("vcasq", [*self.alpha_moments(batch, matrices), matrices.squares().sum()], strict=True))
 
         total, observed = clusters.total(sums), solution.point.curvature
         # Each scale's score is r'r times this; r = e/√s for that scale s.
@@ -294,9 +284,7 @@ class MomentModel(Model):
         return draw
 
 
-def linear_prediction(
-    model: Model, design: Design, theta: Array, mean: Array, variance: Array
-) -> tuple[Array, Array]:
+def linear_prediction(model: Model, design: Design, theta: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
     """Each row's mean given the rest of its cluster, kept in range, and the share of variance left."""
     parts = model.response_matrices(design, theta)
     found = [matrices.predict_from_others(model.residuals(batch, theta)) for batch, matrices in parts]

@@ -42,9 +42,7 @@ class PairwiseModel(Model):
                 "std_errors",
             )
         if spec["std_errors"] in ("mancl-derouen", "kauermann-carroll"):
-            raise spec.error(
-                "this correction is not defined for a pairwise likelihood. Use jackknife.", "std_errors"
-            )
+            raise spec.error("this correction is not defined for a pairwise likelihood. Use jackknife.", "std_errors")
         return spec
 
     def batches(self, design: Design) -> list[Design]:
@@ -70,9 +68,7 @@ class PairwiseModel(Model):
         if rows is None:
             return None
         partners = batch.sizes - 1.0
-        share = (
-            1 / np.maximum(partners, 1) if self.spec["pair_weights"] == "cluster" else np.ones(len(partners))
-        )
+        share = 1 / np.maximum(partners, 1) if self.spec["pair_weights"] == "cluster" else np.ones(len(partners))
         weights = batch.per_row(batch.weights)
         terms = Terms(0.0, np.zeros((batch.n_clusters, len(theta))), np.zeros((len(theta), len(theta))))
         local = Jet.constant(weights, len(rows.jacobian))
@@ -86,14 +82,10 @@ class PairwiseModel(Model):
                 return None
         for jacobian, gradient, hessian in zip(rows.jacobian, local.gradient, local.hessian, strict=True):
             terms.scores[:, margin] += batch.cluster_sums(jacobian, gradient)
-            terms.curvature[margin, margin] -= jacobian.T @ np.einsum(
-                "dn,dnp->np", hessian * weights, rows.jacobian
-            )
+            terms.curvature[margin, margin] -= jacobian.T @ np.einsum("dn,dnp->np", hessian * weights, rows.jacobian)
         return terms
 
-    def _add_pairs(
-        self, batch: Design, rows: Rows, matrices: Matrices, share: Array, terms: Terms, local: Jet
-    ) -> bool:
+    def _add_pairs(self, batch: Design, rows: Rows, matrices: Matrices, share: Array, terms: Terms, local: Jet) -> bool:
         """Add what couples two rows to `terms`, and what concerns one row to `local`."""
         alpha, count, n = self.slices["correlation"], len(rows.ends), batch.n_rows
         margin, ends = slice(alpha.start), np.array([end.value for end in rows.ends])
@@ -119,9 +111,7 @@ class PairwiseModel(Model):
             mixed = np.einsum("an,anp->np", hessian[-1, :count], near)
             mixed += np.einsum("an,anp->np", hessian[-1, count:-1], far)
             terms.curvature[margin, alpha] -= weighted_gram(mixed, weights, entry_gradient)
-            terms.curvature[alpha, alpha] -= weighted_gram(
-                entry_gradient, weights * hessian[-1, -1], entry_gradient
-            )
+            terms.curvature[alpha, alpha] -= weighted_gram(entry_gradient, weights * hessian[-1, -1], entry_gradient)
             terms.scores[:, alpha] += summing_matrix(cluster, batch.n_clusters) @ (
                 entry_gradient * gradient[-1][:, None]
             )

@@ -24,9 +24,7 @@ class PseudoLikelihood(MomentModel):
     def product_scale(self, theta: Array) -> int | None:
         return next(iter(self.scales), None)
 
-    def objective(
-        self, batch: Design, theta: Array, matrices: Matrices, solved: Array | None = None
-    ) -> float:
+    def objective(self, batch: Design, theta: Array, matrices: Matrices, solved: Array | None = None) -> float:
         """−½ Σ (log|R| + r'R⁻¹r)."""
         if solved is None:
             residual = self._rows(batch, theta).residual
@@ -44,6 +42,6 @@ class PseudoLikelihood(MomentModel):
         scores = (quadratic - matrices.log_determinants()[1]) / 2
         return AlphaEquations(scores, curvature, by_residual, -(weights @ quadratic) / (2 * phi))
 
-    def alpha_moments(self, batch: Design, matrices: Matrices) -> tuple[Array, Array, Array, Array]:
+    def alpha_moments(self, batch: Design, matrices: Matrices) -> tuple[Array, ...]:
         information = matrices.information(batch.weights)
         return information, np.zeros(len(information)), information, matrices.log_determinants()[1].sum(0) / 2

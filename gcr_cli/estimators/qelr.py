@@ -27,9 +27,7 @@ class Qelr(Model):
     objective_name = "log likelihood"
     marginal_means = False
     separable_parts = ("mean", "correlation")
-    references = (
-        "Independence Working Correlation Only: GEE for Quadratic Exponential Logistic Regressions.",
-    )
+    references = ("Independence Working Correlation Only: GEE for Quadratic Exponential Logistic Regressions.",)
 
     inverse_information: Array | None = None  # Firth's, at the θ being evaluated
 
@@ -55,9 +53,7 @@ class Qelr(Model):
                 "std_errors",
             )
         if spec["std_errors"] in LEVERAGE_POWERS and spec["method"] != "conditional":
-            raise spec.error(
-                "this correction is defined for `method: conditional` only. Use jackknife.", "std_errors"
-            )
+            raise spec.error("this correction is defined for `method: conditional` only. Use jackknife.", "std_errors")
         return spec
 
     @property
@@ -113,9 +109,7 @@ class Qelr(Model):
         terms = glm_terms(batch, linear, self.family, self.link, theta)
         if terms and self.inverse_information is not None:
             chance, variance, _ = self.link.inverse(linear(theta))
-            leverage = variance * np.einsum(
-                "np,np->n", linear.matrix @ self.inverse_information, linear.matrix
-            )
+            leverage = variance * np.einsum("np,np->n", linear.matrix @ self.inverse_information, linear.matrix)
             terms.scores += batch.cluster_sums(linear.matrix, leverage * (0.5 - chance))
             terms.curvature += weighted_gram(
                 linear.matrix, batch.per_row(batch.weights) * leverage * variance, linear.matrix
@@ -151,9 +145,7 @@ class Qelr(Model):
     def cluster_information(self, batch: Design, theta: Array) -> Array:
         linear = self._conditionals(batch)
         variance = self.link.inverse(linear(theta))[1]
-        return np.stack(
-            [batch.cluster_sums(linear.matrix, variance * column) for column in linear.matrix.T], axis=1
-        )
+        return np.stack([batch.cluster_sums(linear.matrix, variance * column) for column in linear.matrix.T], axis=1)
 
     def criteria(self, clusters: Clusters, evidence: Evidence) -> dict[str, float]:
         return super().criteria(clusters, evidence) if self.is_likelihood else {}
@@ -163,9 +155,7 @@ class Qelr(Model):
 
     # Prediction
 
-    def _moments(
-        self, design: Design, theta: Array, with_gradient: bool = False
-    ) -> tuple[Array, Array, Array]:
+    def _moments(self, design: Design, theta: Array, with_gradient: bool = False) -> tuple[Array, Array, Array]:
         """Each row's mean and gradient, and every pair's E[y_j y_k] in the design's order."""
         means, gradients, products = [], [], []
         for stack in qelr_joint.stacks(design, theta):
@@ -198,9 +188,7 @@ class Qelr(Model):
         before = starts_of(position)  # the pairs whose later row comes before this one
 
         def correlation(first: Array, second: Array) -> Array:
-            return (products[before[second] + position[first]] - mean[first] * mean[second]) / (
-                sd[first] * sd[second]
-            )
+            return (products[before[second] + position[first]] - mean[first] * mean[second]) / (sd[first] * sd[second])
 
         return correlation
 

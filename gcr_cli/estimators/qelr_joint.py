@@ -45,9 +45,7 @@ class Stack:
 
 def stacks(design: Design, theta: Array) -> Iterator[Stack]:
     what = f"Rows of cluster '{design.labels[-1]}', for marginal results under qelr"
-    limits.enforce(
-        design.sizes[-1], limits.GIBBS_CLUSTER, what, "Conditional predictions have no such limit."
-    )
+    limits.enforce(design.sizes[-1], limits.GIBBS_CLUSTER, what, "Conditional predictions have no such limit.")
     beta, alpha = np.split(theta, [design.mean.matrix.shape[1]])
     for equal in design.equal_sizes():
         m = int(equal.sizes[0])
@@ -67,9 +65,7 @@ def exact_terms(batch: Design, theta: Array) -> Terms:
         y, weights = stack.design.response.reshape(stack.field.shape), stack.design.weights
         second, first = np.tril_indices(stack.size, -1)
         observed = stack.statistics(y[:, None], (y[:, first] * y[:, second])[:, None])[:, 0]
-        terms.objective += weights @ (
-            observed @ theta + (y * stack.design.mean.offset.reshape(y.shape)).sum(1)
-        )
+        terms.objective += weights @ (observed @ theta + (y * stack.design.mean.offset.reshape(y.shape)).sum(1))
         for chosen, members, pattern in stack.distinct(len(theta)):
             probabilities, log_constant = ising.enumerate_states(stack.field[chosen], stack.coupling[chosen])
             statistics = stack.statistics(*ising.states(stack.size), chosen)
@@ -105,9 +101,7 @@ def moments(stack: Stack, with_gradient: bool) -> tuple[Array, Array]:
     return second, gradient
 
 
-def _sampled_moments(
-    stack: Stack, with_gradient: bool, second: Array, gradient: Array
-) -> tuple[Array, Array]:
+def _sampled_moments(stack: Stack, with_gradient: bool, second: Array, gradient: Array) -> tuple[Array, Array]:
     """Half of the chains start at all zeros and half at all ones, so that poor mixing shows."""
     notices.warn(
         f"Clusters of more than {limits.EXACT_CLUSTER} rows have their marginal means and correlations from "

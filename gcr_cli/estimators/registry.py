@@ -37,7 +37,7 @@ def complete_spec(spec: Spec) -> Spec:
     for key in spec.values:
         readers = [other.name for other in _MODELS if key in (*other.options, *other.keys)]
         if readers and model.name not in readers:
-            own = [name for name in (*model.options, *model.keys)]
+            own = [*model.options, *model.keys]
             raise spec.error(
                 f"{model.refusal(key)}This key is for {' and '.join(readers)}, and {model.name} would ignore it. "
                 f"Remove it; {model.name}'s own keys are {', '.join(own)}.",
@@ -64,9 +64,7 @@ def complete_spec(spec: Spec) -> Spec:
         ),
         missing=spec.get("missing", "drop"),
     )
-    options: dict[str, str | None] = {
-        key: _choose(spec, key, values) for key, values in model.options.items()
-    }
+    options: dict[str, str | None] = {key: _choose(spec, key, values) for key, values in model.options.items()}
     if spec.structure and spec.structure not in model.structures:
         named = ", ".join(model.structures)
         reason = model.refusal("correlation") or f"{model.name} has no {spec.structure} structure. "

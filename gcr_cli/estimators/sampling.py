@@ -13,9 +13,7 @@ from gcr_cli.families.distribution import Distribution
 from gcr_cli.numerics.arrays import Array
 
 
-def copula_sampler(
-    design: Design, margins: Distribution, latent: Callable[[Design], PairFunction] | None
-) -> Sampler:
+def copula_sampler(design: Design, margins: Distribution, latent: Callable[[Design], PairFunction] | None) -> Sampler:
     """`latent` gives a batch's latent correlations; None is independence."""
     roots: list[tuple[Layout, Blocks]] = []
     repair = 0.0
@@ -36,9 +34,7 @@ def copula_sampler(
 
     def draw(generator: np.random.Generator) -> Array:
         z = generator.standard_normal((rows, 1))
-        parts = [
-            layout.apply(root, own) for (layout, root), own in zip(roots, np.split(z, cuts), strict=False)
-        ]
+        parts = [layout.apply(root, own) for (layout, root), own in zip(roots, np.split(z, cuts), strict=False)]
         return margins.from_latent(np.concatenate(parts or [z])[:, 0])
 
     return draw

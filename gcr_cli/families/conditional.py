@@ -18,9 +18,7 @@ def latent_ends(margins: Distribution, y: Array) -> list[Jet]:
     if isinstance(margins, Ordinal):
         return [margins.cut(y - 1).embed(2, 0), margins.cut(y).embed(2, 1)]
     assert isinstance(margins, Smooth)
-    return [
-        quantile_of_tail(*margins.tail(cut)) for cut in ([y - 1, y] if isinstance(margins, Discrete) else [y])
-    ]
+    return [quantile_of_tail(*margins.tail(cut)) for cut in ([y - 1, y] if isinstance(margins, Discrete) else [y])]
 
 
 @dataclass(frozen=True)

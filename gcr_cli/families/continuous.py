@@ -41,9 +41,7 @@ class Gaussian(Smooth):
     def tail(self, y: Array) -> tuple[Jet, Array]:
         sd, is_upper = np.sqrt(self.phi), y > self.mean
         z, sign = -np.abs(y - self.mean) / sd, np.where(is_upper, 1.0, -1.0)
-        inner = Jet.of(
-            z, [sign / sd, -z / (2 * self.phi)], [0.0, -sign / (2 * sd**3), 0.75 * z / self.phi**2]
-        )
+        inner = Jet.of(z, [sign / sd, -z / (2 * self.phi)], [0.0, -sign / (2 * sd**3), 0.75 * z / self.phi**2])
         value = special.log_ndtr(z)
         hazard = np.exp(log_density(z) - value)
         return inner.apply(value, hazard, -hazard * (z + hazard)), is_upper

@@ -48,9 +48,7 @@ class Counts(Discrete, Smooth):
 
     def _log_sum(self, first: Array, last: Array) -> Jet:
         """log P(first ≤ Y ≤ last)."""
-        result = Jet.constant(
-            np.full(len(first), -np.inf), len(self.take(slice(1)).jet(np.zeros(1)).gradient)
-        )
+        result = Jet.constant(np.full(len(first), -np.inf), len(self.take(slice(1)).jet(np.zeros(1)).gradient))
         filled = np.flatnonzero(last >= first)
         lengths = (last - first + 1)[filled].astype(np.int64)
         for span in spans_by_cost(lengths, GRID_CELLS // 8):

@@ -30,9 +30,7 @@ class Ordinal(Discrete):
         return mean, (probabilities * (scores - mean[:, None]) ** 2).sum(1)
 
     def log_probability(self, y: Array) -> Array:
-        return log_interval(self.cut(y - 1).value, self.cut(y).value).reshape(
-            np.broadcast(y, self.predictor).shape
-        )
+        return log_interval(self.cut(y - 1).value, self.cut(y).value).reshape(np.broadcast(y, self.predictor).shape)
 
     def cut(self, y: Array) -> Jet:
         """Φ⁻¹ P(Y ≤ y), flattened, in the coordinate threshold_y − predictor."""

@@ -79,6 +79,16 @@ def diagonal(matrices: Array) -> Array:
     return np.einsum("...ii->...i", matrices)
 
 
+def inner_products(left: Array, right: Array) -> Array:
+    """Σ left_q ∘ right_r over all other axes, for two arrays of shape (u, q, a, b): (q, q)."""
+    return np.tensordot(left, right, ((0, 2, 3), (0, 2, 3)))
+
+
+def triangular_factor(matrix: Array) -> Array:
+    """The R of a QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def scaled_inverse(matrix: Array) -> Array:
     """The inverse, equilibrated so that the parameters' units do not matter; NaN if there is none."""
     scale = np.sqrt(np.abs(np.diag(matrix)))

@@ -26,8 +26,8 @@ class Jet:
     def of(value: Array, gradient: list[Array | float], upper: list[Array | float]) -> Jet:
         """From the gradient and the Hessian's upper triangle, row by row."""
         jet = Jet.constant(value, len(gradient))
-        for a, entry in enumerate(gradient):
-            jet.gradient[a] = entry
+        for row, entry in zip(jet.gradient, gradient, strict=True):
+            row[:] = entry
         for a, b, entry in zip(*np.triu_indices(len(gradient)), upper, strict=True):
             jet.hessian[a, b] = jet.hessian[b, a] = entry
         return jet

@@ -46,9 +46,7 @@ class Workers:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def replicates(
-        self, task: str, function: Callable[[Item], Outcome], items: Sequence[Item]
-    ) -> list[Outcome]:
+    def replicates(self, task: str, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
         """Run independent refits, with progress under the name `task`."""
         results: list[Outcome] = []
         notices.progress(task, 0, len(items))
@@ -68,11 +66,7 @@ class Workers:
         for done, item in enumerate(items, 1):
             yield isolated(function, item)
             elapsed = time.perf_counter() - began
-            if (
-                self.jobs > 1
-                and elapsed > TRIAL_SECONDS
-                and elapsed / done * (len(items) - done) > PROCESS_SECONDS
-            ):
+            if self.jobs > 1 and elapsed > TRIAL_SECONDS and elapsed / done * (len(items) - done) > PROCESS_SECONDS:
                 from joblib import Parallel, delayed
 
                 pool = Parallel(min(self.jobs, len(items) - done), return_as="generator", max_nbytes=None)
@@ -128,9 +122,7 @@ def _connect(address: str) -> Iterator[Any]:
         try:
             client.wait_for_workers(1, timeout=WORKER_SECONDS)
         except TimeoutError:
-            raise InputError(
-                f"The scheduler has no workers. Start one with `dask worker {address}`."
-            ) from None
+            raise InputError(f"The scheduler has no workers. Start one with `dask worker {address}`.") from None
         try:
             yield client
         except KilledWorker:

@@ -116,9 +116,7 @@ def _correlogram(figure: Figure, rows: list[dict[str, Any]]) -> str:
         markersize=4,
         label="empirical",
     )
-    axes.plot(
-        _column(rows, "fitted"), places, "D", color=ORANGE, fillstyle="none", markersize=7, label="fitted"
-    )
+    axes.plot(_column(rows, "fitted"), places, "D", color=ORANGE, fillstyle="none", markersize=7, label="fitted")
     _list_axis(axes, [_label(row["subgroup"]) for row in rows])
     axes.set_xlabel("correlation of the responses")
     figure.legend(loc="outside upper right", ncols=2)
@@ -152,7 +150,10 @@ def _heat_map(figure: Figure, cluster: dict[str, Any]) -> str:
         )
     figure.colorbar(image, ax=axes, label="correlation")
     shown = f", of which {len(labels)} are shown" * (len(labels) < cluster["n_rows"])
-    return f"Fitted correlation of the responses in a typical cluster, {cluster['cluster']} ({cluster['n_rows']} rows{shown})."
+    return (
+        f"Fitted correlation of the responses in a typical cluster, {cluster['cluster']} ({cluster['n_rows']} "
+        f"rows{shown})."
+    )
 
 
 def _network(figure: Figure, cluster: dict[str, Any]) -> str:
@@ -162,14 +163,12 @@ def _network(figure: Figure, cluster: dict[str, Any]) -> str:
     x, y, strongest = np.cos(angles), np.sin(angles), np.abs(matrix).max()
     for j, k in np.argwhere(np.triu(matrix)):
         value = matrix[j, k]
-        style = {
+        style: dict[str, Any] = {
             "color": BLUE if value > 0 else ORANGE,
             "linestyle": "-" if value > 0 else "--",
             "alpha": 0.8,
         }
-        axes.plot(
-            x[[j, k]], y[[j, k]], linewidth=0.3 + min(5, 20 / len(matrix)) * abs(value) / strongest, **style
-        )
+        axes.plot(x[[j, k]], y[[j, k]], linewidth=0.3 + min(5, 20 / len(matrix)) * abs(value) / strongest, **style)
         if len(matrix) <= 5:
             box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
             axes.text(
@@ -197,7 +196,9 @@ def _calibration(figure: Figure, bins: dict[str, list[float]]) -> str:
     axes.axline((bins["mean"][0],) * 2, slope=1, color=GREY, linestyle="--", linewidth=0.8)
     axes.errorbar(bins["mean"], bins["value"], bins["margin"], fmt="o", color=BLUE, markersize=4)
     axes.set(xlabel="fitted probability", ylabel="observed share")
-    return "Calibration by tenth of the fitted probability, with cluster-robust 95% intervals; the dashed line is perfect."
+    return (
+        "Calibration by tenth of the fitted probability, with cluster-robust 95% intervals; the dashed line is perfect."
+    )
 
 
 def _counts(figure: Figure, counts: dict[str, list[Any]]) -> str:

@@ -40,9 +40,7 @@ def render(result: Document, form: str, width: int = 80, colour: bool = False) -
 def format_of(target: Path, otherwise: str | None = None) -> str:
     form = ENDINGS.get(target.suffix.lower(), otherwise)
     if form is None:
-        raise InputError(
-            f"Cannot tell the format of {target}. End it in {', '.join(ENDINGS)}, or give --format."
-        )
+        raise InputError(f"Cannot tell the format of {target}. End it in {', '.join(ENDINGS)}, or give --format.")
     return form
 
 
@@ -51,10 +49,7 @@ def main_table(result: Document) -> pd.DataFrame:
 
 
 def plain_document(result: Document) -> Document:
-    return {
-        key: plain(own.to_dict("records") if isinstance(own, pd.DataFrame) else own)
-        for key, own in result.items()
-    }
+    return {key: plain(own.to_dict("records") if isinstance(own, pd.DataFrame) else own) for key, own in result.items()}
 
 
 def to_json(result: Document) -> str:
@@ -106,11 +101,10 @@ def to_html(blocks: Iterable[Block]) -> str:
             )
 
         body = "\n".join(line(row, "td") for row in block.rows)
-        return f"<table><caption>{escape(block.title)}</caption><thead>{line(block.headers, 'th')}</thead><tbody>{body}</tbody></table>"
+        head = f"<caption>{escape(block.title)}</caption><thead>{line(block.headers, 'th')}</thead>"
+        return f"<table>{head}<tbody>{body}</tbody></table>"
 
-    return "\n".join(
-        table(block) if isinstance(block, Grid) else f"<p>{escape(block)}</p>" for block in blocks
-    )
+    return "\n".join(table(block) if isinstance(block, Grid) else f"<p>{escape(block)}</p>" for block in blocks)
 
 
 def to_terminal(blocks: Iterable[Block], width: int, colour: bool) -> str:
@@ -119,9 +113,7 @@ def to_terminal(blocks: Iterable[Block], width: int, colour: bool) -> str:
     from rich.text import Text
 
     buffer = io.StringIO()
-    console = Console(
-        file=buffer, width=width, color_system="standard" if colour else None, force_jupyter=False
-    )
+    console = Console(file=buffer, width=width, color_system="standard" if colour else None, force_jupyter=False)
     for block in blocks:
         if isinstance(block, str):
             console.print(Text(visible(block)), end="\n\n")
@@ -131,14 +123,8 @@ def to_terminal(blocks: Iterable[Block], width: int, colour: bool) -> str:
         for at, header in enumerate(block.headers):
             is_text = at < block.text_columns
             # Numbers keep their whole width, so that only text and headers wrap.
-            least = max(
-                map(len, [*header.split(), *(row[at] for row in block.rows if not is_text)]), default=1
-            )
-            fixed = (
-                None
-                if is_text
-                else max(least, len(header) if len(header) < 12 or len(block.headers) < 6 else 0)
-            )
+            least = max(map(len, [*header.split(), *(row[at] for row in block.rows if not is_text)]), default=1)
+            fixed = None if is_text else max(least, len(header) if len(header) < 12 or len(block.headers) < 6 else 0)
             table.add_column(
                 Text(visible(header)), justify="left" if is_text else "right", overflow="fold", width=fixed
             )

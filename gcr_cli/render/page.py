@@ -37,9 +37,7 @@ def to_page(report: Document, pictures: dict[str, Picture]) -> str:
         response=report["response"],
         opening=opening,
         words=model_in_words(report),
-        spec=yaml.safe_dump(
-            fit["spec"], sort_keys=False, allow_unicode=True, width=90, default_flow_style=None
-        ),
+        spec=yaml.safe_dump(fit["spec"], sort_keys=False, allow_unicode=True, width=90, default_flow_style=None),
         data=rest[0],
         sizes=report["cluster_sizes"],
         file=Path(fit["provenance"]["data_file"] or "").name,
@@ -58,7 +56,10 @@ def to_page(report: Document, pictures: dict[str, Picture]) -> str:
 def model_in_words(report: Document) -> str:
     spec, association = report["fit"]["spec"], report["association"]
     terms = spec["mean"].partition("~")[2].strip()
-    text = f"The response {report['response']} is modelled as {spec['family']}, with the {spec['link']} link and the terms {terms}."
+    text = (
+        f"The response {report['response']} is modelled as {spec['family']}, with the {spec['link']} link and the "
+        f"terms {terms}."
+    )
     if spec.get("zero"):
         text += f" The log odds of an extra zero follow {spec['zero']}."
     cluster = spec["cluster"] if isinstance(spec["cluster"], str) else " and ".join(spec["cluster"])
@@ -73,9 +74,7 @@ def model_in_words(report: Document) -> str:
 
 def methods_paragraph(report: Document) -> str:
     fit = report["fit"]
-    reference = (
-        "the normal distribution" if fit["df"] is None else f"Student's t on {fit['df']} degrees of freedom"
-    )
+    reference = "the normal distribution" if fit["df"] is None else f"Student's t on {fit['df']} degrees of freedom"
     weights = f" Clusters were weighted by {fit['spec']['weights']}." if fit["spec"].get("weights") else ""
     text = (
         f"We analysed {rows_sentence(fit).replace('`where`', 'A filter')} {model_in_words(report)} The model was "

@@ -31,9 +31,7 @@ def grid(title: str, rows: Iterable[Row], columns: dict[str, Cell], text_columns
             return source(row)
         return p_value(row.get(source)) if source in _P_VALUES else number(row.get(source))
 
-    return Grid(
-        title, list(columns), [[cell(row, own) for own in columns.values()] for row in rows], text_columns
-    )
+    return Grid(title, list(columns), [[cell(row, own) for own in columns.values()] for row in rows], text_columns)
 
 
 def short(field: str, digits: int = 3) -> Cell:
@@ -99,9 +97,7 @@ def _fit(fit: Document) -> Iterator[Block]:
         yield grid(part.capitalize(), rows, {"term": "term", **columns, **tested})
     if implied := fit["implied_correlations"]:
         scales = [key for key in implied[0] if key not in ("pairs", "share")]
-        names = {
-            key: "response correlation" if key == "correlation" and len(scales) > 1 else key for key in scales
-        }
+        names = {key: "response correlation" if key == "correlation" and len(scales) > 1 else key for key in scales}
         columns = {"pairs": "pairs", "share": lambda row: f"{row['share']:.1%}"}
         columns.update({names[key].replace("_", " "): short(key, 2) for key in scales})
         yield grid("What the fit implies, on average", implied, columns)
@@ -109,14 +105,18 @@ def _fit(fit: Document) -> Iterator[Block]:
         reference = "a normal reference" if fit["df"] is None else f"t on {fit['df']} degrees of freedom"
         figures = {**({} if fit["objective"] is None else {"objective": fit["objective"]}), **fit["criteria"]}
         summary = ", ".join(f"{name} {number(value, 2)}" for name, value in figures.items())
-        yield f"Standard errors: {fit['std_errors']}, with {reference}. Converged in {counted(fit['iterations'], 'iteration')}: {summary}."
+        yield (
+            f"Standard errors: {fit['std_errors']}, with {reference}. Converged in "
+            f"{counted(fit['iterations'], 'iteration')}: {summary}."
+        )
     yield from fit["notes"]
 
 
 def _cv(result: Document) -> Iterator[Block]:
     yield (
         f"{result['folds']}-fold cross-validation over {counted(result['n_clusters'], 'cluster')}, "
-        f"{counted(result['repeats'], 'repeat')}, seed {result['seed']}; {counted(result['failed_fits'], 'failed fit')}."
+        f"{counted(result['repeats'], 'repeat')}, seed {result['seed']}; "
+        f"{counted(result['failed_fits'], 'failed fit')}."
     )
     labels: dict[str, Cell] = {"prediction": "prediction", "metric": "metric"}
     rows = sorted(result["scores"], key=lambda row: (row["prediction"] != "marginal", row["metric"]))
@@ -127,9 +127,7 @@ def _cv(result: Document) -> Iterator[Block]:
         3,
     )
     columns: dict[str, Cell] = {"difference": "difference", "std. error": "std_error", "p": "p_value"}
-    yield grid(
-        "The spec minus each rival", result["differences"], {"rival": "against", **labels, **columns}, 3
-    )
+    yield grid("The spec minus each rival", result["differences"], {"rival": "against", **labels, **columns}, 3)
     yield "Marginal predictions use a row's covariates; conditional ones also use the rest of its cluster."
 
 
@@ -175,9 +173,7 @@ def _test(result: Document) -> Iterator[Block]:
     yield grid(title, rows, {"part": "part", "term": "term", **_test_columns()}, 2)
     columns: dict[str, Cell] = {"constraint": "term", "estimate": "estimate", "std. error": "std_error"}
     single = [row for row in rows if row["part"] == "constraint" and row["estimate"] is not None]
-    yield grid(
-        "Left side minus right side", single, {**columns, "95% low": "conf_low", "95% high": "conf_high"}
-    )
+    yield grid("Left side minus right side", single, {**columns, "95% low": "conf_low", "95% high": "conf_high"})
 
 
 def _compare(result: Document) -> Iterator[Block]:
@@ -249,9 +245,7 @@ def _check(result: Document) -> Iterator[Block]:
 
     def values(row: Row) -> str:
         return (
-            f"{row['n_levels']:,}: {listing(row['levels'], 12)}"
-            if row["levels"]
-            else f"{row['min']} to {row['max']}"
+            f"{row['n_levels']:,}: {listing(row['levels'], 12)}" if row["levels"] else f"{row['min']} to {row['max']}"
         )
 
     yield grid(
@@ -264,9 +258,7 @@ def _check(result: Document) -> Iterator[Block]:
 
 
 def _example(result: Document) -> Iterator[Block]:
-    yield grid(
-        "Examples", result["examples"], {"name": "name", "estimator": "estimator", "about": "about"}, 3
-    )
+    yield grid("Examples", result["examples"], {"name": "name", "estimator": "estimator", "about": "about"}, 3)
     yield "`gcr example NAME FOLDER` writes one as spec.yaml and data.csv."
 
 

@@ -69,7 +69,7 @@ def _check_size(text: str, title: str) -> None:
         limits.enforce(count, limits.YAML_VALUES, f"Values in {title}", "Keep data out of the spec.")
         limits.enforce(depth, limits.YAML_DEPTH, f"Nesting in {title}", "A spec needs three levels at most.")
         limits.enforce(aliases, limits.YAML_ALIASES, f"Aliases in {title}", "Write the values out.")
-        if getattr(event, "tag", None):
+        if getattr(event, "tag", None) and event.start_mark:
             raise InputError(
                 f"{title}, line {event.start_mark.line + 1}: YAML takes a leading ! for a tag, and a spec has "
                 "none. For a negation, write `not`."

@@ -47,9 +47,7 @@ class Evaluator:
     nearly always a misspelling. New data may lack a level, so prediction is not strict.
     """
 
-    def __init__(
-        self, lookup: Callable[[str], Column], size: int, state: State, strict: bool = False
-    ) -> None:
+    def __init__(self, lookup: Callable[[str], Column], size: int, state: State, strict: bool = False) -> None:
         self.lookup, self.size, self.state, self.strict = lookup, size, state, strict
 
     def factor(self, node: ast.expr) -> Column | Basis:
@@ -63,9 +61,7 @@ class Evaluator:
     def column(self, node: ast.expr) -> Column:
         value = self.factor(node)
         if isinstance(value, Basis):
-            raise InputError(
-                f"{unparse(node)} has several columns, so it can stand only as a term of a formula."
-            )
+            raise InputError(f"{unparse(node)} has several columns, so it can stand only as a term of a formula.")
         return value
 
     def numbers(self, node: ast.expr) -> Array:
@@ -74,9 +70,7 @@ class Evaluator:
     def truth(self, node: ast.expr) -> Array:
         values = self.numbers(node)
         if not ((values == 0) | (values == 1) | np.isnan(values)).all():
-            raise InputError(
-                f"'{unparse(node)}' must be true or false. Compare it with something, as in x > 0."
-            )
+            raise InputError(f"'{unparse(node)}' must be true or false. Compare it with something, as in x > 0.")
         return values
 
     def value(self, node: ast.expr) -> Value:
@@ -146,9 +140,7 @@ class Evaluator:
             a, b = self._against_text(left, str(self.value(right)), by_equality)
         else:
             first, second = self.column(left), self.column(right)
-            if by_equality and all(
-                side.names is not None and side.numbers is None for side in (first, second)
-            ):
+            if by_equality and all(side.names is not None and side.numbers is None for side in (first, second)):
                 places = np.append(match_levels(second.names or [], first.names or []), np.nan)
                 a, b = np.where(first.missing(), np.nan, first.data), places[second.data]
             else:
@@ -183,9 +175,7 @@ def with_levels(column: Column, levels: list[str], name: str, rows: Array | None
     labels = column.labels()
     places = match_levels(labels.names, levels)
     present = set((labels if rows is None else labels.take(rows)).present())
-    if unlisted := [
-        own for own, place in zip(labels.names, places, strict=True) if place < 0 and own in present
-    ]:
+    if unlisted := [own for own, place in zip(labels.names, places, strict=True) if place < 0 and own in present]:
         raise InputError(
             f"'{name}' holds {listing(unlisted)}, which its `levels` do not list. {suggest(unlisted[0], levels)} "
             "Add what is missing, or filter those rows out with `where`."

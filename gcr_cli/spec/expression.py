@@ -126,9 +126,7 @@ def column_uses(node: ast.AST, as_label: bool = False) -> Iterator[tuple[str, bo
         return
     labelling = function_name(node) in (*CATEGORICAL, "same", "pair", "missing")
     if isinstance(node, ast.Compare) and not isinstance(node.ops[0], ast.Lt | ast.LtE | ast.Gt | ast.GtE):
-        labelling = any(
-            isinstance(leaf, ast.Constant) and isinstance(leaf.value, str) for leaf in ast.walk(node)
-        )
+        labelling = any(isinstance(leaf, ast.Constant) and isinstance(leaf.value, str) for leaf in ast.walk(node))
     for child in operands(node):
         yield from column_uses(child, labelling)
 

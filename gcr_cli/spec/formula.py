@@ -129,9 +129,7 @@ def _expand(aliased: str, text: str) -> list[tuple[str, ...]]:
     limits.enforce(aliased.count("f"), 2 * limits.FORMULA_TERMS, "Factors in a formula", remedy)
     try:
         parser = DefaultFormulaParser(operator_resolver=_BoundedOperators())
-        terms = [
-            [factor.expr for factor in term.factors] for term in formulaic.Formula(aliased, _parser=parser)
-        ]
+        terms = [[factor.expr for factor in term.factors] for term in formulaic.Formula(aliased, _parser=parser)]
     except InputError:
         raise
     except (FormulaicError, ValueError, TypeError, StopIteration, RecursionError, LookupError, SyntaxError):
@@ -140,18 +138,14 @@ def _expand(aliased: str, text: str) -> list[tuple[str, ...]]:
             "`backticks` around a column name that has spaces."
         ) from None
     limits.enforce(len(terms), limits.FORMULA_TERMS, "Terms in a formula", remedy)
-    limits.enforce(
-        max(map(len, terms), default=0), limits.INTERACTION_ORDER, "Order of an interaction", remedy
-    )
+    limits.enforce(max(map(len, terms), default=0), limits.INTERACTION_ORDER, "Order of an interaction", remedy)
     if any(term != ["1"] and not all(alias.startswith("f") for alias in term) for term in terms):
         raise InputError(f"'{shorten(text)}' multiplies a term by a number. Write I(2 * x) for that.")
     return [() if term == ["1"] else tuple(term) for term in terms]
 
 
 @functools.lru_cache(64)
-def coded_terms(
-    terms: tuple[Term, ...], categorical: frozenset[str]
-) -> list[tuple[Term, list[tuple[str, bool]]]]:
+def coded_terms(terms: tuple[Term, ...], categorical: frozenset[str]) -> list[tuple[Term, list[tuple[str, bool]]]]:
     """The products of factors that give the terms full rank; True marks one without its reference level."""
     if not any(len(term) > 1 and categorical & set(term) for term in terms):
         # Without interactions only the first factor of a formula with no intercept keeps every level.
@@ -160,15 +154,10 @@ def coded_terms(
     aliases = {label: f"f{at}" for at, label in enumerate(dict.fromkeys(f for term in terms for f in term))}
     meaning = {alias: label for label, alias in aliases.items()}
     sample = pd.DataFrame(
-        {
-            alias: pd.Categorical([0, 1]) if label in categorical else [0.0, 1.0]
-            for label, alias in aliases.items()
-        }
+        {alias: pd.Categorical([0, 1]) if label in categorical else [0.0, 1.0] for label, alias in aliases.items()}
     )
     text = " + ".join(["0", *(":".join(aliases[label] for label in term) or "1" for term in terms)])
-    structure = (
-        formulaic.Formula(text).get_model_matrix(sample, context={}, output="numpy").model_spec.structure
-    )
+    structure = formulaic.Formula(text).get_model_matrix(sample, context={}, output="numpy").model_spec.structure
     return [
         (term, [(meaning[factor.factor.expr], factor.reduced) for factor in scoped.factors])
         for term, encoded in zip(terms, structure, strict=True)

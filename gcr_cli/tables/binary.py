@@ -22,9 +22,7 @@ from gcr_cli.tables.table import Table, tidy
 
 def damaged(title: str, kind: str, error: Exception) -> InputError:
     reason = str(error).splitlines()[0][:200] if str(error) else type(error).__name__
-    return InputError(
-        f"{title} is not a readable {kind} file; it may be truncated ({reason}). Export it again."
-    )
+    return InputError(f"{title} is not a readable {kind} file; it may be truncated ({reason}). Export it again.")
 
 
 def parquet_dataset(path: Path, title: str) -> Any:
@@ -44,9 +42,7 @@ def parquet_dataset(path: Path, title: str) -> Any:
 
 def folder_sha256(folder: Path, digests: dict[str, str]) -> str:
     """One hash for a folder, from its files' hashes and their places in it."""
-    lines = sorted(
-        f"{Path(file).relative_to(folder).as_posix()} {digest}\n" for file, digest in digests.items()
-    )
+    lines = sorted(f"{Path(file).relative_to(folder).as_posix()} {digest}\n" for file, digest in digests.items())
     return hashlib.sha256("".join(lines).encode()).hexdigest()
 
 
@@ -78,9 +74,7 @@ def read_parquet(source: Source, options: ReadOptions) -> Table:
 
     table = Table(source.title, [tidy(name) for name in names], loader, options, {"format": "parquet"})
     if folder:
-        table.sha256 = folder_sha256(
-            folder, {file: Source(file, Path(file)).sha256() for file in dataset.files}
-        )
+        table.sha256 = folder_sha256(folder, {file: Source(file, Path(file)).sha256() for file in dataset.files})
     return table
 
 
@@ -112,9 +106,7 @@ def _choose_sheet(sheets: dict[str, Any], title: str, wanted: str | None) -> str
     if wanted is None:
         in_use = [name for name, sheet in sheets.items() if any(map(any, sheet.iter_rows(values_only=True)))]
         if len(in_use) > 1:
-            raise InputError(
-                f"{title} has the sheets {listing(in_use)}. Choose with `read: {{sheet: NAME}}`."
-            )
+            raise InputError(f"{title} has the sheets {listing(in_use)}. Choose with `read: {{sheet: NAME}}`.")
         return (in_use or list(sheets))[0]
     if wanted in sheets:
         return wanted

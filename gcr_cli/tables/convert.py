@@ -54,9 +54,7 @@ def arrow_column(array: Any, name: str, options: ReadOptions) -> Column:
     if pa.types.is_floating(kind) or pa.types.is_null(kind) or exact_as_float:
         numbers_ = _floats(array)
         coded = [code for word in options.na or () if (code := as_number(word)) is not None]
-        return Column(
-            np.where(np.isin(numbers_, coded), np.nan, numbers_) if coded else numbers_, kind="number"
-        )
+        return Column(np.where(np.isin(numbers_, coded), np.nan, numbers_) if coded else numbers_, kind="number")
     try:
         encoded = pc.dictionary_encode(array.cast(pa.large_string()))
     except pa.ArrowException:
@@ -125,9 +123,7 @@ def grid_table(rows: list[list[str]], lines: list[int], title: str, options: Rea
     kept = [i for i, row in enumerate(rows) if lines[i] > (options.skip or 0) and "".join(row).strip()]
     top = 0 if options.skip is not None or not kept else header_index([rows[i] for i in kept[:200]])
     if len(kept) - top < 2:
-        raise InputError(
-            f"{title} has no rows of data below a header. Check the file, and any `read: {{skip}}`."
-        )
+        raise InputError(f"{title} has no rows of data below a header. Check the file, and any `read: {{skip}}`.")
     if top:
         notices.warn(
             f"{title}: took line {lines[kept[top]]} as the header, and skipped {counted(top, 'line')} of text "
@@ -135,9 +131,9 @@ def grid_table(rows: list[list[str]], lines: list[int], title: str, options: Rea
         )
     header_line, names = lines[kept[top]], [tidy(cell) for cell in rows[kept[top]]]
     body, lines = [rows[i] for i in kept[top + 1 :]], [lines[i] for i in kept[top + 1 :]]
-    if all(len(row) == len(names) + 1 for row in body) and all(row[-1].strip() for row in body[:50]):
-        if len({row[0] for row in body}) == len(body):  # R's write.table gives its row names no header
-            names = ["", *names]
+    one_more = all(len(row) == len(names) + 1 for row in body) and all(row[-1].strip() for row in body[:50])
+    if one_more and len({row[0] for row in body}) == len(body):  # R's write.table gives its row names no header
+        names = ["", *names]
     while names and not names[-1] and not any(filled(row[len(names) - 1 :]) for row in body):
         names.pop()
     for number, row in enumerate(body):
@@ -157,6 +153,6 @@ def grid_table(rows: list[list[str]], lines: list[int], title: str, options: Rea
 
     def loader(positions: list[int], _: Collection[int]) -> list[Column]:
         cells = (np.array([row[position] for row in body], dtype=object) for position in positions)
-        return [text_column(*pd.factorize(column), options) for column in cells]
+        return [text_column(codes, texts, options) for codes, texts in map(pd.factorize, cells)]
 
     return Table(title, names, loader, options, {"header_line": header_line}, lines=np.array(lines))

@@ -2,6 +2,7 @@
 
 from dataclasses import asdict
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -13,7 +14,7 @@ from gcr_cli.tables.options import ReadOptions
 from gcr_cli.tables.source import Source
 from gcr_cli.tables.table import Table
 
-Data = Path | bytes | pd.DataFrame  # bytes are what standard input held
+Data: TypeAlias = Path | bytes | pd.DataFrame  # bytes are what standard input held
 
 _SAS_MAGIC = bytes(12) + b"\xc2\xea\x81\x60"
 _IGNORED_KEYS = {

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from gcr_cli.errors import InputError
 
@@ -27,7 +27,7 @@ class Source:
     origin: Path | bytes
 
     @contextmanager
-    def open(self, decompress: bool = True) -> Iterator[IO[bytes]]:
+    def open(self, decompress: bool = True) -> Iterator[Any]:
         try:
             with io.BytesIO(self.origin) if isinstance(self.origin, bytes) else self.origin.open("rb") as raw:
                 start = raw.read(8)
@@ -35,9 +35,7 @@ class Source:
                 openers = [opener for magic, opener in _COMPRESSIONS.items() if start.startswith(magic)]
                 yield openers[0](raw) if openers and decompress else raw
         except (EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError):
-            raise InputError(
-                f"{self.title} is a truncated or damaged compressed file. Copy it again."
-            ) from None
+            raise InputError(f"{self.title} is a truncated or damaged compressed file. Copy it again.") from None
         except OSError as error:
             raise InputError(f"Cannot read {self.title}: {error.strerror or error}.") from None
 
@@ -47,4 +45,4 @@ class Source:
 
     def sha256(self) -> str:
         with self.open(decompress=False) as stream:
-            return hashlib.file_digest(stream, "sha256").hexdigest()  # type: ignore[arg-type]
+            return hashlib.file_digest(stream, "sha256").hexdigest()

@@ -25,7 +25,7 @@ def parse_number(text: str, decimal: str) -> float | None:
 
 def decimal_evidence(texts: Iterable[str]) -> set[str]:
     """The decimal marks that some of `texts` can only be read with."""
-    marks = set()
+    marks: set[str] = set()
     for text in texts:
         if "." in text or "," in text:
             readable = [mark for mark in ".," if parse_number(text, mark) is not None]

@@ -26,9 +26,7 @@ def stack_table(wide: Table, stack: Stack) -> Table:
     names = [*added, *(wide.names[at] for at in kept)]
     for name in added:
         if names.count(name) > 1:
-            raise InputError(
-                f"`stack` would make a second column '{name}' in {wide.title}. Choose another name."
-            )
+            raise InputError(f"`stack` would make a second column '{name}' in {wide.title}. Choose another name.")
     records, items = np.divmod(np.arange(len(wide) * len(positions)), len(positions))
     made = [
         Column(items, list(stack.columns), kind="text", ordered=True),
@@ -37,10 +35,7 @@ def stack_table(wide: Table, stack: Stack) -> Table:
     ]
 
     def loader(wanted: list[int], _: Collection[int]) -> list[Column]:
-        return [
-            made[at] if at < len(added) else wide.column_at(kept[at - len(added)]).take(records)
-            for at in wanted
-        ]
+        return [made[at] if at < len(added) else wide.column_at(kept[at - len(added)]).take(records) for at in wanted]
 
     return replace(wide, names=names, loader=loader, records=records, loaded={})
 
@@ -50,8 +45,5 @@ def _interleave(columns: list[Column]) -> Column:
     if all((column.names, column.kind) == (first.names, first.kind) for column in columns):
         return replace(first, data=np.column_stack([column.data for column in columns]).ravel())
     labels, places = [column.labels() for column in columns], dict[str, int]()
-    codes = [
-        np.array([*(places.setdefault(name, len(places)) for name in own.names), -1])[own.codes]
-        for own in labels
-    ]
+    codes = [np.array([*(places.setdefault(name, len(places)) for name in own.names), -1])[own.codes] for own in labels]
     return Column(np.column_stack(codes).ravel(), list(places))

@@ -44,12 +44,8 @@ class Table:
     def position(self, name: str) -> int:
         matches = self._matches(name)
         if not matches:
-            hint = (
-                " If that is several columns, set `read: {separator: ...}`." if len(self.names) == 1 else ""
-            )
-            raise InputError(
-                f"{self.title} has no column '{name}'. {suggest(name, filter(None, self.names))}{hint}"
-            )
+            hint = " If that is several columns, set `read: {separator: ...}`." if len(self.names) == 1 else ""
+            raise InputError(f"{self.title} has no column '{name}'. {suggest(name, filter(None, self.names))}{hint}")
         if len(matches) > 1:
             raise InputError(
                 f"{self.title} has duplicate column names: '{name}' could be column "
@@ -97,9 +93,7 @@ class Table:
 
 def _plain(name: str) -> str:
     """A name without its case, accents, spaces, dots, hyphens and underscores."""
-    letters = "".join(
-        c for c in unicodedata.normalize("NFKD", name.casefold()) if not unicodedata.combining(c)
-    )
+    letters = "".join(c for c in unicodedata.normalize("NFKD", name.casefold()) if not unicodedata.combining(c))
     return re.sub(r"(?<!\d)[\s._-]+|[\s._-]+(?!\d)", "", letters)
 
 

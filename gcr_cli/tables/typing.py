@@ -17,9 +17,7 @@ _LOGICAL = {"true": 1.0, "false": 0.0}
 _PADDED = re.compile(r"-?0\d")
 
 
-def settle(
-    table: Table, name: str, rows: Array, wanted: Kind | None = None, as_labels: bool = False
-) -> Column:
+def settle(table: Table, name: str, rows: Array, wanted: Kind | None = None, as_labels: bool = False) -> Column:
     """The whole column, typed from what `rows` hold, with its levels in order.
 
     `wanted` is the kind that a saved fit knows. With `as_labels` the column is only ever used as
@@ -91,9 +89,7 @@ def _number_readings(table: Table, names: list[str]) -> list[Array]:
         except pa.ArrowInvalid:
             pass
     marks = {declared} if declared else decimal_evidence(names[:5000]) or table.decimal_marks
-    readings = [
-        np.array([parse_number(name, mark) for name in names], float) for mark in sorted(marks or ".,")
-    ]
+    readings = [np.array([parse_number(name, mark) for name in names], float) for mark in sorted(marks or ".,")]
     return _most_complete(readings)
 
 

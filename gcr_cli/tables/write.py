@@ -14,9 +14,7 @@ def check_target(target: Path, inputs: Iterable[Path]) -> None:
     if target.is_dir():
         raise InputError(f"{target} is a folder. Name a file to write.")
     if not target.resolve().parent.is_dir():
-        raise InputError(
-            f"Cannot write {target}: the folder {target.parent} does not exist. Create it first."
-        )
+        raise InputError(f"Cannot write {target}: the folder {target.parent} does not exist. Create it first.")
     for source in inputs:
         if source.exists() and (
             (target.exists() and target.samefile(source)) or source.resolve() in target.resolve().parents

@@ -1,0 +1,47 @@
+"""Quick seeded versions of `make studies`. The bounds are about three Monte Carlo errors wide."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from studies import designs
+from studies.run import POISSON_PAPER, calibration, nested_coverage, replicate
+
+
+@pytest.mark.parametrize(
+    "spec, truth, draw, arguments, count",
+    [
+        (designs.ZINB, designs.ZINB_TRUTH, designs.zinb, (300, True), 50),
+        (designs.NETWORK, designs.NETWORK_TRUTH, designs.network, (300,), 100),
+        (designs.LINEAR, designs.LINEAR_TRUTH, designs.interactions, (200, True), 60),
+    ],
+    ids=["zinb", "network", "linear"],
+)
+def test_standard_errors_match_the_spread(spec, truth, draw, arguments, count):
+    values, converged, _ = replicate([spec], draw, *arguments, count=count, jobs=1)[0]
+    bias, sd, error, coverage = calibration(values, truth)
+    assert converged == 1 and 0.92 < coverage.mean() < 0.98
+    assert np.abs(np.log(error / sd)).max() < 3 / np.sqrt(2 * count) and np.abs(bias / sd).max() < 0.5
+
+
+def test_bivariate_poisson_means():
+    specs = [designs.POISSON, {**designs.POISSON, "parameterization": "marginal"}]
+    component, marginal = (
+        own[0][..., 0].mean(0) for own in replicate(specs, designs.poisson, 1000, 4, 0.25, count=25, jobs=1)
+    )
+    assert_allclose(component[[0, 1, 4]], POISSON_PAPER[0.25][1000][1], atol=0.04)
+    assert_allclose(marginal[:2], designs.POISSON_BETA[:2] + [0.125, 0], atol=0.03)
+
+
+@pytest.mark.parametrize("form", ["component", "marginal"])
+def test_ten_subjects_with_two_visits_end_in_an_estimate_or_a_boundary(form):
+    spec = {**designs.POISSON, "parameterization": form}
+    assert replicate([spec], designs.poisson, 10, 2, 0, count=100, jobs=1)[0][1] >= 0.99
+
+
+@pytest.mark.parametrize(
+    "family, clusters, kind, count", [("poisson", 200, "robust", 200), ("binomial", 20, "jackknife", 40)]
+)
+def test_nested_coverage(family, clusters, kind, count):
+    converged, coverage = nested_coverage(family, clusters, kind, count)
+    assert converged == 1 and coverage.mean() == pytest.approx(0.95, abs=3 * np.sqrt(0.0475 / (5 * count)))
