@@ -207,7 +207,7 @@ def diagnose(
     """Test the correlation left in subgroups of pairs; with none given, scan the likely ones."""
 
     def work(given: Given, located: Located, workers: Workers) -> Document:
-        fitted, study = fitted_study(given, located, workers)
+        fitted, study = fitted_study(given, located, workers, seed=None)
         options: dict[str, Any] = {"by": by, "within": within, "bins": bins, "influence": influence}
         return diagnose_fit(fitted, study, workers, subgroups=_listed(subgroup), **options)
 

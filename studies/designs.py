@@ -34,14 +34,15 @@ def zinb(rng, clusters, unequal):
 
 
 POISSON = {"estimator": "bivariate-poisson", "family": "poisson", "cluster": "id", "mean": "y ~ trt * time"}
-POISSON_BETA = np.array([1.4531, -0.1869, -0.0328, 0.0195])
+# By random-intercept variance. docs/studies.md explains why the second row is not the one that the paper states.
+POISSON_BETA = {0: np.array([1.4531, -0.1869, -0.0328, 0.0195]), 0.25: np.array([1.5807, -0.1881, -0.0340, 0.0192])}
 
 
 def poisson(rng, clusters, visits, variance):
     """Kalema and Molenberghs's design, with a random intercept of this variance."""
     subject, time = np.divmod(np.arange(clusters * visits), visits)
     trt, time = subject % 2, time + 1
-    predictor = POISSON_BETA @ [np.ones(len(trt)), trt, time, trt * time]
+    predictor = POISSON_BETA[variance] @ [np.ones(len(trt)), trt, time, trt * time]
     y = rng.poisson(np.exp(predictor + np.sqrt(variance) * rng.normal(size=clusters)[subject]))
     return pd.DataFrame({"id": subject, "trt": trt, "time": time, "y": y})
 

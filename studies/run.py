@@ -176,7 +176,7 @@ def poisson():
             for visits, theirs in zip((2, 4, 8, 16), rows, strict=True):
                 runs = replicate(specs, designs.poisson, clusters, visits, variance, count=500)
                 means = [np.nanmean(values[..., 0], axis=0) for values, _, _ in runs]
-                bias = means[1][:2] - designs.POISSON_BETA[:2] - [variance / 2, 0]
+                bias = means[1][:2] - designs.POISSON_BETA[variance][:2] - [variance / 2, 0]
                 ours, theirs, bias = (", ".join(f"{x:.3f}" for x in own) for own in (means[0][[0, 1, 4]], theirs, bias))
                 ended = [f"{converged:.1%} ({boundary:.1%})" for _, converged, boundary in runs]
                 line(clusters, visits, ours, theirs, ended[0], bias, ended[1])

@@ -267,3 +267,13 @@ def test_clusters_from_several_columns():
         gcr_cli.fit(PL, DATA),
         gcr_cli.fit({**PL, "cluster": ["a", "b"]}, DATA.assign(a=DATA.id // 12, b=DATA.id % 12)),
     )
+
+
+@pytest.mark.parametrize("form", ["component", "marginal"])
+def test_a_covariance_that_runs_below_zero_without_end_gives_no_numbers(form):
+    from studies import designs
+
+    fit = gcr_cli.fit(
+        {**designs.POISSON, "parameterization": form}, designs.poisson(np.random.default_rng(1), 10, 2, 0)
+    )
+    assert warned(fit, "lower boundary") and np.isnan(numbers(fit)).all()

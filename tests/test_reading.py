@@ -181,6 +181,7 @@ AMBIGUOUS_NUMBERS = text(
 )
 REFUSED = {
     "stray word": (with_cell("lbase", "unknown"), r"row 201 \(line 202\): column 'lbase' holds 'unknown'"),
+    "units": (text(CLEAN.assign(dose=CLEAN.dose.astype(str) + " mg")), "a number with a unit"),
     "None is not missing": (with_cell("lbase", "None"), "holds 'None'"),
     "infinite": (with_cell("dose", "Inf"), "row 201 .*'dose' is infinite"),
     "duplicate names": (text().replace("y,trt", "trt,trt", 1), "duplicate column names"),
@@ -220,6 +221,7 @@ def test_read_keys_settle_ambiguity(clean, tmp_path):
 def test_levels_that_differ_only_in_case_are_named(tmp_path):
     frame = CLEAN.assign(trt=CLEAN.trt.mask(CLEAN.subject > 50, "Progabide"))
     assert warned(fit(text(frame), tmp_path), "differ only in case")
+    assert warned(fit(FORMS["ids with zeros"], tmp_path), "differ only in spelling")
 
 
 def test_r_habits_and_odd_column_names(clean):

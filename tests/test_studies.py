@@ -30,7 +30,7 @@ def test_bivariate_poisson_means():
         own[0][..., 0].mean(0) for own in replicate(specs, designs.poisson, 1000, 4, 0.25, count=25, jobs=1)
     )
     assert_allclose(component[[0, 1, 4]], POISSON_PAPER[0.25][1000][1], atol=0.04)
-    assert_allclose(marginal[:2], designs.POISSON_BETA[:2] + [0.125, 0], atol=0.03)
+    assert_allclose(marginal[:2], designs.POISSON_BETA[0.25][:2] + [0.125, 0], atol=0.03)
 
 
 @pytest.mark.parametrize("form", ["component", "marginal"])

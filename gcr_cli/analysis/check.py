@@ -30,7 +30,7 @@ def check(study: Study) -> Document:
         dropped=exclusions.reasons,
         n_clusters=design.n_clusters,
         n_pairs=len(design.pairs),
-        cluster_sizes={"min": design.sizes[0], "median": np.median(design.sizes), "max": design.sizes[-1]},
+        cluster_sizes=study.cluster_sizes,
         response_levels=model.encoding.response,
         columns=[_describe(study, name) for name in frame.columns],
         terms=[{"part": own.part, "term": own.name} for own in model.parameters],

@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from gcr_cli import notices
 from gcr_cli.analysis.document import Document, document
 from gcr_cli.analysis.inputs import Given, Located, open_table
 from gcr_cli.analysis.study import Study, prepare_together
 from gcr_cli.analysis.uncertainty import Uncertainty, assess, warn_of_thin_evidence
-from gcr_cli.errors import InputError, NoEstimateError
-from gcr_cli.estimators.estimation import Estimate, estimate
+from gcr_cli.errors import InputError
+from gcr_cli.estimators.estimation import Estimate, estimate, trustworthy
 from gcr_cli.estimators.model import Model
 from gcr_cli.inference.sandwich import sandwich
 from gcr_cli.inference.wald import adjusted_ratio_test, joint_test
@@ -45,12 +44,8 @@ def compare(named: Sequence[tuple[str, Given]], located: Located, workers: Worke
     clusters = [study.clusters(workers) for study in studies]
     results = [estimate(study.model, own) for study, own in zip(studies, clusters, strict=True)]
     errors = [assess(result, study.design, workers, seed) for result, study in zip(results, studies, strict=True)]
-    for name, result, own in zip(names, results, clusters, strict=True):
-        if not result.converged:
-            raise NoEstimateError(f"{name}: {result.verdict.failure}")
-        warn_of_thin_evidence(result.model, own)
-        for message in result.verdict.boundary.values():
-            notices.warn(f"{name}: {message}")
+    for result, own in zip(results, clusters, strict=True):
+        warn_of_thin_evidence(trustworthy(result).model, own)
 
     richest = max(results, key=lambda result: (len(result.model.indices("mean")), len(result.theta)))
     dispersions, rows = richest.model.dispersions(richest.theta), list[dict[str, Any]]()

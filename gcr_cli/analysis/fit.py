@@ -19,7 +19,7 @@ from gcr_cli.design.encoding import Encoding
 from gcr_cli.design.frame import Exclusions
 from gcr_cli.design.plan import make_plan
 from gcr_cli.errors import InputError, NoEstimateError
-from gcr_cli.estimators.estimation import Estimate, estimate
+from gcr_cli.estimators.estimation import Estimate, estimate, trustworthy
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.registry import make_model
 from gcr_cli.inference.wald import summarise
@@ -151,8 +151,11 @@ def restore(given: Given, saved: Document) -> Fitted:
     return Fitted(model, theta, covariance, df, saved)
 
 
-def fitted_study(given: Given, located: Located, workers: Workers, seed: int = 0) -> tuple[Fitted, Study]:
-    """The fit of the spec to these data: a saved one if it is of just these, else a new one."""
+def fitted_study(given: Given, located: Located, workers: Workers, seed: int | None) -> tuple[Fitted, Study]:
+    """The fit of the spec to these data: a saved one if it is of just these, else a new one.
+
+    Without a `seed` only the estimates are wanted, and a new fit skips its standard errors.
+    """
     table, saved = open_table(given.spec, located), given.estimates
     if saved and table.sha256 and table.sha256 == saved["provenance"].get("data_sha256"):
         fitted = restore(given, saved)
@@ -160,4 +163,7 @@ def fitted_study(given: Given, located: Located, workers: Workers, seed: int = 0
     if given.saved:
         notices.note("These are not the saved fit's data and spec, so the model is fitted again.")
     study = prepare(given.spec, table)
-    return restore(given, fit_study(study, workers, seed)), study
+    if seed is not None:
+        return restore(given, fit_study(study, workers, seed)), study
+    theta = trustworthy(estimate(study.model, study.clusters(workers))).theta
+    return Fitted(study.model, theta, np.full((len(theta), len(theta)), np.nan), None, {}), study

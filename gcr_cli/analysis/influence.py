@@ -8,8 +8,7 @@ from gcr_cli.analysis.fit import Fitted
 from gcr_cli.analysis.study import Study
 from gcr_cli.analysis.uncertainty import refit
 from gcr_cli.design.design import Design
-from gcr_cli.errors import NoEstimateError
-from gcr_cli.estimators.estimation import estimate
+from gcr_cli.estimators.estimation import estimate, trustworthy
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.numerics.parallel import Workers
 
@@ -19,9 +18,7 @@ SHOWN, REFITTED = 10, 20
 def influential_clusters(fitted: Fitted, study: Study, workers: Workers) -> list[dict[str, Any]]:
     """One Newton step screens all clusters; the leaders are then really left out, one at a time."""
     model, design = study.model, study.design
-    result = estimate(model, study.clusters(workers), fitted.theta)
-    if not result.converged:
-        raise NoEstimateError(result.verdict.failure)
+    result = trustworthy(estimate(model, study.clusters(workers), fitted.theta))
     theta, inner, at = result.theta, result.model, result.solution.theta
     errors = np.sqrt(np.diag(result.covariance()))
     errors[list(result.verdict.boundary)] = np.inf

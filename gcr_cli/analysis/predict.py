@@ -21,7 +21,7 @@ from gcr_cli.estimators.model import Model
 from gcr_cli.families.distribution import Discrete, Distribution
 from gcr_cli.inference.wald import critical_value, standard_errors
 from gcr_cli.numerics.arrays import Array, ragged_range
-from gcr_cli.spec.expression import column_uses
+from gcr_cli.spec.expression import column_uses, parse_expression
 from gcr_cli.tables.table import Table
 
 Columns = dict[str, Any]
@@ -49,6 +49,10 @@ def new_rows(model: Model, table: Table, pairs: bool) -> Study:
     """The rows that can be predicted, which need no response, and for most means no cluster."""
     reader = copy.copy(model)
     reader.plan = model.plan.for_prediction(response=False, pairs=pairs or not model.marginal_means)
+    where = model.spec.get("where")
+    if where and not all(table.has(name) for name, _ in column_uses(parse_expression(where).tree)):
+        notices.warn("These data lack a column of the fit's `where`, so every row is predicted.")
+        reader.plan = replace(reader.plan, spec=reader.plan.spec.changed(where=None))
     reader.columns = make_columns(reader.plan, model.encoding)
     return Study(reader, usable_rows(reader.plan, table, model))
 

@@ -24,7 +24,7 @@ SHOWN_ROWS, SHOWN_POINTS, SHOWN_COUNTS = 30, 3000, 16
 
 
 def report(fitted: Fitted, study: Study, workers: Workers, cv: Document | None) -> Document:
-    model, design = fitted.model, study.design
+    model = fitted.model
     sections = {
         "correlogram": lambda: _correlogram(fitted, study),
         "scan": lambda: diagnose(fitted, study, workers),
@@ -46,7 +46,7 @@ def report(fitted: Fitted, study: Study, workers: Workers, cv: Document | None) 
         references=model.references,
         association=model.association,
         has_network=not model.marginal_means,
-        cluster_sizes=[design.sizes[0], np.median(design.sizes), design.sizes[-1]],
+        cluster_sizes=study.cluster_sizes,
         cv=cv,
         **found,
     )

@@ -19,8 +19,8 @@ from gcr_cli.design.clusters import LocalClusters
 from gcr_cli.design.design import Design
 from gcr_cli.design.encoding import learn_encoding
 from gcr_cli.design.plan import make_plan
-from gcr_cli.errors import InputError, NoEstimateError, listing
-from gcr_cli.estimators.estimation import estimate
+from gcr_cli.errors import InputError, listing
+from gcr_cli.estimators.estimation import estimate, trustworthy
 from gcr_cli.estimators.model import Model, Sampler
 from gcr_cli.estimators.registry import make_model
 from gcr_cli.inference.wald import critical_value
@@ -85,10 +85,7 @@ def _source(given: Given, table: Table, workers: Workers, truth: Path | dict[str
     if left and theta is None:
         if model.plan.response is None:
             raise InputError(f"--truth has no value for {listing(left)}, and there is no response to fit. Add them.")
-        result = estimate(model, study.clusters(workers))
-        if not result.converged:
-            raise NoEstimateError(f"There is no fit to draw from. {result.verdict.failure}")
-        theta = result.theta
+        theta = trustworthy(estimate(model, study.clusters(workers))).theta
     if left and values:
         notices.warn(f"--truth has no value for {listing(left)}, so the fit's estimates stand in.")
     theta = np.zeros(len(model.parameters)) if theta is None else theta

@@ -40,6 +40,11 @@ class Study:
         """The frame in the design's order of rows."""
         return Frame(self.frame.table, self.design.rows, self.frame.columns, self.frame.exclusions)
 
+    @property
+    def cluster_sizes(self) -> dict[str, float]:
+        sizes = self.design.sizes
+        return {"min": sizes[0], "median": float(np.median(sizes)), "max": sizes[-1]}
+
     def clusters(self, workers: Workers | None = None) -> LocalClusters:
         return LocalClusters(self.model.batches(self.design), workers)
 

@@ -76,8 +76,7 @@ class Frame:
                 column = replace(column.as_text(), numbers=column.numbers)
             elif wanted and column.kind == "text" and column.numbers is not None:
                 column = replace(column, kind=wanted)
-            if column.kind == "text":
-                warn_of_lookalikes(name, column.names or [])
+            warn_of_lookalikes(name, column, as_label)
             added[name] = column
         return self.with_columns(added)
 

@@ -92,7 +92,7 @@ class BivariatePoisson(PairwiseModel):
             sums = clusters.map(lambda batch: self.matrices(batch, zero).slopes(np.ones(batch.n_rows)).sum(0))
             alpha = scaled_inverse(survey.pair_gram) @ sum(sums) / 2 * np.log(0.1 * means.min())
         else:
-            survey.units[self.slices["correlation"]] /= means.max()
+            survey.units[self.slices["correlation"]] *= 8 / means.max()  # the first step is at most half a mean
         return np.append(beta, alpha)
 
     def solve(self, clusters: Clusters, start: Array, units: Array) -> Solution:
@@ -102,7 +102,7 @@ class BivariatePoisson(PairwiseModel):
         if solution.converged or solution.point is None:
             return solution
         iterations, theta = solution.iterations, start
-        for power in range(1, 9):
+        for power in range(2, 9):
             self.barrier = 10.0**-power
             solution = super().solve(clusters, theta, units)
             iterations, theta = iterations + solution.iterations, solution.theta
@@ -164,15 +164,20 @@ class BivariatePoisson(PairwiseModel):
         if not alpha:
             return Verdict()
         own_share, mean_share, _ = np.min(clusters.map(lambda batch: self._extremes(batch, theta)), axis=0)
+        if mean_share < NEAR_LIMIT:
+            # With c < 0 some unobserved pairs get negative probability, which the observed ones can gain without end.
+            message = (
+                "The covariance runs to its lower boundary, where a mean is 0 and the formula is no longer a "
+                "distribution, so no term has an estimate. Use `correlation: independence`, or `estimator: gee`."
+            )
+            everything = list(range(len(theta)))
+            return Verdict(None, dict.fromkeys(everything, message), everything)
         if own_share < NEAR_LIMIT:
             message = (
                 "The covariance is at its upper boundary, the smallest fitted mean: the counts are more alike than "
                 "a bivariate Poisson allows. The other errors take that limit as given. Use `estimator: copula`."
             )
             return Verdict(None, dict.fromkeys([*np.flatnonzero(extreme).tolist(), *alpha], message))
-        if mean_share < NEAR_LIMIT:
-            message = "The covariance is at its lower boundary, where a mean is 0. Use `correlation: independence`."
-            return Verdict(None, dict.fromkeys(alpha, message))
         message = (
             "The covariance runs to its boundary at 0 for some pairs. Use `transform: identity`, which lets it be "
             "negative, or `correlation: independence`."

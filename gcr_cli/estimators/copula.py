@@ -92,6 +92,7 @@ class Copula(PairwiseModel):
             simpler = "negative-binomial" if self.family.dispersion else "poisson"
             message = f"The data show no zero inflation: its share runs to the boundary at 0. Use `family: {simpler}`."
             verdict.boundary.update(dict.fromkeys(zero, message))
+            verdict.meaningless = zero
         else:
             message = "Zero inflation runs to a boundary (a share of 0 or 1) for some rows. Use a simpler `zero`."
             verdict.boundary.update({at: message for at in zero if extreme[at]})

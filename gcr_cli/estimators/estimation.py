@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gcr_cli import notices
 from gcr_cli.design.clusters import Clusters
-from gcr_cli.errors import listing
+from gcr_cli.errors import NoEstimateError, listing
 from gcr_cli.estimators.conditioning import condition
 from gcr_cli.estimators.glm import fit_glm
 from gcr_cli.estimators.model import Evidence, Model, Verdict
@@ -25,7 +26,7 @@ class Estimate:
     clusters: Clusters
     solution: Solution
     jacobian: Array  # of the model's parameters in the fitted ones
-    infinite: Array  # marks the parameters that run to infinity
+    infinite: Array  # marks the parameters that run to infinity, or otherwise have no value
 
     @property
     def converged(self) -> bool:
@@ -90,11 +91,21 @@ def estimate(model: Model, clusters: Clusters, warm: Array | None = None) -> Est
             "needs times in whole steps of 1. Number the visits, or use `correlation: independence` or exchangeable."
         )
     verdict.failure = verdict.failure or _failure(model, solution, extreme, verdict)
-    for at in model.indices("zero"):  # where the inflation vanishes, none of its terms has a value
-        extreme[at] |= at in verdict.boundary
+    extreme[verdict.meaningless] = True
     result = Estimate(theta, verdict, model, clusters, solution, jacobian, extreme)
     if result.converged and not (np.isfinite(theta).all() and np.isfinite(result.covariance()).all()):
         verdict.failure = "The data do not identify every parameter: the curvature is singular. Simplify the model."
+    return result
+
+
+def trustworthy(result: Estimate) -> Estimate:
+    """The estimate, for an analysis that cannot go on without one."""
+    if not result.converged:
+        raise NoEstimateError(
+            f"The fit of {result.model.spec.title} has no trustworthy estimate. {result.verdict.failure}"
+        )
+    for message in result.verdict.boundary.values():
+        notices.warn(message)
     return result
 
 

@@ -61,6 +61,7 @@ class Verdict:
 
     failure: str | None = None  # why there is no trustworthy estimate
     boundary: dict[int, str] = field(default_factory=dict)  # by parameter, the explanation
+    meaningless: list[int] = field(default_factory=list)  # parameters whose value there says nothing
 
 
 @dataclass(frozen=True)

@@ -170,10 +170,13 @@ class Qelr(Model):
         )
 
     def mean(self, design: Design, theta: Array) -> tuple[Array, Array]:
+        if not self.indices("correlation"):
+            return super().mean(design, theta)
         return self._moments(design, theta, with_gradient=True)[:2]
 
     def marginal(self, design: Design, theta: Array) -> Distribution:
-        return Binomial(self._moments(design, theta)[0], design.trials)
+        means = self._moments if self.indices("correlation") else self.mean
+        return Binomial(means(design, theta)[0], design.trials)
 
     def _chances(self, design: Design, theta: Array) -> Array:
         predictors = [self._conditionals(batch)(theta) for batch in self.structure.batches(design)]

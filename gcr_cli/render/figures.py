@@ -127,6 +127,7 @@ def _heat_map(figure: Figure, cluster: dict[str, Any]) -> str:
     matrix, labels = np.array(cluster["correlation"], float), [_label(own, 14) for own in cluster["labels"]]
     figure.set_figheight(float(np.clip(2.4 + 0.13 * len(labels), 3.2, 6)))
     axes = figure.subplots()
+    figure.set_layout_engine("compressed")
     negative = np.nanmin(matrix) < -0.005
     image = axes.imshow(
         matrix,
@@ -206,7 +207,7 @@ def _counts(figure: Figure, counts: dict[str, list[Any]]) -> str:
     axes.bar(places, counts["observed"], color=BLUE, alpha=0.45, label="observed")
     axes.plot(places, counts["expected"], "D", color=ORANGE, label="expected")
     labels = [textwrap.fill(_label(own, 30), 15) for own in counts["labels"]]
-    axes.set_xticks(places, labels, rotation=45 * (len(labels) * max(map(len, labels)) > 80))
+    axes.set_xticks(places, labels, rotation=45 * (len(labels) * max(map(len, labels)) > 60))
     axes.set(xlabel="response", ylabel="rows")
     figure.legend(loc="outside upper right", ncols=2)
     return "How many rows have each response, beside how many the model expects."
@@ -225,6 +226,6 @@ def _influence(figure: Figure, rows: list[dict[str, Any]]) -> str:
     figure.set_figheight(0.22 * len(rows) + 0.8)
     axes = figure.subplots()
     axes.barh(range(len(rows)), np.nan_to_num(_column(rows, "change_in_std_errors")), color=BLUE, height=0.6)
-    _list_axis(axes, [f"{_label(row['cluster'], 16)}: {_label(row['term'], 32)}" for row in rows])
+    _list_axis(axes, [f"{_label(row['cluster'], 16)}: {row['part'] or ''} {_label(row['term'], 28)}" for row in rows])
     axes.set_xlabel("change without the cluster, in standard errors")
     return "The clusters whose removal moves an estimate most, each with the term that it moves."

@@ -12,7 +12,7 @@ from gcr_cli.analysis.document import Document
 from gcr_cli.render.figures import Picture
 from gcr_cli.render.formats import to_html
 from gcr_cli.render.text import visible
-from gcr_cli.render.views import Block, influence_grid, rows_sentence, view
+from gcr_cli.render.views import Block, influence_grid, rows_sentence, sizes_sentence, view
 
 _ERRORS = {
     "robust": "cluster-robust (sandwich) standard errors",
@@ -37,9 +37,9 @@ def to_page(report: Document, pictures: dict[str, Picture]) -> str:
         response=report["response"],
         opening=opening,
         words=model_in_words(report),
-        spec=yaml.safe_dump(fit["spec"], sort_keys=False, allow_unicode=True, width=90, default_flow_style=None),
+        spec=yaml.safe_dump(fit["spec"], sort_keys=False, allow_unicode=True, width=80),
         data=rest[0],
-        sizes=report["cluster_sizes"],
+        sizes=sizes_sentence(report["cluster_sizes"]),
         file=Path(fit["provenance"]["data_file"] or "").name,
         provenance=fit["provenance"],
         warnings=list(dict.fromkeys([*fit.get("warnings", ()), *report["warnings"]])),

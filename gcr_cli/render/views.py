@@ -51,6 +51,12 @@ def rows_sentence(result: Document) -> str:
     return text + f" `where` excluded {counted(result['n_filtered'], 'row')}." * bool(result["n_filtered"])
 
 
+def sizes_sentence(sizes: Row) -> str:
+    if sizes["min"] == sizes["max"]:
+        return f"Each cluster holds {counted(sizes['min'], 'row')}."
+    return f"Clusters hold {sizes['min']:,} to {sizes['max']:,} rows (median {sizes['median']:g})."
+
+
 def _levels_sentence(spec: Row, levels: list[str] | None) -> Iterator[str]:
     if levels and spec["family"] == "ordinal":
         yield f"Response levels: {' < '.join(levels)}."
@@ -236,11 +242,7 @@ def _predict(result: Document) -> Iterator[Block]:
 def _check(result: Document) -> Iterator[Block]:
     how = ", ".join(f"{key.replace('_', ' ')} {value}" for key, value in result["read"].items())
     yield f"Read {counted(result['n_rows'], 'row')} from {result['file']} ({how})."
-    sizes = result["cluster_sizes"]
-    lines = [
-        f"Using {rows_sentence(result)}",
-        f"Clusters hold {sizes['min']:,} to {sizes['max']:,} rows (median {sizes['median']:g}).",
-    ]
+    lines = [f"Using {rows_sentence(result)}", sizes_sentence(result["cluster_sizes"])]
     yield " ".join([*lines, *_levels_sentence(result["spec"], result["response_levels"])])
 
     def values(row: Row) -> str:

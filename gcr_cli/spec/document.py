@@ -17,7 +17,8 @@ _CURLY_SCALAR = re.compile("[\u201c\u201d\u2018\u2019](.*)[\u201c\u201d\u2018\u2
 
 
 def parse_yaml(text: str, title: str) -> tuple[Any, Lines]:
-    text = re.sub(r"(?m)^[ \t]+", lambda indent: indent[0].expandtabs(4), text.replace("\u00a0", " "))
+    step = min(map(len, re.findall(r"(?m)^ +(?=\w)", text)), default=2)  # a tab is one step of the file's indentation
+    text = re.sub(r"(?m)^[ \t]+", lambda indent: indent[0].expandtabs(min(step, 8)), text.replace("\u00a0", " "))
     text = text.replace("\t", " ")
     try:
         _check_size(text, title)

@@ -24,6 +24,7 @@ from gcr_cli.tables.table import Table
 
 SMALL_BYTES = 1_000_000
 _ENCODING_REMEDY = "name its encoding, as in `read: {encoding: cp1250}`, or save it as UTF-8"
+_ID = re.compile(r"0[0-9]+|[0-9]{16,}")
 _SPEC_LINE = re.compile(r"^(mean|family|cluster|estimator)\s*:|^\s*\"format\"\s*:\s*\"gcr-", re.MULTILINE)
 
 
@@ -113,7 +114,10 @@ def _read_quickly(source: Source, sample: Table) -> Table:
             for at in positions
             if at not in as_labels
             and points_are_decimal
-            and all(as_number(text) is not None for text in (sample.column_at(at).names or ())[:200])
+            and all(
+                as_number(text) is not None and not _ID.fullmatch(text)
+                for text in (sample.column_at(at).names or ())[:200]
+            )
         ]
         if columns := arrow_columns(positions, numeric) or (numeric and arrow_columns(positions, ())):
             return columns

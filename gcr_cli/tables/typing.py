@@ -14,6 +14,8 @@ from gcr_cli.tables.spellings import DATE_ORDERS, decimal_evidence, parse_date, 
 from gcr_cli.tables.table import Table
 
 _LOGICAL = {"true": 1.0, "false": 0.0}
+_MEASUREMENT = re.compile(r"-?([$€£¥]?) ?-?[0-9][0-9.,]*( ?[%$€£¥]| [^\s0-9]{1,8}|)")
+MOST_DOSES = 8  # up to this many values such as "10 mg" pass for the levels of a factor
 _PADDED = re.compile(r"-?0\d")
 
 
@@ -63,16 +65,32 @@ def settle(table: Table, name: str, rows: Array, wanted: Kind | None = None, as_
                 f"`read: {{na: [...]}}` if it means missing; `read: {{{key}: ...}}` sets how {kind}s are "
                 "read. If the column is categorical, give its `levels`.",
             )
+    if not as_labels and len(names) > MOST_DOSES and _are_measurements(names):
+        problem = (
+            "a number with a unit or sign. Remove that from the column; or if it is categorical, give its `levels`."
+        )
+        raise refuse(np.ones(len(names), bool), problem)
     return _in_order(replace(column, kind="text"))
 
 
-def warn_of_lookalikes(name: str, levels: list[str]) -> None:
-    seen: dict[str, str] = {}
-    for level in levels:
-        twin = seen.setdefault(" ".join(level.casefold().split()), level)
+def _are_measurements(names: list[str]) -> bool:
+    found = [_MEASUREMENT.fullmatch(name) for name in names[:200]]
+    return all(found) and len({own.groups() for own in found if own}) == 1
+
+
+def warn_of_lookalikes(name: str, column: Column, as_label: bool) -> None:
+    """Of labels that are probably meant to be one."""
+    if column.names is None or not (as_label or column.kind == "text"):
+        return
+    numeric = column.numbers is not None and column.kind != "text" and max(map(len, column.names), default=0) < 16
+    keys = column.numbers if numeric else (" ".join(level.casefold().split()) for level in column.names)
+    seen: dict[object, str] = {}
+    for key, level in zip(() if keys is None else keys, column.names, strict=True):
+        twin = seen.setdefault(key, level)
         if twin != level:
             notices.warn(
-                f"Column '{name}' has values that differ only in case or spacing ({listing([twin, level])}). "
+                f"Column '{name}' has values that differ only in "
+                f"{'spelling' if numeric else 'case or spacing'} ({listing([twin, level])}). "
                 "They count as different; correct the data if they are the same."
             )
             return
