@@ -13,7 +13,7 @@ QUIET_SECONDS = 0.7  # quicker work shows no progress
 class Console(Listener):
     def __init__(self) -> None:
         self.said: set[str] = set()
-        self.began = time.monotonic()
+        self.began: float | None = None
         self.display: Any = None
         self.task: str | None = None
 
@@ -24,6 +24,7 @@ class Console(Listener):
             print(visible(message), file=sys.stderr)
 
     def progress(self, task: str, done: int, total: int | None) -> None:
+        self.began = self.began or time.monotonic()
         if not sys.stderr.isatty() or time.monotonic() - self.began < QUIET_SECONDS:
             return
         if task != self.task:

@@ -119,7 +119,7 @@ def _widened(solution: Solution, count: int) -> Solution:
 
 def _failure(model: Model, solution: Solution, extreme: Array, verdict: Verdict) -> str | None:
     running = [own for at, own in enumerate(model.parameters) if extreme[at] and at not in verdict.boundary]
-    names = listing(own.name for own in running)
+    names = listing(own.name if own.part == "mean" else f"{own.part}/{own.name}" for own in running)
     if any(own.part in model.separable_parts for own in running):
         return (
             f"Separation: the terms {names} predict some responses perfectly, so their estimates run to "
@@ -127,7 +127,7 @@ def _failure(model: Model, solution: Solution, extreme: Array, verdict: Verdict)
         )
     if running:
         return (
-            f"The {running[0].part} terms {names} run to infinity: some responses agree or differ perfectly. "
+            f"The terms {names} run to infinity: some responses agree or differ perfectly. "
             "Look for duplicated rows, or simplify that part of the model."
         )
     if solution.converged:
@@ -140,7 +140,7 @@ def _failure(model: Model, solution: Solution, extreme: Array, verdict: Verdict)
     usual = model.family.links[0]
     link = f", or means leave their range under this link (try `link: {usual}`)" * (model.link.name != usual)
     return (
-        f"No convergence: the fit runs into the edge of the parameter space, where a correlation matrix stops "
+        f"No convergence: the fit runs into the boundary of the parameter space, where a correlation matrix stops "
         f"being positive definite{link}. Look for duplicated rows or a response that never changes within a "
         "cluster, or simplify `correlation`."
     )

@@ -1,0 +1,44 @@
+"""Runs each `sh` block of the README and the tutorial on a terminal; a `text` block quotes its output."""
+
+import contextlib
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+from helpers import ROOT
+
+pty = pytest.importorskip("pty")
+
+
+def on_terminal(script, folder):
+    reader, writer = pty.openpty()
+    script = f'set -e; gcr() {{ "{sys.executable}" -m gcr_cli "$@"; }}\n{script}'
+    environment = {**os.environ, "NO_COLOR": "1", "COLUMNS": "80"}
+    process = subprocess.Popen(["bash", "-c", script], cwd=folder, stdin=writer, stdout=writer, env=environment)
+    os.close(writer)
+    output = b""
+    with contextlib.suppress(OSError):  # how a terminal ends
+        while block := os.read(reader, 65536):
+            output += block
+    os.close(reader)
+    assert process.wait() == 0
+    return output.decode().splitlines()
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+def test_commands_run_and_print_what_is_shown(page, tmp_path):
+    blocks = re.findall(r"```(sh|text)\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+    for kind, content in blocks:
+        if kind == "sh":
+            printed = on_terminal(content, tmp_path)
+        else:
+            assert [line for line in content.splitlines() if line not in (*printed, "...")] == [], "\n".join(printed)
+    assert (tmp_path / "report.html").exists()
+
+
+def test_links_lead_somewhere():
+    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        for target in re.findall(r"\]\(([\w./-]+\.md)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), (page, target)
