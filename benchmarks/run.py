@@ -64,11 +64,7 @@ def peer_times(frame, ours):
     def statsmodels():
         exog = sm.add_constant(frame.filter(regex="^x").to_numpy())
         return sm.GEE(
-            frame.y.to_numpy(),
-            exog,
-            frame.id,
-            family=sm.families.Binomial(),
-            cov_struct=sm.cov_struct.Exchangeable(),
+            frame.y.to_numpy(), exog, frame.id, family=sm.families.Binomial(), cov_struct=sm.cov_struct.Exchangeable()
         ).fit()
 
     seconds, result = timed(statsmodels)
@@ -134,10 +130,7 @@ def commands():
             command(GCR, "cv", "--folds", "5", "--repeats", "15", cwd=folder, runs=2),
             15,
         )
-    for words, modules, limit in (
-        (["fit", "specs/ohio.yaml"], "pandas, formulaic", 1.4),
-        (["--help"], "click", 2),
-    ):
+    for words, modules, limit in ((["fit", "specs/ohio.yaml"], "pandas, formulaic", 1.4), (["--help"], "click", 2)):
         ours, base = command(GCR, *words, cwd=ROOT), command(sys.executable, "-c", f"import {modules}")
         measured = f"{ours:.3g} s, {ours / base:.2f}× `import {modules}`"
         row(f"`gcr {' '.join(words)}`", measured, f"at most {limit}×", ours / base <= limit)
@@ -182,12 +175,7 @@ def memory():
             assert status == 0
             peak = usage.ru_maxrss * 1024 / 1e9
             measured = f"{peak:.2f} GB, {time.perf_counter() - began:.0f} s"
-            row(
-                f"{name}, ten million rows of 10 terms from {file.partition('.')[2]}",
-                measured,
-                "under 4 GB",
-                peak < 4,
-            )
+            row(f"{name}, ten million rows of 10 terms from {file.partition('.')[2]}", measured, "under 4 GB", peak < 4)
 
 
 if __name__ == "__main__":

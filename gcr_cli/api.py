@@ -37,20 +37,6 @@ from gcr_cli.render import formats
 from gcr_cli.render.views import view
 from gcr_cli.tables.write import check_target, make_folder, write_file
 
-__all__ = [
-    "Result",
-    "check",
-    "compare",
-    "cv",
-    "diagnose",
-    "example",
-    "fit",
-    "predict",
-    "report",
-    "simulate",
-    "test",
-]
-
 File = str | os.PathLike[str]
 _TABLES = {
     *("estimates", "implied_correlations", "boundary", "scores", "differences", "per_repeat", "failures"),
@@ -256,12 +242,7 @@ test.__test__ = False  # type: ignore[attr-defined]  # so that pytest does not c
 
 
 def compare(
-    specs: Sequence[Any],
-    data: Any = None,
-    *,
-    seed: int = 0,
-    jobs: int | None = None,
-    scheduler: str | None = None,
+    specs: Sequence[Any], data: Any = None, *, seed: int = 0, jobs: int | None = None, scheduler: str | None = None
 ) -> Result:
     """Information criteria and tests of nested models, on the rows common to all specs."""
     named = _named(specs)
@@ -301,11 +282,7 @@ def simulate(
 def check(spec: Any, data: Any = None) -> Result:
     """How the data are read, the rows dropped, and the model's terms, without fitting."""
     return _run(
-        spec,
-        data,
-        1,
-        None,
-        lambda given, located, _: check_study(prepare(given.spec, open_table(given.spec, located))),
+        spec, data, 1, None, lambda given, located, _: check_study(prepare(given.spec, open_table(given.spec, located)))
     )
 
 

@@ -79,13 +79,7 @@ def interactions(rng, clusters, linear):
     (x1, x2), (u1, u2) = rng.normal(size=(2, clusters, 15)), rng.integers(3, size=(2, clusters, 15))
     coupling = -1.4 * (u1[:, None] == u1[..., None]) - 0.5 * (u2[:, None] == u2[..., None])
     return _gibbs(
-        rng,
-        -2.4 - 2 * x1 - 2.6 * x2,
-        coupling if linear else np.full((1, 15, 15), -1.4),
-        x1=x1,
-        x2=x2,
-        u1=u1,
-        u2=u2,
+        rng, -2.4 - 2 * x1 - 2.6 * x2, coupling if linear else np.full((1, 15, 15), -1.4), x1=x1, x2=x2, u1=u1, u2=u2
     )
 
 

@@ -122,10 +122,7 @@ def table(title, *headers):
 
 
 def line(*cells):
-    print(
-        f"| {' | '.join(f'{cell:.3f}' if isinstance(cell, float) else str(cell) for cell in cells)} |",
-        flush=True,
-    )
+    print(f"| {' | '.join(f'{cell:.3f}' if isinstance(cell, float) else str(cell) for cell in cells)} |", flush=True)
 
 
 def copula():
@@ -140,18 +137,7 @@ def copula():
             f"Case {case}; at n = 400 and 200, {runs[0][1]:.1%} and {runs[1][1]:.1%} converged, {runs[0][2]:.1%} "
             f"and {runs[1][2]:.1%} at a boundary:"
         )
-        table(
-            title,
-            "",
-            "bias",
-            "SD",
-            "SE/SD",
-            "coverage",
-            "paper's SD",
-            "paper's SE/SD",
-            "n = 200: SE/SD",
-            "coverage",
-        )
+        table(title, "", "bias", "SD", "SE/SD", "coverage", "paper's SD", "paper's SE/SD", "n = 200: SE/SD", "coverage")
         for name, (bias, sd, error, coverage), own, paper in zip(
             names, large.T, small.T, COPULA_PAPER[unequal], strict=True
         ):
@@ -183,16 +169,7 @@ def poisson():
 
 
 def qelr():
-    table(
-        "Ranges over the parameters:",
-        "table",
-        "n",
-        "converged",
-        "SE/SD",
-        "paper's",
-        "coverage",
-        "largest bias / SD",
-    )
+    table("Ranges over the parameters:", "table", "n", "converged", "SE/SD", "paper's", "coverage", "largest bias / SD")
     settings = {
         1: (designs.NETWORK, designs.NETWORK_TRUTH, designs.network, ()),
         2: (designs.COMMON, designs.COMMON_TRUTH, designs.interactions, (False,)),

@@ -30,10 +30,7 @@ def test_cv_check_table():
     [
         (
             {"correlation": "independence"},
-            [
-                [23923, 159, 0.15109, 0, 0.15109, 19.149, 4.728],
-                [1045, 146, 0.78449, 0, 0.78449, 16.368, 11.039],
-            ],
+            [[23923, 159, 0.15109, 0, 0.15109, 19.149, 4.728], [1045, 146, 0.78449, 0, 0.78449, 16.368, 11.039]],
         ),
         (
             {},
@@ -86,10 +83,7 @@ def test_unseen_levels_and_failed_folds_are_counted_for_every_model():
 
 
 def test_knots_and_centres_are_learnt_on_the_training_part():
-    spec, frame = (
-        {**PL, "mean": "real ~ bs(x, df=5) + ns(w, df=2) + poly(when, 2)"},
-        DATA.assign(fold=DATA.id % 2),
-    )
+    spec, frame = ({**PL, "mean": "real ~ bs(x, df=5) + ns(w, df=2) + poly(when, 2)"}, DATA.assign(fold=DATA.id % 2))
     held_out = gcr_cli.cv(spec, frame, fold_column="fold", predictions=True).predictions.query(
         "model == 'spec' and fold == '0'"
     )
@@ -162,10 +156,7 @@ def test_wald_tests_and_constraints():
     fit = gcr_cli.fit(example("prenatal"))
     tests = gcr_cli.test(fit).tests.set_index(["part", "term"])
     names = [("mean", "indig[T.NoSpa]"), ("mean", "indig[T.Spanish]")]
-    values, block = (
-        fit.estimates.set_index(["part", "term"]).estimate[names],
-        fit.covariance.loc[names, names],
-    )
+    values, block = (fit.estimates.set_index(["part", "term"]).estimate[names], fit.covariance.loc[names, names])
     assert tests.p_value["mean", "indig"] == pytest.approx(stats.chi2.sf(values @ np.linalg.solve(block, values), 2))
     assert ("correlation", "same_mother") in tests.index
     rows = gcr_cli.test(
@@ -192,10 +183,7 @@ def test_compare_uses_common_rows_and_one_dispersion():
     small, large = spec_for("gee", "gaussian", mean="real ~ arm"), spec_for("gee", "gaussian")
     result, own = gcr_cli.compare([small, large], frame), gcr_cli.fit(large, frame)
     assert result.n_obs == len(frame) - 4 and warned(result, "common")
-    assert result.models.QIC[1] == pytest.approx(own.criteria["QIC"]) and list(result.models["rank"]) == [
-        2,
-        1,
-    ]
+    assert result.models.QIC[1] == pytest.approx(own.criteria["QIC"]) and list(result.models["rank"]) == [2, 1]
     assert result.tests.p_value[0] == pytest.approx(own.estimates.p_value[1])
     assert gcr_cli.compare([small, {**large, "mean": "real ~ x + w"}], frame).tests.empty
     for rival, message in (
@@ -217,13 +205,7 @@ def test_the_adjusted_likelihood_ratio_keeps_its_level():
 
 def test_simulate_plans_a_study_that_has_no_responses():
     design = pd.DataFrame({"id": np.repeat([1, 2], 5), "arm": np.repeat([0, 1], 5)})
-    spec = {
-        "estimator": "gee",
-        "family": "gaussian",
-        "cluster": "id",
-        "mean": "y ~ arm",
-        "correlation": "exchangeable",
-    }
+    spec = {"estimator": "gee", "family": "gaussian", "cluster": "id", "mean": "y ~ arm", "correlation": "exchangeable"}
     truth = {"mean": {"Intercept": 0, "arm": 0.3}, "dispersion": {"phi": 1}, "correlation": {"alpha": 0.2}}
     result = gcr_cli.simulate(spec, design, truth=truth, clusters=100, replicates=300, jobs=1)
     arm, sd = result.parameters.iloc[1], np.sqrt(4 * (1 + 4 * 0.2) / 500)

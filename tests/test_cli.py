@@ -111,11 +111,7 @@ def test_text_from_the_data_stays_text(tmp_path):
         assert not [cell for cell in cells if re.match(r"[=@+]|-\D|.*\x1b", cell)]
     frame.to_csv(tmp_path / "data.csv", index=False)
     done = run(
-        "fit",
-        "-",
-        "data.csv",
-        input=json.dumps(spec_for("gee", "gaussian", levels={"arm": ["c"]})),
-        cwd=tmp_path,
+        "fit", "-", "data.csv", input=json.dumps(spec_for("gee", "gaussian", levels={"arm": ["c"]})), cwd=tmp_path
     )
     assert "calc" in done.stderr and "\x1b" not in done.stderr
 
@@ -161,9 +157,5 @@ def test_every_example_fits(name, tmp_path):
 def test_init_writes_a_spec_that_fits(name, tmp_path):
     assert run("init", ROOT / "data" / f"{name}.csv", cwd=tmp_path).returncode == 0
     checked = gcr_cli.check(tmp_path / "spec.yaml")
-    assert checked.spec["cluster"] in ("id", "patient") and checked.spec["mean"].split()[0] in (
-        "resp",
-        "outcome",
-        "y",
-    )
+    assert checked.spec["cluster"] in ("id", "patient") and checked.spec["mean"].split()[0] in ("resp", "outcome", "y")
     assert gcr_cli.fit(tmp_path / "spec.yaml").converged

@@ -47,16 +47,7 @@ def test_a_sharded_fit_equals_the_local_one(key, cluster, folder, monkeypatch):
     monkeypatch.setattr("gcr_cli.analysis.fit.open_table", lambda *_: pytest.fail("the client read the rows"))
     remote = gcr_cli.fit(SPECS[key], folder, scheduler=cluster.scheduler_address)
     same_fit(remote, local)
-    for field in (
-        "n_obs",
-        "n_dropped",
-        "n_filtered",
-        "dropped",
-        "n_clusters",
-        "provenance",
-        "warnings",
-        "df",
-    ):
+    for field in ("n_obs", "n_dropped", "n_filtered", "dropped", "n_clusters", "provenance", "warnings", "df"):
         assert remote[field] == local[field]
     assert list(remote.estimates.term) == list(local.estimates.term)
     pd.testing.assert_frame_equal(remote.implied_correlations, local.implied_correlations)

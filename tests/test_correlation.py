@@ -79,13 +79,7 @@ LAGGED = "~ 1 + lag(t)", [0.3, -0.04], lambda r: 0.3 - 0.04 * lag(r.t)
 )
 def test_matrices_match_dense_ones(seed, options, correlation, alpha, gamma, transform):
     frame = nested(seed)
-    spec = {
-        "family": "gaussian",
-        "cluster": "id",
-        "time": "t",
-        "mean": "real ~ 1",
-        "correlation": correlation,
-    }
+    spec = {"family": "gaussian", "cluster": "id", "time": "t", "mean": "real ~ 1", "correlation": correlation}
     study = study_of({**spec, **options}, frame)
     design = study.design
     ours = study.model.structure.at(design, np.array(alpha))

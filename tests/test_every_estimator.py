@@ -82,10 +82,7 @@ def test_worker_processes_change_nothing(monkeypatch):
 
     def results(jobs):
         bootstrap = gcr_cli.fit({**spec, "std_errors": "bootstrap", "bootstrap_replicates": 20}, DATA, jobs=jobs)
-        others = (
-            gcr_cli.cv(spec, DATA, repeats=2, jobs=jobs),
-            gcr_cli.simulate(spec, DATA, replicates=6, jobs=jobs),
-        )
+        others = (gcr_cli.cv(spec, DATA, repeats=2, jobs=jobs), gcr_cli.simulate(spec, DATA, replicates=6, jobs=jobs))
         return [result.to_dict() for result in (bootstrap, *others)]
 
     serial = results(1)

@@ -86,10 +86,7 @@ def test_a_working_matrix_that_is_not_positive_definite_is_explained():
     "term, values", [("rare", (DATA.binary == 1) & (DATA.id < 9)), ("copy", DATA.binary + DATA.x / 99)]
 )
 def test_separation_is_named(estimator, term, values):
-    frame, spec = (
-        DATA.assign(**{term: values * 1.0}),
-        spec_for(estimator, "binomial", mean=f"binary ~ w + {term}"),
-    )
+    frame, spec = (DATA.assign(**{term: values * 1.0}), spec_for(estimator, "binomial", mean=f"binary ~ w + {term}"))
     fit = gcr_cli.fit(spec, frame)
     assert not fit.converged and "Separation" in fit.failure and f"'{term}'" in fit.failure
     if estimator == "qelr":
@@ -117,11 +114,7 @@ def test_stack_equals_the_long_file():
     wide = data("ohio").pivot(index=["id", "smoke"], columns="age", values="resp").add_prefix("age").reset_index()
     stack = {"columns": ["age-2", "age-1", "age0", "age1"], "id": "child"}
     spec = example(
-        "ohio_network",
-        stack=stack,
-        cluster="child",
-        mean="y ~ 0 + item + smoke",
-        correlation="~ 0 + pair(item)",
+        "ohio_network", stack=stack, cluster="child", mean="y ~ 0 + item + smoke", correlation="~ 0 + pair(item)"
     )
     fit = gcr_cli.fit(spec, wide.drop(columns="id"))
     same_fit(fit, gcr_cli.fit(example("ohio_network")))
@@ -264,8 +257,7 @@ def test_pair_expressions():
 
 def test_clusters_from_several_columns():
     same_fit(
-        gcr_cli.fit(PL, DATA),
-        gcr_cli.fit({**PL, "cluster": ["a", "b"]}, DATA.assign(a=DATA.id // 12, b=DATA.id % 12)),
+        gcr_cli.fit(PL, DATA), gcr_cli.fit({**PL, "cluster": ["a", "b"]}, DATA.assign(a=DATA.id // 12, b=DATA.id % 12))
     )
 
 

@@ -75,22 +75,10 @@ def test_a_count_of_500_among_means_of_3_has_an_accurate_place():
     "ours, theirs, values",
     [
         (lambda n: counts.Poisson(np.full(n, 2500.0)), stats.poisson(2500), [2000, 2400, 2500, 2700, 3000]),
-        (
-            lambda n: counts.NegativeBinomial(np.full(n, 8.0), 2.0),
-            stats.nbinom(0.5, 1 / 17),
-            [0, 3, 80, 200, 2000],
-        ),
+        (lambda n: counts.NegativeBinomial(np.full(n, 8.0), 2.0), stats.nbinom(0.5, 1 / 17), [0, 3, 80, 200, 2000]),
         (lambda n: counts.Binomial(np.full(n, 0.2), np.full(n, 40.0)), stats.binom(40, 0.2), [0, 8, 20, 39]),
-        (
-            lambda n: continuous.Gamma(np.full(n, 2.0), 0.01),
-            stats.gamma(100, scale=0.02),
-            [0.5, 2, 2.7, 3, 9],
-        ),
-        (
-            lambda n: continuous.Gamma(np.full(n, 2.0), 5.0),
-            stats.gamma(0.2, scale=10),
-            [1e-9, 1, 30, 50, 900],
-        ),
+        (lambda n: continuous.Gamma(np.full(n, 2.0), 0.01), stats.gamma(100, scale=0.02), [0.5, 2, 2.7, 3, 9]),
+        (lambda n: continuous.Gamma(np.full(n, 2.0), 5.0), stats.gamma(0.2, scale=10), [1e-9, 1, 30, 50, 900]),
     ],
 )
 def test_tails_match_scipy(ours, theirs, values):

@@ -10,19 +10,8 @@ from numpy.testing import assert_allclose
 import gcr_cli
 
 R = pd.read_csv(ROOT / "tests" / "peers" / "values.csv").set_index("case")[["estimate", "std_error"]]
-FULL = {
-    "estimator": "copula",
-    "correlation": "independence",
-    "pair_weights": "cluster",
-    "std_errors": "model",
-}
-SEIZURES = {
-    "estimator": "gee",
-    "family": "poisson",
-    "cluster": "subject",
-    "time": "period",
-    "moments": "geepack",
-}
+FULL = {"estimator": "copula", "correlation": "independence", "pair_weights": "cluster", "std_errors": "model"}
+SEIZURES = {"estimator": "gee", "family": "poisson", "cluster": "subject", "time": "period", "moments": "geepack"}
 SEIZURES["mean"] = "y ~ trt + lbase"
 PIGS = {"estimator": "gee", "family": "gaussian", "cluster": "Pig", "mean": "Weight ~ Time + Cu"}
 
@@ -95,10 +84,7 @@ def test_gee_equals_statsmodels(seed, structure, family, link, peer):
     frame = clustered(seed)
     working = sm.cov_struct.Exchangeable() if structure == "exchangeable" else sm.cov_struct.Independence()
     model = sm.GEE.from_formula(f"{RESPONSES[family]} ~ x + arm", "id", frame, family=peer, cov_struct=working)
-    theirs, order = (
-        model.fit(ctol=1e-11, maxiter=200, cov_type="bias_reduced"),
-        ["Intercept", "x", "arm[T.b]"],
-    )
+    theirs, order = (model.fit(ctol=1e-11, maxiter=200, cov_type="bias_reduced"), ["Intercept", "x", "arm[T.b]"])
     for kind, covariance in (("robust", theirs.cov_robust), ("mancl-derouen", theirs.cov_robust_bc)):
         ours = numbers(gcr_cli.fit(spec_for("gee", family, structure, link=link, std_errors=kind), frame))
         assert_allclose(ours[:3, 0], theirs.params[order], atol=1e-7)

@@ -15,17 +15,9 @@ from gcr_cli.tables import delimited
 
 CLEAN = data("thall_vail")[["subject", "period", "y", "trt", "lbase"]].round(4)
 CLEAN = CLEAN.assign(
-    high=(CLEAN.y > 4) * 1,
-    dose=CLEAN.lbase.rank(method="dense") * 1000.5,
-    trt=CLEAN.trt.replace("placebo", "None"),
+    high=(CLEAN.y > 4) * 1, dose=CLEAN.lbase.rank(method="dense") * 1000.5, trt=CLEAN.trt.replace("placebo", "None")
 )
-SPEC = {
-    "estimator": "gee",
-    "family": "binomial",
-    "cluster": "subject",
-    "time": "period",
-    "correlation": "ar1",
-}
+SPEC = {"estimator": "gee", "family": "binomial", "cluster": "subject", "time": "period", "correlation": "ar1"}
 SPEC["mean"] = "high ~ trt + lbase + dose"
 DAYS = pd.Timestamp("2024-03-10") + pd.to_timedelta(CLEAN.period, "D")
 
@@ -92,15 +84,7 @@ FORMS = {
     "multi-line note": text(CLEAN.assign(note=np.where(CLEAN.subject == 55, 'a "b",\nc', ""))),
     **{
         f"dates {form}": text(CLEAN.assign(period=DAYS.dt.strftime(form)))
-        for form in (
-            "%Y-%m-%d",
-            "%d/%m/%Y",
-            "%m/%d/%y",
-            "%d.%m.%Y",
-            "%d%b%Y",
-            "%B %d, %Y",
-            "%Y-%m-%dT%H:%M:%SZ",
-        )
+        for form in ("%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y", "%d%b%Y", "%B %d, %Y", "%Y-%m-%dT%H:%M:%SZ")
     },
     "ids with zeros": text(CLEAN.assign(subject=["0" * (own % 3) + str(own // 3) for own in CLEAN.subject])),
     "ids with decimals": text(CLEAN.assign(subject=[f"{own // 2}.1" + "0" * (own % 2) for own in CLEAN.subject])),
@@ -153,9 +137,7 @@ def test_binary_files_keep_their_category_order(kind, tmp_path):
 def test_sas_file():
     spec = {**SPEC, "family": "poisson", "mean": "y ~ trt + lbase"}
     same_fit(
-        gcr_cli.fit(spec, ROOT / "tests" / "peers" / "thall_vail.sas7bdat"),
-        gcr_cli.fit(spec, data("thall_vail")),
-        1e-9,
+        gcr_cli.fit(spec, ROOT / "tests" / "peers" / "thall_vail.sas7bdat"), gcr_cli.fit(spec, data("thall_vail")), 1e-9
     )
 
 
@@ -176,8 +158,7 @@ def with_cell(column, value, row=200):
 
 AMBIGUOUS_DATES = text(CLEAN.assign(period=[f"0{own}/02/2024" for own in CLEAN.period]))
 AMBIGUOUS_NUMBERS = text(
-    CLEAN.assign(lbase=CLEAN.y % 7, dose=[f"{own:,}".replace(",", ".") for own in CLEAN.subject * 1001]),
-    sep=";",
+    CLEAN.assign(lbase=CLEAN.y % 7, dose=[f"{own:,}".replace(",", ".") for own in CLEAN.subject * 1001]), sep=";"
 )
 REFUSED = {
     "stray word": (with_cell("lbase", "unknown"), r"row 201 \(line 202\): column 'lbase' holds 'unknown'"),
@@ -189,10 +170,7 @@ REFUSED = {
     "truncated": (text()[:-22], "truncated"),
     "truncated gzip": (gzip.compress(text().encode())[:-30], "truncated"),
     "truncated parquet": (CLEAN.to_parquet()[:-50], "truncated"),
-    "open quote": (
-        text(CLEAN.assign(note="a")).replace(",a\n51,1,", ',"a\n51,1,'),
-        "line 201: a quoted cell",
-    ),
+    "open quote": (text(CLEAN.assign(note="a")).replace(",a\n51,1,", ',"a\n51,1,'), "line 201: a quoted cell"),
     "header only": (text(CLEAN[:0]), "no rows"),
     "empty": ("", "is empty"),
     "day or month": (AMBIGUOUS_DATES, "dates: day-first"),
@@ -226,7 +204,4 @@ def test_levels_that_differ_only_in_case_are_named(tmp_path):
 
 def test_r_habits_and_odd_column_names(clean):
     frame = CLEAN.rename(columns={"lbase": "log.base", "dose": "dose (mg)", "trt": "scale"})
-    same_fit(
-        gcr_cli.fit({**SPEC, "mean": "high ~ factor(scale) + I(log.base^1) + sqrt(`dose (mg)`^2)"}, frame),
-        clean,
-    )
+    same_fit(gcr_cli.fit({**SPEC, "mean": "high ~ factor(scale) + I(log.base^1) + sqrt(`dose (mg)`^2)"}, frame), clean)

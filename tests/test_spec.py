@@ -35,21 +35,12 @@ def test_byte_order_mark_tabs_and_curly_quotes():
         + "pairs:\n\tboth_a:\tboth(arm == \u201ca\u201d)\nlevels:\n\tarm: [\u201cb\u201d, \u2018a\u2019]\n"
     )
     spec = load(text, "correlation=~ both_a", "mean=binary ~ arm")
-    assert list(gcr_cli.check(dict(spec.values), DATA).terms.term) == [
-        "Intercept",
-        "arm[T.a]",
-        "Intercept",
-        "both_a",
-    ]
+    assert list(gcr_cli.check(dict(spec.values), DATA).terms.term) == ["Intercept", "arm[T.a]", "Intercept", "both_a"]
 
 
 def test_overrides():
     spec = load(BASE + "where: x > 0\n", "pairs.near=lag(t) <= 2", "levels.arm=[b, a]", "where=", "read.decimal=,")
-    assert (spec["pairs"], spec["levels"], spec.get("where")) == (
-        {"near": "lag(t) <= 2"},
-        {"arm": ["b", "a"]},
-        None,
-    )
+    assert (spec["pairs"], spec["levels"], spec.get("where")) == ({"near": "lag(t) <= 2"}, {"arm": ["b", "a"]}, None)
 
 
 @pytest.mark.parametrize(

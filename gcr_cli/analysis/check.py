@@ -19,10 +19,7 @@ def check(study: Study) -> Document:
     return document(
         "check",
         file=table.title,
-        read={
-            **table.details,
-            **{key: value for key, value in vars(table.options).items() if value is not None},
-        },
+        read={**table.details, **{key: value for key, value in vars(table.options).items() if value is not None}},
         n_rows=len(table),
         n_obs=design.n_rows,
         n_dropped=exclusions.dropped,

@@ -19,16 +19,7 @@ from gcr_cli.inference.sandwich import sandwich
 from gcr_cli.inference.wald import adjusted_ratio_test, joint_test
 from gcr_cli.numerics.parallel import Workers
 
-_SHARED_KEYS = (
-    "estimator",
-    "family",
-    "link",
-    "dispersion",
-    "moments",
-    "pair_weights",
-    "method",
-    "parameterization",
-)
+_SHARED_KEYS = ("estimator", "family", "link", "dispersion", "moments", "pair_weights", "method", "parameterization")
 
 
 def compare(named: Sequence[tuple[str, Given]], located: Located, workers: Workers, seed: int) -> Document:
@@ -53,12 +44,7 @@ def compare(named: Sequence[tuple[str, Given]], located: Located, workers: Worke
         evidence = replace(result.evidence(), dispersions=dispersions)
         criteria = result.model.criteria(own, evidence)
         objective = evidence.objective if result.model.objective_name else None
-        row = {
-            "model": name,
-            "estimator": result.model.name,
-            "n_parameters": len(result.theta),
-            "objective": objective,
-        }
+        row = {"model": name, "estimator": result.model.name, "n_parameters": len(result.theta), "objective": objective}
         rows.append({**row, **criteria})
     ranked_by = next(iter(criteria), None)
     if ranked_by:
@@ -72,12 +58,7 @@ def compare(named: Sequence[tuple[str, Given]], located: Located, workers: Worke
             tests += [{"smaller": names[small], "larger": names[large], **own} for own in found]
     design = studies[0].design
     return document(
-        "compare",
-        n_obs=design.n_rows,
-        n_clusters=design.n_clusters,
-        ranked_by=ranked_by,
-        models=rows,
-        tests=tests,
+        "compare", n_obs=design.n_rows, n_clusters=design.n_clusters, ranked_by=ranked_by, models=rows, tests=tests
     )
 
 
@@ -91,11 +72,7 @@ def _extra_parameters(small: Study, large: Study) -> list[int]:
     else:
         same_structure = all(
             describe(a) == describe(b)
-            for describe in (
-                lambda m: type(m.structure),
-                lambda m: m.spec.get("transform"),
-                lambda m: m.plan.time,
-            )
+            for describe in (lambda m: type(m.structure), lambda m: m.spec.get("transform"), lambda m: m.plan.time)
         )
     places = {identity: at for at, identity in enumerate(_identities(b))}
     own = _identities(a)
@@ -105,10 +82,7 @@ def _extra_parameters(small: Study, large: Study) -> list[int]:
     for part, linear in small.design.predictors.items():  # equal names must mean equal columns
         wide = large.design.predictors[part]
         kept = [places[own[at]] - b.slices[part].start for at in a.indices(part)]
-        pairs = (
-            (linear.matrix[order], wide.matrix[other][:, kept]),
-            (linear.offset[order], wide.offset[other]),
-        )
+        pairs = ((linear.matrix[order], wide.matrix[other][:, kept]), (linear.offset[order], wide.offset[other]))
         if not all(np.allclose(*pair, rtol=1e-10, atol=0) for pair in pairs):
             return []
     return sorted(set(places.values()) - {places[identity] for identity in own})
@@ -132,9 +106,6 @@ def _nested_tests(small: Estimate, large: Estimate, errors: Uncertainty, extra: 
         ratio = 2 * (evidence.objective - small.evidence().objective)
         naive = sandwich(large.jacobian, large.bread)[block]
         tests.append(
-            {
-                "test": "adjusted likelihood ratio",
-                **adjusted_ratio_test(ratio, evidence.covariance[block], naive),
-            }
+            {"test": "adjusted likelihood ratio", **adjusted_ratio_test(ratio, evidence.covariance[block], naive)}
         )
     return tests

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from gcr_cli.design.frame import Frame
 from gcr_cli.design.plan import Plan
 from gcr_cli.errors import InputError, counted
 from gcr_cli.estimators.conditioning import condition
-from gcr_cli.estimators.estimation import estimate
+from gcr_cli.estimators.estimation import Estimate, estimate
 from gcr_cli.estimators.model import Model
 from gcr_cli.families.distribution import Discrete, Distribution
 from gcr_cli.inference.wald import summarise
@@ -105,9 +105,8 @@ def cross_validate(
         first = failures[0]
         notices.warn(
             f"{counted(failed, 'fit')} of {len(tasks) * len(names)} failed or met an unseen level; the rows "
-            "affected are "
-            f"left out for every model, and `failures` lists them. The first ({first['model']}, repeat "
-            f"{first['repeat']}, fold {first['fold']}): {first['reason']}"
+            f"affected are left out for every model, and `failures` lists them. The first ({first['model']}, "
+            f"repeat {first['repeat']}, fold {first['fold']}): {first['reason']}"
         )
     result = document(
         "cv",
@@ -149,38 +148,44 @@ def _assign(
 
 
 def _run_fold(contest: Contest, held_out: Array) -> Fold:
+    """Scores the held-out rows that every model can predict."""
     is_test = held_out[contest.cluster]
-    fold, values = Fold(np.flatnonzero(is_test)), []
+    fold, found = Fold(np.flatnonzero(is_test)), []
     for name, plan, frame in zip(contest.names, contest.plans, contest.frames, strict=True):
-
-        def fail(reason: object, rows: int, name: str = name) -> None:
-            fold.failures.append({"model": name, "n_rows": rows, "reason": str(reason)})
-
+        rows, values, failures = np.empty(0, int), np.empty(0), list[tuple[int, str]]()
         try:
             study = Study.of(plan, frame.take(~is_test))
             result = estimate(study.model, study.clusters())
             if not result.converged:
                 raise InputError(result.verdict.failure)
-            values.append(np.full((len(PREDICTIONS), 1 + len(contest.metrics), len(frame)), np.nan)[..., is_test])
-            while len(fold.scored):
-                try:
-                    with notices.collecting() as warnings:
-                        design = study.model.design(frame.take(fold.scored))
-                        place = np.searchsorted(frame.rows[is_test], design.rows)
-                        values[-1][..., place] = _score(study.model, design, result.theta, contest.metrics)
-                    fold.warnings += warnings
-                    break
-                except UnseenLevelError as error:
-                    clusters = contest.cluster[np.searchsorted(frame.rows, error.rows)]
-                    lost = np.isin(contest.cluster[fold.scored], clusters)
-                    fail(f"{error}".split("; it knows")[0] + ".", int(lost.sum()))
-                    fold.scored = fold.scored[~lost]
+            with notices.collecting() as warnings:
+                rows, values, failures = _score_known_levels(contest, result, frame, np.flatnonzero(is_test))
+            fold.warnings += warnings
         except InputError as error:
-            fail(error, len(fold.scored))
-    if len(fold.scored) and len(values) == len(contest.names):
-        kept = np.array(values)[..., np.searchsorted(np.flatnonzero(is_test), fold.scored)]
-        return replace(fold, values=None if np.isnan(kept).all((1, 2, 3)).any() else kept)
+            failures = [(int(is_test.sum()), str(error))]
+        fold.failures += [{"model": name, "n_rows": count, "reason": reason} for count, reason in failures]
+        fold.scored = np.intersect1d(fold.scored, rows)
+        found.append((rows, values))
+    if len(fold.scored):
+        fold.values = np.array([values[..., np.searchsorted(rows, fold.scored)] for rows, values in found])
     return fold
+
+
+def _score_known_levels(
+    contest: Contest, result: Estimate, frame: Frame, rows: Array
+) -> tuple[Array, Array, list[tuple[int, str]]]:
+    """The rows left once clusters with an unseen level are out, their scores, and each loss with its reason."""
+    failures: list[tuple[int, str]] = []
+    while len(rows):
+        try:
+            design = result.model.design(frame.take(rows))
+            values = _score(result.model, design, result.theta, contest.metrics)
+            return rows, values[..., np.argsort(design.rows)], failures
+        except UnseenLevelError as error:
+            lost = np.isin(contest.cluster[rows], contest.cluster[np.searchsorted(frame.rows, error.rows)])
+            failures.append((int(lost.sum()), str(error).partition(";")[0] + "."))
+            rows = rows[~lost]
+    return rows, np.empty(0), failures
 
 
 def _score(model: Model, design: Design, theta: Array, metrics: list[str]) -> Array:

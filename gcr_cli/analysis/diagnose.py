@@ -128,8 +128,7 @@ def scan(residuals: Residuals) -> list[Row]:
     for name in (name for name, inside in columns if not inside):
         wider = PairGroups(residuals, name)
         across = Split(
-            [f"same({_quoted(name)}), across clusters"],
-            wider.subgroup(_across_clusters(model.plan.cluster), 2).cells,
+            [f"same({_quoted(name)}), across clusters"], wider.subgroup(_across_clusters(model.plan.cluster), 2).cells
         )
         add(wider.measure(across), f"cluster: {name}")
     if skipped:

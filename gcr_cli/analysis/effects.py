@@ -84,12 +84,7 @@ def _changes(study: Study, name: str, as_label: bool) -> Iterator[tuple[str, Col
             )
         else:
             step = RELATIVE_STEP * (own.values().std() or np.abs(own.values()).max() or 1.0)
-            yield (
-                "slope",
-                Column(values - step, kind=whole.kind),
-                Column(values + step, kind=whole.kind),
-                2 * step,
-            )
+            yield ("slope", Column(values - step, kind=whole.kind), Column(values + step, kind=whole.kind), 2 * step)
         return
     levels = own.labels().present()
     for part in study.design.predictors:  # prefer the fit's levels, which new data may not all hold

@@ -57,10 +57,7 @@ def implied_correlations(model: Model, clusters: Clusters, theta: Array) -> list
     merged: dict[tuple[Any, ...], dict[str, float]] = {}
     for key, own in (item for part in clusters.map(sums) for item in part.items()):
         merged[key] = {name: value + merged.get(key, {}).get(name, 0.0) for name, value in own.items()}
-    total, outside = (
-        sum(own["n"] for own in merged.values()),
-        sum(own.pop("outside", 0) for own in merged.values()),
-    )
+    total, outside = (sum(own["n"] for own in merged.values()), sum(own.pop("outside", 0) for own in merged.values()))
     if outside:
         notices.warn(
             f"For {100 * outside / total:.2g}% of pairs the fitted correlation is outside what the two means allow "

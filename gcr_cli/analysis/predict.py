@@ -39,10 +39,7 @@ def predict(fitted: Fitted, table: Table, what: str) -> Document:
     if np.isnan(fitted.covariance).any():
         notices.warn("Some parameters are at a boundary or have no standard error; intervals take them as known.")
         fitted = replace(fitted, covariance=np.nan_to_num(fitted.covariance))
-    return {
-        **document("predict", what=what, notes=fitted.model.notes()),
-        "predictions": makers[what](fitted, table),
-    }
+    return {**document("predict", what=what, notes=fitted.model.notes()), "predictions": makers[what](fitted, table)}
 
 
 def new_rows(model: Model, table: Table, pairs: bool) -> Study:
@@ -134,18 +131,13 @@ def _conditionals(fitted: Fitted, table: Table) -> pd.DataFrame:
     # A row's own response never enters its prediction, so any valid value may stand in for it.
     copies = replace(design, response=np.where(known, response, 1.0)).regroup(hosts, sizes[order], rows)
     distribution = model.conditional(copies, fitted.theta)
-    found = {
-        "conditional": distribution.moments()[0] / copies.trials,
-        **_level_chances(model, distribution, len(rows)),
-    }
+    found = {"conditional": distribution.moments()[0] / copies.trials, **_level_chances(model, distribution, len(rows))}
     wanted = np.flatnonzero((guests[owner] < 0) | (rows == guests[owner]))
     columns = {name: values[wanted[np.argsort(rows[wanted])]] for name, values in found.items()}
     observed = response / design.trials
     marginal = model.marginal(design, fitted.theta).moments()[0] / design.trials
     return _by_row(
-        study,
-        model,
-        {"mean": marginal, **columns, "observed": observed, "residual": observed - columns["conditional"]},
+        study, model, {"mean": marginal, **columns, "observed": observed, "residual": observed - columns["conditional"]}
     )
 
 

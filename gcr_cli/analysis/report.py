@@ -83,10 +83,7 @@ def _typical_cluster(fitted: Fitted, study: Study) -> dict[str, Any] | None:
     model, design = fitted.model, study.design
     at = int(np.searchsorted(design.starts, design.n_rows // 2, side="right")) - 1
     at = at if design.sizes[at] > 1 else design.n_clusters - 1
-    cluster, frame = (
-        design.take(slice(at, at + 1)),
-        study.ordered_frame.take(slice(*design.starts[at : at + 2])),
-    )
+    cluster, frame = (design.take(slice(at, at + 1)), study.ordered_frame.take(slice(*design.starts[at : at + 2])))
     if cluster.n_rows < 2 or not model.indices("correlation"):
         return None
     keys = [column.data for column in cluster.pair_inputs.values()]
@@ -107,13 +104,7 @@ def _typical_cluster(fitted: Fitted, study: Study) -> dict[str, Any] | None:
     ]
     by = next(iter([name for name in naming if name in pairwise or frame[name].kind == "text"] + pairwise), None)
     labels = frame[by].labels().text()[shown] if by else frame.table.record(frame.rows[shown])
-    return {
-        "cluster": cluster.labels[0],
-        "n_rows": cluster.n_rows,
-        "by": by or "row",
-        "labels": labels,
-        **matrices,
-    }
+    return {"cluster": cluster.labels[0], "n_rows": cluster.n_rows, "by": by or "row", "labels": labels, **matrices}
 
 
 def _responses(fitted: Fitted, study: Study) -> dict[str, Any]:
@@ -155,7 +146,4 @@ def _binned(mean: Array, values: Array, cluster: Array) -> dict[str, Array]:
     squares = (rows.groupby(["bin", "cluster"])["deviation"].sum() ** 2).groupby("bin").sum()
     grouped = rows.groupby("bin")
     margin = critical_value(None) * np.sqrt(squares) / grouped.size()
-    return {
-        **{name: grouped[name].mean().to_numpy() for name in ("mean", "value")},
-        "margin": margin.to_numpy(),
-    }
+    return {**{name: grouped[name].mean().to_numpy() for name in ("mean", "value")}, "margin": margin.to_numpy()}

@@ -54,6 +54,13 @@ class Held:
         return 200 * self.rows
 
 
+@dataclass
+class Shard:
+    rows: Any  # as an Arrow table
+    frame: Frame
+    warnings: list[str]
+
+
 class ShardedClusters(Clusters):
     def __init__(self, client: Any, shards: list[Any]) -> None:
         self.client, self.shards = client, shards
@@ -106,13 +113,15 @@ def spread(spec: Spec, located: Located, client: Any) -> tuple[Model, Clusters, 
         for piece, offset in zip(pieces, offsets, strict=False)
     ]
     shards = [
-        submit(
-            functools.partial(_select, plan, title),
-            [client.submit(operator.getitem, parts, at) for parts in split],
-        )
+        submit(functools.partial(_select, plan, title), [client.submit(operator.getitem, parts, at) for parts in split])
         for at in range(count * bool(pieces))
     ]
-    summaries = client.gather([submit(lambda held: (held.rows, *held.content[2:]), shard) for shard in shards])
+    summaries = client.gather(
+        [
+            submit(lambda held: (held.rows, held.content.frame.exclusions, held.content.warnings), shard)
+            for shard in shards
+        ]
+    )
     for message in (message for _, _, warnings in summaries for message in warnings):
         notices.warn(message)
     parts = [exclusions for _, exclusions, _ in summaries]
@@ -126,9 +135,11 @@ def spread(spec: Spec, located: Located, client: Any) -> tuple[Model, Clusters, 
     if names := {schema.names[outline.position(name)] for _, name, _ in learner.uses()}:
         columns = [submit(functools.partial(_columns, sorted(names)), shard) for shard in shards]
         states = submit(functools.partial(_learn_states, learner, title), columns).result()
-    findings = client.gather([submit(lambda held: examine(plan, held.content[0], states), shard) for shard in shards])
+    findings = client.gather(
+        [submit(lambda held: examine(plan, held.content.frame, states), shard) for shard in shards]
+    )
     model = make_model(plan, conclude(plan, functools.reduce(Findings.merge, findings)))
-    batches = [submit(lambda held: Held(model.batches(model.design(held.content[0])), held.rows), s) for s in shards]
+    batches = [submit(lambda held: Held(model.batches(model.design(held.content.frame)), held.rows), s) for s in shards]
 
     hashes = dict(zip(dataset.files, client.gather(digests), strict=True))
     outline.path, outline.sha256 = (
@@ -154,10 +165,7 @@ def _table(rows: Any, title: str, spec: Spec) -> Table:
 def _split(piece: Any, schema: Any, wanted: list[str], keys: list[str], offset: int, count: int) -> list[Any]:
     """One piece's rows, by the shard that their cluster belongs to."""
     rows = piece.to_table(schema=schema, columns=wanted)
-    rows, hashes = (
-        rows.append_column(ROW, pa.array(np.arange(len(rows)) + offset)),
-        np.zeros(len(rows), np.uint64),
-    )
+    rows, hashes = (rows.append_column(ROW, pa.array(np.arange(len(rows)) + offset)), np.zeros(len(rows), np.uint64))
     for key in keys:
         labels = arrow_column(rows[key], key, ReadOptions()).labels()
         hashes = hashes * np.uint64(31) + pd.util.hash_array(np.array([*labels.names, ""], object))[labels.codes]
@@ -168,7 +176,7 @@ def _select(plan: Plan, title: str, parts: list[Any]) -> Held:
     rows = pa.concat_tables(parts)
     with notices.collecting() as warnings:
         frame = select_rows(plan, _table(rows, title, plan.spec), {})
-    return Held((frame, rows, frame.exclusions, warnings), len(frame))
+    return Held(Shard(rows, frame, warnings), len(frame))
 
 
 def _stateful_part(plan: Plan) -> Plan:
@@ -182,8 +190,7 @@ def _stateful_part(plan: Plan) -> Plan:
 
 
 def _columns(names: list[str], held: Held) -> Any:
-    frame, rows = held.content[:2]
-    return rows.select([*names, ROW]).take(frame.rows)
+    return held.content.rows.select([*names, ROW]).take(held.content.frame.rows)
 
 
 def _learn_states(plan: Plan, title: str, parts: list[Any]) -> dict[str, State]:

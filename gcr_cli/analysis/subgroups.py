@@ -47,10 +47,7 @@ class Residuals:
     def __init__(self, fitted: Fitted, study: Study) -> None:
         self.study, self.fitted = study, fitted
         limits.enforce(
-            len(study.design.pairs),
-            limits.PAIRS_VISITED,
-            "Pairs to diagnose",
-            "Use `where` to take fewer clusters.",
+            len(study.design.pairs), limits.PAIRS_VISITED, "Pairs to diagnose", "Use `where` to take fewer clusters."
         )
         self.pearson = fitted.model.residuals(study.design, fitted.theta)
         self.factors = fitted.model.residual_factors(study.design, fitted.theta)
@@ -153,12 +150,7 @@ class PairGroups:
                 fitted += np.bincount(cells, correlations(first[kept], second[kept]), count)
             done += batch.n_rows
         columns = zip(
-            sizes.reshape(groups, count).T,
-            sums.reshape(groups, count).T,
-            observed,
-            fitted,
-            squares,
-            strict=True,
+            sizes.reshape(groups, count).T, sums.reshape(groups, count).T, observed, fitted, squares, strict=True
         )
         return [{"subgroup": name, **_statistics(*own)} for name, own in zip(split.names, columns, strict=True)]
 

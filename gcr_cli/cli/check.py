@@ -1,29 +1,25 @@
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import click
 
+import gcr_cli
 from gcr_cli.cli import options
+
+if TYPE_CHECKING:
+    from gcr_cli.cli.invocation import Invocation
 
 
 @click.command()
 @options.inputs()
 @options.outputs
-def check(
-    spec: str | None,
-    data: str | None,
-    overrides: tuple[str, ...],
-    form: str | None,
-    targets: tuple[str, ...],
-    **flags: Any,
-) -> None:
+@options.invoked
+def check(call: Invocation, **flags: Any) -> None:
     """Show how the data are read and the terms, without fitting.
 
     \b
     Example:
       gcr check spec.yaml export.xlsx
     """
-    from gcr_cli import api
-    from gcr_cli.cli.invocation import Invocation
-
-    call = Invocation(form, targets)
-    call.finish(api.check(*call.open(spec, data, overrides), **flags))
+    call.finish(gcr_cli.check(*call.open(), **flags))

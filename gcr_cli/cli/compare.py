@@ -1,8 +1,14 @@
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import click
 
+import gcr_cli
 from gcr_cli.cli import options
+
+if TYPE_CHECKING:
+    from gcr_cli.cli.invocation import Invocation
 
 
 @click.command()
@@ -12,25 +18,15 @@ from gcr_cli.cli import options
 @options.seed
 @options.outputs
 @options.workers
-def compare(
-    specs: tuple[str, ...],
-    data: str | None,
-    overrides: tuple[str, ...],
-    form: str | None,
-    targets: tuple[str, ...],
-    **flags: Any,
-) -> None:
+@options.invoked
+def compare(call: Invocation, specs: tuple[str, ...], **flags: Any) -> None:
     """Compare models on the same rows.
 
     \b
     Example:
       gcr compare small.yaml large.yaml --data data.csv
     """
-    from gcr_cli import api
-    from gcr_cli.cli.invocation import Invocation
-
-    call = Invocation(form, targets)
-    givens = [call.spec(name, overrides) for name in specs]
-    located = call.data(givens[0], data)
+    givens = [call.spec(name, call.overrides) for name in specs]
+    located = call.data(givens[0])
     call.protect()
-    call.finish(api.compare(givens, located if data else None, **flags))
+    call.finish(gcr_cli.compare(givens, located if call.data_name else None, **flags))

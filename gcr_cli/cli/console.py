@@ -32,12 +32,7 @@ class Console(Listener):
 
             self.close()
             count = progress.MofNCompleteColumn() if total else "step {task.completed}"
-            columns: list[Any] = [
-                "{task.description}",
-                progress.BarColumn(),
-                count,
-                progress.TimeElapsedColumn(),
-            ]
+            columns: list[Any] = ["{task.description}", progress.BarColumn(), count, progress.TimeElapsedColumn()]
             self.display = progress.Progress(*columns, console=console.Console(stderr=True), transient=True)
             self.display.add_task(task, total=total)
             self.display.start()

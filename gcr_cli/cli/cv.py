@@ -1,8 +1,15 @@
-from typing import Any
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import click
 
+import gcr_cli
 from gcr_cli.cli import options
+
+if TYPE_CHECKING:
+    from gcr_cli.cli.invocation import Invocation
 
 
 @click.command()
@@ -15,16 +22,8 @@ from gcr_cli.cli import options
 @click.option("--predictions", type=click.Path(), metavar="FILE", help="Write the out-of-fold predictions as CSV.")
 @options.outputs
 @options.workers
-def cv(
-    spec: str | None,
-    data: str | None,
-    overrides: tuple[str, ...],
-    form: str | None,
-    targets: tuple[str, ...],
-    against: tuple[str, ...],
-    predictions: str | None,
-    **flags: Any,
-) -> None:
+@options.invoked
+def cv(call: Invocation, against: tuple[str, ...], predictions: str | None, **flags: Any) -> None:
     """Cross-validate over whole clusters.
 
     \b
@@ -32,18 +31,13 @@ def cv(
       gcr cv --folds 5 --repeats 15
       gcr cv spec.yaml --against simpler.yaml --predictions held_out.csv
     """
-    from pathlib import Path
-
-    from gcr_cli import api
-    from gcr_cli.cli.invocation import Invocation
     from gcr_cli.render.formats import to_csv
     from gcr_cli.tables.write import write_file
 
-    call = Invocation(form, targets)
-    given, located = call.open(spec, data, overrides)
+    given, located = call.open()
     rivals = [call.spec(name) for name in against]
     call.protect(predictions)
-    result = api.cv(given, located, against=rivals, predictions=bool(predictions), **flags)
+    result = gcr_cli.cv(given, located, against=rivals, predictions=bool(predictions), **flags)
     rows = result._document.pop("predictions", None)
     if predictions and result.converged:
         write_file(Path(predictions), to_csv(rows))

@@ -1,8 +1,14 @@
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import click
 
+import gcr_cli
 from gcr_cli.cli import options
+
+if TYPE_CHECKING:
+    from gcr_cli.cli.invocation import Invocation
 
 
 @click.command()
@@ -14,14 +20,8 @@ from gcr_cli.cli import options
 @click.option("--influence", is_flag=True, help="List the clusters that move the estimates most.")
 @options.outputs
 @options.workers
-def diagnose(
-    spec: str | None,
-    data: str | None,
-    overrides: tuple[str, ...],
-    form: str | None,
-    targets: tuple[str, ...],
-    **flags: Any,
-) -> None:
+@options.invoked
+def diagnose(call: Invocation, **flags: Any) -> None:
     """Find the correlation that a model leaves unexplained.
 
     With no flag, it scans the likely subgroups and suggests a line for the spec.
@@ -31,8 +31,4 @@ def diagnose(
       gcr diagnose --subgroup same_community
       gcr fit | gcr diagnose --by "lag(time)"
     """
-    from gcr_cli import api
-    from gcr_cli.cli.invocation import Invocation
-
-    call = Invocation(form, targets)
-    call.finish(api.diagnose(*call.open(spec, data, overrides), **flags))
+    call.finish(gcr_cli.diagnose(*call.open(), **flags))

@@ -1,25 +1,34 @@
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import click
 
+import gcr_cli
+from gcr_cli import notices
 from gcr_cli.cli import options
+
+if TYPE_CHECKING:
+    from gcr_cli.cli.invocation import Invocation
 
 
 @click.command()
 @click.argument("name", required=False)
 @click.argument("folder", default=".", type=click.Path())
 @options.outputs
-def example(name: str | None, folder: str, form: str | None, targets: tuple[str, ...]) -> None:
-    """List the bundled examples, or write one as spec.yaml and data.csv.
+@options.invoked
+def example(call: Invocation, name: str | None, folder: str) -> None:
+    """List the bundled examples, or write one out.
+
+    It becomes spec.yaml and data.csv in FOLDER, by default the current one.
 
     \b
     Examples:
       gcr example
       gcr example prenatal demo
     """
-    from gcr_cli import api, notices
-    from gcr_cli.cli.invocation import Invocation
-
-    result = api.example(name, folder)
+    result = gcr_cli.example(name, folder)
     if name:
         notices.note(f"Wrote {result.files[0]} and {result.files[1]}. Next: gcr fit {result.files[0]}")
-    if not name or form or targets:
-        Invocation(form, targets).finish(result)
+    if not name or call.form or call.targets:
+        call.finish(result)

@@ -1,8 +1,14 @@
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import click
 
+import gcr_cli
 from gcr_cli.cli import options
+
+if TYPE_CHECKING:
+    from gcr_cli.cli.invocation import Invocation
 
 
 @click.command()
@@ -11,14 +17,8 @@ from gcr_cli.cli import options
 @options.seed
 @options.outputs
 @options.workers
-def fit(
-    spec: str | None,
-    data: str | None,
-    overrides: tuple[str, ...],
-    form: str | None,
-    targets: tuple[str, ...],
-    **flags: Any,
-) -> None:
+@options.invoked
+def fit(call: Invocation, **flags: Any) -> None:
     """Fit a model.
 
     \b
@@ -26,8 +26,4 @@ def fit(
       gcr fit spec.yaml data.csv
       gcr fit --set std_errors=jackknife --exponentiate -o fit.json
     """
-    from gcr_cli import api
-    from gcr_cli.cli.invocation import Invocation
-
-    call = Invocation(form, targets)
-    call.finish(api.fit(*call.open(spec, data, overrides), **flags))
+    call.finish(gcr_cli.fit(*call.open(), **flags))

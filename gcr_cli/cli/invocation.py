@@ -21,9 +21,16 @@ NO_ESTIMATE = 3
 
 
 class Invocation:
-    def __init__(self, form: str | None = None, targets: Sequence[str] = (), rows: bool = False) -> None:
-        """`rows` marks a result that is rows of data, whose default format is CSV."""
-        self.form, self.rows, self.echo = form, rows, not targets or "-" in targets
+    def __init__(
+        self,
+        spec: str | None = None,
+        data: str | None = None,
+        overrides: Sequence[str] = (),
+        form: str | None = None,
+        targets: Sequence[str] = (),
+    ) -> None:
+        self.spec_name, self.data_name, self.overrides = spec, data, overrides
+        self.form, self.echo = form, not targets or "-" in targets
         self.targets = {Path(own): formats.format_of(Path(own), form) for own in targets if own != "-"}
         self.inputs: list[Path] = []
         self.stdin_is_read = False
@@ -46,17 +53,17 @@ class Invocation:
         self.inputs.append(Path(name or "spec.yaml"))
         return load_spec(self.inputs[-1], overrides)
 
-    def data(self, given: Given, name: str | None) -> Located:
-        located = locate_data(given, self.read_stdin() if name == "-" else name)
+    def data(self, given: Given) -> Located:
+        located = locate_data(given, self.read_stdin() if self.data_name == "-" else self.data_name)
         if isinstance(located.data, Path):
             self.inputs.append(located.data)
         title = located.data if isinstance(located.data, Path) else "standard input"
         notices.note(f"Using the {'fit' if given.saved else 'spec'} from {given.spec.title} and the data from {title}.")
         return located
 
-    def open(self, spec: str | None, data: str | None, overrides: Sequence[str]) -> tuple[Given, Located]:
-        given = self.spec(spec, overrides)
-        located = self.data(given, data)
+    def open(self) -> tuple[Given, Located]:
+        given = self.spec(self.spec_name, self.overrides)
+        located = self.data(given)
         self.protect()
         return given, located
 
@@ -65,7 +72,8 @@ class Invocation:
         for target in [*self.targets, *(Path(own) for own in others if own and own != "-")]:
             check_target(target, self.inputs)
 
-    def finish(self, result: Result) -> None:
+    def finish(self, result: Result, rows: bool = False) -> None:
+        """`rows` marks a result that is rows of data, whose default format is CSV."""
         document: dict[str, Any] = result._document
         failed = not document.get("converged", True)
         for target, form in self.targets.items():
@@ -76,22 +84,23 @@ class Invocation:
             write_file(target, formats.render(document, form))
         terminal = sys.stdout.isatty()
         asked_for_more = self.form and self.form not in self.targets.values()
-        if self.echo or asked_for_more or (terminal and not self.rows):
-            form = self.form or ("csv" if self.rows else "table" if terminal else "json")
+        if self.echo or asked_for_more or (terminal and not rows):
+            form = self.form or ("csv" if rows else "table" if terminal else "json")
             colour = terminal and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
-            write_stdout(formats.render(document, form, shutil.get_terminal_size().columns if terminal else 80, colour))
+            self.write_stdout(
+                formats.render(document, form, shutil.get_terminal_size().columns if terminal else 80, colour)
+            )
         if failed:
             raise click.exceptions.Exit(NO_ESTIMATE)
 
-
-def write_stdout(text: str) -> None:
-    click.get_current_context().obj.close()
-    encoding = sys.stdout.encoding if sys.stdout.isatty() else "utf-8"
-    try:
-        sys.stdout.buffer.write(text.encode(encoding, "replace"))
-        sys.stdout.buffer.flush()
-    except BrokenPipeError:  # the reader has seen enough; keep Python from flushing again on exit
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    def write_stdout(self, text: str) -> None:
+        click.get_current_context().obj.close()
+        encoding = sys.stdout.encoding if sys.stdout.isatty() else "utf-8"
+        try:
+            sys.stdout.buffer.write(text.encode(encoding, "replace"))
+            sys.stdout.buffer.flush()
+        except BrokenPipeError:  # the reader has seen enough; keep Python from flushing again on exit
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _stdin_is_redirected() -> bool:

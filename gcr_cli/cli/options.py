@@ -1,6 +1,7 @@
 """The arguments and flags that several commands share."""
 
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import click
@@ -19,12 +20,21 @@ def _together(*decorators: Decorator) -> Decorator:
 
 
 overrides = click.option(
-    "--set",
-    "overrides",
-    multiple=True,
-    metavar="KEY=VALUE",
-    help="Override a spec key; an empty value removes it.",
+    "--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Override a spec key; an empty value removes it."
 )
+
+
+def invoked(command: Callable[..., None]) -> Callable[..., None]:
+    """Hands the command an Invocation made of the shared flags, importing it only once the command runs."""
+
+    @wraps(command)
+    def run(**flags: Any) -> None:
+        from gcr_cli.cli.invocation import Invocation
+
+        shared = {name: flags.pop(name) for name in ("spec", "data", "overrides", "form", "targets") if name in flags}
+        command(Invocation(**shared), **flags)
+
+    return run
 
 
 def inputs(first: str = "SPEC") -> Decorator:

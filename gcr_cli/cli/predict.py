@@ -1,28 +1,25 @@
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import click
 
+import gcr_cli
 from gcr_cli.cli import options
+
+if TYPE_CHECKING:
+    from gcr_cli.cli.invocation import Invocation
 
 
 @click.command()
 @options.inputs("FIT")
 @click.option(
-    "--what",
-    type=click.Choice(["mean", "conditional", "pairs", "effects"]),
-    default="mean",
-    help="By default, means.",
+    "--what", type=click.Choice(["mean", "conditional", "pairs", "effects"]), default="mean", help="By default, means."
 )
 @options.outputs
 @options.workers
-def predict(
-    spec: str | None,
-    data: str | None,
-    overrides: tuple[str, ...],
-    form: str | None,
-    targets: tuple[str, ...],
-    **flags: Any,
-) -> None:
+@options.invoked
+def predict(call: Invocation, **flags: Any) -> None:
     """Predict from a fit, on its own data or on new rows.
 
     \b
@@ -30,8 +27,4 @@ def predict(
       gcr predict fit.json new.csv -o predictions.csv
       gcr predict fit.json --what effects --format table
     """
-    from gcr_cli import api
-    from gcr_cli.cli.invocation import Invocation
-
-    call = Invocation(form, targets, rows=True)
-    call.finish(api.predict(*call.open(spec, data, overrides), **flags))
+    call.finish(gcr_cli.predict(*call.open(), **flags), rows=True)

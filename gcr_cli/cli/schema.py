@@ -1,17 +1,25 @@
+from __future__ import annotations
+
+import json
+from typing import TYPE_CHECKING
+
 import click
+
+from gcr_cli.cli import options
+
+if TYPE_CHECKING:
+    from gcr_cli.cli.invocation import Invocation
 
 
 @click.command()
-def schema() -> None:
+@options.invoked
+def schema(call: Invocation) -> None:
     """Print the JSON Schema of specs, for editors.
 
     \b
     Example:
       gcr schema > gcr.schema.json
     """
-    import json
-
-    from gcr_cli.cli.invocation import write_stdout
     from gcr_cli.estimators.registry import spec_schema
 
-    write_stdout(json.dumps(spec_schema(), indent=2) + "\n")
+    call.write_stdout(json.dumps(spec_schema(), indent=2) + "\n")

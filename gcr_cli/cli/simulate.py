@@ -1,8 +1,15 @@
-from typing import Any
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import click
 
+import gcr_cli
 from gcr_cli.cli import options
+
+if TYPE_CHECKING:
+    from gcr_cli.cli.invocation import Invocation
 
 
 @click.command()
@@ -13,14 +20,8 @@ from gcr_cli.cli import options
 @click.option("--clusters", type=int, metavar="N", help="Resample the design to N clusters.")
 @options.outputs
 @options.workers
-def simulate(
-    spec: str | None,
-    data: str | None,
-    overrides: tuple[str, ...],
-    form: str | None,
-    targets: tuple[str, ...],
-    **flags: Any,
-) -> None:
+@options.invoked
+def simulate(call: Invocation, **flags: Any) -> None:
     """Draw new responses, or check calibration and power.
 
     \b
@@ -28,11 +29,5 @@ def simulate(
       gcr simulate fit.json --seed 1 -o drawn.csv
       gcr simulate --truth truth.yaml --clusters 40 --replicates 500
     """
-    from pathlib import Path
-
-    from gcr_cli import api
-    from gcr_cli.cli.invocation import Invocation
-
-    call = Invocation(form, targets, rows=flags["replicates"] is None)
     call.inputs += [Path(flags["truth"])] if flags["truth"] else []
-    call.finish(api.simulate(*call.open(spec, data, overrides), **flags))
+    call.finish(gcr_cli.simulate(*call.open(), **flags), rows=flags["replicates"] is None)

@@ -1,8 +1,15 @@
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import click
 
+import gcr_cli
+from gcr_cli import notices
 from gcr_cli.cli import options
+
+if TYPE_CHECKING:
+    from gcr_cli.cli.invocation import Invocation
 
 
 @click.command()
@@ -11,14 +18,8 @@ from gcr_cli.cli import options
 @click.option("--constraint", multiple=True, metavar="EQUATION", help="A linear equation in parameters. Repeatable.")
 @options.outputs
 @options.workers
-def test(
-    spec: str | None,
-    data: str | None,
-    overrides: tuple[str, ...],
-    form: str | None,
-    targets: tuple[str, ...],
-    **flags: Any,
-) -> None:
+@options.invoked
+def test(call: Invocation, **flags: Any) -> None:
     """Test terms and linear constraints; by default, every term.
 
     \b
@@ -26,13 +27,9 @@ def test(
       gcr test fit.json --term momEd --term correlation/same_mother
       gcr test fit.json --constraint "indig[T.NoSpa] = indig[T.Spanish]"
     """
-    from gcr_cli import api, notices
-    from gcr_cli.cli.invocation import Invocation
-
-    call = Invocation(form, targets)
-    given = call.spec(spec, overrides)
-    located = None if given.estimates and data is None else call.data(given, data)
+    given = call.spec(call.spec_name, call.overrides)
+    located = None if given.estimates and call.data_name is None else call.data(given)
     if located is None:
         notices.note(f"Using the fit from {given.spec.title}.")
     call.protect()
-    call.finish(api.test(given, located, **flags))
+    call.finish(gcr_cli.test(given, located, **flags))

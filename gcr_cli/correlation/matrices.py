@@ -72,12 +72,7 @@ Curvature = Callable[[Blocks], Array]  # S to Σ S ∘ ∂²R, (q, q)
 
 class BlockMatrices(Matrices):
     def __init__(
-        self,
-        batch: Design,
-        layout: Layout,
-        value: Blocks,
-        gradient: Blocks,
-        curvature: Curvature | None = None,
+        self, batch: Design, layout: Layout, value: Blocks, gradient: Blocks, curvature: Curvature | None = None
     ) -> None:
         """Without `curvature`, R is linear in α."""
         self.pairs, self.layout, self.value, self.gradient = batch.pairs, layout, value, gradient
@@ -128,10 +123,7 @@ class BlockMatrices(Matrices):
     def bend(self, vector: Array, weights: Array) -> Array:
         if self.curvature is None:
             return np.zeros((self.count, self.count))
-        outer, weight = (
-            self.layout.outer(vector, weights),
-            self.layout.pattern_weights(weights)[:, None, None],
-        )
+        outer, weight = (self.layout.outer(vector, weights), self.layout.pattern_weights(weights)[:, None, None])
         scalars = outer.scalars - weight * self.layout.multiplicity * self._inverse.scalars
         return self.curvature(Blocks(outer.main - weight * self._inverse.main, scalars)) / 2
 

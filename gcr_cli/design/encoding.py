@@ -132,10 +132,7 @@ def _examine_pairs(plan: Plan, frame: Frame, codings: dict[str, Coding], strict:
         limits.enforce(len(pairs), limits.PAIRS_LISTED, "Pairs under a spline, polynomial or centring", remedy)
     for _, first, second in pairs.chunks(max(len(pairs) * whole, 1 << 16)):
         coding.learn(formula, PairEvaluator(inputs, first, second, coding.state, strict))
-        formula, strict = (
-            replace(formula, factors={label: formula.factors[label] for label in coding.levels}),
-            False,
-        )
+        formula, strict = (replace(formula, factors={label: formula.factors[label] for label in coding.levels}), False)
         if not formula.factors:
             break
         limits.enforce(len(pairs), limits.PAIRS_VISITED, "Pairs under a factor", "Use numeric pair covariates.")

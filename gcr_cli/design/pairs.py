@@ -98,10 +98,7 @@ class PairEvaluator(Evaluator):
 
     def __init__(self, inputs: PairInputs, first: Array, second: Array, state: State, strict: bool = False) -> None:
         super().__init__(
-            lambda name: inputs[input_key("", ast.Name(name, ast.Load()))].take(first),
-            len(first),
-            state,
-            strict,
+            lambda name: inputs[input_key("", ast.Name(name, ast.Load()))].take(first), len(first), state, strict
         )
         self.inputs, self.first, self.second = inputs, first, second
 

@@ -71,10 +71,7 @@ class BivariatePoisson(PairwiseModel):
             "In the component form the mean is exp(mean terms) + covariance, so these terms are not comparable "
             "with a GEE's. `parameterization: marginal` gives terms that are."
         )
-        return [
-            f"Correlation terms are on the scale of the {scale} of two counts.",
-            *[component] * self.component,
-        ]
+        return [f"Correlation terms are on the scale of the {scale} of two counts.", *[component] * self.component]
 
     def _covariance(self, gamma: Array) -> tuple[Array, Array, Array]:
         """c and its two derivatives in γ."""
@@ -236,10 +233,7 @@ class BivariatePoisson(PairwiseModel):
         own, common, shocks, done = self.mean(design, theta)[0], [], [], 0
         for batch in self.batches(design):
             cluster, first, second = batch.pairs.at(np.arange(len(batch.pairs) * bool(self.indices("correlation"))))
-            covariance, least = (
-                self.associations(batch, theta)(first, second)[0],
-                np.full(batch.n_clusters, np.inf),
-            )
+            covariance, least = (self.associations(batch, theta)(first, second)[0], np.full(batch.n_clusters, np.inf))
             np.minimum.at(least, cluster, covariance)
             further = covariance - least[cluster]
             shocks.append(np.array([first + done, second + done, further])[:, further > 1e-12])

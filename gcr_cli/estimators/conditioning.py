@@ -156,8 +156,7 @@ def _refuse_collinear(model: Model, part: str, root: Array, names: list[str], to
         if lengths[column] < 1e-100 or not others:
             raise model.spec.error(f"the term '{names[column]}' is 0 in {where}. Remove it, or merge levels.", part)
         raise model.spec.error(
-            f"the term '{names[column]}' is collinear with {listing(others)} in {where}. Remove one of them.",
-            part,
+            f"the term '{names[column]}' is collinear with {listing(others)} in {where}. Remove one of them.", part
         )
 
 
@@ -168,12 +167,7 @@ def _survey_time(clusters: Clusters, survey: Survey) -> float:
         gaps = steps(batch)
         gaps = gaps[gaps > 0]
         fractional = (gaps != np.round(gaps)).sum()
-        return {
-            "gaps": len(gaps),
-            "unit": (gaps == 1).sum(),
-            "fractional": fractional,
-            "logs": np.log(gaps).sum(),
-        }
+        return {"gaps": len(gaps), "unit": (gaps == 1).sum(), "fractional": fractional, "logs": np.log(gaps).sum()}
 
     total = clusters.total(sums)
     survey.whole_steps, survey.unit_gaps, survey.gaps = not total["fractional"], total["unit"], total["gaps"]

@@ -45,10 +45,7 @@ class Copula(PairwiseModel):
     def further_parameters(self) -> dict[str, list[str]]:
         levels = self.encoding.response if self.family.response == "ordered" else None
         thresholds = [f"{low}|{high}" for low, high in zip(levels, levels[1:], strict=False)] if levels else []
-        return {
-            "threshold": thresholds,
-            "dispersion": [self.family.dispersion] if self.family.dispersion else [],
-        }
+        return {"threshold": thresholds, "dispersion": [self.family.dispersion] if self.family.dispersion else []}
 
     def describe(self) -> str:
         transform = f", under the {self.spec['transform']} transform" if self.spec.get("transform") else ""

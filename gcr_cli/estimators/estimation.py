@@ -10,7 +10,7 @@ from gcr_cli.design.clusters import Clusters
 from gcr_cli.errors import NoEstimateError, listing
 from gcr_cli.estimators.conditioning import condition
 from gcr_cli.estimators.glm import fit_glm
-from gcr_cli.estimators.model import Evidence, Model, Verdict
+from gcr_cli.estimators.model import Evidence, Model, Survey, Verdict
 from gcr_cli.inference.sandwich import bread, sandwich
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.numerics.solver import DRIFT, Solution
@@ -57,26 +57,8 @@ class Estimate:
 def estimate(model: Model, clusters: Clusters, warm: Array | None = None) -> Estimate:
     """Fit the model; `warm` is an estimate from nearly the same data."""
     clusters, conditioning, survey = condition(model, clusters)
-    model, count, mean = copy.copy(model), len(model.parameters), model.slices["mean"]
-    solution, beta, sample = None, np.zeros(mean.stop), clusters.thinned()
-    if model.starts_from_glm:
-        # Only under the usual link is a sample's β sure to keep every other mean in range.
-        usual = model.link.name == model.family.links[0]
-        independent = fit_glm(sample, model.family, model.link, survey.units[mean]) if sample and usual else None
-        if not independent or not independent.is_interior:
-            independent = fit_glm(clusters, model.family, model.link, survey.units[mean])
-        beta = independent.theta
-        if independent.drifting.any() or independent.point is None:
-            solution = _widened(independent, count)
-    if solution is None:
-        start = model.start(clusters, survey, beta)
-        if warm is not None and conditioning.trivial:
-            solution = model.solve(clusters, np.concatenate([warm, start[count:]]), survey.units)
-        elif sample:
-            rough = model.solve(sample, start, survey.units)
-            solution = model.solve(clusters, rough.theta, survey.units) if rough.is_interior else None
-        if solution is None or not solution.converged:
-            solution = model.solve(clusters, start, survey.units)
+    model, count = copy.copy(model), len(model.parameters)
+    solution = _solve(model, clusters, survey, warm if conditioning.trivial else None)
     theta, jacobian = conditioning.restore(solution.theta)
     extreme = (solution.drifting | solution.held)[:count]
     for part, basis in conditioning.bases.items():
@@ -96,6 +78,29 @@ def estimate(model: Model, clusters: Clusters, warm: Array | None = None) -> Est
     if result.converged and not (np.isfinite(theta).all() and np.isfinite(result.covariance()).all()):
         verdict.failure = "The data do not identify every parameter: the curvature is singular. Simplify the model."
     return result
+
+
+def _solve(model: Model, clusters: Clusters, survey: Survey, warm: Array | None) -> Solution:
+    """From the best start at hand; a start of the model's own is the last resort."""
+    units, count, sample = survey.units, len(model.parameters), clusters.thinned()
+    beta = np.zeros(model.slices["mean"].stop)
+    if model.starts_from_glm:
+        # Only under the usual link is a sample's β sure to keep every other mean in range.
+        usual = model.link.name == model.family.links[0]
+        independent = fit_glm(sample, model.family, model.link, units[: len(beta)]) if sample and usual else None
+        if not independent or not independent.is_interior:
+            independent = fit_glm(clusters, model.family, model.link, units[: len(beta)])
+        if independent.drifting.any() or independent.point is None:
+            return _widened(independent, count)
+        beta = independent.theta
+    start = model.start(clusters, survey, beta)
+    if warm is not None:
+        warm = np.concatenate([warm, start[count:]])
+    elif sample and (rough := model.solve(sample, start, units)).is_interior:
+        warm = rough.theta
+    if warm is not None and (solution := model.solve(clusters, warm, units)).converged:
+        return solution
+    return model.solve(clusters, start, units)
 
 
 def trustworthy(result: Estimate) -> Estimate:

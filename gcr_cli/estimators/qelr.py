@@ -163,11 +163,7 @@ class Qelr(Model):
             means.append(diagonal(second).ravel())
             gradients.append(gradient.reshape(-1, len(theta)))
             products.append(second[:, *np.tril_indices(stack.size, -1)].ravel())
-        return (
-            np.clip(np.concatenate(means), 1e-15, 1 - 1e-15),
-            np.concatenate(gradients),
-            np.concatenate(products),
-        )
+        return (np.clip(np.concatenate(means), 1e-15, 1 - 1e-15), np.concatenate(gradients), np.concatenate(products))
 
     def mean(self, design: Design, theta: Array) -> tuple[Array, Array]:
         if not self.indices("correlation"):

@@ -110,11 +110,7 @@ def _sampled_moments(stack: Stack, with_gradient: bool, second: Array, gradient:
     start = np.zeros((*stack.field.shape, CHAINS))
     start[..., ::2] = 1
     later, earlier = np.tril_indices(stack.size, -1)
-    by_chain, expected, draws = (
-        np.zeros_like(start),
-        np.zeros((len(start), 1, gradient.shape[2])),
-        CHAINS * SWEEPS,
-    )
+    by_chain, expected, draws = (np.zeros_like(start), np.zeros((len(start), 1, gradient.shape[2])), CHAINS * SWEEPS)
     share = np.zeros((*stack.field.shape, 1))
     for y, chance in ising.gibbs(stack.field, stack.coupling, start, SWEEPS, np.random.default_rng(0)):
         by_chain += chance / SWEEPS

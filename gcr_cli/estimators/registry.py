@@ -91,10 +91,7 @@ def spec_schema() -> dict[str, Any]:
         for key, values in model.options.items():
             choices.setdefault(key, {}).update(dict.fromkeys(values))
     properties = {
-        key: {
-            "description": description,
-            **({"enum": list(choices[key])} if key in choices else reader.schema),
-        }
+        key: {"description": description, **({"enum": list(choices[key])} if key in choices else reader.schema)}
         for key, (reader, description) in KEYS.items()
     }
     header = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "gcr spec"}

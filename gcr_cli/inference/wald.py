@@ -48,13 +48,7 @@ def joint_test(estimate: Array, covariance: Array, df: float | None) -> dict[str
         statistic = wald * below / (df * count) if below > 0 else np.nan
         p_value = special.fdtrc(count, below, statistic)
     reference = "chi-squared" if df is None else "F"
-    return {
-        "reference": reference,
-        "statistic": statistic,
-        "df": count,
-        "df_denominator": below,
-        "p_value": p_value,
-    }
+    return {"reference": reference, "statistic": statistic, "df": count, "df_denominator": below, "p_value": p_value}
 
 
 def adjusted_ratio_test(ratio: float, robust: Array, naive: Array) -> dict[str, float | str | None]:
@@ -67,13 +61,7 @@ def adjusted_ratio_test(ratio: float, robust: Array, naive: Array) -> dict[str, 
     total, squares = np.trace(product), np.trace(product @ product)
     statistic, df = max(ratio, 0.0) * total / squares, total**2 / squares
     p_value = special.chdtrc(df, statistic)
-    return {
-        "reference": "chi-squared",
-        "statistic": statistic,
-        "df": df,
-        "df_denominator": None,
-        "p_value": p_value,
-    }
+    return {"reference": "chi-squared", "statistic": statistic, "df": df, "df_denominator": None, "p_value": p_value}
 
 
 def holm(p_values: Array) -> Array:

@@ -130,11 +130,7 @@ def _heat_map(figure: Figure, cluster: dict[str, Any]) -> str:
     figure.set_layout_engine("compressed")
     negative = np.nanmin(matrix) < -0.005
     image = axes.imshow(
-        matrix,
-        cmap="PuOr_r" if negative else "Blues",
-        vmin=-1 if negative else 0,
-        vmax=1,
-        interpolation="none",
+        matrix, cmap="PuOr_r" if negative else "Blues", vmin=-1 if negative else 0, vmax=1, interpolation="none"
     )
     axes.set_xticks(range(len(labels)), labels, rotation=90 * (len(labels) > 12 or max(map(len, labels)) > 3))
     axes.set_yticks(range(len(labels)), labels)
@@ -173,12 +169,7 @@ def _network(figure: Figure, cluster: dict[str, Any]) -> str:
         if len(matrix) <= 5:
             box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
             axes.text(
-                0.65 * x[j] + 0.35 * x[k],
-                0.65 * y[j] + 0.35 * y[k],
-                f"{value:.2f}",
-                ha="center",
-                va="center",
-                bbox=box,
+                0.65 * x[j] + 0.35 * x[k], 0.65 * y[j] + 0.35 * y[k], f"{value:.2f}", ha="center", va="center", bbox=box
             )
     axes.plot(x, y, "o", color="black", markersize=8)
     for across, up, label in zip(x, y, cluster["labels"], strict=True):

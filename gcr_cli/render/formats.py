@@ -16,16 +16,7 @@ from gcr_cli.render.views import Block, Grid, view
 
 ENDINGS = {".json": "json", ".csv": "csv", ".md": "markdown", ".txt": "table"}
 # A result's main list is the first of these that it has.
-_MAIN_LISTS = (
-    "estimates",
-    "scores",
-    "influence",
-    "subgroups",
-    "predictions",
-    "models",
-    "tests",
-    "parameters",
-)
+_MAIN_LISTS = ("estimates", "scores", "influence", "subgroups", "predictions", "models", "tests", "parameters")
 _OTHER_LISTS = ("data", "columns", "examples")
 
 

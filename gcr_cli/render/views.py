@@ -127,10 +127,7 @@ def _cv(result: Document) -> Iterator[Block]:
     labels: dict[str, Cell] = {"prediction": "prediction", "metric": "metric"}
     rows = sorted(result["scores"], key=lambda row: (row["prediction"] != "marginal", row["metric"]))
     yield grid(
-        "Scores (lower is better)",
-        rows,
-        {**labels, "model": "model", "mean": "mean", "sd over repeats": "sd"},
-        3,
+        "Scores (lower is better)", rows, {**labels, "model": "model", "mean": "mean", "sd over repeats": "sd"}, 3
     )
     columns: dict[str, Cell] = {"difference": "difference", "std. error": "std_error", "p": "p_value"}
     yield grid("The spec minus each rival", result["differences"], {"rival": "against", **labels, **columns}, 3)
@@ -141,9 +138,7 @@ def _diagnose(result: Document) -> Iterator[Block]:
     rows, name = result["subgroups"], {"subgroup": "subgroup"}
     sizes: dict[str, Cell] = {"pairs": "n_pairs", "groups": "n_groups"}
     yield grid(
-        "Correlation",
-        rows,
-        {**name, **sizes, **{key: short(key) for key in ("observed", "fitted", "residual")}},
+        "Correlation", rows, {**name, **sizes, **{key: short(key) for key in ("observed", "fitted", "residual")}}
     )
     robust = {"t": short("statistic", 2), "p": "p_value", "Holm p": "p_adjusted"}
     naive = {"naive t": short("naive_statistic", 2), "naive p": "naive_p_value"}
@@ -156,12 +151,7 @@ def _diagnose(result: Document) -> Iterator[Block]:
 
 
 def influence_grid(rows: list[Row]) -> Grid:
-    columns: dict[str, Cell] = {
-        "cluster": "cluster",
-        "part": "part",
-        "term most moved": "term",
-        "rows": "n_rows",
-    }
+    columns: dict[str, Cell] = {"cluster": "cluster", "part": "part", "term most moved": "term", "rows": "n_rows"}
     columns.update({"change": "change", "in std. errors": short("change_in_std_errors", 2)})
     return grid("Estimates without one cluster", rows, columns, 3)
 
@@ -185,17 +175,8 @@ def _test(result: Document) -> Iterator[Block]:
 def _compare(result: Document) -> Iterator[Block]:
     yield f"{counted(result['n_obs'], 'row')} in {counted(result['n_clusters'], 'cluster')}."
     figures = [key for key in result["models"][0] if key[0].isupper() or key == "difference"]
-    columns = {
-        "model": "model",
-        "terms": "n_parameters",
-        **{key: short(key, 2) for key in figures},
-        "rank": "rank",
-    }
-    yield grid(
-        f"Ranked by {result['ranked_by']} (lower is better)" if figures else "Models",
-        result["models"],
-        columns,
-    )
+    columns = {"model": "model", "terms": "n_parameters", **{key: short(key, 2) for key in figures}, "rank": "rank"}
+    yield grid(f"Ranked by {result['ranked_by']} (lower is better)" if figures else "Models", result["models"], columns)
     if "CIC" in figures:
         yield "To choose among correlation structures for one mean, prefer the lowest CIC."
     yield grid(
@@ -251,10 +232,7 @@ def _check(result: Document) -> Iterator[Block]:
         )
 
     yield grid(
-        "Columns",
-        result["columns"],
-        {"column": "column", "type": "type", "values": values, "missing": "n_missing"},
-        3,
+        "Columns", result["columns"], {"column": "column", "type": "type", "values": values, "missing": "n_missing"}, 3
     )
     yield grid("Terms", result["terms"], {"part": "part", "term": "term"}, 2)
 

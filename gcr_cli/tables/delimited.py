@@ -91,9 +91,7 @@ def _read_quickly(source: Source, sample: Table) -> Table:
                     ),
                     arrow_csv.ParseOptions(delimiter=separator),
                     arrow_csv.ConvertOptions(
-                        column_types=types,
-                        include_columns=list(types),
-                        null_values=list(options.missing_words),
+                        column_types=types, include_columns=list(types), null_values=list(options.missing_words)
                     ),
                 )
         except pa.ArrowException:

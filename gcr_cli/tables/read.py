@@ -45,10 +45,7 @@ def read_table(data: Data, options: ReadOptions) -> Table:
 
 def check_options(table: Table) -> None:
     """Refuse a `read` key that this kind of file would ignore."""
-    given, kind = (
-        {key for key, value in asdict(table.options).items() if value is not None},
-        table.details["format"],
-    )
+    given, kind = ({key for key, value in asdict(table.options).items() if value is not None}, table.details["format"])
     for key in sorted(given & _IGNORED_KEYS.get(kind, {"separator", "skip", "sheet"})):
         raise InputError(f"`read: {{{key}}}` does not apply to {table.title}, a {kind} file. Remove it.")
 
