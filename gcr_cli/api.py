@@ -209,8 +209,12 @@ def predict(
     """
 
     def work(given: Given, located: Located, workers: Workers) -> Document:
-        has_own_data = given.spec.get("data") or given.saved
-        training = locate_data(given, None) if has_own_data and not given.estimates else located
+        training = located
+        if not given.estimates and (given.spec.get("data") or given.saved):
+            own = locate_data(given, None)
+            if isinstance(own.data, Path) and own.data.exists():
+                notices.note(f"Fitting the spec to its own data, {own.data}.")
+            training = own if not isinstance(own.data, Path) or own.data.exists() else located
         fitted = restore(given, given.estimates or fit_spec(given, training, workers))
         return predict_rows(fitted, open_table(given.spec, located), what)
 

@@ -228,3 +228,21 @@ def test_released_fits_still_open(path):
     assert_allclose(gcr_cli.predict(path, table).predictions[expected.columns][: len(expected)], expected, rtol=1e-8)
     refitted = gcr_cli.fit(path.with_name(path.stem.replace("fit", "spec") + ".yaml"), table)
     assert_allclose(numbers(refitted), numbers(gcr_cli.fit(path, table)), rtol=1e-9)
+
+
+def test_effects_of_terms_that_have_no_slope():
+    frame = DATA.assign(age=DATA.id % 20 + DATA.t)
+    fit = gcr_cli.fit({**PL, "mean": "real ~ I(age > 10) + I(n == 3) + C(t) + poly(x, 2, raw=True)"}, frame)
+    beta, found = numbers(fit)[:, 0], gcr_cli.predict(fit, what="effects").predictions.set_index(["term", "contrast"])
+    expected = {
+        ("age", "+1"): beta[1] * (frame.age == 10).mean(),
+        ("n", "3 - 2"): beta[2],
+        ("t", "1 - 0"): beta[3],
+        ("x", "slope"): beta[9] + 2 * beta[10] * frame.x.mean(),
+    }
+    assert_allclose(found.estimate[list(expected)], list(expected.values()), rtol=1e-6)
+
+
+def test_new_rows_need_not_hold_the_columns_of_where():
+    result = gcr_cli.predict(gcr_cli.fit({**PL, "where": "t < 5"}, DATA), DATA[["x", "arm"]])
+    assert result.predictions["mean"].notna().all() and warned(result, "every row is predicted")

@@ -33,6 +33,7 @@ CASES = {
     "counts": {"family": "poisson", "mean": "I(a * 1e9) ~ x", "estimator": "copula"},
     "dense cluster": {"correlation": "~ lag(x)"},
     "unstructured": {"estimator": "gee", "correlation": "unstructured", "time": "x"},
+    "all clusters together": {"cluster": "c", "correlation": "~ lag(x) + log(lag(x)) + mean(a) + max(b)"},
     "pairwise": {"estimator": "copula"},
     "exact": {"estimator": "qelr", "method": "exact", "family": "binomial", "mean": "I(y > 0) ~ x"},
 }
@@ -46,7 +47,9 @@ def capped():
 @pytest.fixture(scope="module")
 def table(tmp_path_factory):
     rows, path = np.arange(60_000), tmp_path_factory.mktemp("limits") / "data.parquet"
-    pd.DataFrame({"id": rows % 2, "x": rows, "y": np.sin(rows), "a": rows % 499, "b": rows % 503}).to_parquet(path)
+    pd.DataFrame(
+        {"id": rows % 2, "x": rows, "y": np.sin(rows), "a": rows % 499, "b": rows % 503, "c": rows // 1500}
+    ).to_parquet(path)
     return path
 
 

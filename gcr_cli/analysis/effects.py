@@ -1,5 +1,6 @@
 """Average marginal effects on the mean, with delta-method errors."""
 
+import ast
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -13,10 +14,11 @@ from gcr_cli.design.build import build_linear
 from gcr_cli.errors import InputError
 from gcr_cli.inference.wald import standard_errors, summarise
 from gcr_cli.numerics.arrays import Array
-from gcr_cli.spec.expression import column_uses
+from gcr_cli.spec.expression import CATEGORICAL, column_uses, function_name
 from gcr_cli.tables.column import Column, match_levels
 
 RELATIVE_STEP = 1e-5
+MOST_LEVELS = 10
 
 
 def average_effects(fitted: Fitted, study: Study) -> pd.DataFrame:
@@ -70,10 +72,23 @@ def _covariates(study: Study) -> dict[str, bool]:
     return found
 
 
+def _enters_by_steps(study: Study, name: str) -> bool:
+    """Whether a term such as I(age > 60) leaves the mean without a slope in this column."""
+
+    def is_step(node: ast.AST) -> bool:
+        rounds = isinstance(node, ast.BinOp) and isinstance(node.op, ast.FloorDiv | ast.Mod)
+        return rounds or isinstance(node, ast.Compare) or function_name(node) in ("floor", "ceil", *CATEGORICAL)
+
+    formulas = (study.model.plan.formulas[part] for part in study.design.predictors)
+    nodes = (node for formula in formulas for factor in formula.factors.values() for node in ast.walk(factor.tree))
+    return any(is_step(node) and name in dict(column_uses(node)) for node in nodes)
+
+
 def _changes(study: Study, name: str, as_label: bool) -> Iterator[tuple[str, Column, Column, float]]:
     """(contrast, the column before, the column after, the size of the change); `before` is always the same."""
     whole, own = study.frame.columns[name], study.frame[name]
-    if not as_label:
+    jumps = _enters_by_steps(study, name)
+    if not as_label and not (jumps and len(np.unique(own.values())) <= MOST_LEVELS):
         values = whole.values()
         if set(np.unique(own.values())) == {0, 1}:
             yield (
@@ -82,6 +97,8 @@ def _changes(study: Study, name: str, as_label: bool) -> Iterator[tuple[str, Col
                 Column(np.ones_like(values), kind="number"),
                 1,
             )
+        elif jumps:
+            yield "+1", Column(values, kind=whole.kind), Column(values + 1, kind=whole.kind), 1
         else:
             step = RELATIVE_STEP * (own.values().std() or np.abs(own.values()).max() or 1.0)
             yield ("slope", Column(values - step, kind=whole.kind), Column(values + step, kind=whole.kind), 2 * step)
@@ -90,8 +107,8 @@ def _changes(study: Study, name: str, as_label: bool) -> Iterator[tuple[str, Col
     for part in study.design.predictors:  # prefer the fit's levels, which new data may not all hold
         for label, factor in study.model.plan.formulas[part].factors.items():
             known = study.model.encoding.codings[part].levels.get(label)
-            is_plain = known and (label == name or (match_levels(levels, known) >= 0).all())
-            if known and is_plain and [use for use, _ in column_uses(factor.tree)] == [name]:
+            bare = factor.tree.args[0] if isinstance(factor.tree, ast.Call) else factor.tree
+            if known and isinstance(bare, ast.Name) and bare.id == name:
                 levels = known
 
     def constant(level: str) -> Column:

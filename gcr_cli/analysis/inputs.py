@@ -53,7 +53,9 @@ def read_structured(source: Path | bytes, what: str) -> tuple[Any, str, Lines]:
     if isinstance(source, Path) and not source.exists():
         raise InputError(f"The {what} {title} does not exist. Check the name and the folder.")
     if isinstance(source, Path) and (source.suffix.lower() in _DATA_ENDINGS or source.is_dir()):
-        raise InputError(f"{title} looks like data, not a {what}. The order is SPEC, then DATA.")
+        raise InputError(
+            f"{title} looks like data, not a {what}. The order is SPEC, then DATA; `gcr init DATA` writes a spec."
+        )
     if isinstance(source, Path) and not source.is_file():
         source = source.read_bytes()
     raw = Source(title, source).read(limits.FIT_BYTES + 1)

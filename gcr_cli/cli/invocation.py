@@ -82,6 +82,7 @@ class Invocation:
                 check_target(target, self.inputs)
                 notices.note(f"Left {kept} as it was; the failed result is in {target}.")
             write_file(target, formats.render(document, form))
+            notices.note(f"Wrote {target}.")
         terminal = sys.stdout.isatty()
         asked_for_more = self.form and self.form not in self.targets.values()
         if self.echo or asked_for_more or (terminal and not rows):

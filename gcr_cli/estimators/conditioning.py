@@ -75,13 +75,27 @@ def condition(model: Model, clusters: Clusters) -> tuple[Clusters, Conditioning,
     if not conditioning.trivial:
         clusters = clusters.transformed(conditioning.apply)
     if model.spec.structure != "independence":
-        grams, effects, stored = zip(*clusters.map(model.structure.survey), strict=True)
-        limits.enforce(sum(stored), limits.PAIR_CELLS, "Distinct pairs times correlation terms", "Use fewer terms.")
+        _check_pair_storage(model, clusters)
+        grams, effects, _ = zip(*clusters.map(model.structure.survey), strict=True)
         survey.pair_gram, units[model.slices["correlation"]] = np.sum(grams, axis=0), np.max(effects, axis=0)
         values, vectors = np.linalg.eigh(_unit_scaled(survey.pair_gram))
         root = triangular_factor((vectors * np.sqrt(np.maximum(values, 0))).T)
         _refuse_collinear(model, "correlation", root, model.columns["correlation"].names, 1e-6)
     return clusters, conditioning, survey
+
+
+def _check_pair_storage(model: Model, clusters: Clusters) -> None:
+    """Projects from the batch with the most pairs, since how far matrices compress shows only once they are built."""
+    if 2 * clusters.totals.pairs * len(model.indices("correlation")) <= limits.PAIR_CELLS:
+        return
+
+    def identify(batch: Design) -> tuple[int, int]:
+        return len(batch.pairs), batch.rows[0]
+
+    chosen = max(clusters.map(identify))
+    stored = max(clusters.map(lambda batch: model.structure.survey(batch)[2] if identify(batch) == chosen else 0))
+    remedy = "Use `exchangeable`, `ar1` or only same(...) terms, or smaller clusters."
+    limits.enforce(stored * clusters.totals.pairs / chosen[0], limits.PAIR_CELLS, "Pair covariates to hold", remedy)
 
 
 def _check_sizes(model: Model, clusters: Clusters) -> None:

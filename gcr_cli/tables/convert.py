@@ -133,6 +133,7 @@ def grid_table(rows: list[list[str]], lines: list[int], title: str, options: Rea
     body, lines = [rows[i] for i in kept[top + 1 :]], [lines[i] for i in kept[top + 1 :]]
     one_more = all(len(row) == len(names) + 1 for row in body) and all(row[-1].strip() for row in body[:50])
     if one_more and len({row[0] for row in body}) == len(body):  # R's write.table gives its row names no header
+        notices.warn(f"{title}: every row has one cell more than the header, so its first is taken as a row name.")
         names = ["", *names]
     while names and not names[-1] and not any(filled(row[len(names) - 1 :]) for row in body):
         names.pop()
