@@ -9,6 +9,7 @@ from scipy import linalg
 
 import gcr_cli
 from gcr_cli.correlation.structure import Linear
+from gcr_cli.numerics.arrays import spans
 
 pytestmark = pytest.mark.usefixtures("numerics")
 
@@ -143,3 +144,20 @@ def test_known_efficiency_of_independence_under_ar1():
     matrices, ones = study.model.structure.at(study.design, np.array([0.5])), np.ones((12, 1))
     total = 12 + 2 * matrices.entries(*study.design.pairs.at(np.arange(30))[1:])[0].sum()
     assert total / 12**2 * matrices.solve(ones).sum() == pytest.approx(1.0417, abs=5e-5)
+
+
+def test_a_shared_grid_of_times_equals_clusters_that_share_nothing():
+    frame = clustered(0, 50, (5, 5)).assign(t=[0, 1, 2, 4, 8] * 50)
+    spec = spec_for("pseudo-likelihood", "gaussian", "~ log(lag(t))")
+    same_fit(gcr_cli.fit(spec, frame), gcr_cli.fit(spec, frame.assign(t=frame.t + 1e-10 * frame.x)))
+
+
+@pytest.mark.parametrize("estimator, family", [("pseudo-likelihood", "binomial"), ("gee", "gamma"), ("copula", "zip")])
+def test_shortcuts_for_many_clusters_change_nothing(estimator, family, monkeypatch):
+    """A start from a sample of the batches, and Newton steps with expected derivatives."""
+    frame, spec = clustered(2, 600, (4, 4)), spec_for(estimator, family)
+    plain = gcr_cli.fit(spec, frame)
+    design = type(study_of(spec, frame).design)
+    monkeypatch.setattr(design, "batches", lambda self, *_: [self.take(own) for own in spans(self.n_clusters, 30)])
+    monkeypatch.setattr("gcr_cli.estimators.moments.MANY_CLUSTERS", 0)
+    same_fit(gcr_cli.fit(spec, frame), plain)

@@ -32,7 +32,10 @@ class Blocks:
 class Layout:
     """Level 0 holds the rows, and level L the classes."""
 
-    def __init__(self, batch: Design, covariates: PairFunction, count: int, merges: list[Merge]) -> None:
+    def __init__(
+        self, batch: Design, covariates: PairFunction, count: int, merges: list[Merge], alike: bool = False
+    ) -> None:
+        """`covariates` gives (pairs, `count`) values; with `alike`, every cluster has those of the first."""
         self.merges, self.n_clusters = merges, batch.n_clusters
         self.adders = [summing_matrix(merge.parent, len(merge.first)) for merge in merges]
         self.sizes = [np.ones(batch.n_rows)]
@@ -53,8 +56,9 @@ class Layout:
         self.slot = self.cluster * width + position
         self.padded = len(row) < self.n_clusters * width
 
-        main = np.zeros((self.n_clusters, count, width, width))
-        for cluster, a, b in PairIndex(starts_of(counts)).chunks(max(DENSE_CELLS // count, 1000)):
+        built = 1 if alike else self.n_clusters
+        main = np.zeros((built, count, width, width))
+        for cluster, a, b in PairIndex(starts_of(counts[:built])).chunks(max(DENSE_CELLS // count, 1000)):
             values = covariates(row[a], row[b]) * np.sqrt(self.sizes[-1][a] * self.sizes[-1][b])[:, None]
             main[cluster, :, position[a], position[b]] = main[cluster, :, position[b], position[a]] = values
         scalars, inside = np.zeros((len(row), count, len(merges))), np.zeros((len(row), count))
@@ -63,13 +67,16 @@ class Layout:
             values[merged] = covariates(row[merged], partner[merged])
             scalars[:, :, level] = inside - values * nested[level][:, None]
             inside += values * (nested[level + 1] - nested[level])[:, None]
-        main[self.cluster, :, position, position] = inside
+        own = self.cluster < built
+        main[self.cluster[own], :, position[own], position[own]] = inside[own]
         scalars = self._scatter(scalars).transpose(0, 2, 1, 3)
         shapes = self._scatter(np.column_stack(nested))  # (k, C, L + 1), 0 where padded
 
-        whole = np.hstack([part.reshape(self.n_clusters, -1) for part in (main, scalars, shapes)])
+        whole = np.hstack([part[:built].reshape(built, -1) for part in (main, scalars, shapes)])
         first, self.pattern = unique_rows(whole)
-        if len(first) == self.n_clusters:
+        if alike:
+            self.pattern = np.zeros(self.n_clusters, int)
+        elif len(first) == self.n_clusters:
             first = self.pattern = np.arange(self.n_clusters)
         self.covariates = Blocks(main[first], scalars[first])
         self.real = shapes[first, :, 0] > 0  # (u, C)
@@ -98,7 +105,12 @@ class Layout:
         """Each cluster's matrix times its rows of `values` (n, c)."""
         means = self._means(values)
         main, coordinates = self._per_cluster(blocks.main), self._coordinates(means[-1])
-        top = main * coordinates if self.width == 1 else main @ coordinates
+        if self.width == 1:
+            top = main * coordinates
+        elif self.n_patterns == 1 and values.shape[1] == 1:  # one large product in place of many small ones
+            top = (coordinates[..., 0] @ main[0])[..., None]
+        else:
+            top = main @ coordinates
         return self._expand(top, blocks.scalars.reshape(self.real.size, 1, -1), means)
 
     def apply_each(self, blocks: Blocks, vector: Array) -> Array:
@@ -114,8 +126,12 @@ class Layout:
         """S such that Σ_i weight_i v_i' B v_i = Σ S ∘ B, summed over `main` and `scalars`, for every B."""
         means = self._means(vector[:, None])
         coordinates = self._coordinates(means[-1])
-        products = (weights[:, None, None] * coordinates * coordinates.mT).reshape(self.n_clusters, -1)
-        main = (summing_matrix(self.pattern, self.n_patterns) @ products).reshape(-1, self.width, self.width)
+        weighted = weights[:, None, None] * coordinates
+        if self.n_patterns == 1:
+            main = np.dot(weighted[..., 0].T, coordinates[..., 0])[None]
+        else:
+            products = (weighted * coordinates.mT).reshape(self.n_clusters, -1)
+            main = (summing_matrix(self.pattern, self.n_patterns) @ products).reshape(-1, self.width, self.width)
         scalars, weight = np.zeros(self.multiplicity.shape), weights[self.cluster]
         for level, merge in reversed(list(enumerate(self.merges))):
             weight = weight[merge.parent]

@@ -43,7 +43,9 @@ class Linear(Structure):
     def layout(self, batch: Design) -> Layout:
         if "layout" not in batch.cache:
             merges = find_merges(batch) if self.reducible else []
-            batch.cache["layout"] = Layout(batch, batch.pair_covariates, len(batch.pair_columns.names), merges)
+            inputs = (column.data.reshape(batch.n_clusters, -1) for column in batch.pair_inputs.values())
+            alike = batch.sizes[0] == batch.sizes[-1] and all((own == own[0]).all() for own in inputs)
+            batch.cache["layout"] = Layout(batch, batch.pair_covariates, len(batch.pair_columns.names), merges, alike)
         return batch.cache["layout"]
 
     def batches(self, design: Design) -> list[Design]:
