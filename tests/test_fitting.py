@@ -269,3 +269,10 @@ def test_a_covariance_that_runs_below_zero_without_end_gives_no_numbers(form):
         {**designs.POISSON, "parameterization": form}, designs.poisson(np.random.default_rng(1), 10, 2, 0)
     )
     assert warned(fit, "lower boundary") and np.isnan(numbers(fit)).all()
+
+
+@pytest.mark.parametrize("estimator", ["gee", "pseudo-likelihood", "copula"])
+def test_a_mean_on_the_edge_of_its_range_is_no_convergence(estimator):
+    frame = DATA.assign(y=DATA["count"] * (DATA.x > 0))
+    fit = gcr_cli.fit(spec_for(estimator, "poisson", "independence", mean="y ~ x", link="identity"), frame)
+    assert not fit.converged and "link: log" in fit.failure

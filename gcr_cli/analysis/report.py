@@ -104,6 +104,8 @@ def _typical_cluster(fitted: Fitted, study: Study) -> dict[str, Any] | None:
     ]
     by = next(iter([name for name in naming if name in pairwise or frame[name].kind == "text"] + pairwise), None)
     labels = frame[by].labels().text()[shown] if by else frame.table.record(frame.rows[shown])
+    if by and frame[by].kind == "number":
+        labels = [f"{float(label):.4g}" if "." in label else label for label in labels]
     return {"cluster": cluster.labels[0], "n_rows": cluster.n_rows, "by": by or "row", "labels": labels, **matrices}
 
 

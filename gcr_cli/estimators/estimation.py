@@ -9,7 +9,7 @@ from gcr_cli import notices
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.errors import NoEstimateError, listing
 from gcr_cli.estimators.conditioning import condition
-from gcr_cli.estimators.glm import fit_glm
+from gcr_cli.estimators.glm import at_edge, fit_glm
 from gcr_cli.estimators.model import Evidence, Model, Survey, Verdict
 from gcr_cli.inference.sandwich import bread, sandwich
 from gcr_cli.numerics.arrays import Array
@@ -59,6 +59,8 @@ def estimate(model: Model, clusters: Clusters, warm: Array | None = None) -> Est
     clusters, conditioning, survey = condition(model, clusters)
     model, count = copy.copy(model), len(model.parameters)
     solution = _solve(model, clusters, survey, warm if conditioning.trivial else None)
+    if model.starts_from_glm and at_edge(clusters, model.family, model.link, solution.theta[model.slices["mean"]]):
+        solution.converged, solution.blocked = False, True
     theta, jacobian = conditioning.restore(solution.theta)
     extreme = (solution.drifting | solution.held)[:count]
     for part, basis in conditioning.bases.items():

@@ -1,5 +1,7 @@
 """The generalised linear model under independence, from which every estimator starts."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gcr_cli.design.clusters import Clusters, Sums
@@ -36,9 +38,10 @@ def fit_glm(clusters: Clusters, family: Family, link: Link, units: Array) -> Sol
     if not np.isfinite(link.forward(np.array(average))):
         average = sums["size"] / rows
 
-    for pull in (0.5, 0.0):  # first from means near the data; if those leave the range, from a constant
+    def regress(pull: float) -> Array:
+        """β for means that lie this share of the way from the average to the data."""
 
-        def regression(batch: Design, pull: float = pull) -> Sums:
+        def normal_equations(batch: Design) -> Sums:
             y, matrix = batch.response / batch.trials, batch.mean.matrix
             mean = average + pull * (y - average)
             predictor = link.forward(mean)
@@ -47,23 +50,40 @@ def fit_glm(clusters: Clusters, family: Family, link: Link, units: Array) -> Sol
             target = predictor - batch.mean.offset + (pull > 0) * (y - mean) / slope
             return {"gram": weighted_gram(matrix, weights, matrix), "right": (weights * target) @ matrix}
 
-        normal = clusters.total(regression)
-        start = scaled_inverse(normal["gram"]) @ normal["right"]
+        normal = clusters.total(normal_equations)
+        return scaled_inverse(normal["gram"]) @ normal["right"]
+
+    def solve_from(start: Array) -> Solution:
         # A continuous response has units, so the solver needs the residual variance to judge its steps.
         scale = 1.0 if family.discrete else pearson(clusters, family, link, start) / rows
         if scale < 1e-26 * (sums["size"] / rows) ** 2 / family.variance(np.array(average), 0.0)[0]:
             raise InputError("The mean formula fits the response exactly. Remove the term that copies it.")
 
-        def evaluate(beta: Array, _: Array | None, scale: float = scale) -> Point | None:
+        def evaluate(beta: Array, _: Array | None) -> Point | None:
             point = add_terms(clusters, lambda batch: glm_terms(batch, batch.mean, family, link, beta))
-            if point:
-                point.scale *= scale
-            return point
+            return point and replace(point, scale=point.scale * scale)
 
-        solution = solve(evaluate, start, units, clusters=clusters.totals.clusters)
-        if solution.point is not None:
-            break
+        return solve(evaluate, start, units, clusters=clusters.totals.clusters)
+
+    solution = solve_from(regress(0.5))
+    if solution.point is None:  # some of those means were out of range
+        solution = solve_from(regress(0.0))
+    if solution.point and at_edge(clusters, family, link, solution.theta):  # the real model may lie inside
+        solution.theta = 0.8 * solution.theta + 0.2 * regress(0.0)
     return solution
+
+
+def at_edge(clusters: Clusters, family: Family, link: Link, beta: Array) -> bool:
+    """Whether some mean touches a bound of its range. Its weight is infinite there, which looks like convergence."""
+    if link.name == family.links[0]:
+        return False
+
+    def is_inside(batch: Design) -> bool:
+        predictor = batch.mean(beta)
+        nudge = 1e-7 * np.abs(predictor).max()
+        return all(family.allows(link.inverse(predictor + side * nudge)[0]) for side in (-1, 1))
+
+    return not all(clusters.map(is_inside))
 
 
 def pearson(clusters: Clusters, family: Family, link: Link, beta: Array) -> float:

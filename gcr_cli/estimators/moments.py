@@ -226,7 +226,8 @@ class MomentModel(Model):
 
         total = clusters.total(sums)
         cic = float(np.sum(total["information"] * evidence.covariance[mean, mean]))
-        return {"QIC": -2 * total["quasi"] + 2 * cic, "QICu": -2 * total["quasi"] + 2 * mean.stop, "CIC": cic}
+        terms = mean.stop * clusters.totals.mean_weight  # so that the unit of the weights changes no ranking
+        return {"QIC": 2 * (cic - total["quasi"]), "QICu": 2 * (terms - total["quasi"]), "CIC": cic}
 
     def criteria_basis(self) -> str:
         return f"the {self.family.name} quasi-likelihood"
