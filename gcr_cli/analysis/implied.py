@@ -14,7 +14,7 @@ from gcr_cli.numerics.arrays import Array, group_codes
 from gcr_cli.spec.expression import CATEGORICAL, PAIR_FUNCTIONS, function_name, operands, unparse
 from gcr_cli.tables.column import Labels
 
-SAMPLE = 100_000  # pairs; larger data sets are summarised from a sample
+ALL_PAIRS, SAMPLE = 100_000, 25_000  # with more pairs than the first, about the second many are summarised
 MOST_VALUES, MOST_KINDS = 8, 15
 _WORDED = ("same", "both", "either")
 
@@ -24,8 +24,9 @@ def implied_correlations(model: Model, clusters: Clusters, theta: Array) -> list
     if not model.indices("correlation"):
         return []
     sample = clusters.thinned()
-    clusters = sample if sample and sample.totals.pairs > SAMPLE else clusters
-    variables, share = dict(_variables(model)), min(1.0, SAMPLE / clusters.totals.pairs)
+    clusters = sample if sample and sample.totals.pairs > ALL_PAIRS else clusters
+    variables, pairs = dict(_variables(model)), clusters.totals.pairs
+    share = SAMPLE / pairs if pairs > ALL_PAIRS else 1.0
     checks_bounds = model.free_correlations and model.family.response == "successes" and not model.spec.get("trials")
 
     def distinct(batch: Design) -> list[Array]:
@@ -34,7 +35,8 @@ def implied_correlations(model: Model, clusters: Clusters, theta: Array) -> list
         found = (np.empty(0) if column.kind == "text" else np.unique(column.values()) for column in columns)
         return [np.concatenate([values[: MOST_VALUES + 1], values[-1:]]) for values in found]
 
-    values = [np.unique(np.concatenate(parts)) for parts in zip(*clusters.map(distinct), strict=True)]
+    seen = clusters.map(distinct) if variables else []
+    values = [np.unique(np.concatenate(parts)) for parts in zip(*seen, strict=True)]
     bins = 5 if len(variables) == 1 else 3
     edges = [np.linspace(own[0], own[-1], bins + 1) if len(own) > MOST_VALUES else None for own in values]
 
