@@ -212,9 +212,11 @@ def predict(
         training = located
         if not given.estimates and (given.spec.get("data") or given.saved):
             own = locate_data(given, None)
-            if isinstance(own.data, Path) and own.data.exists():
+            if not isinstance(own.data, Path):
+                training = own
+            elif own.data.exists() and not (isinstance(located.data, Path) and located.data == own.data):
                 notices.note(f"Fitting the spec to its own data, {own.data}.")
-            training = own if not isinstance(own.data, Path) or own.data.exists() else located
+                training = own
         fitted = restore(given, given.estimates or fit_spec(given, training, workers))
         return predict_rows(fitted, open_table(given.spec, located), what)
 
