@@ -48,7 +48,10 @@ class Layout:
         self.cluster = batch.cluster_of_rows()[row]  # of each class
         counts = np.bincount(self.cluster)
         self.width = width = int(counts.max())
-        remedy = "Use `exchangeable`, `ar1`, or only same(...) terms, which need no full matrix; or split the cluster."
+        remedy = (
+            "Use smaller clusters. Fitting by gee or pseudo-likelihood has no such limit under `exchangeable`, `ar1` "
+            "or nested same(...) terms."
+        )
         what = f"Rows of cluster '{batch.labels[counts.argmax()]}' that this method must treat one by one"
         limits.enforce(width, limits.DENSE_CLUSTER, what, remedy)
         limits.enforce(width**2 * count, limits.PAIR_CELLS, "Pairs times correlation terms", "Use fewer terms.")
