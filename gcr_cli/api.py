@@ -314,8 +314,8 @@ def report(
     from gcr_cli.render.page import to_page
 
     def work(given: Given, located: Located, workers: Workers) -> Document:
-        for target in filter(None, [output]):
-            check_target(Path(target), _paths([given.path, located.data]))
+        if output:
+            check_target(Path(output), _paths([given.path, located.data]))
         fitted, study = fitted_study(given, located, workers, seed)
         scores = cross_validate(given, located, workers, folds=folds, repeats=repeats, seed=seed) if cv else None
         return report_numbers(fitted, study, workers, scores)

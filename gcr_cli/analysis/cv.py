@@ -69,9 +69,8 @@ def cross_validate(
     design, model = studies[0].design, studies[0].model
     assignments, fold_names = _assign(studies[0], folds, repeats, seed, stratify, fold_column)
     order = np.argsort(design.rows)
-    is_binary = model.family.response == "successes" and not model.spec.get("trials")
     metrics = ["brier"] * model.family.discrete + ["log_loss"]
-    metrics += ["mse"] * (not is_binary and model.family.response != "ordered")
+    metrics += ["mse"] * (not model.is_binary and model.family.response != "ordered")
     names = ["spec", "independence", *(name for name, _ in against)]
     plans, frames = [study.model.plan for study in studies], [study.frame for study in studies]
     contest = Contest(names, plans, frames, design.cluster_of_rows()[order], metrics)
@@ -193,7 +192,7 @@ def _score(model: Model, design: Design, theta: Array, metrics: list[str]) -> Ar
         y, mean = design.response, distribution.moments()[0]
         found = {"log_loss": -distribution.log_probability(y), "mse": ((y - mean) / design.trials) ** 2}
         if isinstance(distribution, Discrete):
-            found["brier"] = distribution.brier(y) if "mse" in metrics or model.indices("threshold") else found["mse"]
+            found["brier"] = found["mse"] if model.is_binary else distribution.brier(y)
         return [mean / design.trials, *(found[metric] for metric in metrics)]
 
     return np.array([losses(model.marginal(design, theta)), losses(model.conditional(design, theta))])

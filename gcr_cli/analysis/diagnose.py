@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from gcr_cli import limits, notices
-from gcr_cli.analysis.document import Document, document
+from gcr_cli.analysis.document import Document, document, plain
 from gcr_cli.analysis.fit import Fitted
 from gcr_cli.analysis.influence import influential_clusters
 from gcr_cli.analysis.study import Study
-from gcr_cli.analysis.subgroups import PairGroups, Residuals, Split
+from gcr_cli.analysis.subgroups import EVERY_PAIR, PairGroups, Residuals, Split
 from gcr_cli.design.pairs import varies_within
 from gcr_cli.errors import InputError, listing
 from gcr_cli.inference.wald import holm
 from gcr_cli.numerics.parallel import Workers
-from gcr_cli.spec.expression import column_uses, parse_expression
+from gcr_cli.spec.expression import column_uses, quoted
 
 Row = dict[str, Any]
 SCAN_GROUPS = 10  # a column with fewer groups than this is no candidate for `cluster`
@@ -35,20 +35,22 @@ def diagnose(
 ) -> Document:
     if not 2 <= bins <= limits.BASIS_COLUMNS:
         raise InputError(f"--bins must be from 2 to {limits.BASIS_COLUMNS}.")
-    rows, suggestion = list[Row](), None
     if subgroups or by or within:
-        rows = _requested(Residuals(fitted, study), subgroups, by, within, bins)
-    elif not influence:
-        rows = scan(Residuals(fitted, study))
+        result = _result(_requested(Residuals(fitted, study), subgroups, by, within, bins), study, within)
+    else:
+        result = _result([], study) if influence else scan(Residuals(fitted, study))
+    return {**result, "influence": plain(influential_clusters(fitted, study, workers))} if influence else result
+
+
+def _result(rows: list[Row], study: Study, within: str | None = None) -> Document:
+    """Rows from a scan carry a `remedy`; the first significant one is the suggestion."""
+    suggestion = None
     for row, adjusted in zip(rows, holm(np.array([row["p_value"] for row in rows], float)), strict=True):
-        row["p_adjusted"] = adjusted
-    if rows and "remedy" in rows[0]:
-        suggestion = next((row["remedy"] for row in rows if row["remedy"] and row["p_adjusted"] < 0.05), None)
-        rows = [{key: value for key, value in row.items() if key != "remedy"} for row in rows]
+        row["p_adjusted"], remedy = adjusted, row.pop("remedy", None)
+        suggestion = suggestion or (remedy if adjusted < 0.05 else None)
     if study.model.spec.get("weights") and rows:
         notices.warn("These averages and tests do not use the sampling weights.")
-    extra = {"influence": influential_clusters(fitted, study, workers)} if influence else {}
-    return document("diagnose", within=within, subgroups=rows, suggestion=suggestion, **extra)
+    return document("diagnose", within=within, subgroups=rows, suggestion=suggestion)
 
 
 def _requested(
@@ -89,20 +91,16 @@ def _requested(
 
 
 def _across_clusters(cluster: Sequence[str]) -> str:
-    return " or ".join(f"not same({_quoted(name)})" for name in cluster)
+    return " or ".join(f"not same({quoted(name)})" for name in cluster)
 
 
-def _quoted(name: str) -> str:
-    return name if name.isidentifier() else f"`{name}`"
-
-
-def scan(residuals: Residuals) -> list[Row]:
+def scan(residuals: Residuals) -> Document:
     """Every likely subgroup, the most telling first, each with the line of the spec that would model it."""
     model, groups = residuals.study.model, PairGroups(residuals)
     spec, skipped = model.spec, []
     present = model.plan.formulas["correlation"].factors
     base = "~ 1" if spec.structure else spec["correlation"]
-    overall = groups.measure(Split(["all pairs"], lambda pairs: np.zeros(pairs.size, int)))[0]
+    overall = groups.measure(EVERY_PAIR)[0]
     rows = [{**overall, "remedy": "correlation: ~ 1" if spec.structure == "independence" else None}]
     seen = {(overall["n_pairs"], overall["residual"])}
 
@@ -112,12 +110,9 @@ def scan(residuals: Residuals) -> list[Row]:
                 seen.add((row["n_pairs"], row["residual"]))
                 rows.append({**row, "remedy": remedy})
 
-    candidates = [
-        *map(_quoted, spec.get("pairs", {})),
-        *([f"lag({_quoted(spec['time'])})"] if spec.get("time") else []),
-    ]
+    candidates = [*map(quoted, spec.get("pairs", {})), *([f"lag({quoted(spec['time'])})"] if spec.get("time") else [])]
     columns = list(_grouping_columns(residuals.study))
-    for text in [*candidates, *(f"same({_quoted(name)})" for name, inside in columns if inside)]:
+    for text in [*candidates, *(f"same({quoted(name)})" for name, inside in columns if inside)]:
         try:
             split = groups.subgroup(text, 4)
             split = split if len(split.names) <= 4 else groups.by(text, 4, 4)
@@ -128,19 +123,20 @@ def scan(residuals: Residuals) -> list[Row]:
     for name in (name for name, inside in columns if not inside):
         wider = PairGroups(residuals, name)
         across = Split(
-            [f"same({_quoted(name)}), across clusters"], wider.subgroup(_across_clusters(model.plan.cluster), 2).cells
+            [f"same({quoted(name)}), across clusters"], wider.subgroup(_across_clusters(model.plan.cluster), 2).cells
         )
         add(wider.measure(across), f"cluster: {name}")
     if skipped:
         notices.warn(f"The scan could not use {listing(skipped)}. Give one as --subgroup to see why.")
     # Ranked by the size of the evidence, which stays finite where a p-value underflows.
-    return sorted((row for row in rows if row["n_pairs"]), key=lambda row: (row["p_value"], -abs(row["statistic"])))
+    ranked = sorted((row for row in rows if row["n_pairs"]), key=lambda row: (row["p_value"], -abs(row["statistic"])))
+    return _result(ranked, residuals.study)
 
 
 def _grouping_columns(study: Study) -> Iterator[tuple[str, bool]]:
     """Columns of labels or whole numbers, and whether each divides clusters or else joins them."""
     table, design, plan = study.frame.table, study.design, study.model.plan
-    response = [name for name, _ in column_uses(parse_expression(plan.spec["mean"].partition("~")[0]).tree)]
+    response = [name for name, _ in column_uses(plan.response.tree)] if plan.response else []
     used = [*response, *(name for key in ("trials", "weights") if (name := plan.spec.get(key)))]
     excluded = {table.position(name) for name in used}
     names = [name for at, name in enumerate(table.names) if name and at not in excluded and "`" not in name]

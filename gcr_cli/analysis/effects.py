@@ -14,7 +14,7 @@ from gcr_cli.design.build import build_linear
 from gcr_cli.errors import InputError
 from gcr_cli.inference.wald import standard_errors, summarise
 from gcr_cli.numerics.arrays import Array
-from gcr_cli.spec.expression import CATEGORICAL, column_uses, function_name
+from gcr_cli.spec.expression import CATEGORICAL, bare_column, column_uses, function_name
 from gcr_cli.tables.column import Column, match_levels
 
 RELATIVE_STEP = 1e-5
@@ -107,8 +107,7 @@ def _changes(study: Study, name: str, as_label: bool) -> Iterator[tuple[str, Col
     for part in study.design.predictors:  # prefer the fit's levels, which new data may not all hold
         for label, factor in study.model.plan.formulas[part].factors.items():
             known = study.model.encoding.codings[part].levels.get(label)
-            bare = factor.tree.args[0] if isinstance(factor.tree, ast.Call) else factor.tree
-            if known and isinstance(bare, ast.Name) and bare.id == name:
+            if known and bare_column(factor.tree) == name:
                 levels = known
 
     def constant(level: str) -> Column:

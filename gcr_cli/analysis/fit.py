@@ -42,12 +42,12 @@ class Fitted:
 
 def fit(given: Given, located: Located, workers: Workers, seed: int = 0, exponentiate: bool = False) -> Document:
     spec = given.spec
-    if workers.client and spec["std_errors"] not in RESAMPLING and sharded.applies(spec, located):
-        model, clusters, exclusions, table = sharded.spread(spec, located, workers.client)
-        result = estimate(model, clusters)
-        uncertainty = assess(result, None, workers, seed)
-        return describe(result, uncertainty, clusters, exclusions, table, seed, exponentiate)
     if workers.client and spec["std_errors"] not in RESAMPLING:
+        if sharded.applies(spec, located):
+            model, clusters, exclusions, table = sharded.spread(spec, located, workers.client)
+            result = estimate(model, clusters)
+            uncertainty = assess(result, None, workers, seed)
+            return describe(result, uncertainty, clusters, exclusions, table, seed, exponentiate)
         notices.note("Only a Parquet data set without `stack` is fitted on the Dask workers; this fit runs here.")
     return fit_study(prepare(spec, open_table(spec, located)), workers, seed, exponentiate)
 

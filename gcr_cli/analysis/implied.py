@@ -27,7 +27,7 @@ def implied_correlations(model: Model, clusters: Clusters, theta: Array) -> list
     clusters = sample if sample and sample.totals.pairs > ALL_PAIRS else clusters
     variables, pairs = dict(_variables(model)), clusters.totals.pairs
     share = SAMPLE / pairs if pairs > ALL_PAIRS else 1.0
-    checks_bounds = model.free_correlations and model.family.response == "successes" and not model.spec.get("trials")
+    checks_bounds = model.free_correlations and model.is_binary
 
     def distinct(batch: Design) -> list[Array]:
         part, first, second = _sample(batch, share)
@@ -115,7 +115,7 @@ def _binned(label: str, values: Array, edges: Array) -> tuple[Labels, list[float
 def _sample(batch: Design, share: float) -> tuple[Design, Array, Array]:
     """About this share of the batch's pairs, from as few clusters as will do."""
     if share == 1:
-        return batch, *batch.pairs.at(np.arange(len(batch.pairs)))[1:]
+        return batch, *batch.pairs.all()[1:]
     generator, wanted = np.random.default_rng(0), int(np.ceil(share * len(batch.pairs)))
     if batch.n_clusters > 50:
         kept = max(int(np.ceil(share * batch.n_clusters)), 20)

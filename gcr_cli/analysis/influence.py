@@ -30,10 +30,7 @@ def influential_clusters(fitted: Fitted, study: Study, workers: Workers) -> list
         return np.abs(terms.scores @ step).max(1) * batch.weights
 
     leaders = np.argsort(-np.concatenate(result.clusters.map(screen)), kind="stable")[:REFITTED].tolist()
-    everyone = np.arange(design.n_clusters)
-    refits = workers.replicates(
-        "Refitting", lambda out: refit(model, design.take(everyone[everyone != out]), theta), leaders
-    )
+    refits = workers.replicates("Refitting", lambda out: refit(model, design.without(out), theta), leaders)
     rows = []
     for cluster, without in zip(leaders, refits, strict=True):
         change = np.full(len(theta), np.nan) if without is None else without - theta

@@ -150,7 +150,7 @@ def _pairs(fitted: Fitted, table: Table) -> pd.DataFrame:
 
 def _pairs_of(fitted: Fitted, batch: Design) -> Columns:
     model, alpha = fitted.model, fitted.model.slices["correlation"]
-    cluster, first, second = batch.pairs.at(np.arange(len(batch.pairs)))
+    cluster, first, second = batch.pairs.all()
     value, gradient = model.associations(batch, fitted.theta)(first, second)
     std_error = standard_errors(gradient, fitted.covariance[alpha, alpha])
     margins = critical_value(fitted.df) * std_error * np.array([[-1], [1]])

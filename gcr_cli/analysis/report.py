@@ -1,33 +1,35 @@
 """The numbers behind `gcr report`."""
 
+import functools
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gcr_cli import notices
-from gcr_cli.analysis.diagnose import diagnose
+from gcr_cli.analysis.diagnose import scan
 from gcr_cli.analysis.document import Document, document
 from gcr_cli.analysis.fit import Fitted
 from gcr_cli.analysis.influence import influential_clusters
 from gcr_cli.analysis.study import Study
-from gcr_cli.analysis.subgroups import PairGroups, Residuals, Split
+from gcr_cli.analysis.subgroups import EVERY_PAIR, PairGroups, Residuals, Split
 from gcr_cli.design.pairs import row_inputs
 from gcr_cli.errors import InputError
 from gcr_cli.families.distribution import Discrete
 from gcr_cli.inference.wald import critical_value
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.numerics.parallel import Workers
-from gcr_cli.spec.expression import unparse
+from gcr_cli.spec.expression import quoted, unparse
 
 SHOWN_ROWS, SHOWN_POINTS, SHOWN_COUNTS = 30, 3000, 16
 
 
 def report(fitted: Fitted, study: Study, workers: Workers, cv: Document | None) -> Document:
     model = fitted.model
+    residuals = functools.cache(lambda: Residuals(fitted, study))  # lazily, since a limit may refuse them
     sections = {
-        "correlogram": lambda: _correlogram(fitted, study),
-        "scan": lambda: diagnose(fitted, study, workers),
+        "correlogram": lambda: _correlogram(residuals()),
+        "scan": lambda: scan(residuals()),
         "typical_cluster": lambda: _typical_cluster(fitted, study),
         "responses": lambda: _responses(fitted, study),
         "influence": lambda: influential_clusters(fitted, study, workers),
@@ -52,9 +54,9 @@ def report(fitted: Fitted, study: Study, workers: Workers, cv: Document | None) 
     )
 
 
-def _correlogram(fitted: Fitted, study: Study) -> list[dict[str, Any]]:
+def _correlogram(residuals: Residuals) -> list[dict[str, Any]]:
     """Observed and fitted correlation by lag, and by the model's other pair covariates."""
-    model, groups = fitted.model, PairGroups(Residuals(fitted, study))
+    model, groups = residuals.study.model, PairGroups(residuals)
     texts: dict[str, None] = {}
     for label, factor in model.plan.formulas["correlation"].factors.items():
         lags = [f"lag({unparse(argument)})" for function, argument in row_inputs(factor.tree) if function == "lag"]
@@ -64,10 +66,10 @@ def _correlogram(fitted: Fitted, study: Study) -> list[dict[str, Any]]:
     if time and not any(text.startswith(("lag(", "pair(")) for text in texts):
         try:
             groups.bind(f"lag(`{time}`)")
-            texts[f"lag({time if time.isidentifier() else f'`{time}`'})"] = None
+            texts[f"lag({quoted(time)})"] = None
         except InputError:
             notices.note(f"'{time}' is not numeric, so the report shows no correlation by lag.")
-    rows = groups.measure(Split(["all pairs"], lambda pairs: np.zeros(pairs.size, int)), of_observed=True)
+    rows = groups.measure(EVERY_PAIR, of_observed=True)
     for text in list(texts)[:3]:
         split = groups.subgroup(text, 6)
         if len(split.names) == 1:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gcr_cli.errors import InputError, listing
+from gcr_cli.spec.expression import quoted
 from gcr_cli.spec.spec import build_spec
 from gcr_cli.tables.column import Column, spell
 from gcr_cli.tables.read import Data, read_table
@@ -82,7 +83,7 @@ def starter_spec(source: Data, data: str | None, overrides: Sequence[str]) -> st
         if own is not response and not _CLUSTER.search(own.name) and own.column.kind != "date"
         if (own.distinct <= 10 if own.column.kind == "text" else not (own.whole and own.distinct == len(rows)))
     ]
-    formula = f"{_in_formula(response.name)} ~ {' + '.join(map(_in_formula, terms[:MOST_TERMS])) or '1'}"
+    formula = f"{quoted(response.name)} ~ {' + '.join(map(quoted, terms[:MOST_TERMS])) or '1'}"
     lines = [
         "# A starter spec. Every choice below is a guess: correct it, then run `gcr check` and `gcr fit`.",
         f"data: {_yaml(data)}" if data else "# data: FILE",
@@ -105,7 +106,7 @@ def starter_spec(source: Data, data: str | None, overrides: Sequence[str]) -> st
             "levels:",
             f"  {_yaml(response.name)}: {levels}",
         ]
-    example = f"log(lag({_in_formula(time.name)}))" if time else "same(COLUMN)"
+    example = f"log(lag({quoted(time.name)}))" if time else "same(COLUMN)"
     lines += [
         f"# A named structure such as exchangeable, or a formula over pairs of rows: ~ 1 + {example}",
         "# `gcr diagnose` suggests what to add.",
@@ -115,10 +116,6 @@ def starter_spec(source: Data, data: str | None, overrides: Sequence[str]) -> st
         *(f"#   {own.summary()}" for own in profiles),
     ]
     return "".join("".join(c if c.isprintable() else ascii(c)[1:-1] for c in line) + "\n" for line in lines)
-
-
-def _in_formula(name: str) -> str:
-    return name if name.isidentifier() else f"`{name}`"
 
 
 def _yaml(text: str) -> str:

@@ -85,16 +85,17 @@ def prepare_together(specs: Sequence[Spec], table: Table) -> list[Study]:
         first_row = design.per_row(np.minimum.reduceat(design.rows, design.starts[:-1]))
         return [first_row[order], np.array([design.response, design.trials])[:, order]]
 
+    clusters, responses = in_row_order(studies[0].design)
+    discrete = studies[0].model.family.discrete
     for study in studies[1:]:
-        pairs = zip(("cluster", "mean"), in_row_order(study.design), in_row_order(studies[0].design), strict=True)
-        for key, own, first in pairs:
-            if not np.array_equal(own, first) or study.model.family.discrete != studies[0].model.family.discrete:
-                what = (
-                    "clusters"
-                    if key == "cluster" and not np.array_equal(own, first)
-                    else "response, or kind of response,"
-                )
-                raise study.model.spec.error(
-                    f"does not have the same {what} as {specs[0].title}, so the two are not comparable."
-                )
+        own_clusters, own_responses = in_row_order(study.design)
+        if not np.array_equal(own_clusters, clusters):
+            what = "clusters"
+        elif not np.array_equal(own_responses, responses) or study.model.family.discrete != discrete:
+            what = "response, or kind of response,"
+        else:
+            continue
+        raise study.model.spec.error(
+            f"does not have the same {what} as {specs[0].title}, so the two are not comparable."
+        )
     return studies

@@ -41,11 +41,14 @@ class Split:
         return Split(names, cells)
 
 
+EVERY_PAIR = Split(["all pairs"], lambda pairs: np.zeros(pairs.size, int))
+
+
 class Residuals:
     """What a fit leaves, in the design's order of rows."""
 
     def __init__(self, fitted: Fitted, study: Study) -> None:
-        self.study, self.fitted = study, fitted
+        self.study = study
         limits.enforce(
             len(study.design.pairs), limits.PAIRS_VISITED, "Pairs to diagnose", "Use `where` to take fewer clusters."
         )
@@ -88,12 +91,14 @@ class PairGroups:
         tree = self.bind(text)
         column = self.look.column(tree)
         if column.kind == "text" or not np.isin(column.values()[~column.missing()], (0, 1)).all():
-            return self.by(text, bins)
+            return self._by_values(text, tree, column, bins, MOST_VALUES)
         return Split([text], lambda pairs: (pairs.numbers(tree) == 1) - 1)
 
     def by(self, text: str, bins: int, most_values: int = MOST_VALUES) -> Split:
         tree = self.bind(text)
-        column = self.look.column(tree)
+        return self._by_values(text, tree, self.look.column(tree), bins, most_values)
+
+    def _by_values(self, text: str, tree: ast.expr, column: Column, bins: int, most_values: int) -> Split:
         if column.kind == "text":
             levels = column.labels().present()
             limits.enforce(len(levels), limits.BASIS_COLUMNS, "Values to split by", "Group them.")
@@ -107,7 +112,8 @@ class PairGroups:
         tops = np.unique(values)
         if len(tops) > most_values:
             tops = np.unique(np.quantile(values, np.linspace(0, 1, bins + 1)[1:], method="inverted_cdf"))
-        members = [values[np.searchsorted(tops, values) == cell] for cell in range(len(tops))]
+        cell_of = np.searchsorted(tops, values)
+        members = [values[cell_of == cell] for cell in range(len(tops))]
         names = [
             f"{text} = {spell(np.round(own[:1], 6))[0]}"
             if np.ptp(own) == 0

@@ -10,7 +10,7 @@ from gcr_cli.design.design import Design
 from gcr_cli.errors import InputError, listing
 from gcr_cli.estimators.estimation import Estimate, estimate
 from gcr_cli.estimators.model import Model
-from gcr_cli.inference.sandwich import LEVERAGE_POWERS, inflate_scores, sandwich
+from gcr_cli.inference.sandwich import LEVERAGE_POWERS, blank, inflate_scores, sandwich
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.numerics.parallel import Workers
 
@@ -39,15 +39,11 @@ def assess(result: Estimate, design: Design | None, workers: Workers, seed: int 
         unknown = np.isnan(np.diag(fitted))[:count]
         if unknown.any():
             notices.warn("The clusters are too large for a model-based error of alpha; its robust error has no limit.")
-        found = Uncertainty(_blank(sandwich(result.jacobian, np.nan_to_num(fitted)), unknown))
+        found = Uncertainty(blank(sandwich(result.jacobian, np.nan_to_num(fitted)), unknown))
     else:
         found = Uncertainty(result.covariance())
-    found.covariance = _blank(found.covariance, np.isin(np.arange(count), list(result.verdict.boundary)))
+    found.covariance = blank(found.covariance, np.isin(np.arange(count), list(result.verdict.boundary)))
     return found
-
-
-def _blank(covariance: Array, unknown: Array) -> Array:
-    return np.where(unknown | unknown[:, None], np.nan, covariance)
 
 
 def warn_of_thin_evidence(model: Model, clusters: Clusters) -> None:
@@ -119,7 +115,7 @@ def _resample(result: Estimate, design: Design, workers: Workers, seed: int | li
 
     def replicate(number: int) -> Array | None:
         if is_jackknife:
-            return refit(model, design.take(np.delete(np.arange(count), number)), theta)
+            return refit(model, design.without(number), theta)
         drawn = np.random.default_rng([*np.atleast_1d(seed), number]).integers(count, size=count)
         return refit(model, design.take(np.sort(drawn)), theta)
 

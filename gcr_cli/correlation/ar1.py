@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from gcr_cli.correlation.layout import DENSE_CELLS
-from gcr_cli.correlation.matrices import Matrices, dense_matrices
+from gcr_cli.correlation.layout import DENSE_CELLS, PairFunction
+from gcr_cli.correlation.matrices import BlockMatrices, Matrices, dense_matrices
 from gcr_cli.correlation.structure import Structure
 from gcr_cli.design.design import Design
 from gcr_cli.design.pairs import gaps
@@ -73,13 +73,14 @@ class AutoregressiveMatrices(Matrices):
     def inverse_diagonal(self) -> Array:
         return 1 / self.innovation + np.roll(1 / self.innovation - 1, -1)
 
+    def dense(self, slopes: PairFunction | None = None) -> BlockMatrices:
+        return dense_matrices(self.batch, lambda first, second: self.entries(first, second)[0], slopes)
+
     def whiten(self, vector: Array) -> Array:
         """The symmetric root has no closed form."""
         parts, done = [], 0
         for part in self.batch.batches(DENSE_CELLS):
-            own = AutoregressiveMatrices(part, self.alpha)
-            dense = dense_matrices(part, lambda j, k, own=own: own.entries(j, k)[0])  # type: ignore[misc]
-            parts.append(dense.whiten(vector[done : done + part.n_rows]))
+            parts.append(AutoregressiveMatrices(part, self.alpha).dense().whiten(vector[done : done + part.n_rows]))
             done += part.n_rows
         return np.concatenate(parts)
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gcr_cli.correlation.layout import Blocks, Layout, PairFunction
+from gcr_cli.correlation.layout import DENSE_CELLS, Blocks, Layout, PairFunction
 from gcr_cli.design.design import Design
 from gcr_cli.numerics.arrays import Array, diagonal, inner_products, symmetric_power
 
@@ -174,6 +174,11 @@ class BlockMatrices(Matrices):
 def _times(left: Blocks, right: Blocks) -> Blocks:
     """One matrix a pattern times q a pattern."""
     return Blocks(left.main[:, None] @ right.main, left.scalars[:, None] * right.scalars)
+
+
+def dense_batches(design: Design) -> list[Design]:
+    """Batches small enough for `dense_matrices`."""
+    return design.batches(DENSE_CELLS, DENSE_CELLS / 10)
 
 
 def dense_matrices(batch: Design, entries: PairFunction, slopes: PairFunction | None = None) -> BlockMatrices:

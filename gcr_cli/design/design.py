@@ -91,6 +91,9 @@ class Design:
             rows = self.starts[clusters][owner] + position
         return self.regroup(clusters, sizes, rows)
 
+    def without(self, cluster: int) -> Design:
+        return self.take(np.delete(np.arange(self.n_clusters), cluster))
+
     def regroup(self, clusters: Array | slice, sizes: Array, rows: Array | slice) -> Design:
         """Clusters of these sizes made of these rows, with the names and weights of `clusters`."""
         return replace(

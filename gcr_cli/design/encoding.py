@@ -18,7 +18,7 @@ from gcr_cli.design.response import response_levels
 from gcr_cli.errors import InputError, listing
 from gcr_cli.families.registry import FAMILIES
 from gcr_cli.numerics.arrays import starts_of
-from gcr_cli.spec.expression import function_name, is_stateful
+from gcr_cli.spec.expression import bare_column, function_name, is_stateful
 from gcr_cli.spec.keys import structure_of
 from gcr_cli.spec.transforms import State
 from gcr_cli.tables.column import Kind
@@ -103,9 +103,8 @@ def conclude(plan: Plan, findings: Findings) -> Encoding:
 
 def _check_factors(plan: Plan, part: str, coding: Coding, rows: int) -> None:
     for label, levels in coding.levels.items():
-        tree = plan.formulas[part].factors[label].tree
-        bare = tree.args[0] if isinstance(tree, ast.Call) else tree
-        if (isinstance(bare, ast.Name) and (bare.id,) == plan.cluster) or (len(levels) > 20 and len(levels) > rows / 2):
+        is_cluster = (bare_column(plan.formulas[part].factors[label].tree),) == plan.cluster
+        if is_cluster or (len(levels) > 20 and len(levels) > rows / 2):
             raise InputError(
                 f"'{label}' has {len(levels):,} levels in {rows:,} rows ({listing(levels, 3)}), so it is an id used "
                 "as a factor. An id belongs in `cluster` or in same(...); take it out of the formula."

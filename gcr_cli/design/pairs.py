@@ -34,6 +34,9 @@ class PairIndex:
         second = ((1 + np.sqrt(8.0 * within + 1)) / 2).astype(np.int64)
         return run, self.starts[run] + within - second * (second - 1) // 2, self.starts[run] + second
 
+    def all(self) -> tuple[Array, Array, Array]:
+        return self.at(np.arange(len(self)))
+
     def chunks(self, size: int = CHUNK) -> Iterator[tuple[Array, Array, Array]]:
         for span in spans(len(self), size):
             yield self.at(np.arange(span.start, span.stop))

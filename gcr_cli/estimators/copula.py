@@ -4,8 +4,8 @@ import numpy as np
 from scipy import special
 
 from gcr_cli import notices
-from gcr_cli.correlation.layout import DENSE_CELLS, PairFunction
-from gcr_cli.correlation.matrices import dense_matrices
+from gcr_cli.correlation.layout import PairFunction
+from gcr_cli.correlation.matrices import dense_batches, dense_matrices
 from gcr_cli.correlation.registry import TRANSFORMS
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
@@ -115,7 +115,7 @@ class Copula(PairwiseModel):
         return self.margins.distribution(design, theta)
 
     def correlations(self, batch: Design, theta: Array) -> PairFunction:
-        latent, known = super().correlations(batch, theta), list[tuple[float, ResponseCorrelation]]()
+        latent, known = self.association_values(batch, theta), list[tuple[float, ResponseCorrelation]]()
 
         def response_scale(first: Array, second: Array) -> Array:
             rho = latent(first, second)
@@ -132,7 +132,7 @@ class Copula(PairwiseModel):
         margins = self.marginal(design, theta)
         if self.spec.structure == "independence":
             return margins
-        parts = [self._latent_given_others(batch, theta) for batch in design.batches(DENSE_CELLS, DENSE_CELLS / 10)]
+        parts = [self._latent_given_others(batch, theta) for batch in dense_batches(design)]
         centre, sd = np.concatenate(parts, axis=1)
         return ShiftedDiscrete(margins, centre, sd) if isinstance(margins, Discrete) else Shifted(margins, centre, sd)
 
@@ -144,13 +144,13 @@ class Copula(PairwiseModel):
         """
         ends = [end.value for end in latent_ends(self.marginal(batch, theta), batch.response)]
         mean, variance = truncated_moments(*ends) if len(ends) == 2 else (ends[0], np.zeros(batch.n_rows))
-        signal, latent = np.sqrt(np.maximum(1 - variance, 1e-6)), Model.correlations(self, batch, theta)
+        signal, latent = np.sqrt(np.maximum(1 - variance, 1e-6)), self.association_values(batch, theta)
         matrices = definite(dense_matrices(batch, lambda j, k: latent(j, k) * signal[j] * signal[k]))
         predicted, left = matrices.predict_from_others(mean / signal)
         return predicted / signal, np.sqrt(np.maximum(1 - (1 - left) / signal**2, 1e-12))
 
     def sampler(self, design: Design, theta: Array) -> Sampler:
-        latent = None if self.spec.structure == "independence" else lambda b: Model.correlations(self, b, theta)
+        latent = None if self.spec.structure == "independence" else lambda b: self.association_values(b, theta)
         return copula_sampler(design, self.marginal(design, theta), latent)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from gcr_cli import limits, notices
 from gcr_cli.correlation.ar1 import AutoregressiveMatrices, steps
 from gcr_cli.correlation.layout import DENSE_CELLS
-from gcr_cli.correlation.matrices import BlockMatrices, Matrices, dense_matrices
+from gcr_cli.correlation.matrices import BlockMatrices, Matrices
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
 from gcr_cli.design.pairs import gaps
@@ -108,7 +108,7 @@ class Gee(MomentModel):
                 return gaps(batch.time[first], batch.time[second]) == 1
             return own.entries(first, second)[1][:, 0]
 
-        return dense_matrices(batch, lambda first, second: own.entries(first, second)[0], weights)
+        return own.dense(weights)
 
     def judge(self, clusters: Clusters, solution: Solution, extreme: Array) -> Verdict:
         verdict = super().judge(clusters, solution, extreme)

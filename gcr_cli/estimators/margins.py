@@ -48,10 +48,7 @@ class Margins:
         dispersion = theta[self.count - 1] if self.family.dispersion else 1.0
         dispersion = np.exp(dispersion) if self.family.dispersion == "log_tau" else dispersion
         if not self.family.allows(mean) or not dispersion > 0:
-            raise OutOfRangeError(
-                f"Some means are outside the range of the {self.family.name} family, or the dispersion is not "
-                f"positive. `link: {self.family.links[0]}` keeps means in range for any covariates."
-            )
+            raise OutOfRangeError(self.family.out_of_range)
         plain = self.family.distribution(mean, design.trials, dispersion)
         if self.family.zero_inflated and isinstance(plain, Counts):
             return ZeroInflated(plain, design.predictors["zero"](theta[self.slices["zero"]]))

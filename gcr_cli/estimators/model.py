@@ -13,8 +13,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from gcr_cli.correlation.layout import DENSE_CELLS, PairFunction
-from gcr_cli.correlation.matrices import Matrices, dense_matrices
+from gcr_cli.correlation.layout import PairFunction
+from gcr_cli.correlation.matrices import Matrices, dense_batches, dense_matrices
 from gcr_cli.correlation.registry import structure_for
 from gcr_cli.design.build import build_design
 from gcr_cli.design.clusters import Clusters
@@ -98,13 +98,17 @@ class Model(ABC):
         self.parameters = [Parameter(part, *named) for part in PARTS for named in found.get(part, ())]
         ends = np.cumsum([0, *(len(found.get(part, ())) for part in PARTS)]).tolist()
         self.slices = {part: slice(*ends[at : at + 2]) for at, part in enumerate(PARTS)}
-        if not self.parameters or not (self.slices["mean"].stop or found.get("threshold")):
+        if not (self.slices["mean"].stop or found.get("threshold")):
             raise self.spec.error("has no terms. Keep at least the intercept.", "mean")
 
     @property
     def response_name(self) -> str:
         response = self.plan.formulas["mean"].response
         return response.label if response else ""
+
+    @property
+    def is_binary(self) -> bool:
+        return self.family.response == "successes" and not self.spec.get("trials")
 
     @property
     def is_likelihood(self) -> bool:
@@ -256,20 +260,24 @@ class Model(ABC):
         """For pairs of rows of a batch, the `association` and its gradient in α."""
         return self.matrices(batch, theta).entries
 
+    def association_values(self, batch: Design, theta: Array) -> PairFunction:
+        """`associations` without the gradient."""
+        associations = self.associations(batch, theta)
+        return lambda first, second: associations(first, second)[0]
+
     def summaries(self, batch: Design, theta: Array) -> dict[str, PairFunction]:
         """The functions of pairs by which a fit's output shows what α implies."""
-        return {self.association: Model.correlations(self, batch, theta)}
+        return {self.association: self.association_values(batch, theta)}
 
     def correlations(self, batch: Design, theta: Array) -> PairFunction:
         """For pairs of rows of a batch, the correlation of the responses."""
-        associations = self.associations(batch, theta)
-        return lambda first, second: associations(first, second)[0]
+        return self.association_values(batch, theta)
 
     def response_matrices(self, design: Design, theta: Array) -> list[tuple[Design, Matrices]]:
         """Batches, each with its responses' correlation matrices."""
         if self.spec.structure == "independence":
             return [(design, self.matrices(design, theta))]
-        batches = design.batches(DENSE_CELLS, DENSE_CELLS / 10)
+        batches = dense_batches(design)
         return [(batch, definite(dense_matrices(batch, self.correlations(batch, theta)))) for batch in batches]
 
     def residuals(self, design: Design, theta: Array) -> Array:

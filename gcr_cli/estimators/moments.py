@@ -19,7 +19,7 @@ from gcr_cli.estimators.terms import Terms, weighted_gram
 from gcr_cli.families.distribution import Distribution
 from gcr_cli.families.latent import ResponseCorrelation
 from gcr_cli.families.registry import Family
-from gcr_cli.inference.sandwich import bread, sandwich
+from gcr_cli.inference.sandwich import blank, bread, sandwich
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.numerics.solver import Solution
 from gcr_cli.spec.spec import Spec
@@ -189,20 +189,22 @@ class MomentModel(Model):
 
         def sums(batch: Design) -> Sums:
             matrices = self.matrices(batch, theta)
-            return dict(zip("vcasq", [*self.alpha_moments(batch, matrices), matrices.squares().sum()], strict=True))
+            names = ("variance", "covariance", "in_alpha", "in_scale")
+            moments = dict(zip(names, self.alpha_moments(batch, matrices), strict=True))
+            return {**moments, "squares": matrices.squares().sum()}
 
         total, observed = clusters.total(sums), solution.point.curvature
         # Each scale's score is r'r times this; r = e/√s for that scale s.
         factors = np.zeros(len(theta))
         factors[list(self.scales)] = 0.5 / theta[list(self.scales)]
         factors[self.indices("dispersion", "log_tau")] = 0.5
-        curvature, meat = np.diag(np.diag(observed)), 2 * total["q"] * np.outer(factors, factors)
+        curvature, meat = np.diag(np.diag(observed)), 2 * total["squares"] * np.outer(factors, factors)
         curvature[mean, mean] = meat[mean, mean] = observed[mean, mean]
-        curvature[alpha, alpha], meat[alpha, alpha] = total["a"], total["v"]
-        meat[alpha, :] += np.outer(total["c"], factors)
-        meat[:, alpha] += np.outer(factors, total["c"])
+        curvature[alpha, alpha], meat[alpha, alpha] = total["in_alpha"], total["variance"]
+        meat[alpha, :] += np.outer(total["covariance"], factors)
+        meat[:, alpha] += np.outer(factors, total["covariance"])
         if (scale := self.product_scale(theta)) is not None:
-            curvature[alpha, scale] = total["s"] / theta[scale]
+            curvature[alpha, scale] = total["in_scale"] / theta[scale]
         for tau in self.indices("dispersion", "log_tau"):
             curvature[mean.stop :, tau] = observed[mean.stop :, tau]
         if self.family.name != "gaussian" and len(self.parameters) > mean.stop:
@@ -212,7 +214,7 @@ class MomentModel(Model):
             )
         unknown = np.isnan(np.diag(meat))
         covariance = sandwich(bread(curvature, ~solution.held), np.nan_to_num(meat))
-        return np.where(unknown | unknown[:, None], np.nan, covariance)
+        return blank(covariance, unknown)
 
     def criteria(self, clusters: Clusters, evidence: Evidence) -> dict[str, float]:
         mean, theta, (phi, tau) = self.slices["mean"], evidence.theta, evidence.dispersions
@@ -237,10 +239,7 @@ class MomentModel(Model):
     def _rows(self, design: Design, theta: Array) -> Standardised:
         rows = self.standardise(design, theta)
         if rows is None:
-            raise InputError(
-                f"Some means are outside the range of the {self.family.name} family, or the dispersion is not "
-                f"positive. `link: {self.family.links[0]}` keeps means in range for any covariates."
-            )
+            raise InputError(self.family.out_of_range)
         return rows
 
     def marginal(self, design: Design, theta: Array) -> Distribution:

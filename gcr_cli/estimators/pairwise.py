@@ -12,6 +12,7 @@ from gcr_cli.design.design import Design
 from gcr_cli.design.pairs import CHUNK
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.terms import Terms, weighted_gram
+from gcr_cli.inference.sandwich import LEVERAGE_POWERS
 from gcr_cli.numerics.arrays import Array, summing_matrix
 from gcr_cli.numerics.jets import Jet
 from gcr_cli.spec.spec import Spec
@@ -41,7 +42,7 @@ class PairwiseModel(Model):
                 "Use robust, jackknife or bootstrap.",
                 "std_errors",
             )
-        if spec["std_errors"] in ("mancl-derouen", "kauermann-carroll"):
+        if spec["std_errors"] in LEVERAGE_POWERS:
             raise spec.error("this correction is not defined for a pairwise likelihood. Use jackknife.", "std_errors")
         return spec
 

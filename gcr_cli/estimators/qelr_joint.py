@@ -51,7 +51,7 @@ def stacks(design: Design, theta: Array) -> Iterator[Stack]:
         m = int(equal.sizes[0])
         for span in spans(equal.n_clusters, max(1, min(4000, STATE_CELLS // (m * m * max(len(alpha), 1))))):
             own, k = equal.take(span), span.stop - span.start
-            covariates = own.pair_covariates(*own.pairs.at(np.arange(len(own.pairs)))[1:])
+            covariates = own.pair_covariates(*own.pairs.all()[1:])
             covariates = covariates.reshape(k, m * (m - 1) // 2, len(alpha))
             coupling = np.zeros((k, m, m))
             coupling[:, *np.tril_indices(m, -1)] = covariates @ alpha

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from gcr_cli import notices
-from gcr_cli.correlation.layout import DENSE_CELLS, Blocks, Layout, PairFunction
-from gcr_cli.correlation.matrices import dense_matrices
+from gcr_cli.correlation.layout import Blocks, Layout, PairFunction
+from gcr_cli.correlation.matrices import dense_batches, dense_matrices
 from gcr_cli.design.design import Design
 from gcr_cli.estimators.model import Sampler
 from gcr_cli.families.distribution import Distribution
@@ -17,7 +17,7 @@ def copula_sampler(design: Design, margins: Distribution, latent: Callable[[Desi
     """`latent` gives a batch's latent correlations; None is independence."""
     roots: list[tuple[Layout, Blocks]] = []
     repair = 0.0
-    for batch in design.batches(DENSE_CELLS, DENSE_CELLS / 10) if latent else ():
+    for batch in dense_batches(design) if latent else ():
         assert latent is not None
         matrices = dense_matrices(batch, latent(batch))
         values, vectors = np.linalg.eigh(matrices.value.main)

@@ -27,6 +27,14 @@ class Family:
     def allows(self, mean: Array) -> bool:
         return bool(mean.min() > self.bounds[0] and mean.max() < self.bounds[1])
 
+    @property
+    def out_of_range(self) -> str:
+        """What to say of parameters that give some row no distribution."""
+        return (
+            f"Some means are outside the range of the {self.name} family, or the dispersion is not "
+            f"positive. `link: {self.links[0]}` keeps means in range for any covariates."
+        )
+
     def variance(self, mean: Array, tau: float) -> tuple[Array, Array | float]:
         """v(μ) and its derivative."""
         raise NotImplementedError

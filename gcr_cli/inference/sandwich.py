@@ -21,6 +21,11 @@ def sandwich(outside: Array, meat: Array) -> Array:
     return (covariance + covariance.T) / 2
 
 
+def blank(covariance: Array, unknown: Array) -> Array:
+    """The covariance with NaN in the rows and columns of the `unknown` parameters."""
+    return np.where(unknown | unknown[:, None], np.nan, covariance)
+
+
 def inflate_scores(scores: Array, informations: Array, total: Array, power: float, labels: Array) -> Array:
     """Scores (k, p) as they are with each cluster's residuals times (I − H_i)^−power.
 

@@ -89,11 +89,22 @@ def parse_expression(text: str, pairwise: bool = False) -> Expression:
 
 def unparse(tree: ast.expr) -> str:
     """The tree as text that parses back to it."""
-    quoted = copy.deepcopy(tree)
-    for node in ast.walk(quoted):
+    spelt = copy.deepcopy(tree)
+    for node in ast.walk(spelt):
         if isinstance(node, ast.Name) and not re.fullmatch(r"(?![0-9])[\w.]+", node.id):
             node.id = f"`{node.id}`"
-    return ast.unparse(quoted)
+    return ast.unparse(spelt)
+
+
+def quoted(name: str) -> str:
+    """A column's name as an expression can hold it."""
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def bare_column(tree: ast.expr) -> str | None:
+    """The column that a categorical factor is made of, if it is x or C(x) and nothing more."""
+    inner = tree.args[0] if isinstance(tree, ast.Call) else tree
+    return inner.id if isinstance(inner, ast.Name) else None
 
 
 def check_size(tree: ast.AST) -> None:
