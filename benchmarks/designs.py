@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import special, stats
 
 TERMS = " + ".join(f"x{at}" for at in range(9))  # ten with the intercept
 
@@ -31,7 +31,6 @@ def nested(clusters, size, balanced):
 
 def zero_inflated(clusters, size):
     """Zero-inflated negative binomial counts under a Gaussian copula, at times of each cluster's own."""
-    from scipy import stats
 
     rng, frame = np.random.default_rng(1), panel(clusters, size, irregular=True)
     u = special.ndtr(np.sqrt(0.4) * rng.normal(size=clusters)[frame.id] + np.sqrt(0.6) * rng.normal(size=len(frame)))

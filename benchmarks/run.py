@@ -4,6 +4,7 @@ Fits are timed in this process, from a DataFrame to a result with standard error
 runs counts. A peer that is not installed is left out.
 """
 
+import json
 import os
 import shutil
 import subprocess
@@ -101,7 +102,6 @@ def peers():
 
 
 def small():
-    import json
 
     limits = {"pl_prenatal": 0.34, "pl_toenail": 0.25, "copula_rapi": 0.5, "copula_ohio": 0.2}
     for name, limit in {**limits, "copula_thall_vail": 0.2, "bp_epilepsy": 0.2}.items():
@@ -158,7 +158,6 @@ def growth():
 
 
 def memory():
-    import json
 
     with tempfile.TemporaryDirectory() as folder:
         # Written by another process, since a child's peak memory starts from its parent's.

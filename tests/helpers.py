@@ -1,11 +1,14 @@
 """Data, specs and shortcuts that the tests share."""
 
+import contextlib
+import os
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 import yaml
 from scipy import special, stats
 
@@ -29,6 +32,26 @@ def example(name, **changes):
 def run(*arguments, **options):
     options.setdefault("stdin", None if "input" in options else subprocess.DEVNULL)
     return subprocess.run([*GCR, *map(str, arguments)], capture_output=True, text=True, timeout=200, **options)
+
+
+def bash(script):
+    """The arguments that run a shell script in which `gcr` is this interpreter's."""
+    return ["bash", "-c", f'gcr() {{ "{sys.executable}" -m gcr_cli "$@"; }}\n{script}']
+
+
+def on_terminal(script, folder, **variables):
+    """What a script, which must succeed, prints on a terminal of 80 columns."""
+    reader, writer = pytest.importorskip("pty").openpty()
+    environment = {**os.environ, "COLUMNS": "80", **variables}
+    process = subprocess.Popen(bash(f"set -e; {script}"), cwd=folder, stdin=writer, stdout=writer, env=environment)
+    os.close(writer)
+    output = b""
+    with contextlib.suppress(OSError):  # how a terminal ends
+        while block := os.read(reader, 65536):
+            output += block
+    os.close(reader)
+    assert process.wait() == 0
+    return output.decode()
 
 
 def study_of(spec, frame):

@@ -9,7 +9,7 @@ import sys
 
 import pandas as pd
 import pytest
-from helpers import GCR, ROOT, clustered, run, spec_for
+from helpers import ROOT, bash, clustered, on_terminal, run, spec_for
 
 import gcr_cli
 from gcr_cli.cli.main import gcr
@@ -23,8 +23,8 @@ def folder(tmp_path):
 
 
 def shell(command, folder):
-    script = f'set -o pipefail; gcr() {{ "{sys.executable}" -m gcr_cli "$@"; }}; {command}'
-    return subprocess.run(["bash", "-c", script], cwd=folder, capture_output=True, text=True, stdin=subprocess.DEVNULL)
+    arguments = bash(f"set -o pipefail; {command}")
+    return subprocess.run(arguments, cwd=folder, capture_output=True, text=True, stdin=subprocess.DEVNULL)
 
 
 def test_pipelines_run_as_written(folder):
@@ -118,15 +118,9 @@ def test_text_from_the_data_stays_text(tmp_path):
 
 @pytest.mark.parametrize("no_color", ["", "1"])
 def test_a_terminal_gets_a_table_of_80_columns(no_color, folder):
-    pty = pytest.importorskip("pty")
-    reader, writer = pty.openpty()
-    environment = {**os.environ, "NO_COLOR": no_color, "TERM": "xterm", "COLUMNS": "80"}
-    process = subprocess.Popen([*GCR, "fit"], cwd=folder, stdin=writer, stdout=writer, env=environment)
-    text = b""
-    while b"QIC" not in text:
-        text += os.read(reader, 65536)
-    assert process.wait() == 0 and (b"\x1b[" in text) == (not no_color)
-    assert max(map(len, re.sub(r"\x1b\[\d*m", "", text.decode()).splitlines())) <= 80
+    text = on_terminal("gcr fit", folder, NO_COLOR=no_color, TERM="xterm")
+    assert "QIC" in text and ("\x1b[" in text) == (not no_color)
+    assert max(map(len, re.sub(r"\x1b\[\d*m", "", text).splitlines())) <= 80
 
 
 def test_help_is_light_and_shows_an_example_for_each_command():

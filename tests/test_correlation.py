@@ -6,6 +6,7 @@ import pytest
 from helpers import clustered, numbers, same_fit, spec_for, study_of
 from numpy.testing import assert_allclose
 from scipy import linalg
+from scipy.signal import lfilter
 
 import gcr_cli
 from gcr_cli.correlation.structure import Linear
@@ -126,7 +127,6 @@ def test_an_intercept_gives_the_known_correlation():
 @pytest.mark.parametrize("structure", ["exchangeable", "ar1"])
 @pytest.mark.parametrize("moments", ["liang-zeger", "geepack"])
 def test_closed_forms_take_clusters_of_100_000(structure, moments):
-    from scipy.signal import lfilter
 
     rng = np.random.default_rng(0)
     noise = lfilter([np.sqrt(0.75)], [1, -0.5], rng.normal(size=(3, 100_000))) + (

@@ -1,30 +1,9 @@
 """Runs each `sh` block of the README and the tutorial on a terminal; a `text` block quotes its output."""
 
-import contextlib
-import os
 import re
-import subprocess
-import sys
 
 import pytest
-from helpers import ROOT
-
-pty = pytest.importorskip("pty")
-
-
-def on_terminal(script, folder):
-    reader, writer = pty.openpty()
-    script = f'set -e; gcr() {{ "{sys.executable}" -m gcr_cli "$@"; }}\n{script}'
-    environment = {**os.environ, "NO_COLOR": "1", "COLUMNS": "80"}
-    process = subprocess.Popen(["bash", "-c", script], cwd=folder, stdin=writer, stdout=writer, env=environment)
-    os.close(writer)
-    output = b""
-    with contextlib.suppress(OSError):  # how a terminal ends
-        while block := os.read(reader, 65536):
-            output += block
-    os.close(reader)
-    assert process.wait() == 0
-    return output.decode().splitlines()
+from helpers import ROOT, on_terminal
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
@@ -32,7 +11,7 @@ def test_commands_run_and_print_what_is_shown(page, tmp_path):
     blocks = re.findall(r"```(sh|text)\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
     for kind, content in blocks:
         if kind == "sh":
-            printed = on_terminal(content, tmp_path)
+            printed = on_terminal(content, tmp_path, NO_COLOR="1").splitlines()
         else:
             assert [line for line in content.splitlines() if line not in (*printed, "...")] == [], "\n".join(printed)
     assert (tmp_path / "report.html").exists()

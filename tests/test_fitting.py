@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import clustered, data, example, numbers, same_fit, spec_for, warned
+from helpers import clustered, data, example, numbers, same_fit, spec_for, study_of, warned
 from numpy.testing import assert_allclose
-from scipy import special
+from scipy import optimize, special, stats
 
 import gcr_cli
 from gcr_cli import InputError
+from studies import designs
 
 DATA = clustered(7, 80)
 PL = spec_for("pseudo-likelihood", "binomial")
@@ -150,8 +151,6 @@ def test_the_covariance_at_its_limit_is_the_constrained_optimum():
     intercept, slope, covariance = numbers(fit)[:, 0]
     assert covariance == pytest.approx(np.exp(intercept + slope * frame.lbase.min()), rel=1e-4)
 
-    from scipy import optimize, stats
-
     pairs = frame.merge(frame, on=["subject", "lbase"]).query("period_x < period_y")
 
     def loss(values):
@@ -234,7 +233,6 @@ def test_pair_expressions():
     frame = pd.DataFrame(
         {"id": 1, "x": [1.0, 4, 6], "z": [0.1, 4.1, 0.3], "g": ["u", "v", "u"], "c": 2, "real": [1, 2, 4]}
     )
-    from helpers import study_of
 
     expected = {
         "same_g": [0, 1, 0],
@@ -263,7 +261,6 @@ def test_clusters_from_several_columns():
 
 @pytest.mark.parametrize("form", ["component", "marginal"])
 def test_a_covariance_that_runs_below_zero_without_end_gives_no_numbers(form):
-    from studies import designs
 
     fit = gcr_cli.fit(
         {**designs.POISSON, "parameterization": form}, designs.poisson(np.random.default_rng(1), 10, 2, 0)

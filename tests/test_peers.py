@@ -1,10 +1,11 @@
 """Against statsmodels, run here, and R packages, whose values and versions are in peers/values.csv."""
 
+import formulaic
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import RESPONSES, ROOT, clustered, data, numbers, spec_for
+from helpers import RESPONSES, ROOT, clustered, data, numbers, spec_for, study_of
 from numpy.testing import assert_allclose
 
 import gcr_cli
@@ -116,8 +117,6 @@ def test_average_effects_equal_statsmodels():
     ],
 )
 def test_design_equals_formulaic(terms, numerics):
-    import formulaic
-    from helpers import study_of
 
     frame = clustered(1)
     study = study_of({"family": "gaussian", "cluster": "id", "mean": f"real ~ {terms}"}, frame)
