@@ -19,13 +19,13 @@ from typing import Any
 import pandas as pd
 
 from gcr_cli import notices
+from gcr_cli.analysis.level import check_level
+from gcr_cli.analysis.not_pooled import refuse_pooled
+from gcr_cli.analysis.reuse import needs_data
+from gcr_cli.data.data_input import DataInput, locate_data, own_data
+from gcr_cli.data.spec_input import SpecInput, load_spec
 from gcr_cli.errors import GcrWarning, InputError, missing_extra
 from gcr_cli.execution.workers import Workers, open_workers
-from gcr_cli.fitting.data_input import DataInput, locate_data, own_data
-from gcr_cli.fitting.imputation.refusal import refuse_pooled
-from gcr_cli.fitting.level import check_level
-from gcr_cli.fitting.reuse import needs_data
-from gcr_cli.fitting.spec_input import SpecInput, load_spec
 from gcr_cli.inference.wald import LEVEL
 from gcr_cli.render import formats
 from gcr_cli.render.views import view
@@ -391,7 +391,7 @@ def report(
 ) -> str:
     """One self-contained HTML page, also written to `output`; `plots` is a folder for its figures."""
     from gcr_cli.verbs.cv.run import cross_validate
-    from gcr_cli.verbs.report import report as run_report
+    from gcr_cli.verbs.report.run import report as run_report
 
     check_level(level)
     if not all(map(find_spec, ("matplotlib", "jinja2"))):

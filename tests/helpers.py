@@ -12,9 +12,9 @@ import pytest
 import yaml
 from scipy import special, stats
 
-from gcr_cli.fitting.data_input import DataInput
-from gcr_cli.fitting.model_data import prepare
-from gcr_cli.fitting.spec_input import load_spec
+from gcr_cli.data.data_input import DataInput
+from gcr_cli.data.model_data import prepare
+from gcr_cli.data.spec_input import load_spec
 
 ROOT = Path(__file__).resolve().parent.parent
 GCR = [sys.executable, "-m", "gcr_cli"]

@@ -12,9 +12,9 @@ import click
 
 from gcr_cli import notices
 from gcr_cli.api import Result
+from gcr_cli.data.data_input import DataInput, locate_data, own_data
+from gcr_cli.data.spec_input import SpecInput, load_spec
 from gcr_cli.errors import InputError
-from gcr_cli.fitting.data_input import DataInput, locate_data, own_data
-from gcr_cli.fitting.spec_input import SpecInput, load_spec
 from gcr_cli.render import formats
 from gcr_cli.tables.write import check_target
 

@@ -30,7 +30,7 @@ def test(call: Invocation, **flags: Any) -> None:
       gcr test fit.json --term momEd --term correlation/same_mother
       gcr test fit.json --constraint "indig[T.NoSpa] = indig[T.Spanish]"
     """
-    from gcr_cli.fitting.reuse import needs_data
+    from gcr_cli.analysis.reuse import needs_data
 
     given = call.spec(call.spec_name, call.overrides)
     located = call.data(given) if call.data_name or flags["type3"] or needs_data(given) else None

@@ -7,18 +7,18 @@ from dataclasses import replace
 import numpy as np
 
 from gcr_cli import limits
-from gcr_cli.design.coding import Columns, UnseenLevelError
 from gcr_cli.design.design import Design, LinearPredictor
 from gcr_cli.design.encoding import Encoding, make_columns
-from gcr_cli.design.frame import Frame
-from gcr_cli.design.pairs import evaluate_inputs
-from gcr_cli.design.plan import Plan
-from gcr_cli.design.repeats import candidate_names, cluster_remedy, readable_columns, separating_columns
+from gcr_cli.design.formulas.coding import Columns, UnseenLevelError
+from gcr_cli.design.formulas.pairs import evaluate_inputs
+from gcr_cli.design.formulas.plan import Plan
 from gcr_cli.design.response import read_response
-from gcr_cli.design.schedule import Schedule
-from gcr_cli.design.selection import usable_rows
-from gcr_cli.design.times import arrange
-from gcr_cli.design.weights import read_weights
+from gcr_cli.design.rows.frame import Frame
+from gcr_cli.design.rows.repeats import candidate_names, cluster_remedy, readable_columns, separating_columns
+from gcr_cli.design.rows.schedule import Schedule
+from gcr_cli.design.rows.selection import usable_rows
+from gcr_cli.design.rows.times import arrange
+from gcr_cli.design.rows.weights import read_weights
 from gcr_cli.errors import InputError
 from gcr_cli.numerics.arrays import Array, spans
 from gcr_cli.tables.table import Table

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from gcr_cli.design.coding import Columns, UnseenLevelError
-from gcr_cli.design.pairs import PairEvaluator, PairIndex
+from gcr_cli.design.formulas.coding import Columns, UnseenLevelError
+from gcr_cli.design.formulas.pairs import PairEvaluator, PairIndex
 from gcr_cli.errors import InputError
 from gcr_cli.execution.sizes import lean_state, restore_state
 from gcr_cli.numerics.arrays import Array, ragged_range, run_sums, starts_of

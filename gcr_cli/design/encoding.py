@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from gcr_cli import limits, notices
-from gcr_cli.design.cells import drop_for_empty_cells
-from gcr_cli.design.coding import Coding, Columns
-from gcr_cli.design.covariates import Values, conclude_contrasts, examine_covariates
-from gcr_cli.design.frame import Frame
-from gcr_cli.design.lags import is_of_lags, merged_levels
-from gcr_cli.design.pairs import PairEvaluator, PairIndex, evaluate_inputs, input_key, order_level_pairs
-from gcr_cli.design.plan import Plan
-from gcr_cli.design.reading import Reading
+from gcr_cli.design.formulas.cells import drop_for_empty_cells
+from gcr_cli.design.formulas.coding import Coding, Columns
+from gcr_cli.design.formulas.covariates import Values, conclude_contrasts, examine_covariates
+from gcr_cli.design.formulas.lags import is_of_lags, merged_levels
+from gcr_cli.design.formulas.pairs import PairEvaluator, PairIndex, evaluate_inputs, input_key, order_level_pairs
+from gcr_cli.design.formulas.plan import Plan
 from gcr_cli.design.response import ResponseCoding, is_working_poisson, response_form, response_levels
-from gcr_cli.design.schedule import Schedule
-from gcr_cli.design.times import GapCounts, TimeScale
+from gcr_cli.design.rows.frame import Frame
+from gcr_cli.design.rows.reading import Reading
+from gcr_cli.design.rows.schedule import Schedule
+from gcr_cli.design.rows.times import GapCounts, TimeScale
 from gcr_cli.errors import InputError, listing
 from gcr_cli.families.registry import FAMILIES
 from gcr_cli.numerics.arrays import starts_of

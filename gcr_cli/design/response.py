@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gcr_cli import limits, notices
-from gcr_cli.design.coding import level_codes
-from gcr_cli.design.frame import Frame
+from gcr_cli.design.formulas.coding import level_codes
+from gcr_cli.design.formulas.plan import Plan
 from gcr_cli.design.other_family import family_setting, other_family
-from gcr_cli.design.plan import Plan
+from gcr_cli.design.rows.frame import Frame
 from gcr_cli.errors import InputError, listing
 from gcr_cli.families.registry import FAMILIES
 from gcr_cli.numerics.arrays import Array

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gcr_cli import notices
-from gcr_cli.design.frame import Frame
+from gcr_cli.design.rows.frame import Frame
 from gcr_cli.errors import InputError
 from gcr_cli.numerics.arrays import Array, group_codes
 from gcr_cli.spec.spec import Spec

@@ -7,11 +7,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from gcr_cli.correlation.matrices import Matrices
+from gcr_cli.covariance.matrices import Matrices
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
+from gcr_cli.estimators.contributions import Terms, add_terms
 from gcr_cli.estimators.parameters import Parameters
-from gcr_cli.estimators.terms import Terms, add_terms
 from gcr_cli.inference.reference import Reference
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.numerics.solver import Point, Solution, solve

@@ -7,7 +7,7 @@ import numpy as np
 from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design, LinearPredictor
 from gcr_cli.errors import InputError
-from gcr_cli.estimators.terms import Terms, add_terms, weighted_gram
+from gcr_cli.estimators.contributions import Terms, add_terms, weighted_gram
 from gcr_cli.families.links import Link
 from gcr_cli.families.registry import Family
 from gcr_cli.numerics.arrays import Array, scaled_inverse

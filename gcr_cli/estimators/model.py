@@ -12,12 +12,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from gcr_cli.correlation.registry import structure_for
+from gcr_cli.covariance.registry import structure_for
 from gcr_cli.design.build import Encoder
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
 from gcr_cli.design.encoding import Encoding
-from gcr_cli.design.plan import Plan
+from gcr_cli.design.formulas.plan import Plan
 from gcr_cli.estimators.equations import Remedy, Scales, Start
 from gcr_cli.estimators.parameters import LEAST_LOG_TAU, PARTS, Block, Parameters
 from gcr_cli.estimators.predictor import Predictor

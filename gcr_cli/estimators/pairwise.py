@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from gcr_cli import limits
-from gcr_cli.correlation.layout import DENSE_CELLS, PairFunction
-from gcr_cli.correlation.matrices import Matrices
+from gcr_cli.covariance.layout import DENSE_CELLS, PairFunction
+from gcr_cli.covariance.matrices import Matrices
 from gcr_cli.design.design import Design
-from gcr_cli.design.pairs import CHUNK
+from gcr_cli.design.formulas.pairs import CHUNK
+from gcr_cli.estimators.contributions import Terms, weighted_gram
 from gcr_cli.estimators.equations import Equations
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.predictor import Predictor
-from gcr_cli.estimators.terms import Terms, weighted_gram
 from gcr_cli.inference.sandwich import LEVERAGE_POWERS
 from gcr_cli.numerics.arrays import Array, summing_matrix
 from gcr_cli.numerics.jets import Jet

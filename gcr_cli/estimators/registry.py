@@ -5,15 +5,15 @@ from typing import Any
 
 from gcr_cli import notices
 from gcr_cli.design.encoding import Encoding
-from gcr_cli.design.plan import Plan
+from gcr_cli.design.formulas.plan import Plan
 from gcr_cli.errors import suggest
 from gcr_cli.estimators.bivariate_poisson.model import BivariatePoisson
 from gcr_cli.estimators.copula.model import Copula
 from gcr_cli.estimators.likelihood.model import Likelihood
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.moments.gee import Gee
+from gcr_cli.estimators.moments.odds_ratio.model import OddsRatioGee
 from gcr_cli.estimators.moments.pseudo_likelihood import PseudoLikelihood
-from gcr_cli.estimators.odds_ratio.model import OddsRatioGee
 from gcr_cli.estimators.qelr.model import Qelr
 from gcr_cli.families.links import LINKS
 from gcr_cli.families.registry import FAMILIES

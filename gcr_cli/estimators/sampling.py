@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from gcr_cli import notices
-from gcr_cli.correlation.layout import Blocks, Layout, PairFunction
-from gcr_cli.correlation.matrices import dense_batches, dense_matrices
+from gcr_cli.covariance.layout import Blocks, Layout, PairFunction
+from gcr_cli.covariance.matrices import dense_batches, dense_matrices
 from gcr_cli.design.design import Design
 from gcr_cli.estimators.predictor import Sampler
 from gcr_cli.families.distribution import Distribution

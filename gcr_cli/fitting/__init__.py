@@ -1,1 +1,1 @@
-"""From a spec and data to a fit, and the one rule for reusing a saved one."""
+"""From a model and its clusters to an estimate, a verdict on it, and its standard errors."""

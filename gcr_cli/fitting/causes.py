@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from gcr_cli.advice.dispersion import changes_for, terms_for
 from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
+from gcr_cli.diagnostics.variances import Spread, can_differ
 from gcr_cli.errors import InputError, counted, listing
 from gcr_cli.estimators.equations import Remedy, Scales
 from gcr_cli.estimators.model import Model
-from gcr_cli.fitting.dispersion_advice import changes_for, terms_for
 from gcr_cli.fitting.singular_visits import name_rows, visits_at_fault
-from gcr_cli.fitting.unequal_variances import Spread, can_differ
 from gcr_cli.numerics.arrays import Array, scaled_inverse
 from gcr_cli.numerics.solver import DRIFT, Solution
 from gcr_cli.spec.expression import quoted

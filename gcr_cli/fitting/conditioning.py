@@ -9,7 +9,7 @@ import numpy as np
 from gcr_cli import limits
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design, LinearPredictor
-from gcr_cli.design.times import TimeScale
+from gcr_cli.design.rows.times import TimeScale
 from gcr_cli.errors import InputError, counted, listing
 from gcr_cli.estimators.equations import Scales
 from gcr_cli.estimators.model import Model

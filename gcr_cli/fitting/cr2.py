@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gcr_cli import limits
-from gcr_cli.correlation.layout import DENSE_CELLS
+from gcr_cli.covariance.layout import DENSE_CELLS
 from gcr_cli.design.clusters import Clusters, Sums, add_up
 from gcr_cli.design.design import Design
 from gcr_cli.estimators.equations import Equations

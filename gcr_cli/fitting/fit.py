@@ -8,22 +8,22 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gcr_cli import notices
+from gcr_cli.data.data_input import DataInput
+from gcr_cli.data.imputed import data_of_all
+from gcr_cli.data.model_data import ModelData
+from gcr_cli.data.sharding import ShardedData, open_shards
+from gcr_cli.data.spec_input import damaged_fit
 from gcr_cli.design.encoding import Encoding, learn_encoding
-from gcr_cli.design.plan import make_plan
-from gcr_cli.design.selection import usable_rows
+from gcr_cli.design.formulas.plan import make_plan
+from gcr_cli.design.rows.selection import usable_rows
 from gcr_cli.errors import NoEstimateError
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.predictor import Predictor
 from gcr_cli.estimators.registry import make_model
 from gcr_cli.execution.workers import Workers
-from gcr_cli.fitting.data_input import DataInput
 from gcr_cli.fitting.estimation import Estimate, estimate, trustworthy
-from gcr_cli.fitting.imputation.data import data_of_all
-from gcr_cli.fitting.model_data import ModelData
-from gcr_cli.fitting.sharding import ShardedData, open_shards
-from gcr_cli.fitting.spec_input import damaged_fit
-from gcr_cli.fitting.uncertainty import saved_uncertainty
-from gcr_cli.inference.pooling import Pool
+from gcr_cli.fitting.standard_errors import saved_uncertainty
+from gcr_cli.inference.rubin import Pool
 from gcr_cli.inference.uncertainty import Uncertainty
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.fit import FitResult

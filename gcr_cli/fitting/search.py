@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gcr_cli.correlation.moment_start import constant_start, moment_start
+from gcr_cli.covariance.moment_start import constant_start, moment_start
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
 from gcr_cli.errors import InputError

@@ -11,8 +11,8 @@ from gcr_cli.errors import InputError, suggest
 from gcr_cli.spec.expression import parse_expression
 from gcr_cli.spec.formula import parse_formula
 from gcr_cli.tables.column import as_number, tidy
-from gcr_cli.tables.dialect import SEPARATORS
 from gcr_cli.tables.options import QUOTES
+from gcr_cli.tables.readers.dialect import SEPARATORS
 from gcr_cli.tables.spellings import DATE_ORDERS, YEAR_FIRST
 
 STRUCTURES = ("independence", "exchangeable", "unstructured", "ar1", "toeplitz", "m-dependent")

@@ -66,22 +66,22 @@ def _read(source: Source, options: ReadOptions, kind: str) -> Table:
     """Only the reader in use is imported, since imports are most of a small fit's time."""
     match kind:
         case "text":
-            from gcr_cli.tables.delimited import read_delimited
+            from gcr_cli.tables.readers.delimited import read_delimited
 
             return read_delimited(source, options)
         case "parquet" | "feather":
-            from gcr_cli.tables.columnar import read_feather, read_parquet
+            from gcr_cli.tables.readers.columnar import read_feather, read_parquet
 
             return read_parquet(source, options) if kind == "parquet" else read_feather(source, options)
         case "xlsx":
-            from gcr_cli.tables.excel import read_excel
+            from gcr_cli.tables.readers.excel import read_excel
 
             return read_excel(source, options)
         case "jsonl":
-            from gcr_cli.tables.json_lines import read_json_lines
+            from gcr_cli.tables.readers.json_lines import read_json_lines
 
             return read_json_lines(source, options)
         case _:
-            from gcr_cli.tables.statistical import read_statistical
+            from gcr_cli.tables.readers.statistical import read_statistical
 
             return read_statistical(source, options, kind)

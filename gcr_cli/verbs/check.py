@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from gcr_cli.design.frame import Frame
+from gcr_cli.data.data_input import DataInput
+from gcr_cli.data.imputed import ImputedData, prepare_imputed
+from gcr_cli.data.imputed_notices import for_each
+from gcr_cli.data.model_data import ModelData, prepare
+from gcr_cli.data.spec_input import SpecInput
+from gcr_cli.design.rows.frame import Frame
+from gcr_cli.diagnostics.missingness import missingness
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.conditioning import condition
-from gcr_cli.fitting.data_input import DataInput
-from gcr_cli.fitting.imputation.data import ImputedData, prepare_imputed
-from gcr_cli.fitting.imputation.messages import for_each
-from gcr_cli.fitting.model_data import ModelData, prepare
-from gcr_cli.fitting.spec_input import SpecInput
-from gcr_cli.postfit.missingness import missingness
 from gcr_cli.results.base import header, imputations_field, plain
 from gcr_cli.results.setup import CheckResult, ColumnRow
 from gcr_cli.tables.column import spell

@@ -6,18 +6,18 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 from gcr_cli import limits, notices
-from gcr_cli.design.plan import make_plan, write_out
+from gcr_cli.advice.scan import across_clusters, scan, subgroup_result
+from gcr_cli.analysis.reuse import obtain_fit
+from gcr_cli.data.data_input import DataInput
+from gcr_cli.data.sharding import open_shards
+from gcr_cli.data.spec_input import SpecInput
+from gcr_cli.design.formulas.plan import make_plan, write_out
+from gcr_cli.diagnostics.influence import influential_clusters
+from gcr_cli.diagnostics.residuals import Residuals
+from gcr_cli.diagnostics.splits import Split
+from gcr_cli.diagnostics.subgroups import PairGroups
 from gcr_cli.errors import InputError, listing
 from gcr_cli.execution.workers import Workers
-from gcr_cli.fitting.data_input import DataInput
-from gcr_cli.fitting.reuse import obtain_fit
-from gcr_cli.fitting.sharding import open_shards
-from gcr_cli.fitting.spec_input import SpecInput
-from gcr_cli.postfit.influence import influential_clusters
-from gcr_cli.postfit.residuals import Residuals
-from gcr_cli.postfit.scan import across_clusters, scan, subgroup_result
-from gcr_cli.postfit.splits import Split
-from gcr_cli.postfit.subgroups import PairGroups
 from gcr_cli.results.diagnose import DiagnoseResult, SubgroupRow
 from gcr_cli.spec.expression import column_uses, parse_expression
 from gcr_cli.spec.spec import Spec

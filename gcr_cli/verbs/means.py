@@ -6,19 +6,19 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from gcr_cli.analysis.level import at_level
+from gcr_cli.analysis.reuse import obtain_fit
+from gcr_cli.data.data_input import DataInput
+from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.errors import InputError
 from gcr_cli.execution.workers import Workers
-from gcr_cli.fitting.data_input import DataInput
-from gcr_cli.fitting.level import at_level
-from gcr_cli.fitting.reuse import obtain_fit
-from gcr_cli.fitting.spec_input import SpecInput
-from gcr_cli.postfit.means.cells import choose_cells
-from gcr_cli.postfit.means.estimates import estimate_means
-from gcr_cli.postfit.means.method import Method, check_choices
-from gcr_cli.postfit.means.rows import contrast_rows, mean_rows, summarise
-from gcr_cli.postfit.means.wording import averaged_over
-from gcr_cli.postfit.pooled import on_own_rows
-from gcr_cli.postfit.reference_grid import ReferenceGrid
+from gcr_cli.margins.means.cells import choose_cells
+from gcr_cli.margins.means.estimates import estimate_means
+from gcr_cli.margins.means.method import Method, check_choices
+from gcr_cli.margins.means.rows import contrast_rows, mean_rows, summarise
+from gcr_cli.margins.means.wording import averaged_over
+from gcr_cli.margins.pooled import on_own_rows
+from gcr_cli.margins.reference_grid import ReferenceGrid
 from gcr_cli.results.base import header, imputations_field
 from gcr_cli.results.means import MeansResult
 

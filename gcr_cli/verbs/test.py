@@ -10,20 +10,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gcr_cli import notices
-from gcr_cli.design.coding import Columns
+from gcr_cli.analysis.level import at_level
+from gcr_cli.analysis.reuse import obtain_fit
+from gcr_cli.data.data_input import DataInput
+from gcr_cli.data.spec_input import SpecInput
+from gcr_cli.design.formulas.coding import Columns
 from gcr_cli.errors import InputError, listing, suggest
 from gcr_cli.estimators.parameters import PARTS, Parameters
 from gcr_cli.execution.workers import Workers
-from gcr_cli.fitting.data_input import DataInput
 from gcr_cli.fitting.fit import Fit
-from gcr_cli.fitting.level import at_level
-from gcr_cli.fitting.reuse import obtain_fit
-from gcr_cli.fitting.spec_input import SpecInput
-from gcr_cli.inference.pooling import Pool
 from gcr_cli.inference.quantities import Quantities
+from gcr_cli.inference.rubin import Pool
 from gcr_cli.inference.wald import chi_squared_test
-from gcr_cli.numerics.arrays import Array
-from gcr_cli.postfit.interactions import (
+from gcr_cli.margins.interactions import (
     empty_where_it_holds,
     formula_term,
     holds_the_intercept,
@@ -31,6 +30,7 @@ from gcr_cli.postfit.interactions import (
     type3_hypothesis,
     where_coefficients_hold,
 )
+from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.base import header, imputations_field, plain
 from gcr_cli.results.tests import TestResult, TestRow
 from gcr_cli.spec.expression import parse_expression

@@ -39,7 +39,7 @@ SPECS = {
 @pytest.mark.parametrize("key", SPECS)
 def test_a_sharded_fit_equals_the_local_one(key, scheduler, folder, monkeypatch):
     local = gcr_cli.fit(SPECS[key], folder)
-    monkeypatch.setattr("gcr_cli.fitting.data_input.read_table", lambda *_: pytest.fail("the client read the rows"))
+    monkeypatch.setattr("gcr_cli.data.data_input.read_table", lambda *_: pytest.fail("the client read the rows"))
     remote = gcr_cli.fit(SPECS[key], folder, scheduler=scheduler)
     same_fit(remote, local)
     for field in ("n_obs", "n_dropped", "n_filtered", "dropped", "n_clusters", "provenance", "warnings", "df"):

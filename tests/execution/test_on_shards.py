@@ -41,7 +41,7 @@ def same_on_shards(scheduler, folder, monkeypatch):
     def check(verb, spec, **options):
         local = verb(spec, folder, **options)
         with monkeypatch.context() as patch:
-            patch.setattr("gcr_cli.fitting.data_input.read_table", lambda *_: pytest.fail("the client read the rows"))
+            patch.setattr("gcr_cli.data.data_input.read_table", lambda *_: pytest.fail("the client read the rows"))
             remote = verb(spec, folder, **options, scheduler=scheduler)
         assert_same(remote.to_dict(), local.to_dict())
         return local
@@ -69,7 +69,7 @@ def test_groups_that_split_clusters(within, same_on_shards, folder):
 
 def test_bins_from_a_sample_of_pairs(same_on_shards, folder, monkeypatch):
     whole = gcr_cli.diagnose(GEE, folder, by="lag(when)", bins=3).subgroups
-    monkeypatch.setattr("gcr_cli.postfit.splits.LOOK_PAIRS", 600)
+    monkeypatch.setattr("gcr_cli.diagnostics.splits.LOOK_PAIRS", 600)
     sampled = same_on_shards(gcr_cli.diagnose, GEE, by="lag(when)", bins=3).subgroups
     assert list(sampled.n_pairs) != list(whole.n_pairs) and sampled.n_pairs.sum() == whole.n_pairs.sum()
     np.testing.assert_allclose(sampled.n_pairs, whole.n_pairs, rtol=0.3)
@@ -80,7 +80,7 @@ def test_predictions_as_parquet(what, scheduler, folder, tmp_path, monkeypatch):
     fit = gcr_cli.fit({**EVERY_ESTIMATOR["pl-binary"], "where": "t < 6"}, folder)
     local = gcr_cli.predict(fit, folder, what=what)
     local.save(tmp_path / "local.parquet")
-    monkeypatch.setattr("gcr_cli.fitting.data_input.read_table", lambda *_: pytest.fail("the client read the rows"))
+    monkeypatch.setattr("gcr_cli.data.data_input.read_table", lambda *_: pytest.fail("the client read the rows"))
     remote = gcr_cli.predict(fit, folder, what=what, output=tmp_path / "remote.parquet", scheduler=scheduler)
     assert (remote.n_obs, remote.warnings, len(remote.predictions)) == (local.n_obs, local.warnings, 0)
     pd.testing.assert_frame_equal(*(pd.read_parquet(tmp_path / f"{own}.parquet") for own in ("remote", "local")))
@@ -115,8 +115,8 @@ def test_the_client_gets_a_bounded_number_of_sums(scheduler, monkeypatch):
 
 
 def test_the_tasks_of_an_exchange_grow_with_the_shards_and_not_their_square(cluster, scheduler, tmp_path):
+    from gcr_cli.data.sharded_file import ShardedFile
     from gcr_cli.execution.scheduler import connect
-    from gcr_cli.fitting.sharded_file import ShardedFile
     from gcr_cli.tables.options import ReadOptions
 
     pd.DataFrame({"id": np.arange(2400) % 500}).to_parquet(tmp_path / "rows.parquet", row_group_size=100)

@@ -9,7 +9,7 @@ from helpers import clustered, model_data, same_fit, spec_for, warned
 
 import gcr_cli
 from gcr_cli import InputError
-from gcr_cli.design.estimable import not_estimable
+from gcr_cli.design.formulas.estimable import not_estimable
 
 DATA = clustered(0, 60)
 DATA["failures"] = DATA.n - DATA.successes

@@ -11,8 +11,8 @@ from helpers import clustered, data, numbers, spec_for, warned
 
 import gcr_cli
 from gcr_cli import InputError
-from gcr_cli.fitting.spec_input import load_spec
-from gcr_cli.inference.pooling import denominator_df
+from gcr_cli.data.spec_input import load_spec
+from gcr_cli.inference.rubin import denominator_df
 
 LONG = data("btheb_imputed").query("`.imp` <= 3").reset_index(drop=True)
 IMP = LONG[".imp"]

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import gcr_cli
 from gcr_cli import InputError
-from gcr_cli.fitting.spec_input import load_spec
+from gcr_cli.data.spec_input import load_spec
 
 DATA = clustered(3, 50)
 GEE = spec_for("gee", "gaussian", "exchangeable")

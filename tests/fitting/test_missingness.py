@@ -9,7 +9,7 @@ import yaml
 from helpers import example
 
 import gcr_cli
-from gcr_cli.fitting.review import leaving_remedies
+from gcr_cli.advice import dropout as leaving_remedies
 from studies.dropout import GEE, trial
 
 ROWS = trial(np.random.default_rng(1), 500).dropna()

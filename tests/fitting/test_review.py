@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import gcr_cli as gcr
 from gcr_cli.design.clusters import LocalClusters
-from gcr_cli.fitting.implied import implied_correlations
+from gcr_cli.margins.correlations import implied_correlations
 
 DATA = clustered(3, 80, (3, 5))
 DATA["site"] = np.where(DATA.id == 7, "a", np.where(DATA.id % 3, "b", "c"))

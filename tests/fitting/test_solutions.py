@@ -172,8 +172,8 @@ def test_pair_covariates_far_from_zero_are_no_boundary():
 def test_the_shortcuts_for_costly_matrices_change_no_estimate(estimator, monkeypatch):
     spec, frame = spec_for(estimator, "gaussian", "~ same(family) + log(lag(when))"), clustered(2, 80)
     exact = gcr_cli.fit(spec, frame)
-    monkeypatch.setattr("gcr_cli.correlation.matrix_log.COSTLY", 0)
-    monkeypatch.setattr("gcr_cli.correlation.matrices.LARGE_MATRIX", 0)
+    monkeypatch.setattr("gcr_cli.covariance.matrix_log.COSTLY", 0)
+    monkeypatch.setattr("gcr_cli.covariance.matrices.LARGE_MATRIX", 0)
     quick = gcr_cli.fit(spec, frame)
     assert_allclose(numbers(quick), numbers(exact), rtol=1e-8)
     assert quick.objective == pytest.approx(exact.objective, abs=1e-7)

@@ -12,7 +12,7 @@ from laws.table import ONE_OF_EACH
 from scipy import stats
 
 import gcr_cli
-from gcr_cli.fitting.imputation import run as pooled_run
+from gcr_cli.analysis import imputations as pooled_run
 
 POOLED_VERBS = ("test", "means", "effects", "mean", "conditional", "pairs")
 ONE, NUMBERS = clustered(5, 40, (2, 4)), (1, 2, 3)

@@ -20,13 +20,13 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import gcr_cli
+from gcr_cli.analysis.reuse import obtain_fit
+from gcr_cli.data.data_input import DataInput
+from gcr_cli.data.spec_input import load_spec
 from gcr_cli.execution.workers import Workers
-from gcr_cli.fitting.data_input import DataInput
-from gcr_cli.fitting.reuse import obtain_fit
-from gcr_cli.fitting.spec_input import load_spec
-from gcr_cli.postfit.profiles import mean_profiles, spread_profiles
 from gcr_cli.render.profile_figures import draw_means, draw_spread
 from gcr_cli.results.base import plain
+from gcr_cli.verbs.report.profiles import mean_profiles, spread_profiles
 
 HOSTILE = "<script>document.title='ran'</script>$x^$"
 DATA = clustered(5, 70).replace({"arm": {"a": "0", "b": HOSTILE}})

@@ -12,16 +12,16 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import gcr_cli
+from gcr_cli.analysis.reuse import obtain_fit
+from gcr_cli.data.data_input import DataInput
+from gcr_cli.data.spec_input import load_spec
 from gcr_cli.execution.workers import Workers
-from gcr_cli.fitting.data_input import DataInput
-from gcr_cli.fitting.reuse import obtain_fit
-from gcr_cli.fitting.spec_input import load_spec
-from gcr_cli.postfit.findings import term_ratios
-from gcr_cli.postfit.profiles import mean_profiles
-from gcr_cli.postfit.visit_order import by_their_numbers
 from gcr_cli.render.findings import means_blocks, means_in_words, rounded
 from gcr_cli.render.profile_figures import draw_means
 from gcr_cli.results.base import plain
+from gcr_cli.verbs.report.findings import term_ratios
+from gcr_cli.verbs.report.profiles import mean_profiles
+from gcr_cli.verbs.report.visit_order import by_their_numbers
 
 DATA = clustered(5, 70).query("t < 3").assign(period=lambda rows: rows.t)
 LIMITS = ["estimate", "conf_low", "conf_high"]
@@ -43,7 +43,7 @@ def page_of(spec, rows=DATA):
     """Without the figures and the refits, which take most of the time."""
     with (
         mock.patch("gcr_cli.render.figures.draw_all", return_value={}),
-        mock.patch("gcr_cli.verbs.report.influential_clusters", return_value=None),
+        mock.patch("gcr_cli.verbs.report.run.influential_clusters", return_value=None),
     ):
         return html.unescape(gcr_cli.report(spec, rows, jobs=1))
 

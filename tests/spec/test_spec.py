@@ -11,8 +11,8 @@ from helpers import ROOT, clustered, spec_for
 
 import gcr_cli
 from gcr_cli import InputError
+from gcr_cli.data.spec_input import load_spec
 from gcr_cli.estimators.registry import spec_schema
-from gcr_cli.fitting.spec_input import load_spec
 from gcr_cli.spec.keys import KEYS, READ
 
 BASE = "family: binomial\ncluster: id\nmean: y ~ x\n"

@@ -11,9 +11,9 @@ from columns import read, values
 
 from gcr_cli import InputError, limits
 from gcr_cli.tables import source
-from gcr_cli.tables.dialect import Dialect
 from gcr_cli.tables.options import ReadOptions
 from gcr_cli.tables.read import read_table
+from gcr_cli.tables.readers.dialect import Dialect
 
 
 @pytest.fixture(params=["whole", "in pieces"], autouse=True)

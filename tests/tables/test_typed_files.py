@@ -20,7 +20,7 @@ from pyarrow import parquet
 
 import gcr_cli
 from gcr_cli import InputError
-from gcr_cli.tables.columnar import parquet_dataset
+from gcr_cli.tables.readers.columnar import parquet_dataset
 
 DATA = clustered(2)
 

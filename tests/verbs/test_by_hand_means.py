@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import gcr_cli
-from gcr_cli.postfit import averages
+from gcr_cli.margins import averages
 
 DATA = clustered(5, 60).assign(site=lambda rows: np.array(["n", "s", "s", "w", "s"])[rows.id % 5])
 DATA["visit"] = "V" + (DATA.t // 3).astype(str)

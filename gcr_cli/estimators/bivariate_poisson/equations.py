@@ -9,9 +9,9 @@ import numpy as np
 
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
+from gcr_cli.estimators.contributions import Terms, weighted_gram
 from gcr_cli.estimators.equations import Equations, Verdict
 from gcr_cli.estimators.pairwise import PairwiseEquations, RowMargins
-from gcr_cli.estimators.terms import Terms, weighted_gram
 from gcr_cli.families.counts import Poisson
 from gcr_cli.numerics import poisson_pairs
 from gcr_cli.numerics.arrays import Array

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gcr_cli import notices
-from gcr_cli.correlation.layout import PairFunction
+from gcr_cli.covariance.layout import PairFunction
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
 from gcr_cli.errors import InputError

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from gcr_cli.correlation.registry import TRANSFORMS
+from gcr_cli.covariance.registry import TRANSFORMS
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.estimators.copula.equations import CopulaEquations
 from gcr_cli.estimators.copula.margins import margins_for

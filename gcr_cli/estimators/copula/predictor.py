@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gcr_cli import notices
-from gcr_cli.correlation.layout import PairFunction
-from gcr_cli.correlation.matrices import dense_batches, dense_matrices
+from gcr_cli.covariance.layout import PairFunction
+from gcr_cli.covariance.matrices import dense_batches, dense_matrices
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
 from gcr_cli.errors import InputError

@@ -15,10 +15,10 @@ import numpy as np
 
 from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
+from gcr_cli.estimators.contributions import Terms, sum_terms, weighted_gram
 from gcr_cli.estimators.equations import Equations, Evidence, WorkingRows
 from gcr_cli.estimators.likelihood.rows import ScaledRows
 from gcr_cli.estimators.likelihood.small_sample import model_based
-from gcr_cli.estimators.terms import Terms, sum_terms, weighted_gram
 from gcr_cli.inference.reference import Reference
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.numerics.solver import Point, Solution

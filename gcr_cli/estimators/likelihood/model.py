@@ -1,6 +1,6 @@
 """The Gaussian likelihood as a model. It predicts as the moment methods do, which for it is exact."""
 
-from gcr_cli.correlation.registry import TRANSFORMS
+from gcr_cli.covariance.registry import TRANSFORMS
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.errors import listing
 from gcr_cli.estimators.equations import Remedy, Scales, Start

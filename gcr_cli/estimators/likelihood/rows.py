@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gcr_cli.correlation.matrices import Matrices
+from gcr_cli.covariance.matrices import Matrices
 from gcr_cli.design.design import Design
+from gcr_cli.estimators.contributions import weighted_gram
 from gcr_cli.estimators.dispersion import row_dispersions
 from gcr_cli.estimators.model import Model
-from gcr_cli.estimators.terms import weighted_gram
 from gcr_cli.numerics.arrays import Array
 
 

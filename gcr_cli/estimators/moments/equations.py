@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from gcr_cli import notices
-from gcr_cli.correlation.matrices import Matrices
+from gcr_cli.covariance.matrices import Matrices
 from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
+from gcr_cli.estimators.contributions import Terms, weighted_gram
 from gcr_cli.estimators.dispersion import row_dispersions
 from gcr_cli.estimators.equations import Dispersions, Equations, Evidence, WorkingRows
 from gcr_cli.estimators.moments.residuals import Standardised, standardise, tau_of
-from gcr_cli.estimators.terms import Terms, weighted_gram
 from gcr_cli.inference.sandwich import blank, bread, sandwich
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.numerics.solver import Solution

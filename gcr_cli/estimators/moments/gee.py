@@ -7,22 +7,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from gcr_cli import limits, notices
-from gcr_cli.correlation.ar1 import AutoregressiveMatrices
-from gcr_cli.correlation.layout import DENSE_CELLS
-from gcr_cli.correlation.matrices import BlockMatrices, Matrices
+from gcr_cli.covariance.ar1 import AutoregressiveMatrices
+from gcr_cli.covariance.layout import DENSE_CELLS
+from gcr_cli.covariance.matrices import BlockMatrices, Matrices
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
-from gcr_cli.design.pairs import gaps
-from gcr_cli.design.times import steps
+from gcr_cli.design.formulas.pairs import gaps
+from gcr_cli.design.rows.times import steps
 from gcr_cli.errors import counted, listing
-from gcr_cli.estimators.dropout.equations import with_dropout
-from gcr_cli.estimators.dropout.spec import NOTE, check_dropout
 from gcr_cli.estimators.equations import Remedy, Scales, Start
 from gcr_cli.estimators.glm import pearson
+from gcr_cli.estimators.moments.dropout.equations import with_dropout
+from gcr_cli.estimators.moments.dropout.spec import NOTE, check_dropout
 from gcr_cli.estimators.moments.equations import AlphaEquations, MomentEquations
 from gcr_cli.estimators.moments.model import LIANG_AND_ZEGER, MomentModel
+from gcr_cli.estimators.moments.odds_ratio.model import OddsRatioGee
 from gcr_cli.estimators.moments.residuals import Standardised
-from gcr_cli.estimators.odds_ratio.model import OddsRatioGee
 from gcr_cli.estimators.parameters import Block
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.keys import OF_DISTANCE, STRUCTURES

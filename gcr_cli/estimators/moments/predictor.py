@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from gcr_cli import notices
-from gcr_cli.correlation.layout import PairFunction
-from gcr_cli.correlation.matrices import Matrices
+from gcr_cli.covariance.layout import PairFunction
+from gcr_cli.covariance.matrices import Matrices
 from gcr_cli.design.design import Design
 from gcr_cli.errors import InputError, counted
 from gcr_cli.estimators.best_linear import linear_prediction

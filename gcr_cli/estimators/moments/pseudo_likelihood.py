@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from gcr_cli.correlation.matrices import Matrices
-from gcr_cli.correlation.registry import TRANSFORMS
+from gcr_cli.covariance.matrices import Matrices
+from gcr_cli.covariance.registry import TRANSFORMS
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
 from gcr_cli.estimators.equations import Scales, Start

@@ -7,7 +7,7 @@ import numpy as np
 
 from gcr_cli import limits, notices
 from gcr_cli.design.design import Design
-from gcr_cli.estimators.terms import Terms
+from gcr_cli.estimators.contributions import Terms
 from gcr_cli.numerics import ising
 from gcr_cli.numerics.arrays import Array, diagonal, spans, unique_rows
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from gcr_cli import limits, notices
-from gcr_cli.correlation.layout import PairFunction
+from gcr_cli.covariance.layout import PairFunction
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
 from gcr_cli.estimators.predictor import Predictor, Sampler

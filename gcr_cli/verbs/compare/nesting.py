@@ -6,11 +6,11 @@ import ast
 
 import numpy as np
 
-from gcr_cli.correlation.structure import LinearStructure
+from gcr_cli.covariance.structure import LinearStructure
+from gcr_cli.data.model_data import ModelData
 from gcr_cli.design.design import LinearPredictor
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.parameters import Parameter
-from gcr_cli.fitting.model_data import ModelData
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.keys import distance_of
 

@@ -9,19 +9,19 @@ from typing import Any, cast
 
 import numpy as np
 
+from gcr_cli.advice.checks import warn_of_thin_evidence
+from gcr_cli.advice.remedies import estimate_or_explain
+from gcr_cli.analysis.reuse import saved_fit_of, seed_for
+from gcr_cli.data.data_input import DataInput
+from gcr_cli.data.model_data import ModelData, prepare_together
+from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
 from gcr_cli.errors import InputError
 from gcr_cli.estimators.model import Model
 from gcr_cli.execution.workers import Workers
-from gcr_cli.fitting.data_input import DataInput
 from gcr_cli.fitting.estimation import Estimate, trustworthy
-from gcr_cli.fitting.model_data import ModelData, prepare_together
-from gcr_cli.fitting.remedies import estimate_or_explain
-from gcr_cli.fitting.reuse import saved_fit_of, seed_for
-from gcr_cli.fitting.review import warn_of_thin_evidence
-from gcr_cli.fitting.spec_input import SpecInput
-from gcr_cli.fitting.uncertainty import assess
+from gcr_cli.fitting.standard_errors import assess
 from gcr_cli.inference.sandwich import sandwich
 from gcr_cli.inference.uncertainty import Uncertainty
 from gcr_cli.inference.wald import adjusted_ratio_test, chi_squared_test

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from gcr_cli import limits
-from gcr_cli.design.frame import Frame
-from gcr_cli.design.pairs import varies_within
+from gcr_cli.data.model_data import ModelData
+from gcr_cli.design.formulas.pairs import varies_within
+from gcr_cli.design.rows.frame import Frame
 from gcr_cli.errors import InputError
-from gcr_cli.fitting.model_data import ModelData
 from gcr_cli.numerics.arrays import Array, group_codes
 from gcr_cli.spec.spec import Spec
 

@@ -11,19 +11,9 @@ import numpy as np
 import pandas as pd
 
 from gcr_cli import notices
-from gcr_cli.design.encoding import for_fold, recodings
-from gcr_cli.design.excerpts import excerpt, in_file_order, join
-from gcr_cli.design.frame import Frame
-from gcr_cli.design.selection import select_rows
-from gcr_cli.errors import InputError
-from gcr_cli.estimators.model import Model
-from gcr_cli.estimators.predictor import Predictor
-from gcr_cli.estimators.registry import make_model
-from gcr_cli.execution.parts import Parts
-from gcr_cli.fitting.conditioning import condition
-from gcr_cli.fitting.model_data import ModelData, refuse_incomparable, refuse_other_readings, report_common_rows
-from gcr_cli.fitting.sharded_file import ShardedFile
-from gcr_cli.fitting.sharding import (
+from gcr_cli.data.model_data import ModelData, refuse_incomparable, refuse_other_readings, report_common_rows
+from gcr_cli.data.sharded_file import ShardedFile
+from gcr_cli.data.sharding import (
     account,
     clusters_on_shards,
     learn_on_shards,
@@ -32,6 +22,16 @@ from gcr_cli.fitting.sharding import (
     select_on_shards,
     warn_of_stacking,
 )
+from gcr_cli.design.encoding import for_fold, recodings
+from gcr_cli.design.rows.excerpts import excerpt, in_file_order, join
+from gcr_cli.design.rows.frame import Frame
+from gcr_cli.design.rows.selection import select_rows
+from gcr_cli.errors import InputError
+from gcr_cli.estimators.model import Model
+from gcr_cli.estimators.predictor import Predictor
+from gcr_cli.estimators.registry import make_model
+from gcr_cli.execution.parts import Parts
+from gcr_cli.fitting.conditioning import condition
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.spec import Spec
 from gcr_cli.tables.convert import arrow_table

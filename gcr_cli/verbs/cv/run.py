@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 
 from gcr_cli import notices
+from gcr_cli.advice.remedies import estimate_or_explain
+from gcr_cli.analysis.reuse import saved_record
+from gcr_cli.data.data_input import DataInput, own_data
+from gcr_cli.data.model_data import ModelData, prepare_together
+from gcr_cli.data.sharding import open_shards
+from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.errors import counted
-from gcr_cli.estimators.dropout.leaving import Leaving
+from gcr_cli.estimators.moments.dropout.hazard import Leaving
 from gcr_cli.execution.parts import LocalParts
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.conditioning import condition
-from gcr_cli.fitting.data_input import DataInput, own_data
 from gcr_cli.fitting.fit import hash_matches
-from gcr_cli.fitting.model_data import ModelData, prepare_together
-from gcr_cli.fitting.remedies import estimate_or_explain
-from gcr_cli.fitting.reuse import saved_record
-from gcr_cli.fitting.sharding import open_shards
-from gcr_cli.fitting.spec_input import SpecInput
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.base import header, plain
 from gcr_cli.results.cv import CvResult, FailureRow

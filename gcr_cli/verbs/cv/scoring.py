@@ -8,21 +8,21 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gcr_cli import notices
+from gcr_cli.data.model_data import ModelData
 from gcr_cli.design.build import Encoder
 from gcr_cli.design.clusters import Clusters
-from gcr_cli.design.coding import UnseenLevelError
 from gcr_cli.design.design import Design
 from gcr_cli.design.encoding import Encoding, learn_for_fold
-from gcr_cli.design.estimable import refuse_empty_cells
-from gcr_cli.design.frame import Frame
-from gcr_cli.design.plan import Plan
+from gcr_cli.design.formulas.coding import UnseenLevelError
+from gcr_cli.design.formulas.estimable import refuse_empty_cells
+from gcr_cli.design.formulas.plan import Plan
+from gcr_cli.design.rows.frame import Frame
 from gcr_cli.errors import InputError
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.predictor import Predictor
 from gcr_cli.estimators.registry import make_model
 from gcr_cli.families.distribution import Discrete, Distribution
 from gcr_cli.fitting.estimation import estimate
-from gcr_cli.fitting.model_data import ModelData
 from gcr_cli.numerics.arrays import Array
 
 PREDICTIONS = ("marginal", "conditional")

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from gcr_cli import notices
+from gcr_cli.data.data_input import DataInput
 from gcr_cli.errors import InputError
 from gcr_cli.execution.settings import numerical_settings
-from gcr_cli.fitting.data_input import DataInput
 from gcr_cli.spec.spec import Spec, build_spec
 from gcr_cli.tables.read import Data
 from gcr_cli.verbs.init.choices import Choices, Given

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gcr_cli import notices
+from gcr_cli.data.data_input import DataInput
+from gcr_cli.data.model_data import ModelData, prepare
+from gcr_cli.data.spec_input import load_spec
 from gcr_cli.errors import InputError
-from gcr_cli.fitting.data_input import DataInput
 from gcr_cli.fitting.estimation import estimate
-from gcr_cli.fitting.model_data import ModelData, prepare
-from gcr_cli.fitting.spec_input import load_spec
 from gcr_cli.verbs.init.draft import Draft
 from gcr_cli.verbs.init.grouping import SAMPLE_ROWS, sample_groups
 

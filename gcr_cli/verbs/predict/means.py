@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 
 from gcr_cli import limits, notices
+from gcr_cli.data.model_data import ModelData
 from gcr_cli.design.build import Encoder
-from gcr_cli.design.imputations import apart_by_imputation
-from gcr_cli.design.selection import select_rows
+from gcr_cli.design.rows.imputations import apart_by_imputation
+from gcr_cli.design.rows.selection import select_rows
 from gcr_cli.errors import counted
 from gcr_cli.estimators.model import Model
 from gcr_cli.families.distribution import Discrete, Distribution
 from gcr_cli.fitting.fit import Fit
-from gcr_cli.fitting.model_data import ModelData
-from gcr_cli.inference.pooling import Assessed
 from gcr_cli.inference.quantities import Quantities
+from gcr_cli.inference.rubin import Assessed
+from gcr_cli.margins.pooled import averaged, with_margins
 from gcr_cli.numerics.arrays import Array, ragged_range
-from gcr_cli.postfit.pooled import averaged, with_margins
 from gcr_cli.spec.expression import column_uses
 from gcr_cli.tables.table import Table
 

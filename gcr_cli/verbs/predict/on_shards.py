@@ -12,20 +12,20 @@ import pandas as pd
 import pyarrow as pa
 
 from gcr_cli import limits, notices
+from gcr_cli.data.data_input import DataInput
+from gcr_cli.data.model_data import ModelData
+from gcr_cli.data.sharded_file import ShardedFile
+from gcr_cli.data.sharding import account, select_on_shards
 from gcr_cli.design.build import Encoder
-from gcr_cli.design.estimable import in_empty_cells, refuse_empty_cells, warn_of_empty_cells
-from gcr_cli.design.frame import Frame
-from gcr_cli.design.selection import load_columns, select_rows
+from gcr_cli.design.formulas.estimable import in_empty_cells, refuse_empty_cells, warn_of_empty_cells
+from gcr_cli.design.rows.frame import Frame
+from gcr_cli.design.rows.selection import load_columns, select_rows
 from gcr_cli.estimators.model import Model
 from gcr_cli.execution.parts import RemoteParts
 from gcr_cli.execution.shuffle import Parcels, shuffle_parts
-from gcr_cli.fitting.data_input import DataInput
 from gcr_cli.fitting.fit import Fit
-from gcr_cli.fitting.model_data import ModelData
-from gcr_cli.fitting.sharded_file import ShardedFile
-from gcr_cli.fitting.sharding import account, select_on_shards
+from gcr_cli.margins.new_rows import drop_unseen_levels
 from gcr_cli.numerics.arrays import Array
-from gcr_cli.postfit.new_rows import drop_unseen_levels
 from gcr_cli.tables.shard import from_parcels, to_parcels
 from gcr_cli.tables.write_parquet import to_arrow, write_parquet
 from gcr_cli.verbs.predict.means import lines_of, warn_of_empty_lines

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from gcr_cli import limits
+from gcr_cli.data.model_data import ModelData
 from gcr_cli.design.design import Design
 from gcr_cli.fitting.fit import Fit
-from gcr_cli.fitting.model_data import ModelData
-from gcr_cli.inference.pooling import Assessed
 from gcr_cli.inference.quantities import Quantities
-from gcr_cli.postfit.pooled import averaged, with_margins
+from gcr_cli.inference.rubin import Assessed
+from gcr_cli.margins.pooled import averaged, with_margins
 
 
 def predict_pairs(fit: Fit, data: ModelData) -> pd.DataFrame:

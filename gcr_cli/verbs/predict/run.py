@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 
 from gcr_cli import notices
+from gcr_cli.analysis.level import at_level
+from gcr_cli.analysis.reuse import fit_for_prediction
+from gcr_cli.data.data_input import DataInput
+from gcr_cli.data.sharding import open_shards
+from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.errors import InputError, counted, suggest
 from gcr_cli.execution.workers import Workers
-from gcr_cli.fitting.data_input import DataInput
 from gcr_cli.fitting.fit import Fit
-from gcr_cli.fitting.level import at_level
-from gcr_cli.fitting.reuse import fit_for_prediction
-from gcr_cli.fitting.sharding import open_shards
-from gcr_cli.fitting.spec_input import SpecInput
 from gcr_cli.inference.uncertainty import Uncertainty
 from gcr_cli.inference.wald import LEVEL
-from gcr_cli.postfit.effects import average_effects, effects_table
-from gcr_cli.postfit.new_rows import encoder_for, new_rows, without_unseen_levels
-from gcr_cli.postfit.pooled import on_rows_to_average
+from gcr_cli.margins.effects import average_effects, effects_table
+from gcr_cli.margins.new_rows import encoder_for, new_rows, without_unseen_levels
+from gcr_cli.margins.pooled import on_rows_to_average
 from gcr_cli.results.base import header, imputations_field
 from gcr_cli.results.rows import PredictResult
 from gcr_cli.spec.spec import Spec

@@ -14,7 +14,7 @@ from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.predictor import Sampler
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.estimation import estimate
-from gcr_cli.fitting.uncertainty import assess
+from gcr_cli.fitting.standard_errors import assess
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.base import header, plain, records
 from gcr_cli.results.rows import SimulationResult

@@ -11,25 +11,25 @@ import numpy as np
 import pandas as pd
 
 from gcr_cli import limits, notices
+from gcr_cli.advice.remedies import estimate_or_explain
+from gcr_cli.analysis.reuse import fit_for_simulation
+from gcr_cli.data.data_input import DataInput
+from gcr_cli.data.model_data import ModelData, prepare
+from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.design.design import Design
 from gcr_cli.design.encoding import learn_encoding, learn_time
-from gcr_cli.design.estimable import refuse_empty_cells
-from gcr_cli.design.plan import Plan, make_plan
+from gcr_cli.design.formulas.estimable import refuse_empty_cells
+from gcr_cli.design.formulas.plan import Plan, make_plan
 from gcr_cli.design.response import ResponseCoding, is_working_poisson
-from gcr_cli.design.selection import usable_rows
+from gcr_cli.design.rows.selection import usable_rows
 from gcr_cli.errors import InputError, counted, listing
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.registry import make_model
 from gcr_cli.execution.workers import Workers
 from gcr_cli.families.registry import FAMILIES
-from gcr_cli.fitting.data_input import DataInput
-from gcr_cli.fitting.model_data import ModelData, prepare
-from gcr_cli.fitting.remedies import estimate_or_explain
-from gcr_cli.fitting.reuse import fit_for_simulation
-from gcr_cli.fitting.spec_input import SpecInput
 from gcr_cli.inference.wald import LEVEL
+from gcr_cli.margins.new_rows import plan_for_new_rows
 from gcr_cli.numerics.arrays import Array
-from gcr_cli.postfit.new_rows import plan_for_new_rows
 from gcr_cli.results.base import header
 from gcr_cli.results.rows import SimulatedData, SimulationResult
 from gcr_cli.spec.expression import column_uses, is_cbind, unparse

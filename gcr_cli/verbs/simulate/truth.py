@@ -5,10 +5,10 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
+from gcr_cli.data.spec_input import read_structured
 from gcr_cli.errors import InputError, suggest
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.parameters import PARTS
-from gcr_cli.fitting.spec_input import read_structured
 from gcr_cli.tables.column import as_number
 from gcr_cli.tables.options import ReadOptions
 from gcr_cli.tables.read import read_table

@@ -1,0 +1,113 @@
+"""A response that is the same for everyone at some visit, as a change from baseline is at baseline."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from gcr_cli import notices
+from gcr_cli.advice.checks.case import Case, column_of
+from gcr_cli.design.design import Design
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.spec.expression import bare_column
+from gcr_cli.tables.column import Column, as_number, spell
+
+LEAST_CLUSTERS, LEAST_SHARE = 5, 0.1  # of the clusters, that must have the visit
+CHANCE = 1e-4  # above which so many equal responses may be luck
+ROUNDING = 1e-12  # of the largest response
+MOST_VISITS = 6
+
+Visit = float | str
+
+
+def check(case: Case) -> None:
+    for name in _visit_columns(case):
+        if case.offers(name) and (found := _constant_visits(case, name)):
+            column = name if name.isidentifier() else f"`{name}`"
+            condition = " and ".join(f"{column} != {visit}" for visit in found)
+            places = ", ".join(f"always {value:g} at {name} = {visit}" for visit, value in found.items())
+            action = f"adding `and {condition}` to `where`" if case.model.spec.get("where") else f"`where: {condition}`"
+            notices.warn(
+                f"The response is constant at a visit: '{case.model.response_name}' is {places}. Rows with no "
+                f"variance distort the correlations and standard errors, or stop the fit. Leave them out by {action}."
+            )
+            return
+
+
+def _visit_columns(case: Case) -> list[str]:
+    """The time; without one, the factors of the mean. A discrete response constant there is separation."""
+    model = case.model
+    if model.spec.get("time"):
+        return [model.spec["time"]]
+    if model.family.discrete:
+        return []
+    factors = model.plan.formulas["mean"].factors
+    names = (bare_column(factors[label].tree) for label in model.encoding.codings["mean"].levels)
+    return list(dict.fromkeys(name for name in names if name))
+
+
+def _constant_visits(case: Case, name: str) -> dict[str, float]:
+    """Each such visit as `where` would write it, with its response."""
+
+    def suspects(batch: Design) -> list[Visit]:
+        """A visit that is common and constant in the whole data set is so in some batch."""
+        column = column_of(batch, name)
+        codes, values = pd.factorize(column.data)
+        counts, least, greatest = _ranges(codes, len(values), _responses(batch))
+        flat = greatest - least <= ROUNDING * np.abs(_responses(batch)).max()
+        chosen = values[flat & (counts >= LEAST_SHARE * batch.n_clusters)]
+        return chosen.tolist() if column.names is None else [column.names[code] for code in chosen if code >= 0]
+
+    visits = sorted({visit for found in case.clusters.map(suspects) for visit in found})
+    if not visits:
+        return {}
+
+    def ranges(batch: Design) -> tuple[Array, Array, Array, float]:
+        codes, y = _codes(column_of(batch, name), visits), _responses(batch)
+        _, least, greatest = _ranges(codes, len(visits), y)
+        seen = np.unique((batch.cluster_of_rows() * len(visits) + codes)[codes >= 0]) % len(visits)
+        return np.bincount(seen, minlength=len(visits)), least, greatest, np.abs(y).max()
+
+    counts, lows, highs, sizes = zip(*case.clusters.map(ranges), strict=True)
+    clusters, least, slack = np.sum(counts, axis=0), np.min(lows, axis=0), ROUNDING * max(sizes)
+    common = clusters >= max(LEAST_CLUSTERS, LEAST_SHARE * case.clusters.totals.clusters)
+    constant = np.flatnonzero(common & (np.max(highs, axis=0) - least <= slack))[:MOST_VISITS]
+    if not len(constant):
+        return {}
+
+    def elsewhere(batch: Design) -> Array:
+        """How many rows of the other visits have each constant's value, and then how many there are."""
+        y = _responses(batch)[~np.isin(_codes(column_of(batch, name), visits), constant)]
+        return np.append((np.abs(y[:, None] - least[constant]) <= slack).sum(0), len(y))
+
+    *equal, others = np.sum(case.clusters.map(elsewhere), axis=0) + 1
+    chances = (np.array(equal) / others) ** clusters[constant]
+    kind = case.table.column(name).kind
+    # Luck or not, a constant visit may be why a fit failed.
+    reported = constant[chances < (CHANCE if case.converged else 1)]
+    return {_written(visits[at], kind == "date"): least[at] if abs(least[at]) > slack else 0.0 for at in reported}
+
+
+def _responses(batch: Design) -> Array:
+    return batch.response / batch.trials
+
+
+def _ranges(codes: Array, count: int, y: Array) -> tuple[Array, Array, Array]:
+    """For each code from 0, its rows and their least and greatest response."""
+    least, greatest = np.full(count + 1, np.inf), np.full(count + 1, -np.inf)
+    np.minimum.at(least, codes, y)  # the code -1 goes to the spare last place
+    np.maximum.at(greatest, codes, y)
+    return np.bincount(codes + 1, minlength=count + 1)[1:], least[:-1], greatest[:-1]
+
+
+def _codes(column: Column, visits: list[Visit]) -> Array:
+    """Each row's place among `visits`, or -1."""
+    if column.names is None:
+        return pd.Index(visits).get_indexer(pd.Index(column.data))
+    return np.append(pd.Index(visits).get_indexer(pd.Index(column.names)), -1)[column.data]
+
+
+def _written(visit: Visit, is_date: bool) -> str:
+    if isinstance(visit, str):
+        return visit if as_number(visit) is not None else f'"{visit}"'
+    return f'"{spell(np.array([visit]), "date")[0]}"' if is_date else spell(np.array([visit]))[0]

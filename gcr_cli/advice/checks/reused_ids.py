@@ -1,0 +1,126 @@
+"""Ids that restart in each centre, so that one cluster holds several people.
+
+Two eyes or two raters repeat their times too. They differ from strangers in that their series are correlated.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from gcr_cli import notices
+from gcr_cli.advice.checks.case import Case, column_of
+from gcr_cli.design.clusters import Clusters
+from gcr_cli.design.design import Design
+from gcr_cli.design.rows.repeats import candidate_names, cluster_remedy, clusters_with_repeats, separating_columns
+from gcr_cli.numerics.arrays import Array, group_codes
+from gcr_cli.tables.column import Column
+
+SAMPLE_ROWS, SAMPLE_CLUSTERS = 5000, 20  # at least, of the clusters with repeats and of those without
+# The z statistic above which a cluster's series count as correlated; and the same where they differ as people do.
+RELATED, RELATED_THOUGH_DIFFERENT = 2.0, 3.0
+
+
+def check(case: Case) -> None:
+    model, time = case.model, case.model.spec.get("time")
+    if not time or model.plan.time:  # a structure that needs an order has refused any repeat
+        return
+    if not case.offers(time):
+        notices.note(f"The workers do not hold '{time}', so repeated times and constant visits are not looked for.")
+        return
+    if not any(case.clusters.map(lambda batch: _has_repeats(batch, time).any())):
+        return
+    sample = _sample(case.clusters, time)
+    cluster = np.unique(sample["cluster"], return_inverse=True)[1]
+    columns = case.cells([time, *candidate_names(model.plan, case.table)], sample["row"], sample["record"])
+    times = _numbers(columns.pop(time))
+    centres = separating_columns(cluster, times, sample["record"], columns)
+    with notices.listening(None):
+        modelled = {case.table.position(name) for key, name, _ in model.plan.uses() if key == "correlation"}
+    if not centres or any(case.table.position(name) in modelled for name in centres):
+        return
+    centre = pd.factorize(columns[centres[0]].data)[0]
+    needed = RELATED_THOUGH_DIFFERENT if _differ_as_subjects(cluster, centre, sample["matrix"]) else RELATED
+    if _relatedness(cluster, centre, sample["response"], sample["matrix"]) < needed:
+        notices.warn(
+            f"Values of '{time}' repeat within clusters, and the column '{centres[0]}' tells those rows apart. They "
+            f"show no clear correlation, so a cluster may hold different subjects. "
+            f"{cluster_remedy(model.plan, centres[0])}"
+        )
+
+
+def _numbers(column: Column) -> Array:
+    """Equal where the column is, and NaN where it is missing."""
+    return np.where(column.missing(), np.nan, column.data)
+
+
+def _has_repeats(batch: Design, time: str) -> Array:
+    """(k,)."""
+    marks = np.zeros(batch.n_clusters, bool)
+    marks[clusters_with_repeats(batch.cluster_of_rows(), _numbers(column_of(batch, time)))] = True
+    return marks
+
+
+def _sample(clusters: Clusters, time: str) -> dict[str, Array]:
+    """The rows of the file's first clusters with repeats and its first without, cluster by cluster."""
+
+    def leading(batch: Design) -> Array:
+        return _leading(np.array([_first_records(batch), batch.sizes, _has_repeats(batch, time)]))
+
+    chosen = clusters.reduce(leading, lambda parts: _leading(np.hstack(parts)))[0]
+
+    def rows(batch: Design) -> dict[str, Array]:
+        kept = batch.per_row(np.isin(_first_records(batch), chosen))
+        found = {
+            "cluster": batch.per_row(batch.labels),
+            "row": batch.rows,
+            "record": batch.table.record(batch.rows),
+            "response": batch.response / batch.trials,
+            "matrix": batch.mean.matrix,
+        }
+        return {key: values[kept] for key, values in found.items()}
+
+    parts = clusters.map(rows)
+    whole = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+    order = np.lexsort((whole["record"], np.unique(whole["cluster"], return_inverse=True)[1]))
+    return {key: values[order] for key, values in whole.items()}
+
+
+def _first_records(batch: Design) -> Array:
+    return batch.table.record(batch.rows[batch.starts[:-1]])
+
+
+def _leading(clusters: Array) -> Array:
+    """The first of each kind, of clusters (3, k) given by their first record, size, and whether they have repeats."""
+    clusters, kept = clusters[:, np.argsort(clusters[0])], []
+    for has_repeats in (0, 1):
+        own = clusters[:, clusters[2] == has_repeats]
+        kept.append(own[:, : max(SAMPLE_CLUSTERS, np.searchsorted(own[1].cumsum(), SAMPLE_ROWS) + 1)])
+    return np.hstack(kept)
+
+
+def _differ_as_subjects(cluster: Array, centre: Array, matrix: Array) -> bool:
+    """Whether some term, like age, is constant in each series and is fixed by neither the cluster nor the centre."""
+
+    def is_fixed_by(*keys: Array) -> Array:
+        first, group = group_codes(*keys)
+        return (matrix == matrix[first[group]]).all(0)
+
+    return bool((is_fixed_by(cluster, centre) & ~is_fixed_by(cluster) & ~is_fixed_by(centre)).any())
+
+
+def _relatedness(cluster: Array, centre: Array, response: Array, matrix: Array) -> float:
+    """A statistic that is about standard normal if a cluster's series at different centres are independent."""
+
+    def centred(values: Array) -> Array:
+        return values - pd.DataFrame(values).groupby(centre).transform("mean").to_numpy()
+
+    ranks = pd.Series(response).rank().to_numpy()  # so that a few large counts do not decide
+    y, columns = centred(ranks[:, None])[:, 0], centred(matrix)
+    columns /= np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
+    residuals = y - columns @ np.linalg.lstsq(columns, y, 1e-9)[0]
+    first, series = group_codes(cluster, centre)
+    means = np.bincount(series, residuals) / np.bincount(series)
+    counts = np.bincount(cluster[first])
+    products = (np.bincount(cluster[first], means) ** 2).sum() - means @ means
+    return float(products / (np.mean(means**2) * np.sqrt(2 * counts @ (counts - 1))))

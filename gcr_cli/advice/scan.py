@@ -1,0 +1,179 @@
+"""Searches the likely subgroups of pairs for dependence that a fit leaves."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gcr_cli import notices
+from gcr_cli.advice.correlation import Change, first_that_fits, is_borne_out, with_freer_lags, with_term
+from gcr_cli.advice.scan_variances import scan_variances
+from gcr_cli.diagnostics.columns import SCAN_GROUPS, Grouping, follows_response, groupings, is_covariate
+from gcr_cli.diagnostics.residuals import Residuals
+from gcr_cli.diagnostics.splits import EVERY_PAIR
+from gcr_cli.diagnostics.subgroups import PairGroups
+from gcr_cli.errors import InputError, counted, listing
+from gcr_cli.execution.workers import Workers
+from gcr_cli.inference.wald import holm
+from gcr_cli.results.base import header, plain
+from gcr_cli.results.diagnose import DiagnoseResult, SubgroupRow
+from gcr_cli.spec.expression import column_uses, quoted
+
+LEVEL = 0.05
+BINS = 4
+# An advised term needs this many pairs on either side of it, in this many clusters or in half of them.
+LEAST_PAIRS, LEAST_GROUPS = 30, 10
+
+
+@dataclass(frozen=True)
+class Finding:
+    row: SubgroupRow
+    changes: Sequence[Change]  # that would model it, the best first
+    contrast: int | None = None  # for a pair term, the number of pairs outside the subgroup
+    columns: Sequence[str] = ()  # that define it, and might be outcomes
+    wider: Grouping | None = None  # the column that would become the cluster
+
+
+def subgroup_result(rows: list[SubgroupRow], within: str | None = None) -> DiagnoseResult:
+    """The rows with Holm's adjustment over all of them."""
+    for row, adjusted in zip(rows, holm(np.array([row["p_value"] for row in rows], float)), strict=True):
+        row["p_adjusted"] = adjusted
+    return {
+        **header("diagnose"),
+        "within": within,
+        "subgroups": plain(rows),
+        "suggestion": None,
+        "variances": [],
+        "dispersion_suggestion": None,
+    }
+
+
+def across_clusters(cluster: Sequence[str]) -> str:
+    return " or ".join(f"not same({quoted(name)})" for name in cluster)
+
+
+def scan(residuals: Residuals, workers: Workers) -> DiagnoseResult:
+    """Every likely subgroup, the most telling first, and a line of the spec for the first that can be modelled."""
+    columns = list(groupings(residuals))
+    # Of two columns that make the same groups the first is kept, and text is the likelier to name units.
+    wider = sorted((own for own in columns if not own.divides_clusters), key=lambda own: own.is_numeric)
+    inside = [own.name for own in columns if own.divides_clusters]
+    distinct: dict[tuple[int, float], Finding] = {}
+    for finding in (*_inside_clusters(residuals, inside), *_across_clusters(residuals, wider)):
+        row = finding.row
+        if row["n_groups"] > 1 or (row["n_pairs"] and not distinct):
+            distinct.setdefault((row["n_pairs"], round(row["residual"], 12)), finding)
+    # Ranked by the size of the evidence, which stays finite where a p-value underflows.
+    ranked = sorted(
+        distinct.values(), key=lambda own: (np.nan_to_num(own.row["p_value"], nan=2), -abs(own.row["statistic"]))
+    )
+    result = subgroup_result([finding.row for finding in ranked])
+    significant = [finding for finding in ranked if finding.row["p_adjusted"] < LEVEL]
+    result["suggestion"] = _first_line_that_fits(significant, wider, residuals, workers)
+    result["variances"], result["dispersion_suggestion"] = scan_variances(residuals, workers)
+    return result
+
+
+def _inside_clusters(residuals: Residuals, names: Sequence[str]) -> Iterator[Finding]:
+    groups, model = PairGroups(residuals), residuals.data.model
+    spec, present = model.spec, model.plan.formulas["correlation"].factors
+    lag = f"lag({quoted(spec['time'])})" if spec.get("time") else None
+    n_lags = 0
+    if lag and spec.structure in ("ar1", "m-dependent"):
+        n_lags = groups.count_lags(lag)
+
+    overall: Sequence[Change] = ()
+    if spec.structure == "independence":
+        overall = [Change("correlation", "~ 1")]
+    elif spec.structure in ("ar1", "m-dependent"):
+        overall = with_freer_lags(model, n_lags)
+    yield Finding(groups.measure(EVERY_PAIR)[0], overall)
+
+    skipped = []
+    shared = [f"same({quoted(name)})" for name in names]
+    for text in [*map(quoted, spec.get("pairs", {})), *([lag] if lag else []), *shared]:
+        try:
+            split = groups.subgroup(text, BINS)
+            split = split if len(split.names) <= BINS else groups.by(text, BINS, BINS)
+        except InputError:
+            skipped.append(text)
+            continue
+        columns = [name for name, _ in column_uses(groups.parse(text)) if name != spec.get("time")]
+        if text == lag:
+            changes = with_freer_lags(model, n_lags)
+        elif text.strip("`") in present or text in present:
+            changes = []
+        else:
+            changes = with_term(spec, text, n_lags)
+        for row in groups.measure(split):
+            yield Finding(row, changes, groups.n_pairs - row["n_pairs"], columns)
+    if skipped:
+        notices.warn(f"The scan could not use {listing(skipped)}. `gcr diagnose --subgroup` with one says why.")
+
+
+def _across_clusters(residuals: Residuals, columns: Sequence[Grouping]) -> Iterator[Finding]:
+    for column in columns:
+        groups = PairGroups(residuals, column.name)
+        split = groups.subgroup(across_clusters(residuals.model.plan.cluster), 2)
+        row = groups.measure(replace(split, names=[f"same({quoted(column.name)}), across clusters"]))[0]
+        # A fitted mean makes the residuals of a group add up to about 0, which is no reason to join its clusters.
+        yield Finding(row, [Change("cluster", column.name)] if row["residual"] > 0 else [], wider=column)
+
+
+def _first_line_that_fits(
+    findings: Sequence[Finding], wider: Sequence[Grouping], residuals: Residuals, workers: Workers
+) -> str | None:
+    """Warnings say why stronger findings were passed over."""
+    tried: set[Change] = set()
+    reasons: set[str] = set()
+    for finding in findings:
+        changes = [change for change in finding.changes if change not in tried]
+        if not changes:
+            continue
+        if objection := _objection(finding, wider, residuals):
+            notices.warn(f"The scan does not advise {objection}")
+            continue
+        tried.update(changes)
+        try:
+            change, result = first_that_fits(changes, residuals, workers)
+        except InputError as error:
+            if str(error) not in reasons:
+                reasons.add(str(error))
+                notices.warn(f"'{finding.row['subgroup']}' shows dependence, but '{changes[0].line}' fails. {error}")
+            continue
+        if is_borne_out(change, result):
+            return change.line
+    return None
+
+
+def _objection(finding: Finding, wider: Sequence[Grouping], residuals: Residuals) -> str | None:
+    """Why a finding is no reason to change the spec, as the end of "The scan does not advise ..."."""
+    row = finding.row
+    for name in finding.columns:
+        if follows_response(residuals, name):
+            return (
+                f"a term in '{name}', which follows the response closely. Ignore its subgroup if it is an outcome; "
+                "if it is a covariate, add it to `mean`."
+            )
+    if finding.wider and is_covariate(residuals, finding.wider, wider):
+        return (
+            f"'{finding.wider.name}' as the cluster, since its values look like a covariate's. If they are, `mean` "
+            "may need a term, or a freer term, in it; if they name larger units, set `cluster` to it."
+        )
+    if finding.wider and finding.wider.n_groups < SCAN_GROUPS:
+        name = finding.wider.name
+        return (
+            f"'{name}' as the cluster, since {finding.wider.n_groups} clusters are too few. Its groups do differ: add "
+            f"C({quoted(name)}) to `mean`, or else make it the cluster and set `std_errors: jackknife`."
+        )
+    if finding.contrast is not None:
+        pairs = min(row["n_pairs"], finding.contrast)
+        if pairs < LEAST_PAIRS:
+            return f"a term for '{row['subgroup']}', which would rest on {counted(pairs, 'pair')}."
+        if row["n_groups"] < min(LEAST_GROUPS, residuals.totals.clusters / 2):
+            return f"a term for '{row['subgroup']}', which would rest on {counted(row['n_groups'], 'cluster')}."
+    elif finding.wider and (row["n_pairs"] < LEAST_PAIRS or row["n_groups"] < LEAST_GROUPS / 2):
+        return f"'{finding.wider.name}' as the cluster, since it joins only a handful of clusters."
+    return None

@@ -1,0 +1,146 @@
+"""One fit to each imputation, in parallel."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Collection, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial
+
+from gcr_cli import notices
+from gcr_cli.advice.checks import reused_ids
+from gcr_cli.advice.checks.case import Case
+from gcr_cli.advice.remedies import MOST_NAMED, MOST_TRIED, verdict_on_remedies
+from gcr_cli.analysis.pooled_record import pool_records
+from gcr_cli.analysis.record import provenance_of, record_fit
+from gcr_cli.data.data_input import DataInput
+from gcr_cli.data.imputed import ImputedData, prepare_imputed
+from gcr_cli.data.imputed_notices import named, warn_once
+from gcr_cli.data.model_data import ModelData
+from gcr_cli.design.rows.frame import Frame
+from gcr_cli.errors import InputError
+from gcr_cli.estimators.equations import Remedy
+from gcr_cli.estimators.model import Model
+from gcr_cli.estimators.registry import complete_spec
+from gcr_cli.execution.workers import Workers
+from gcr_cli.fitting.estimation import estimate
+from gcr_cli.fitting.standard_errors import RESAMPLING, assess
+from gcr_cli.results.fit import FitResult, Provenance
+from gcr_cli.spec.spec import Spec
+from gcr_cli.tables.column import Column
+from gcr_cli.tables.table import ColumnError, Table
+
+# A fit to so many rows spends its time in NumPy, so threads serve, and save starting processes and copying to them.
+THREAD_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class Outcome:
+    record: FitResult | None  # None where the rows were refused
+    refusal: str | None
+    remedies: list[Remedy]  # for a fit without an estimate, not yet tried
+    warnings: list[str]
+
+
+def fit_imputations(spec: Spec, source: DataInput, workers: Workers, seed: int, exponentiate: bool) -> FitResult:
+    """If any fit has no trustworthy estimate, neither has the result: the others are not a fair sample."""
+    with ThreadPoolExecutor(1) as pool:
+        frame_hash = pool.submit(lambda: source.frame_sha256)
+        table = source.table(spec)
+        data = prepare_imputed(spec, table)
+        items = [(frame, _columns_to_send(spec, frame.table)) for frame in data.frames.values()]
+        _look_at_other_columns(data.first)
+    provenance = provenance_of(table.path, frame_hash.result() or table.sha256)
+    work = partial(_fit_one, data.model, provenance, seed, exponentiate)
+    if workers.connection is None and len(data.first.frame) >= THREAD_ROWS and spec["std_errors"] not in RESAMPLING:
+        found = workers.threads(work, items)
+    else:
+        found = workers.replicates("Imputations", work, items)
+    outcomes = dict(zip(data.frames, found, strict=True))
+    _raise_refusals(outcomes)
+    records = {number: own.record for number, own in outcomes.items() if own.record}
+    failed = [number for number, own in records.items() if not own["converged"]]
+    warn_once({number: _without_failure(own) for number, own in outcomes.items()})
+    if not failed:
+        return pool_records(data.model, records)
+    failure = (
+        f"There is no estimate in {'any imputation' if len(failed) == len(records) else named(failed)} of "
+        f"{len(records)}, so nothing is pooled. In imputation {failed[0]}: {records[failed[0]]['failure']}"
+    )
+    if tried := outcomes[failed[0]].remedies[:MOST_TRIED]:
+        working = (own for own in tried if _works_for_all(own, spec, table, failed, workers))
+        failure += verdict_on_remedies(list(itertools.islice(working, MOST_NAMED)), tried)
+    notices.warn(failure)
+    return {**records[failed[0]], "failure": failure, "n_imputations": len(records)}
+
+
+def _look_at_other_columns(data: ModelData) -> None:
+    """The checks that search the whole file for a cause, which a fit's task does not have."""
+    design = data.design  # which refuses repeated times
+    reused_ids.check(Case(data.model, data.clusters(), design.weights[:0], False, data.frame.table, design))
+
+
+def _columns_to_send(spec: Spec, table: Table) -> dict[int, Column]:
+    """By position, those that the spec reads. The review fits its advice to them before giving it."""
+    if spec.get("time"):
+        table.load([spec["time"]], [spec["time"]])
+    return dict(table.loaded)
+
+
+def _holding(table: Table, columns: dict[int, Column]) -> Table:
+    """A table leaves its columns behind when it goes to a worker, so it is made again, alike wherever a fit runs."""
+
+    def loader(wanted: list[int], _as_labels: Collection[int]) -> list[Column]:
+        if not columns.keys() >= set(wanted):
+            raise ColumnError("The fit to an imputation holds only the columns that the spec names.")
+        return [columns[at] for at in wanted]
+
+    return replace(table, loader=loader, loaded=dict(columns))
+
+
+def _fit_one(
+    model: Model, provenance: Provenance, seed: int, exponentiate: bool, item: tuple[Frame, dict[int, Column]]
+) -> Outcome:
+    frame, columns = item
+    table = _holding(frame.table, columns)
+    with notices.collecting() as warnings, notices.listening(None):
+        try:
+            data = ModelData(model, replace(frame, table=table))
+            clusters = data.clusters()
+            result = estimate(model, clusters)
+            uncertainty = assess(result, data.design, Workers(), seed)
+            case = Case(model, clusters, result.theta, result.converged, table, data.design)
+            record = record_fit(result, uncertainty, case, frame.exclusions, provenance, seed, exponentiate)
+        except InputError as error:
+            return Outcome(None, str(error), [], warnings)
+    return Outcome(record, None, result.verdict.remedies, warnings)
+
+
+def _without_failure(outcome: Outcome) -> list[str]:
+    return [own for own in outcome.warnings if outcome.record is None or own != outcome.record["failure"]]
+
+
+def _raise_refusals(outcomes: Mapping[int, Outcome]) -> None:
+    refused = {number: own.refusal for number, own in outcomes.items() if own.refusal is not None}
+    if not refused:
+        return
+    first, message = next(iter(refused.items()))
+    if len(refused) == len(outcomes):
+        raise InputError(message)
+    raise InputError(
+        f"The model cannot be fitted to {named(list(refused))} of {len(outcomes)}, so nothing is pooled. In imputation "
+        f"{first}: {message}"
+    )
+
+
+def _works_for_all(remedy: Remedy, spec: Spec, table: Table, failed: list[int], workers: Workers) -> bool:
+    def converges(data: ImputedData, number: int) -> bool:
+        return estimate(data.model, ModelData(data.model, data.frames[number]).clusters(workers)).converged
+
+    with notices.collecting():
+        try:
+            data = prepare_imputed(complete_spec(spec.changed(**remedy.changes)), table)
+            return all(converges(data, own) for own in sorted(data.frames, key=lambda number: number not in failed))
+        except InputError:
+            return False

@@ -1,0 +1,49 @@
+"""The verbs that have no pooled form, and how to run them on one imputation."""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Sequence
+
+from gcr_cli import notices
+from gcr_cli.data.data_input import DataInput
+from gcr_cli.data.imputed import prepare_imputed
+from gcr_cli.data.spec_input import SpecInput
+from gcr_cli.fitting.fit import restore
+
+_REASONS = {
+    "compare": "criteria and likelihood ratios do not average. `gcr test` gives pooled tests of terms",
+    "cv": "imputed values have seen the held-out clusters, and are no observations to score",
+    "diagnose": "imputed residuals echo the model that imputed them",
+    "report": "its residual checks and figures need one data set. `gcr fit -o fit.md` writes the pooled tables",
+    "simulate": "it draws complete data, and cannot repeat the imputing",
+}
+
+
+def refuse_pooled(verb: str, givens: Sequence[SpecInput], source: DataInput, rivals: Sequence[SpecInput] = ()) -> None:
+    """--set reaches all of `givens`, and none of the `rivals`."""
+    pooled = [own for own in (*givens, *rivals) if own.spec.get("imputation")]
+    if not pooled:
+        return
+    given, spec = pooled[0], pooled[0].spec
+    table = source.new_table(spec)
+    if given.saved and given.saved.get("converged") and not given.changed_keys:
+        number = next(iter(restore(spec, given.saved).imputations))
+    else:
+        with notices.collecting():
+            number = next(iter(prepare_imputed(spec, table).frames))
+    condition = spec.condition_for_imputation(number)
+    flags = f"--set imputation= --set {shlex.quote(f'where={condition}')}"
+    if not table.has(spec["imputation"]):
+        how = f"give it the fit that this writes: gcr fit {shlex.quote(str(given.path or 'SPEC'))} {flags} -o one.json"
+    elif any(own.spec.get("imputation") for own in rivals) or len({own.spec.get("where") for own in givens}) > 1:
+        how = f"remove this key from every spec, and narrow the `where` of each, here to: {condition}"
+    elif given.path is None:
+        how = f"remove this key, and set `where` to: {condition}"
+    else:
+        how = f"add: {flags}"
+    raise spec.error(
+        f"`gcr {verb}` has no pooled form: {_REASONS[verb]}. To run it on one imputation, whose standard errors are "
+        f"too small, {how}",
+        "imputation",
+    )

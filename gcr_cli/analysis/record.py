@@ -1,0 +1,110 @@
+"""An estimate as the result of `gcr fit`, which holds all that is needed to use it again."""
+
+from __future__ import annotations
+
+import platform
+import sys
+from typing import Any
+
+import numpy as np
+
+from gcr_cli import notices
+from gcr_cli.advice.checks import dropout_weights
+from gcr_cli.advice.checks.case import Case
+from gcr_cli.design.rows.frame import Exclusions
+from gcr_cli.errors import InputError
+from gcr_cli.estimators.model import Model
+from gcr_cli.fitting.estimation import Estimate
+from gcr_cli.fitting.review import review
+from gcr_cli.inference.uncertainty import Uncertainty
+from gcr_cli.margins.correlations import implied_correlations
+from gcr_cli.margins.standard_deviations import implied_standard_deviations
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.results.base import header, plain, records
+from gcr_cli.results.fit import FitResult, ImpliedRow, Provenance
+from gcr_cli.version import __version__
+
+
+def record_fit(
+    result: Estimate,
+    uncertainty: Uncertainty,
+    case: Case,
+    exclusions: Exclusions,
+    provenance: Provenance,
+    seed: int,
+    exponentiate: bool,
+) -> FitResult:
+    clusters = case.clusters
+    model, verdict, totals, point = result.model, result.verdict, clusters.totals, result.solution.point
+    for message in [verdict.failure] if verdict.failure else verdict.boundary.values():
+        notices.warn(message)
+    review(case)
+    criteria, implied = dict[str, Any](), list[ImpliedRow]()
+    if result.converged:
+        criteria = result.equations.criteria(clusters, result.evidence())
+        implied = implied_correlations(model, clusters, result.theta, case.design)
+    columns: dict[str, Any] = {
+        "part": [own.part for own in model.parameters],
+        "term": [own.name for own in model.parameters],
+        **uncertainty.summarise(result.finite_theta, np.eye(len(result.theta))),
+    }
+    if exponentiate:
+        columns.update(ratio_columns(model, columns))
+    columns["df"] = columns.pop("df")  # after the ratios
+    reference = uncertainty.reference
+    record: FitResult = {
+        **header("fit"),
+        "estimator": model.name,
+        "family": model.family.name,
+        "link": model.link.name,
+        "converged": result.converged,
+        "failure": verdict.failure,
+        "iterations": result.solution.iterations,
+        "n_obs": totals.rows,
+        "n_dropped": exclusions.dropped,
+        "n_filtered": exclusions.filtered,
+        "dropped": exclusions.reasons,
+        "n_clusters": totals.clusters,
+        "n_pairs": totals.pairs,
+        "largest_cluster": totals.largest,
+        "objective": point.objective if point and model.objective_name else None,
+        "criteria": criteria,
+        "std_errors": model.spec["std_errors"],
+        "df": uncertainty.df,
+        "seed": seed if model.spec["std_errors"] == "bootstrap" else None,
+        "estimates": records(columns),
+        "covariance": uncertainty.covariance.tolist(),
+        "boundary": [
+            {"part": model.parameters[at].part, "term": model.parameters[at].name, "value": result.theta[at]}
+            for at in sorted(verdict.boundary)
+        ],
+        "ratios": {part: name for part in model.columns if exponentiate and (name := model.ratio_name(part))},
+        "implied_correlations": implied,
+        "implied_standard_deviations": (
+            implied_standard_deviations(model, clusters, result.theta, uncertainty) if result.converged else []
+        ),
+        "notes": model.notes(),
+        "spec": model.spec.to_json(),
+        "encoding": model.encoding.to_json(),
+        "provenance": provenance,
+        "df_method": reference.name if reference else None,
+        "df_state": reference.to_json() if reference else None,
+        "level": uncertainty.level,
+    }
+    if weights := dropout_weights.summary(case):
+        record["dropout"] = weights
+    return plain(record)
+
+
+def ratio_columns(model: Model, columns: dict[str, Any]) -> dict[str, Array]:
+    has_ratio = np.array([model.ratio_name(own.part) is not None for own in model.parameters])
+    if not has_ratio.any():
+        raise InputError(f"--exponentiate gives no ratio under the {model.link.name} link. Leave it out.")
+    sources = {"ratio": "estimate", "ratio_low": "conf_low", "ratio_high": "conf_high"}
+    return {name: np.where(has_ratio, np.exp(columns[source]), np.nan) for name, source in sources.items()}
+
+
+def provenance_of(file: str | None, sha256: str | None) -> Provenance:
+    libraries = {name: sys.modules[name].__version__ for name in ("numpy", "scipy", "pandas", "pyarrow", "formulaic")}
+    versions = {"gcr": __version__, "python": platform.python_version(), **libraries}
+    return {"data_file": file, "data_sha256": sha256, "versions": versions}

@@ -1,0 +1,140 @@
+"""The one rule for saved fits.
+
+A saved fit serves if its spec is unchanged and the data are those that it was fitted to, by their hash.
+Otherwise a warning says that the model is fitted again, and the new fit keeps the saved one's seed.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+
+from gcr_cli import notices
+from gcr_cli.advice.checks import repeat_warnings_of_errors
+from gcr_cli.advice.remedies import estimate_or_explain
+from gcr_cli.analysis.run import run_fit
+from gcr_cli.data.data_input import DataInput, locate_data, own_data
+from gcr_cli.data.model_data import prepare
+from gcr_cli.data.sharding import ShardedData, open_shards
+from gcr_cli.data.spec_input import SpecInput
+from gcr_cli.design.rows.frame import Frame
+from gcr_cli.errors import InputError, listing
+from gcr_cli.execution.workers import Workers
+from gcr_cli.fitting.fit import Fit, hash_matches, restore
+from gcr_cli.inference.uncertainty import Uncertainty
+from gcr_cli.results.fit import FitResult
+
+
+def saved_record(given: SpecInput, source: DataInput | None, seed: int | None = None) -> FitResult | None:
+    """The saved fit, if there is one and it serves for these data. No `source` stands for the fit's own."""
+    if given.saved is None:
+        return None
+    title = given.spec.title
+    if given.changed_keys:
+        notices.warn(
+            f"--set changes {listing(given.changed_keys)} of the fit from {title}, so the model is fitted again."
+        )
+        return None
+    if source is not None and not hash_matches(given.saved, source, given.spec):
+        notices.warn(
+            f"The fit from {title} does not have the hash of {source.title} on record, so the model is fitted again, "
+            "to those data."
+        )
+        return None
+    if seed is not None and given.saved.get("seed") not in (None, seed):
+        notices.warn(
+            f"The bootstrap errors of the fit from {title} keep their seed, {given.saved['seed']}. For others, run "
+            f"`gcr fit` with --seed {seed}."
+        )
+    return given.saved
+
+
+def saved_fit_of(given: SpecInput, source: DataInput, rows: Frame, seed: int | None) -> Fit | None:
+    """The saved fit, if it serves and used just these rows, which are some or all of those that it can use."""
+    record = saved_record(given, source, seed)
+    if record is None:
+        return None
+    if record.get("n_obs") != len(rows):
+        notices.warn(f"The fit from {given.spec.title} used further rows, so the model is fitted again without them.")
+        return None
+    return replace(restore(given.spec, record), source=source)
+
+
+def seed_for(given: SpecInput, seed: int | None) -> int:
+    """For a new fit: the seed that was asked for, else the saved fit's, else 0."""
+    if seed is not None:
+        return seed
+    saved = given.saved.get("seed") if given.saved else None
+    return saved if isinstance(saved, int) and saved >= 0 else 0
+
+
+def needs_data(given: SpecInput) -> bool:
+    """Whether any data must be read to have the estimates."""
+    return given.saved is None or bool(given.changed_keys) or given.data_is_set
+
+
+def obtain_fit(
+    given: SpecInput, source: DataInput | None, workers: Workers, seed: int | None = None, errors: bool = True
+) -> Fit:
+    """The fit to `source`, by default to the spec's own data. Without `errors`, a new fit skips them."""
+    if source is None and needs_data(given):
+        source = locate_data(given)
+    file = open_shards(given.spec, source, workers) if source else None  # so that the workers take its hash
+    if record := saved_record(given, source, seed):
+        if errors:
+            repeat_warnings_of_errors(map(str, record.get("warnings", ())))
+        return replace(restore(given.spec, record), source=source)
+    assert source is not None
+    if not errors and file:
+        shards = ShardedData.prepare(given.spec, file)
+        theta = estimate_or_explain(shards, workers).theta
+        return Fit(shards.model, theta, Uncertainty.unknown(len(theta)), None, source, known_shards=shards)
+    if not errors:
+        data = prepare(given.spec, source.table(given.spec))
+        result = estimate_or_explain(data, workers)
+        return Fit(data.model, result.theta, Uncertainty.unknown(len(result.theta)), None, source, data, result)
+    new = run_fit(given.spec, source, workers, seed_for(given, seed))
+    # A new fit passes through its saved form too, so that a spec and its saved fit cannot differ.
+    fit = restore(given.spec, new.record)
+    return replace(fit, source=source, known_data=new.data, known_estimate=new.estimate if new.data else None)
+
+
+def fit_for_prediction(given: SpecInput, rows: DataInput, workers: Workers) -> Fit:
+    """The fit to the spec's own data. The `rows` to predict are fitted only if it names none."""
+    if not needs_data(given):
+        return _saved_for_any_rows(given, rows, workers)
+    open_shards(given.spec, rows, workers)
+    training = own_data(given)
+    are_fitted_rows = given.saved and not given.data_is_set and hash_matches(given.saved, rows, given.spec)
+    if are_fitted_rows or (training is None and not given.saved) or (training and training.is_same_source(rows)):
+        return obtain_fit(given, rows, workers)
+    remedy = f"to fit the model to {rows.title} instead, set `data` to it"
+    if training is None:
+        raise InputError(
+            f"--set changes the fit from {given.spec.title}, whose data were no file, so it cannot be fitted again. "
+            "Name the data to fit with --set data=FILE."
+        )
+    if isinstance(training.origin, Path) and not training.origin.exists():
+        raise InputError(
+            f"The data file {training.title}, which {given.spec.title} is fitted to, does not exist. Check the name "
+            f"and the folder; or {remedy if isinstance(rows.origin, Path) else 'remove `data`, to fit the rows given'}."
+        )
+    notices.note(f"Fitting the spec to its own data, {training.title}.")
+    return obtain_fit(given, training, workers)
+
+
+def fit_for_simulation(given: SpecInput, rows: DataInput, workers: Workers) -> Fit | None:
+    """A saved fit, whose estimates serve for any design; None where the model is to be fitted to `rows`."""
+    if not needs_data(given):
+        return _saved_for_any_rows(given, rows, workers)
+    record = saved_record(given, rows)
+    return replace(restore(given.spec, record), source=rows) if record else None
+
+
+def _saved_for_any_rows(given: SpecInput, rows: DataInput, workers: Workers) -> Fit:
+    fit = obtain_fit(given, None, workers)
+    if given.frame is rows.origin and not fit.is_of(rows):
+        notices.warn(
+            "The data frame has changed since it was fitted, so the earlier estimates are applied to its new rows."
+        )
+    return fit

@@ -1,0 +1,50 @@
+"""R_jk = α^d_jk for any distance d, which takes the full matrices."""
+
+import numpy as np
+
+from gcr_cli.covariance.layout import DENSE_CELLS, Blocks, Layout
+from gcr_cli.covariance.matrices import BlockMatrices, Matrices
+from gcr_cli.covariance.structure import Structure
+from gcr_cli.design.design import Design
+from gcr_cli.errors import InputError
+from gcr_cli.numerics.arrays import Array, diagonal
+
+
+class PowerOfDistance(Structure):
+    timed = True
+    start = 0.3
+
+    def batches(self, design: Design) -> list[Design]:
+        return design.batches(DENSE_CELLS, 20_000)
+
+    def at(self, batch: Design, alpha: Array) -> Matrices | None:
+        if not 0 < alpha[0] < 1:
+            return None
+        layout = self.layout(batch)
+        distances = layout.covariates.main[:, 0] / batch.distance_unit  # 0 on the diagonal and where padded
+        value = np.where(distances > 0, alpha[0] ** distances, 0.0)
+        slope = distances * value / alpha[0]
+        diagonal(value)[...] = 1.0
+
+        def curvature(weights: Blocks) -> Array:
+            return np.array([[np.sum(weights.main * slope * (distances - 1)) / alpha[0]]])
+
+        gradient = Blocks(slope[:, None], layout.covariates.scalars)
+        return BlockMatrices(batch, layout, Blocks(value, layout.multiplicity), gradient, curvature)
+
+    def layout(self, batch: Design) -> Layout:
+        def distances(first: Array, second: Array) -> Array:
+            found = batch.pair_covariates(first, second)
+            if not found.min(initial=1.0) > 0:
+                at = int(found.argmin())
+                raise InputError(
+                    f"ar1 needs a positive distance, and {batch.name_pair(first[at], second[at])} have none."
+                )
+            return found
+
+        if "layout" not in batch.cache:
+            batch.cache["layout"] = Layout(batch, distances, 1, [])
+        return batch.cache["layout"]
+
+    def survey(self, batch: Design) -> tuple[Array, Array, int]:
+        return *super().survey(batch)[:2], self.layout(batch).covariates.main.size

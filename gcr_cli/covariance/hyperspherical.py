@@ -1,0 +1,50 @@
+"""The hyperspherical transform: R = TT', where T is built from the angles π/2 − atan γ."""
+
+import numpy as np
+
+from gcr_cli.covariance.layout import Blocks
+from gcr_cli.covariance.matrices import BlockMatrices, Matrices
+from gcr_cli.covariance.structure import LinearStructure
+from gcr_cli.design.design import Design
+from gcr_cli.numerics.arrays import Array, inner_products
+
+
+class Hyperspherical(LinearStructure):
+    reducible = False  # the order of rows matters, so no two are alike
+
+    def invert(self, correlations: Blocks) -> Blocks:
+        factor = np.linalg.cholesky(correlations.main)
+        below = np.tri(factor.shape[1], k=-1)
+        gamma = below * factor / np.sqrt(np.maximum(factor**2 @ below, 1e-300))
+        return Blocks(gamma + gamma.mT, correlations.scalars)
+
+    def at(self, batch: Design, alpha: Array) -> Matrices | None:
+        """T_jk = cos ω_jk Π_{l<k} sin ω_jl, with sin ω = 1/√(1 + γ²) and cos ω = γ sin ω."""
+        layout = self.layout(batch)
+        below = np.tri(layout.width, k=-1)
+        covariates = layout.covariates.main * below
+        gamma = np.einsum("q,uqab->uab", alpha, covariates)[:, None]
+        sine_squared = 1 / (1 + gamma * gamma)
+        sine = np.sqrt(sine_squared)
+        cosine, cosine_slope = gamma * sine + np.eye(layout.width), sine * sine_squared
+        # A product with `below.T` sums over the columns before each one.
+        product = np.exp(np.log(sine) @ below.T)
+        log_slopes = (-gamma * sine_squared * covariates) @ below.T
+        factor = cosine * product
+        factor_slopes = product * (cosine_slope * covariates + cosine * log_slopes)
+        half = factor_slopes @ factor.mT
+
+        def curvature(weights: Blocks) -> Array:
+            pull = (weights.main[:, None] @ factor) * product
+            later = (pull * cosine) @ below
+            own = -3 * pull * gamma * sine_squared * cosine_slope - later * (1 - gamma * gamma) * sine_squared**2
+            mixed = inner_products(pull * cosine_slope * covariates, log_slopes)
+            total = inner_products(weights.main[:, None] @ factor_slopes, factor_slopes) + mixed + mixed.T
+            return 2 * (
+                total
+                + inner_products(own * covariates, covariates)
+                + inner_products(pull * cosine * log_slopes, log_slopes)
+            )
+
+        value = Blocks((factor @ factor.mT)[:, 0], layout.multiplicity)
+        return BlockMatrices(batch, layout, value, Blocks(half + half.mT, layout.covariates.scalars), curvature)

@@ -1,0 +1,227 @@
+"""Stores the matrices of a batch of clusters as compactly as their pair covariates allow.
+
+A cluster with C classes (see `reduction`) after L rounds of merging has a matrix that acts on class
+means as a C × C `main` matrix, and on the contrasts inside a class as one scalar a round. A cluster
+with no twins is the case C = m, L = 0. Clusters are padded to one C with rows of the identity, and
+those with equal covariates share one of u patterns.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gcr_cli import limits
+from gcr_cli.covariance.reduction import Merge
+from gcr_cli.design.design import Design
+from gcr_cli.design.formulas.pairs import PairIndex
+from gcr_cli.numerics.arrays import Array, diagonal, starts_of, summing_matrix, unique_rows
+
+DENSE_CELLS = 200_000
+PairFunction = Callable[[Array, Array], Array]
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """One symmetric matrix a pattern, or with a further axis, q of them."""
+
+    main: Array  # (u, [q,] C, C)
+    scalars: Array  # (u, [q,] C, L)
+
+
+class Layout:
+    """Level 0 holds the rows, and level L the classes."""
+
+    def __init__(
+        self, batch: Design, covariates: PairFunction, count: int, merges: list[Merge], alike: bool = False
+    ) -> None:
+        """`covariates` gives (pairs, `count`) values; with `alike`, every cluster has those of the first."""
+        self.merges, self.n_clusters = merges, batch.n_clusters
+        self.adders = [summing_matrix(merge.parent, len(merge.first)) for merge in merges]
+        self.sizes = [np.ones(batch.n_rows)]
+        row, partners, nested = np.arange(batch.n_rows), list[Array](), [self.sizes[0]]
+        for merge, adder in zip(merges, self.adders, strict=True):
+            self.sizes.append(adder @ self.sizes[-1])
+            partners = [*(partner[merge.first] for partner in partners), row[merge.other]]
+            nested = [*(size[merge.first] for size in nested), self.sizes[-1]]
+            row = row[merge.first]
+        self.cluster = batch.cluster_of_rows()[row]  # of each class
+        counts = np.bincount(self.cluster)
+        self.width = width = int(counts.max())
+        remedy = (
+            "Use smaller clusters. Fitting by gee or pseudo-likelihood has no such limit under `exchangeable`, `ar1` "
+            "or nested same(...) terms."
+        )
+        what = f"Rows of cluster '{batch.labels[counts.argmax()]}' that this method must treat one by one"
+        limits.enforce(width, limits.DENSE_CLUSTER, what, remedy)
+        limits.enforce(width**2 * count, limits.PAIR_CELLS, "Pairs times correlation terms", "Use fewer terms.")
+        position = np.arange(len(row)) - starts_of(counts)[self.cluster]
+        self.slot = self.cluster * width + position
+        self.padded = len(row) < self.n_clusters * width
+
+        built = 1 if alike else self.n_clusters
+        main = np.zeros((built, count, width, width))
+        for cluster, a, b in PairIndex(starts_of(counts[:built])).chunks(max(DENSE_CELLS // count, 1000)):
+            values = covariates(row[a], row[b]) * np.sqrt(self.sizes[-1][a] * self.sizes[-1][b])[:, None]
+            main[cluster, :, position[a], position[b]] = main[cluster, :, position[b], position[a]] = values
+        scalars, inside = np.zeros((len(row), count, len(merges))), np.zeros((len(row), count))
+        for level, partner in enumerate(partners):
+            values, merged = np.zeros_like(inside), partner != row
+            values[merged] = covariates(row[merged], partner[merged])
+            scalars[:, :, level] = inside - values * nested[level][:, None]
+            inside += values * (nested[level + 1] - nested[level])[:, None]
+        own = self.cluster < built
+        main[self.cluster[own], :, position[own], position[own]] = inside[own]
+        scalars = self.scatter(scalars).transpose(0, 2, 1, 3)
+        shapes = self.scatter(np.column_stack(nested))  # (k, C, L + 1), 0 where padded
+
+        whole = np.hstack([part[:built].reshape(built, -1) for part in (main, scalars, shapes)])
+        first, self.pattern = unique_rows(whole)
+        if alike:
+            self.pattern = np.zeros(self.n_clusters, int)
+        elif len(first) == self.n_clusters:
+            first = self.pattern = np.arange(self.n_clusters)
+        self.covariates = Blocks(main[first], scalars[first])
+        self.real = shapes[first, :, 0] > 0  # (u, C)
+        self.nested = np.maximum(shapes[first], 1.0)  # (u, C, L + 1) rows in a unit of each level
+        self.class_sizes = self.nested[:, :, -1]
+        self.multiplicity = -np.diff(self.class_sizes[:, :, None] / self.nested, axis=2)  # (u, C, L)
+        self.cells = [self.pattern[self.cluster] * width + position]  # each unit's place in (u, C)
+        for merge in reversed(merges):
+            self.cells.insert(0, self.cells[0][merge.parent])
+        self.memory: dict[str, Array] = {}  # a transform's warm start
+
+    @property
+    def n_patterns(self) -> int:
+        return len(self.real)
+
+    @property
+    def treats_pairs_alike(self) -> bool:
+        """Whether one entry serves every pair of the batch."""
+        return self.n_patterns == self.width == len(self.merges) == 1
+
+    def combine(self, alpha: Array, on_diagonal: Array | float) -> Blocks:
+        """Σ α_q W_q, plus a diagonal that is constant in each class."""
+        main, scalars = (np.einsum("q,uqab->uab", alpha, part) for part in vars(self.covariates).values())
+        diagonal(main)[...] += on_diagonal
+        return Blocks(main, scalars + np.asarray(on_diagonal)[..., None])
+
+    def pattern_weights(self, weights: Array) -> Array:
+        return np.bincount(self.pattern, weights, self.n_patterns)
+
+    def apply(self, blocks: Blocks, values: Array) -> Array:
+        """Each cluster's matrix times its rows of `values` (n, c)."""
+        means = self._means(values)
+        main, coordinates = self.per_cluster(blocks.main), self._coordinates(means[-1])
+        if self.width == 1:
+            top = main * coordinates
+        elif self.n_patterns == 1 and values.shape[1] == 1:  # one large product in place of many small ones
+            top = (coordinates[..., 0] @ main[0])[..., None]
+        else:
+            top = main @ coordinates
+        return self._expand(top, blocks.scalars.reshape(self.real.size, 1, -1), means)
+
+    def apply_each(self, blocks: Blocks, vector: Array, basis: Array | None = None) -> Array:
+        """Each of a cluster's q matrices times its rows of `vector` (n,): (n, q).
+
+        With an orthonormal `basis` Q (u, C, C), `blocks.main` holds Q'BQ.
+        """
+        means = self._means(vector[:, None])
+        coordinates, count = self._coordinates(means[-1]), blocks.main.shape[1]
+        if basis is not None:
+            coordinates = self.per_cluster(basis).mT @ coordinates
+        stacked = blocks.main.reshape(self.n_patterns, -1, self.width)
+        top = coordinates[..., 0] @ stacked[0].T if self.n_patterns == 1 else self.per_cluster(stacked) @ coordinates
+        scalars = blocks.scalars.transpose(0, 2, 1, 3).reshape(self.real.size, count, -1)
+        top = top.reshape(self.n_clusters, count, self.width).mT
+        return self._expand(top if basis is None else self.per_cluster(basis) @ top, scalars, means)
+
+    def outer(self, vector: Array, weights: Array, basis: Array | None = None) -> Blocks:
+        """S such that Σ_i weight_i v_i' B v_i = Σ S ∘ B, summed over `main` and `scalars`, for every B.
+
+        Given (n, c), it is the sum over the columns. With an orthonormal `basis` Q (u, C, C), `main` is Q'SQ.
+        """
+        means = self._means(vector.reshape(len(vector), -1))
+        coordinates = self._coordinates(means[-1])
+        if basis is not None:
+            coordinates = self.per_cluster(basis).mT @ coordinates
+        weighted = weights[:, None, None] * coordinates
+        if self.n_patterns == 1:
+            main = np.tensordot(weighted, coordinates, ((0, 2), (0, 2)))[None]
+        else:
+            products = (weighted @ coordinates.mT if vector.ndim > 1 else weighted * coordinates.mT).reshape(
+                self.n_clusters, -1
+            )
+            main = (summing_matrix(self.pattern, self.n_patterns) @ products).reshape(-1, self.width, self.width)
+        scalars, weight = np.zeros(self.multiplicity.shape), weights[self.cluster]
+        for level, merge in reversed(list(enumerate(self.merges))):
+            weight = weight[merge.parent]
+            squares = weight * self.sizes[level] * ((means[level] - means[level + 1][merge.parent]) ** 2).sum(1)
+            scalars[:, :, level] = np.bincount(self.cells[level], squares, self.real.size).reshape(self.real.shape)
+        return Blocks(main, scalars)
+
+    def diagonal(self, blocks: Blocks) -> Array:
+        """The matrices' diagonal entries: (n,)."""
+        total = diagonal(blocks.main) + (self.multiplicity * blocks.scalars).sum(2)
+        return (total / self.class_sizes).ravel()[self.cells[0]]
+
+    def flatten(self, blocks: Blocks) -> Array:
+        """All stored numbers along one axis, which `locate` indexes: (cells, [q])."""
+        if blocks.main.ndim == 3:
+            return np.concatenate([blocks.main.ravel(), blocks.scalars.ravel()])
+        count = blocks.main.shape[1]
+        return np.concatenate([np.moveaxis(part, 1, -1).reshape(-1, count) for part in vars(blocks).values()])
+
+    def unflatten(self, flat: Array) -> Blocks:
+        main, scalars = np.split(flat, [self.real.size * self.width])
+        return Blocks(main.reshape(-1, self.width, self.width), scalars.reshape(self.multiplicity.shape))
+
+    def locate(self, first: Array, second: Array) -> tuple[Array, Array]:
+        """Indices and factors (1 + L, pairs): an entry is the sum of factor × flattened[index]."""
+        one, other, levels = self.cells[0][first], self.cells[0][second], len(self.merges)
+        sizes = self.class_sizes.ravel()
+        indices, factors = [one * self.width + other % self.width], [1 / np.sqrt(sizes[one] * sizes[other])]
+        below = np.zeros(len(first))
+        for level, merge in enumerate(self.merges):
+            first, second = merge.parent[first], merge.parent[second]
+            together = (first == second) / self.sizes[level + 1][first]
+            indices.append(self.real.size * self.width + one * levels + level)
+            factors.append(below - together)
+            below = together
+        return np.array(indices), np.array(factors)
+
+    def per_cluster(self, matrices: Array) -> Array:
+        return matrices if self.n_patterns in (1, self.n_clusters) else matrices[self.pattern]
+
+    def scatter(self, values: Array) -> Array:
+        """From one row a class to (k, C, ...)."""
+        if self.padded:
+            values, rows = np.zeros((self.n_clusters * self.width, *values.shape[1:])), values
+            values[self.slot] = rows
+        return values.reshape(self.n_clusters, self.width, *values.shape[1:])
+
+    def gather(self, values: Array) -> Array:
+        """From (k, C, ...) back to one row a class."""
+        rows = values.reshape(self.n_clusters * self.width, *values.shape[2:])
+        return rows.take(self.slot, axis=0) if self.padded else rows
+
+    def _means(self, values: Array) -> list[Array]:
+        means, sums = [values], values
+        for adder, size in zip(self.adders, self.sizes[1:], strict=True):
+            sums = adder @ sums
+            means.append(sums / size[:, None])
+        return means
+
+    def _coordinates(self, means: Array) -> Array:
+        return self.scatter(means * np.sqrt(self.sizes[-1])[:, None] if self.merges else means)
+
+    def _expand(self, top: Array, scalars: Array, means: list[Array]) -> Array:
+        """From the classes' coordinates (k, C, c) back to rows, adding each level's contrasts."""
+        result = self.gather(top)
+        if self.merges:
+            result = result / np.sqrt(self.sizes[-1])[:, None]
+        for level, merge in reversed(list(enumerate(self.merges))):
+            factor = scalars[:, :, level]
+            result = (result - factor[self.cells[level + 1]] * means[level + 1]).take(merge.parent, axis=0)
+            result += (factor if len(factor) == 1 else factor[self.cells[level]]) * means[level]
+        return result

@@ -1,0 +1,271 @@
+"""The correlation matrices of a batch at one α, seen only through what estimators do with them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from gcr_cli.covariance.layout import DENSE_CELLS, Blocks, Layout, PairFunction
+from gcr_cli.design.design import Design
+from gcr_cli.numerics.arrays import Array, diagonal, inner_products, inverse_from_cholesky, run_sums, symmetric_power
+
+LARGE_MATRIX = 100  # rows, from which an inverse is quicker by halves
+
+
+class Matrices(ABC):
+    """R for k clusters of n rows in all, with q parameters. R_q is ∂R/∂α_q; `weights` is (k,)."""
+
+    @property
+    @abstractmethod
+    def definite(self) -> bool: ...
+
+    @abstractmethod
+    def solve(self, values: Array) -> Array:
+        """R⁻¹ times `values` (n, c)."""
+
+    @abstractmethod
+    def multiply(self, values: Array) -> Array:
+        """R times `values` (n, c)."""
+
+    @abstractmethod
+    def inverse_diagonal(self) -> Array: ...
+
+    @abstractmethod
+    def whiten(self, vector: Array) -> Array:
+        """R^−½ times the vector, by the symmetric root."""
+
+    @abstractmethod
+    def slopes(self, vector: Array) -> Array:
+        """R_q times the vector: (n, q)."""
+
+    @abstractmethod
+    def log_determinants(self) -> tuple[Array, Array]:
+        """log|R| (k,) and its gradient tr(R⁻¹R_q) (k, q)."""
+
+    @abstractmethod
+    def information(self, weights: Array) -> Array:
+        """½ Σ tr(R⁻¹R_q R⁻¹R_r): (q, q)."""
+
+    @abstractmethod
+    def bend(self, vector: Array, weights: Array) -> Array:
+        """½ Σ (v'R_qr v − tr(R⁻¹R_qr)): (q, q). Given (n, c), the first term is summed over the columns."""
+
+    @abstractmethod
+    def least_squares(self, vector: Array, weights: Array) -> tuple[Array, Array]:
+        """Σ_{j<k} R_jk ∂R_jk (k, q), and the curvature (q, q) of ½ Σ (v_j v_k − R_jk)²."""
+
+    @abstractmethod
+    def squares(self) -> Array:
+        """tr R²: (k,)."""
+
+    @abstractmethod
+    def entries(self, first: Array, second: Array) -> tuple[Array, Array]:
+        """R_jk (pairs,) and its gradient (pairs, q)."""
+
+    @abstractmethod
+    def pair_bend(self, weights: Array) -> Array:
+        """Σ weight_jk ∂²R_jk, given a weight for every pair of the batch in order: (q, q)."""
+
+    def values(self, first: Array, second: Array) -> Array:
+        """R_jk (pairs,)."""
+        return self.entries(first, second)[0]
+
+    def slopes_of_each(self, values: Array) -> Array:
+        """R_q times each column of `values` (n, c): (n, c, q)."""
+        return np.stack([self.slopes(column) for column in values.T], axis=1)
+
+    def slope_forms(self, values: Array, starts: Array) -> Array:
+        """Each cluster's v'R_q v, summed over the columns of `values` (n, c): (k, q)."""
+        return sum((run_sums(starts, self.slopes(column), column) for column in values.T), np.zeros(()))
+
+    def slope_products(self, values: Array, weights: Array, starts: Array) -> Array:
+        """Σ (R_q v)'R⁻¹(R_r v) over clusters and the columns of `values` (n, c): (q, q)."""
+        row_weights = np.repeat(weights, np.diff(starts))[:, None]
+        parts = (self.slopes(column) for column in values.T)
+        return sum((own.T @ (self.solve(own) * row_weights) for own in parts), np.zeros(()))
+
+    def predict_from_others(self, residuals: Array) -> tuple[Array, Array]:
+        """Each residual's best linear prediction from the rest of its cluster, and the variance left."""
+        precision = self.inverse_diagonal()
+        return residuals - self.solve(residuals[:, None])[:, 0] / precision, 1 / precision
+
+
+Curvature = Callable[[Blocks], Array]  # S to Σ S ∘ ∂²R, (q, q)
+
+
+class BlockMatrices(Matrices):
+    """Matrices that a `Layout` stores. A subclass may work out `value` and `gradient` only when they are asked for."""
+
+    def __init__(
+        self, batch: Design, layout: Layout, value: Blocks, gradient: Blocks, curvature: Curvature | None = None
+    ) -> None:
+        """Without `curvature`, R is linear in α."""
+        self.pairs, self.layout, self.value, self.gradient = batch.pairs, layout, value, gradient
+        self.curvature, self.count = curvature, gradient.main.shape[1]
+
+    @cached_property
+    def _cholesky(self) -> Array | None:
+        try:
+            factor = np.linalg.cholesky(self.value.main)
+        except np.linalg.LinAlgError:
+            return None
+        return factor if (self.value.scalars > 1e-12).all() and diagonal(factor).min() > 1e-6 else None
+
+    @property
+    def definite(self) -> bool:
+        return self._cholesky is not None
+
+    @cached_property
+    def _inverse(self) -> Blocks:
+        if self.layout.width < LARGE_MATRIX or self._cholesky is None:
+            return Blocks(np.linalg.inv(self.value.main), 1 / self.value.scalars)
+        return Blocks(inverse_from_cholesky(self._cholesky), 1 / self.value.scalars)
+
+    @cached_property
+    def _relative(self) -> Blocks:
+        return _times(self._inverse, self.gradient)
+
+    def solve(self, values: Array) -> Array:
+        return self.layout.apply(self._inverse, values)
+
+    def multiply(self, values: Array) -> Array:
+        return self.layout.apply(self.value, values)
+
+    def slopes_of_each(self, values: Array) -> Array:
+        if self.layout.merges:
+            return super().slopes_of_each(values)
+        layout, stacked = self.layout, np.ascontiguousarray(self.gradient.main.transpose(0, 2, 3, 1))
+        return layout.gather(layout.scatter(values).mT[:, None] @ layout.per_cluster(stacked))
+
+    def slope_forms(self, values: Array, starts: Array) -> Array:
+        if self.layout.merges:
+            return super().slope_forms(values, starts)
+        coordinates = self.layout.scatter(values)
+        products = (coordinates @ coordinates.mT).reshape(len(coordinates), -1, 1)
+        return (self.layout.per_cluster(self.gradient.main.reshape(self.layout.n_patterns, self.count, -1)) @ products)[
+            ..., 0
+        ]
+
+    def slope_products(self, values: Array, weights: Array, starts: Array) -> Array:
+        """Clusters of one pattern share their matrices, so their vectors enter through one sum of products."""
+        outer = _times(self.layout.outer(values, weights), self.gradient)
+        return inner_products(outer.main, self._relative.main.mT) + inner_products(
+            outer.scalars, self._relative.scalars
+        )
+
+    def inverse_diagonal(self) -> Array:
+        return self.layout.diagonal(self._inverse)
+
+    def whiten(self, vector: Array) -> Array:
+        root = Blocks(symmetric_power(self.value.main, -0.5), self.value.scalars**-0.5)
+        return self.layout.apply(root, vector[:, None])[:, 0]
+
+    def slopes(self, vector: Array) -> Array:
+        return self.layout.apply_each(self.gradient, vector)
+
+    def log_determinants(self) -> tuple[Array, Array]:
+        assert self._cholesky is not None
+        value = 2 * np.log(diagonal(self._cholesky)).sum(1)
+        value += (self.layout.multiplicity * np.log(self.value.scalars)).sum((1, 2))
+        return value[self.layout.pattern], self._traces_with(self._inverse)[self.layout.pattern]
+
+    def information(self, weights: Array) -> Array:
+        return self._gram(self._relative, weights)
+
+    def bend(self, vector: Array, weights: Array) -> Array:
+        if self.curvature is None:
+            return np.zeros((self.count, self.count))
+        outer, weight = (self.layout.outer(vector, weights), self.layout.pattern_weights(weights)[:, None, None])
+        scalars = outer.scalars - weight * self.layout.multiplicity * self._inverse.scalars
+        return self.curvature(Blocks(outer.main - weight * self._inverse.main, scalars)) / 2
+
+    def least_squares(self, vector: Array, weights: Array) -> tuple[Array, Array]:
+        gram = self.gradient_gram(weights)
+        if self.curvature is not None:
+            outer, weight = self.layout.outer(vector, weights), self.layout.pattern_weights(weights)[:, None, None]
+            scalars = outer.scalars - weight * self.layout.multiplicity * self.value.scalars
+            gram = gram - self.curvature(Blocks(outer.main - weight * self.value.main, scalars)) / 2
+        return self._traces_with(self.value)[self.layout.pattern] / 2, gram
+
+    def gradient_gram(self, weights: Array) -> Array:
+        """Σ_{j<k} ∂R_jk ∂R_jk': (q, q)."""
+        return self._gram(self.gradient, weights, symmetric=True)
+
+    def squares(self) -> Array:
+        total = (self.value.main**2).sum((1, 2)) + (self.layout.multiplicity * self.value.scalars**2).sum((1, 2))
+        return (total - (~self.layout.real).sum(1))[self.layout.pattern]
+
+    def projection(self, blocks: Blocks, weights: Array) -> Array:
+        """½ Σ tr(B R_q): (q,)."""
+        return self.layout.pattern_weights(weights) @ self._traces_with(blocks) / 2
+
+    def product_moments(self, weights: Array) -> tuple[Array, Array]:
+        """For normal r with covariance R: Σ Cov(½r'R_q r, ½r'R_s r), and Σ Cov(½r'R_q r, r'r)."""
+        product = _times(self.value, self.gradient)
+        return self._gram(product, weights), weights @ self._traces(_times(self.value, product))
+
+    @cached_property
+    def _flat_value(self) -> Array:
+        return self.layout.flatten(self.value)
+
+    @cached_property
+    def _flat_gradient(self) -> Array:
+        return self.layout.flatten(self.gradient)
+
+    def values(self, first: Array, second: Array) -> Array:
+        indices, factors = self.layout.locate(first, second)
+        return (factors * self._flat_value[indices]).sum(0)
+
+    def entries(self, first: Array, second: Array) -> tuple[Array, Array]:
+        if len(first) > 1 and self.layout.treats_pairs_alike:
+            value, gradient = self.entries(first[:1], second[:1])
+            return np.repeat(value, len(first)), np.repeat(gradient, len(first), axis=0)
+        indices, factors = self.layout.locate(first, second)
+        gradient = np.einsum("tp,tpq->pq", factors, self._flat_gradient.take(indices, axis=0))
+        return (factors * self._flat_value[indices]).sum(0), gradient
+
+    def pair_bend(self, weights: Array) -> Array:
+        if self.curvature is None:
+            return np.zeros((self.count, self.count))
+        flat, done = np.zeros(len(self._flat_value)), 0
+        for _, first, second in self.pairs.chunks():
+            indices, factors = self.layout.locate(first, second)
+            np.add.at(flat, indices.ravel(), (factors * weights[done : done + len(first)]).ravel())
+            done += len(first)
+        total = self.layout.unflatten(flat)
+        return self.curvature(Blocks((total.main + total.main.mT) / 2, total.scalars))
+
+    def _traces(self, blocks: Blocks) -> Array:
+        scalars = (self.layout.multiplicity[:, None] * blocks.scalars).sum((2, 3))
+        return (diagonal(blocks.main).sum(2) + scalars)[self.layout.pattern]
+
+    def _traces_with(self, blocks: Blocks) -> Array:
+        """tr(B R_q) for a symmetric B: (u, q)."""
+        main = np.einsum("uab,uqab->uq", blocks.main, self.gradient.main)
+        return main + np.einsum("ual,uqal->uq", self.layout.multiplicity * blocks.scalars, self.gradient.scalars)
+
+    def _gram(self, blocks: Blocks, weights: Array, symmetric: bool = False) -> Array:
+        """½ Σ tr(B_q B_r)."""
+        weight = self.layout.pattern_weights(weights)[:, None, None, None]
+        main = inner_products(weight * blocks.main, blocks.main if symmetric else blocks.main.mT)
+        weighted = weight * self.layout.multiplicity[:, None] * blocks.scalars
+        return (main + inner_products(weighted, blocks.scalars)) / 2
+
+
+def _times(left: Blocks, right: Blocks) -> Blocks:
+    """One matrix a pattern times q a pattern."""
+    return Blocks(left.main[:, None] @ right.main, left.scalars[:, None] * right.scalars)
+
+
+def dense_batches(design: Design) -> list[Design]:
+    """Batches small enough for `dense_matrices`."""
+    return design.batches(DENSE_CELLS, DENSE_CELLS / 10)
+
+
+def dense_matrices(batch: Design, entries: PairFunction, slopes: PairFunction | None = None) -> BlockMatrices:
+    """Full matrices with a unit diagonal and these entries; `slopes` gives one direction R_q."""
+    functions = [entries, slopes] if slopes else [entries]
+    layout = Layout(batch, lambda j, k: np.column_stack([f(j, k) for f in functions]), len(functions), [])
+    gradient = Blocks(layout.covariates.main[:, -1:], layout.covariates.scalars[:, -1:])
+    return BlockMatrices(batch, layout, layout.combine(np.eye(len(functions))[0], 1.0), gradient)

@@ -1,0 +1,218 @@
+"""The matrix-log transform (Archakov and Hansen): R = exp(G), where G has γ off its diagonal."""
+
+from functools import cached_property
+
+import numpy as np
+
+from gcr_cli.covariance.layout import Blocks, Layout
+from gcr_cli.covariance.matrices import BlockMatrices, Matrices
+from gcr_cli.covariance.structure import LinearStructure
+from gcr_cli.design.design import Design
+from gcr_cli.numerics.arrays import Array, diagonal, inner_products
+from gcr_cli.numerics.matrix_exponential import Exponential, rough_exponential
+
+WIDEST_SPREAD = 28.0  # of G's eigenvalues: beyond it R is singular to working precision
+# Where eigenvalues are costly, a diagonal that misses 1 by less than NEAR is corrected to first order. That leaves
+# an error of its square in R, and of its own size in R's derivatives. A fit's last step misses by far less.
+NEAR = 1e-6
+COSTLY = 500_000  # matrices times their rows cubed
+SMALL_MATRIX = 32
+
+
+class MatrixLog(LinearStructure):
+    def effects(self, layout: Layout) -> Array:
+        """A bound on the change of an eigenvalue of G, which for an intercept grows with the cluster."""
+        return np.maximum(np.abs(layout.covariates.main).sum(3).max((0, 2)), super().effects(layout))
+
+    def invert(self, correlations: Blocks) -> Blocks:
+        values, vectors = np.linalg.eigh(correlations.main)
+        return Blocks((vectors * np.log(values)[:, None]) @ vectors.mT, np.log(correlations.scalars))
+
+    def at(self, batch: Design, alpha: Array) -> Matrices | None:
+        layout = self.layout(batch)
+        found = _unit_diagonal(layout, alpha)
+        return None if found is None else ExponentialMatrices(batch, layout, alpha, *found)
+
+
+class ExponentialMatrices(BlockMatrices):
+    """A fit needs little of R and its derivatives outside G's eigenbasis, where most of it takes no product."""
+
+    def __init__(
+        self,
+        batch: Design,
+        layout: Layout,
+        alpha: Array,
+        free: Array,
+        exponential: Exponential,
+        scalars: Array,
+        missed: Array,
+    ) -> None:
+        """G has the diagonal `free` (u, C), with which that of R is still too large by `missed`."""
+        self.pairs, self.layout, self.count, self.curvature = batch.pairs, layout, len(alpha), self._curvature
+        self._alpha, self._exponential, self._weighted = alpha.copy(), exponential, layout.multiplicity * scalars
+        self._step, self._correction = np.zeros_like(free), np.zeros((len(free), 1, 1))
+        if np.abs(missed / layout.class_sizes).max() > 1e-13:
+            self._step = -np.linalg.solve(self._jacobian, missed[..., None])[..., 0]
+            self._correction = exponential.rotated_derivative(exponential.rotate_diagonal(self._step[:, None]))[:, 0]
+        self._free, self._scalars = free + self._step, scalars * np.exp(self._step[..., None])
+
+    @cached_property
+    def _jacobian(self) -> Array:
+        """Of R's diagonal in G's: (u, C, C)."""
+        jacobian = self._exponential.diagonal_jacobian()
+        diagonal(jacobian)[...] += self._weighted.sum(2)
+        return jacobian
+
+    @cached_property
+    def _directions(self) -> Blocks:
+        """G's derivatives, with `main` rotated: each W_q, plus the diagonal shift that keeps R's diagonal at 1."""
+        exponential, covariates = self._exponential, self.layout.covariates
+        rotated = exponential.rotate(covariates.main)
+        moved = exponential.derivative_diagonal(rotated) + (self._weighted[:, None] * covariates.scalars).sum(3)
+        shifts = -np.linalg.solve(self._jacobian, moved.mT).mT  # (u, q, C)
+        self.layout.memory.update(alpha=self._alpha, free=self._free, shifts=shifts)
+        rotated += exponential.rotate_diagonal(shifts)
+        return Blocks(rotated, covariates.scalars + shifts[..., None])
+
+    @cached_property
+    def _rotated_gradient(self) -> Blocks:
+        main = self._exponential.rotated_derivative(self._directions.main)
+        return Blocks(main, self._scalars[:, None] * self._directions.scalars)
+
+    @cached_property
+    def _reciprocals(self) -> Array:
+        """(u, C, C): 1/(ab) for each pair of R's eigenvalues."""
+        inverse = np.exp(-self._exponential.values)
+        return inverse[:, :, None] * inverse[:, None]
+
+    @cached_property
+    def _rotated_inverse(self) -> Array:
+        inverse = -self._correction * self._reciprocals
+        diagonal(inverse)[...] += np.exp(-self._exponential.values)
+        return inverse
+
+    @cached_property
+    def value(self) -> Blocks:  # type: ignore[override]
+        main = self._exponential.power(1.0)
+        if self._step.any():
+            main += self._exponential.restore(self._correction[:, None])[:, 0]
+        return Blocks(main, self._scalars)
+
+    @cached_property
+    def gradient(self) -> Blocks:  # type: ignore[override]
+        return Blocks(self._exponential.restore(self._rotated_gradient.main), self._rotated_gradient.scalars)
+
+    @cached_property
+    def _inverse(self) -> Blocks:
+        return Blocks(self._exponential.restore(self._rotated_inverse[:, None])[:, 0], 1 / self._scalars)
+
+    @property
+    def definite(self) -> bool:
+        return bool((self._scalars > 1e-12).all())
+
+    def slopes(self, vector: Array) -> Array:
+        if self.layout.n_patterns < self.layout.n_clusters:
+            return super().slopes(vector)
+        return self.layout.apply_each(self._rotated_gradient, vector, self._exponential.vectors)
+
+    @cached_property
+    def _log_determinants(self) -> tuple[Array, Array]:
+        multiplicity = self.layout.multiplicity
+        value = (self._exponential.values + self._step).sum(1) + (multiplicity * np.log(self._scalars)).sum((1, 2))
+        traces = np.einsum("uab,uqab->uq", self._rotated_inverse, self._rotated_gradient.main)
+        traces += np.einsum("ual,uqal->uq", multiplicity, self._directions.scalars)
+        return value[self.layout.pattern], traces[self.layout.pattern]
+
+    def log_determinants(self) -> tuple[Array, Array]:
+        return self._log_determinants
+
+    def information(self, weights: Array) -> Array:
+        weight, gradient = self.layout.pattern_weights(weights)[:, None, None], self._rotated_gradient.main
+        main = inner_products((weight * self._reciprocals)[:, None] * gradient, gradient)
+        logs = self._directions.scalars
+        return (main + inner_products((weight * self.layout.multiplicity)[:, None] * logs, logs)) / 2
+
+    def bend(self, vector: Array, weights: Array) -> Array:
+        outer = self.layout.outer(vector, weights, self._exponential.vectors)
+        weight = self.layout.pattern_weights(weights)[:, None, None]
+        scalars = outer.scalars - weight * self.layout.multiplicity / self._scalars
+        return self._rotated_curvature(outer.main - weight * self._rotated_inverse, scalars) / 2
+
+    def _curvature(self, weights: Blocks) -> Array:
+        return self._rotated_curvature(self._exponential.rotate(weights.main[:, None])[:, 0], weights.scalars)
+
+    def _rotated_curvature(self, main: Array, scalars: Array) -> Array:
+        """Lagrange multipliers for the unit diagonal stand in for the shift's second derivatives."""
+        exponential, directions, scalars = self._exponential, self._directions, scalars * self._scalars
+        pull = exponential.derivative_diagonal(main[:, None])[:, 0] + scalars.sum(2)
+        multipliers = np.linalg.solve(self._jacobian, pull[..., None])
+        main = main - exponential.rotate_diagonal(multipliers.mT)[:, 0]
+        on_scalars = (scalars - multipliers * self._weighted)[:, None] * directions.scalars
+        return exponential.curvature(main, directions.main) + inner_products(on_scalars, directions.scalars)
+
+
+def _unit_diagonal(layout: Layout, alpha: Array) -> tuple[Array, Exponential, Array, Array] | None:
+    """G's diagonal (u, C) by Newton's method on log diag R; exp of G's `main` and `scalars`; and the excess left."""
+    free, previous = _start(layout, alpha), np.full(layout.n_patterns, np.inf)
+    for _ in range(100):
+        logarithm = layout.combine(alpha, free)
+        if not np.isfinite(logarithm.main).all():
+            return None
+        exponential, scalars = Exponential(logarithm.main), np.exp(logarithm.scalars)
+        own = (layout.multiplicity * scalars).sum(2)
+        total = exponential.diagonal() + own
+        excess = np.log(total / layout.class_sizes)
+        worst = np.abs(excess).max(1)
+        if not exponential.spread < 4 * WIDEST_SPREAD or not np.isfinite(worst.max()):
+            return None
+        tolerance = 1e-12 * (1 + layout.width / 20)
+        if _is_costly(layout):  # the correction's error must stay small beside R's least eigenvalue too
+            tolerance = max(tolerance, NEAR * np.exp(min(2 - exponential.spread / 2, 0)))
+        if worst.max() < tolerance:
+            return (free, exponential, scalars, total * excess) if exponential.spread < WIDEST_SPREAD else None
+        jacobian = exponential.diagonal_jacobian(float(np.clip(worst.max() / 10, 1e-7, 1e-2)))
+        diagonal(jacobian)[...] += own
+        newton = np.linalg.solve(jacobian, (total * excess)[..., None])[..., 0]
+        # Subtracting the excess itself always converges, so it takes over where Newton lost ground.
+        free = free - np.where((worst < previous)[:, None], newton, excess)
+        previous = np.minimum(previous, np.maximum(worst, 1e-3))
+    return None
+
+
+def _is_costly(layout: Layout) -> bool:
+    return layout.n_patterns * layout.width**3 >= COSTLY
+
+
+def _start(layout: Layout, alpha: Array) -> Array:
+    memory, is_near = layout.memory, False
+    if memory and memory["alpha"].any():
+        move = np.einsum("q,uqa->ua", alpha - memory["alpha"], memory["shifts"])
+        free, is_near = memory["free"] + move, np.abs(move).max() ** 2 < NEAR / 10
+    else:  # exact for two rows, and to second order in γ for any number
+        plain = layout.combine(alpha, 0.0)
+        squares = (plain.main**2).sum(2) + (layout.multiplicity * plain.scalars**2).sum(2)
+        free = -np.log(np.cosh(np.sqrt(squares / layout.class_sizes)))
+    if is_near or layout.width > SMALL_MATRIX or not _is_costly(layout):
+        return free
+    return _refined_cheaply(layout, alpha, free)
+
+
+def _refined_cheaply(layout: Layout, alpha: Array, free: Array) -> Array:
+    """Newton steps that need no eigenvalues, with Simpson's rule for the Jacobian, for as long as they gain."""
+    previous = 1.0
+    for _ in range(8):
+        logarithm = layout.combine(alpha, free)
+        if not np.abs(logarithm.main).max() < WIDEST_SPREAD:
+            break
+        jacobian = rough_exponential(logarithm.main / 2) ** 2
+        main, own = jacobian @ np.ones(layout.width), (layout.multiplicity * np.exp(logarithm.scalars)).sum(2)
+        excess = np.log((main + own) / layout.class_sizes)
+        worst = np.abs(excess).max()
+        if not worst < previous / 2:
+            break
+        diagonal(jacobian)[...] += main / 2 + 1.5 * own
+        free = free - np.linalg.solve(jacobian, (1.5 * (main + own) * excess)[..., None])[..., 0]
+        if worst * min(worst / previous, 1.0) < NEAR and worst < 1000 * NEAR:
+            break
+        previous = worst
+    return free

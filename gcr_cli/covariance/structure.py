@@ -1,0 +1,88 @@
+"""A correlation structure turns a batch and α into Matrices."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from gcr_cli.covariance.layout import DENSE_CELLS, Blocks, Layout
+from gcr_cli.covariance.matrices import BlockMatrices, Matrices
+from gcr_cli.covariance.reduction import find_merges
+from gcr_cli.design.design import Design
+from gcr_cli.numerics.arrays import Array
+
+
+class Structure(ABC):
+    timed = False  # α is a correlation per unit of time, so fitting may change that unit
+    start = 0.0
+
+    @abstractmethod
+    def at(self, batch: Design, alpha: Array) -> Matrices | None:
+        """None where α gives no matrix that can be computed."""
+
+    def batches(self, design: Design) -> list[Design]:
+        return design.batches()
+
+    def survey(self, batch: Design) -> tuple[Array, Array, int]:
+        """The pair covariates' Gram matrix, each parameter's largest effect, and the numbers stored."""
+        count = len(batch.pair_columns.names)
+        return np.eye(count) * len(batch.pairs), np.ones(count), 0
+
+
+class LinearStructure(Structure):
+    """R_jk = w_jk'α. It need not be positive definite; covariances and interactions use it too."""
+
+    reducible = True
+
+    def at(self, batch: Design, alpha: Array) -> Matrices | None:
+        return self.linear(batch, alpha)
+
+    def linear(self, batch: Design, alpha: Array) -> BlockMatrices:
+        layout = self.layout(batch)
+        return BlockMatrices(batch, layout, layout.combine(alpha, 1.0), layout.covariates)
+
+    def covariates(self, batch: Design) -> BlockMatrices:
+        """Identity matrices whose `slopes` are the pair covariates."""
+        return self.linear(batch, np.zeros(len(batch.pair_columns.names)))
+
+    def invert(self, correlations: Blocks) -> Blocks:
+        """Matrices whose entries off the diagonal are the γ that give these correlations."""
+        return correlations
+
+    def layout(self, batch: Design) -> Layout:
+        if "layout" not in batch.cache:
+            merges = find_merges(batch) if self.reducible else []
+            inputs = (column.data.reshape(batch.n_clusters, -1) for column in batch.pair_inputs.values())
+            alike = batch.sizes[0] == batch.sizes[-1] and all((own == own[0]).all() for own in inputs)
+            batch.cache["layout"] = Layout(batch, batch.pair_covariates, len(batch.pair_columns.names), merges, alike)
+        return batch.cache["layout"]
+
+    def batches(self, design: Design) -> list[Design]:
+        functions = {key.partition(":")[0] for key in design.pair_inputs}
+        share = max(1, len(design.pair_columns.names) / 4)
+        if not self.reducible or not functions <= {"", "same", "both", "either"}:
+            return design.batches(DENSE_CELLS / share, 20_000 / share)
+        if not functions - {""}:
+            return design.batches()
+        return design.batches(min(_compression(design), 80) * DENSE_CELLS / share, 1e6 / share)
+
+    def survey(self, batch: Design) -> tuple[Array, Array, int]:
+        if "survey" not in batch.cache:
+            layout, gram = self.layout(batch), self.covariates(batch).gradient_gram(np.ones(batch.n_clusters))
+            batch.cache["survey"] = gram, self.effects(layout), layout.covariates.main.size
+        return batch.cache["survey"]
+
+    def effects(self, layout: Layout) -> Array:
+        """About the largest change of an entry, for a unit of each parameter."""
+        root, entries = np.sqrt(layout.class_sizes)[:, None], layout.covariates.main
+        if layout.merges:
+            entries = entries / root[..., None] / root[..., None, :]
+        main = np.abs(entries).reshape(*entries.shape[:2], layout.width**2).max(0).max(1)
+        scalars = np.abs(layout.covariates.scalars / layout.nested[:, None, :, 1:]).max((0, 2, 3), initial=0.0)
+        return np.maximum(main, scalars)
+
+
+def _compression(design: Design) -> float:
+    """By what factor merging rows shrinks the largest cluster's matrix. Crossed groups do not merge at all."""
+    largest = design.take(np.array([design.n_clusters - 1]))
+    merges = find_merges(largest)
+    return (largest.n_rows / len(merges[-1].first)) ** 2 if merges else 1.0

@@ -1,0 +1,157 @@
+"""Finds the data, opens them once, and gives their hash."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gcr_cli.data.sharded_file import ShardedFile
+from gcr_cli.data.spec_input import SpecInput
+from gcr_cli.errors import InputError
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.spec.spec import Spec
+from gcr_cli.tables.read import Data, read_table
+from gcr_cli.tables.source import Source
+from gcr_cli.tables.stack import stack_table
+from gcr_cli.tables.table import Table
+
+
+class DataInput:
+    def __init__(self, origin: Data, recorded_hash: str | None = None) -> None:
+        self.origin = origin
+        self.recorded_hash = recorded_hash  # which a saved fit's file must still have
+        self.shards: ShardedFile | None = None  # once Dask workers read the data
+        self._tables: dict[object, Table] = {}
+
+    @property
+    def title(self) -> str:
+        if isinstance(self.origin, Path):
+            return str(self.origin)
+        return "standard input" if isinstance(self.origin, bytes) else "the data frame"
+
+    def is_same_source(self, other: DataInput) -> bool:
+        if isinstance(self.origin, Path) and isinstance(other.origin, Path):
+            return self.origin.resolve() == other.origin.resolve()
+        if isinstance(self.origin, pd.DataFrame) and self.origin is not other.origin:
+            return self.frame_sha256 == other.frame_sha256
+        return self.origin is other.origin
+
+    def table(self, spec: Spec) -> Table:
+        """As the spec's `read` and `stack` keys give it."""
+        if spec.stack is None:
+            return self._unstacked(spec)
+        key = (spec.read_options, spec.stack)
+        if key not in self._tables:
+            wide = self._unstacked(spec)
+            with spec.blaming("stack"):
+                self._tables[key] = stack_table(wide, spec.stack)
+        return self._tables[key]
+
+    def new_table(self, spec: Spec) -> Table:
+        """For rows that need no response. Without any of the columns to stack, they are long already or unanswered."""
+        table = self._unstacked(spec)
+        if spec.stack is None or any(map(table.has, spec.stack.columns)):
+            return self.table(spec)
+        if table.has(spec.stack.name):
+            return table
+        with spec.blaming("stack"):
+            return stack_table(table, spec.stack, answered=False)
+
+    def _unstacked(self, spec: Spec) -> Table:
+        if spec.read_options not in self._tables:
+            table = read_table(self.origin, spec.read_options)
+            self.check_hash(table.sha256)
+            self._tables[spec.read_options] = table
+        return self._tables[spec.read_options]
+
+    def sha256(self, spec: Spec) -> str | None:
+        if self.shards:
+            return self.shards.sha256
+        return self.frame_sha256 or self._unstacked(spec).sha256
+
+    @cached_property
+    def frame_sha256(self) -> str | None:
+        """None unless the data are a DataFrame."""
+        return _frame_sha256(self.origin) if isinstance(self.origin, pd.DataFrame) else None
+
+    def check_hash(self, digest: str | None) -> None:
+        if self.recorded_hash not in (None, digest):
+            raise InputError(
+                f"{self.title} has changed since the fit was saved: its SHA-256 hash differs. To use it as it is "
+                f"now, name it as the data (under compare, with --data); to fit it again first, add "
+                f"--set data={self.title}."
+            )
+
+
+def _frame_sha256(frame: pd.DataFrame) -> str:
+    """Of all that gcr can read there: names, types, values, the order of categories, and a named index."""
+    columns = [column for _, column in frame.items()]
+    columns += [
+        pd.Series(frame.index.get_level_values(at)) for at, name in enumerate(frame.index.names) if name is not None
+    ]
+    digest = hashlib.sha256()
+    for column in columns:
+        digest.update(repr((str(column.name), str(column.dtype), len(column))).encode())
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            digest.update(repr((column.cat.ordered, column.cat.categories.tolist())).encode())
+        digest.update(np.ascontiguousarray(_as_numbers(column)).data)
+    return digest.hexdigest()
+
+
+def _as_numbers(column: pd.Series) -> Array:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        return column.to_numpy()
+    try:
+        return pd.util.hash_pandas_object(column, index=False).to_numpy()
+    except (TypeError, ValueError):  # lists, and other cells that have no hash
+        return pd.util.hash_pandas_object(column.map(ascii), index=False).to_numpy()
+
+
+def locate_data(source: SpecInput, data: Any = None) -> DataInput:
+    """The data as given; else a saved fit's own, the spec's `data`, or ./data.csv."""
+    if isinstance(data, DataInput):
+        return data
+    if isinstance(data, str | os.PathLike):
+        return DataInput(Path(data))
+    if isinstance(data, bytes | pd.DataFrame):
+        return DataInput(data)
+    if data is not None:
+        raise InputError(f"The data must be a path or a pandas DataFrame, not {type(data).__name__}.")
+    if own := own_data(source):
+        return own
+    if source.saved:
+        raise InputError(f"{source.spec.title} was fitted to data that were no file. Name the data too.")
+    if not Path("data.csv").exists():
+        raise InputError(
+            f"No data: name a file after the spec, add `data: FILE` to {source.spec.title}, or supply ./data.csv."
+        )
+    return DataInput(Path("data.csv"))
+
+
+def own_data(source: SpecInput) -> DataInput | None:
+    """The data that the spec or saved fit names, if it names any."""
+    spec, folder = source.spec, source.path.parent if source.path and source.path.is_file() else Path()
+    if source.data_is_set:
+        return DataInput(Path(spec["data"]).expanduser())
+    if source.frame is not None:
+        return DataInput(source.frame)
+    if source.saved:
+        file, digest = source.saved["provenance"].get("data_file"), source.saved["provenance"].get("data_sha256")
+        if not isinstance(file, str):
+            return None
+        return DataInput(_recorded_file(Path(file), folder, str(digest)), str(digest))
+    return DataInput(folder / os.path.expanduser(spec["data"])) if spec.get("data") else None
+
+
+def _recorded_file(file: Path, folder: Path, digest: str) -> Path:
+    """The file, or one of its name beside the fit or in the working folder; of several, one that has the hash."""
+    found = [place for place in (file, folder / file.name, Path(file.name)) if place.exists()]
+    if len({place.resolve() for place in found}) > 1:
+        found = [own for own in found if own.is_file() and Source(str(own), own).sha256() == digest] or found
+    return found[0] if found else file

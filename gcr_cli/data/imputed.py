@@ -1,0 +1,148 @@
+"""Each imputation's rows, under one model that is learnt from all of them."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from gcr_cli import notices
+from gcr_cli.data import imputed_checks as checks
+from gcr_cli.data.imputed_notices import for_each
+from gcr_cli.data.model_data import ModelData, warn_of_clusters_never_seen
+from gcr_cli.design.build import Encoder
+from gcr_cli.design.encoding import Encoding, Findings, conclude, examine
+from gcr_cli.design.formulas.plan import Plan, make_plan
+from gcr_cli.design.rows.frame import Frame
+from gcr_cli.design.rows.imputations import ORIGINAL, apart_by_imputation, part_of, rows_by_imputation
+from gcr_cli.design.rows.selection import load_columns, report_exclusions, select_rows, where_uses
+from gcr_cli.errors import counted
+from gcr_cli.estimators.model import Model
+from gcr_cli.estimators.registry import make_model
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.spec.expression import column_uses, unparse
+from gcr_cli.spec.spec import Spec
+from gcr_cli.spec.transforms import State
+from gcr_cli.tables.table import Table
+
+
+@dataclass(frozen=True)
+class ImputedData:
+    model: Model
+    frames: dict[int, Frame]  # by the imputation's number; each has a table of its own
+
+    @property
+    def first(self) -> ModelData:
+        return ModelData(self.model, next(iter(self.frames.values())))
+
+
+def prepare_imputed(spec: Spec, table: Table) -> ImputedData:
+    plan = make_plan(spec, table.names)
+    load_columns(plan, table)
+    checks.refuse_other_roles(plan, table)
+    rows = rows_by_imputation(spec, table)
+    original = rows.pop(ORIGINAL, None)
+    checks.refuse_too_few(spec, list(rows), original is not None)
+    checks.refuse_unequal_lengths(spec, rows, original)
+    frames = _select(plan, table, rows)
+    checks.refuse_different_rows(plan, frames)
+    first = next(iter(frames.values()))
+    _report_dropped(spec, first)
+    warn_of_clusters_never_seen(spec, first)
+    if original is not None:
+        checks.warn_of_complete_original(plan, table, original, rows)
+    stack = np.concatenate([rows[number] for number in frames])
+    return ImputedData(make_model(plan, _learn(plan, frames, table, stack)), frames)
+
+
+def data_of_each(model: Model, table: Table, numbers: Iterable[int]) -> Iterator[ModelData]:
+    """The rows that each of a pooled fit's imputations used. `table` is the one that was fitted."""
+    load_columns(model.plan, table, fitting=False)
+    rows = rows_by_imputation(model.spec, table)
+    for number in numbers:
+        frame = select_rows(model.plan, part_of(table, rows[number]), model.encoding.reading)
+        _report_dropped(model.spec, frame)
+        yield ModelData(model, frame)
+
+
+def data_of_all(model: Model, table: Table, numbers: Iterable[int]) -> ModelData:
+    """Those rows together, for what must be the same in every imputation, such as a covariate's mean."""
+    load_columns(model.plan, table, fitting=False)
+    rows, plan = rows_by_imputation(model.spec, table), apart_by_imputation(model.plan, table)
+    stack = part_of(table, np.concatenate([rows[number] for number in numbers]))
+    return ModelData(model, select_rows(plan, stack, model.encoding.reading), Encoder(plan, model.encoding))
+
+
+def _select(plan: Plan, table: Table, rows: Mapping[int, Array]) -> dict[int, Frame]:
+    """All are read as the first is. A `where` that names their column may leave whole imputations out."""
+    spec, frames = plan.spec, dict[int, Frame]()
+    picks = table.position(spec["imputation"]) in {table.position(name) for name, _ in where_uses(spec)}
+
+    def select(number: int) -> None:
+        reading = next((own.reading for own in frames.values() if len(own)), None)
+        frame = select_rows(plan, part_of(table, rows[number]), reading)
+        if not picks or frame.exclusions.filtered < len(rows[number]):
+            frames[number] = frame
+
+    for_each(list(rows), select)
+    if len(frames) < 2:
+        raise spec.error(
+            f"keeps {counted(len(frames), 'imputation')}, and pooling needs two or more. Keep more; or to fit a single "
+            "one, whose standard errors are too small, remove `imputation`.",
+            "where",
+        )
+    return frames
+
+
+def _report_dropped(spec: Spec, frame: Frame) -> None:
+    exclusions = frame.exclusions
+    if not len(frame) or spec.get("dropout"):  # under which responses are meant to stay missing
+        report_exclusions(exclusions, len(frame), frame.table.title)
+    elif exclusions.dropped:
+        notices.warn(
+            f"Dropped {counted(exclusions.dropped, 'row')} from every imputation, with values that are still missing "
+            f"({exclusions.describe()}). To keep them, impute those columns too."
+        )
+
+
+def _learn(plan: Plan, frames: Mapping[int, Frame], table: Table, stack: Array) -> Encoding:
+    """`stack` are the table's rows of all these imputations."""
+    first = next(iter(frames.values()))
+    states = {part: coding.state for part, coding in examine(plan, first).codings.items()}
+    # What is learnt from a column that was not imputed stays as one data set has it, as with R's poly().
+    settled = {part: _of_common_columns(plan, part, state, list(frames.values())) for part, state in states.items()}
+    if any(len(settled[part]) < len(state) for part, state in states.items()):
+        together = apart_by_imputation(plan, table)
+        whole = select_rows(together, part_of(table, stack), first.reading)
+        states = {part: coding.state for part, coding in examine(together, whole, settled).codings.items()}
+    found = for_each(list(frames), lambda number: examine(plan, frames[number], states))
+    checks.refuse_different_levels(plan, dict(zip(frames, found, strict=True)))
+    findings = reduce(Findings.merge, found)
+    findings.rows = len(first)
+    return conclude(plan, findings)
+
+
+def _of_common_columns(plan: Plan, part: str, state: State, frames: Sequence[Frame]) -> State:
+    """The states of the calls whose columns hold the same values in every imputation."""
+    formula = plan.formulas.get(part)
+    if not state or formula is None:
+        return {}
+
+    def is_common(name: str) -> bool:
+        def values(frame: Frame) -> Array:
+            column = frame[name]
+            return np.sort(column.labels().text().astype(str) if column.kind == "text" else column.values())
+
+        first = values(frames[0])
+        return all(np.array_equal(first, values(own), equal_nan=first.dtype.kind == "f") for own in frames[1:])
+
+    trees = [own.tree for own in (*formula.expressions(), formula.response) if own]
+    calls = {unparse(node): node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Call)}
+    return {
+        text: own
+        for text, own in state.items()
+        if text in calls and all(is_common(name) for name, _ in column_uses(calls[text]))
+    }

@@ -1,0 +1,1 @@
+"""From a spec's formulas to the columns of its matrices."""

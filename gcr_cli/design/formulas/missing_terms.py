@@ -1,0 +1,58 @@
+"""Which rows an expression has no value for.
+
+Mostly a missing value anywhere in it settles that. But as in R, ifelse(), %in%, missing() and `na.rm` can give a
+value all the same, and cut() and NA can give none to a complete row. Such an expression is evaluated to find out.
+"""
+
+import ast
+
+import numpy as np
+
+from gcr_cli.design.rows.frame import Frame
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.spec.expression import function_name, is_match, is_stateful, operands
+
+
+def needs_evaluating(tree: ast.AST) -> bool:
+    return any(
+        _forgives(node) or function_name(node) in ("ifelse", "cut") or getattr(node, "kind", None) == "NA"
+        for node in ast.walk(tree)
+    )
+
+
+def _forgives(node: ast.AST) -> bool:
+    """Whether it may have a value where any one of its columns has none."""
+    name = function_name(node)
+    has_option = isinstance(node, ast.Call) and bool(node.keywords)
+    return is_match(node) or name in ("missing", "is.na") or (name in ("pmin", "pmax") and has_option)
+
+
+def needed_columns(tree: ast.AST, evaluated: bool | None = None) -> set[str]:
+    """The columns without which the expression has no value."""
+    evaluated = needs_evaluating(tree) if evaluated is None else evaluated
+    if isinstance(tree, ast.Name):
+        return {tree.id}
+    children = operands(tree)
+    if evaluated and (_forgives(tree) or isinstance(tree, ast.BoolOp)):
+        return set()
+    if function_name(tree) == "ifelse":
+        children = children[:1]
+    return {name for child in children for name in needed_columns(child, evaluated)}
+
+
+def lacks_value(tree: ast.AST, frame: Frame) -> Array:
+    """(n,). Knots and centres are not learnt yet, so a part that has some is judged by its own parts."""
+    assert isinstance(tree, ast.expr)
+    if isinstance(tree, ast.Name):
+        return frame[tree.id].missing()
+    if needs_evaluating(tree) and not is_stateful(tree):
+        with np.errstate(all="ignore"):
+            return frame.evaluator().column(tree).missing()
+    lacking = np.zeros(len(frame), bool)
+    if function_name(tree) == "ifelse" and isinstance(tree, ast.Call) and not is_stateful(tree.args[0]):
+        test = frame.evaluator().numbers(tree.args[0])
+        return np.isnan(test) | np.where(test != 0, *(lacks_value(branch, frame) for branch in tree.args[1:]))
+    for child in operands(tree):
+        if isinstance(child, ast.expr):
+            lacking |= lacks_value(child, frame)
+    return lacking

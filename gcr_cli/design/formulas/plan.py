@@ -1,0 +1,192 @@
+"""What a spec asks of a table: its formulas, with every pair name written out."""
+
+import ast
+import copy
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+
+from gcr_cli import limits
+from gcr_cli.design.formulas.names import learn_scope
+from gcr_cli.errors import InputError
+from gcr_cli.families.registry import FAMILIES
+from gcr_cli.spec.expression import (
+    PAIR_FUNCTIONS,
+    Expression,
+    check_size,
+    column_uses,
+    function_name,
+    is_cbind,
+    operands,
+    parse_expression,
+    unparse,
+    without_previous,
+)
+from gcr_cli.spec.formula import Formula, parse_formula
+from gcr_cli.spec.keys import OF_DISTANCE, distance_of
+from gcr_cli.spec.scope import Scope
+from gcr_cli.spec.spec import Spec
+
+# Each named structure as a formula over pairs; ar1 uses its lag only to describe the fit.
+_STRUCTURES = {
+    "independence": "~ 0",
+    "exchangeable": "~ 1",
+    "ar1": "~ 0 + lag(`{time}`)",
+    OF_DISTANCE: "~ 0 + {{{distance}}}",
+    "toeplitz": "~ 0 + C(lag(`{time}`))",
+    "m-dependent": "~ 0 + C(lag(`{time}`))",
+    "unstructured": "~ 0 + pair(`{time}`)",
+}
+
+
+@dataclass(frozen=True)
+class Plan:
+    spec: Spec  # with its defaults filled in
+    formulas: dict[str, Formula]  # "mean" and "correlation"; "zero", "dispersion" and "dropout" where in use
+    response: Expression | None
+    cluster: tuple[str, ...]
+    time: str | None  # only if the method needs an order
+    trials: Expression | None = None  # the column that `trials` names, or the sum of a cbind()
+
+    def without(self, *keys: str) -> "Plan":
+        """The plan without these spec keys, so that new data may lack their columns."""
+        trials = None if "trials" in keys else self.trials
+        return replace(self, spec=self.spec.changed(**dict.fromkeys(keys)), trials=trials)
+
+    def without_response(self) -> "Plan":
+        return replace(self, response=None)
+
+    def without_clusters(self) -> "Plan":
+        """The plan for results in which each row stands alone."""
+        formulas = {**self.formulas, "correlation": parse_formula("~ 0")}
+        return replace(self, formulas=formulas, cluster=(), time=None)
+
+    @property
+    def dispersion_moves_mean(self) -> bool:
+        """A truncated count's mean depends on how many zeros it would have had."""
+        return FAMILIES[self.spec["family"]].is_hurdle
+
+    def without_dispersion(self) -> "Plan":
+        return replace(self, formulas={part: own for part, own in self.formulas.items() if part != "dispersion"})
+
+    def without_dropout(self) -> "Plan":
+        """The plan for rows that are not fitted, which need no model for leaving."""
+        formulas = {part: own for part, own in self.formulas.items() if part != "dropout"}
+        return replace(self.without("dropout"), formulas=formulas, time=self.time if _is_ordered(self.spec) else None)
+
+    def uses(self) -> Iterator[tuple[str, str, bool]]:
+        """Each (spec key, column, whether it is read there as a mere label)."""
+        if self.response:
+            yield from (("mean", *use) for use in column_uses(self.response.tree))
+        for key, formula in self.formulas.items():
+            blamed = "time" if key == "correlation" and self.spec.structure and self.time else key
+            for expression in formula.expressions():
+                yield from ((blamed, *use) for use in column_uses(expression.tree))
+        yield from (("cluster", name, True) for name in self.cluster)
+        if self.time:
+            yield "time", self.time, False
+        if self.trials:
+            yield from ((self.trials_key, *use) for use in column_uses(self.trials.tree))
+        if self.spec.get("weights"):
+            yield "weights", self.spec["weights"], False
+
+    @property
+    def trials_key(self) -> str:
+        return "trials" if self.spec.get("trials") else "mean"
+
+
+def make_plan(spec: Spec, columns: Collection[str], scope: Scope | None = None) -> Plan:
+    """Without the `scope` of a saved fit, one is learnt from the columns."""
+    scope = scope or learn_scope(spec, columns)
+    spec = replace(spec, scope=scope)
+    structure = spec.structure
+    ordered = _is_ordered(spec) or bool(spec.get("dropout"))
+    if ordered and not spec.get("time"):
+        key = "correlation" if structure else "transform"
+        raise spec.error(f"{spec[key]} needs the order of rows in a cluster. Add `time: COLUMN`.", key)
+    text = spec["correlation"]
+    if structure:
+        text = _STRUCTURES[structure].format(time=spec.get("time"), distance=distance_of(text))
+    with spec.blaming("correlation"):
+        written = parse_formula(text, pairwise=True, scope=scope)
+        factors = {label: write_out(factor, spec, columns) for label, factor in written.factors.items()}
+    if not written.terms and not structure:
+        raise spec.error("has no terms. For no correlation, write `independence`.", "correlation")
+    formulas = {}
+    texts = {"mean": spec["mean"], "zero": spec.get("zero"), "dispersion": spec.dispersion_formula}
+    for part, own in {**texts, "dropout": spec.get("dropout")}.items():
+        if own:
+            with spec.blaming(part):
+                formulas[part] = parse_formula(own, two_sided=part == "mean", scope=scope)
+    formulas["correlation"] = replace(written, factors=factors)
+    response = formulas["mean"].response
+    assert response is not None
+    plan = Plan(
+        spec, formulas, response, tuple(spec["cluster"]), spec["time"] if ordered else None, _trials(spec, response)
+    )
+    for key, name, _ in plan.without_response().without("weights").uses():
+        if isinstance(response.tree, ast.Name) and name == response.label and key not in ("cluster", "dropout"):
+            raise spec.error(f"the response '{name}' cannot also explain itself. Remove it here.", key)
+    if "dropout" in formulas:
+        _check_dropout(spec, formulas["dropout"], response)
+    return plan
+
+
+def _is_ordered(spec: Spec) -> bool:
+    """Whether the correlation needs the order of a cluster's rows."""
+    return "{time}" in _STRUCTURES.get(spec.structure or "", "") or spec.get("transform") == "hyperspherical"
+
+
+def _check_dropout(spec: Spec, formula: Formula, response: Expression) -> None:
+    if not formula.terms:
+        raise spec.error("has no terms. Keep at least the intercept.", "dropout")
+    current = {name for own in formula.expressions() for name, _ in column_uses(without_previous(own.tree))}
+    if isinstance(response.tree, ast.Name) and response.label in current:
+        raise spec.error(
+            f"'{response.label}' is not seen at the visit that is missed. Write previous({unparse(response.tree)}).",
+            "dropout",
+        )
+
+
+def _trials(spec: Spec, response: Expression) -> Expression | None:
+    if spec.get("trials"):
+        return Expression(spec["trials"], ast.Name(spec["trials"], ast.Load()))
+    if not isinstance(response.tree, ast.Call) or not is_cbind(response.tree):
+        return None
+    successes, failures = response.tree.args
+    total: ast.expr = ast.BinOp(successes, ast.Add(), failures)
+    match failures:
+        case ast.BinOp(left=left, op=ast.Sub(), right=right) if ast.dump(right) == ast.dump(successes):
+            total = left  # so that new rows of cbind(s, n - s) need only n
+    return Expression(unparse(total), total)
+
+
+def write_out(expression: Expression, spec: Spec, columns: Collection[str]) -> Expression:
+    """A pair expression with names from `pairs`, and the shorthand same_x, replaced by what they mean."""
+    definitions, visited = spec.get("pairs", {}), 0
+
+    def expand(node: ast.AST, within: tuple[str, ...], depth: int) -> ast.AST:
+        nonlocal visited
+        visited += 1
+        limits.enforce(visited, limits.EXPRESSION_NODES, "Size of a pair expression", "Simplify `pairs`.")
+        limits.enforce(depth, limits.EXPRESSION_DEPTH, "Depth of a pair expression", "Simplify `pairs`.")
+        if isinstance(node, ast.Name):
+            if node.id in definitions and node.id not in within:
+                return expand(
+                    parse_expression(definitions[node.id], True, spec.scope).tree, (*within, node.id), depth + 1
+                )
+            if node.id in within and node.id not in columns and not node.id.startswith("same_"):
+                raise InputError(f"the pair name '{node.id}' is defined in terms of itself.")
+            if node.id.startswith("same_") and node.id not in columns:
+                return ast.Call(ast.Name("same", ast.Load()), [ast.Name(node.id[5:], ast.Load())], [])
+        elif function_name(node) not in PAIR_FUNCTIONS:
+            inner = {id(child) for child in operands(node)}
+            for name, value in ast.iter_fields(node):
+                items = value if isinstance(value, list) else [value]
+                items = [expand(item, within, depth + 1) if id(item) in inner else item for item in items]
+                setattr(node, name, items if isinstance(value, list) else items[0])
+        return node
+
+    tree = expand(copy.deepcopy(expression.tree), (), 0)
+    assert isinstance(tree, ast.expr)
+    check_size(tree)
+    return Expression(expression.label, tree)

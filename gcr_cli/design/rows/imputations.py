@@ -1,0 +1,78 @@
+"""A table of stacked imputed data sets: which rows are whose, and a warning where the spec overlooks them."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from gcr_cli import notices
+from gcr_cli.design.formulas.plan import Plan
+from gcr_cli.design.rows.frame import Frame
+from gcr_cli.errors import InputError
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.spec.spec import Spec
+from gcr_cli.tables.column import Column
+from gcr_cli.tables.table import Table
+
+ORIGINAL = 0  # the number of the rows as they were before imputing
+_USUAL_NAMES = (".imp", "_mi_m", "_imputation_", "imputation_")  # of mice, Stata, SAS and SPSS
+
+
+def numbers_imputations(name: str) -> bool:
+    return name.casefold() in _USUAL_NAMES
+
+
+def rows_by_imputation(spec: Spec, table: Table) -> dict[int, Array]:
+    """In the order of their numbers, with the original rows if the table has them."""
+    name = spec["imputation"]
+    with spec.blaming("imputation"):
+        table.load([name])
+        column = Frame(table, np.arange(len(table)), {}).including([(name, False)], spec).columns[name]
+    if column.kind == "date" or (column.names is not None and column.numbers is None):
+        raise spec.error(f"'{name}' must number the imputations 1, 2, 3 and so on, but holds no numbers.", "imputation")
+    numbers = column.values()
+    bad = ~np.isfinite(numbers) | (numbers < 0) | (numbers != np.round(numbers))
+    if bad.any():
+        row = int(bad.argmax())
+        found = "is missing" if np.isnan(numbers[row]) else f"is {numbers[row]:g}"
+        raise InputError(
+            f"{table.place(row)}: '{name}' {found}, and `imputation` needs the number of the row's imputation: "
+            "1, 2, 3 and so on, or 0 for an original row. Correct it."
+        )
+    order = np.argsort(numbers, kind="stable")
+    parts = np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
+    return {int(numbers[rows[0]]): rows for rows in parts if len(rows)}
+
+
+def part_of(table: Table, rows: Array) -> Table:
+    """These rows as a table of their own, whose messages still name the rows of the file."""
+
+    def loader(wanted: list[int], as_labels: Collection[int]) -> list[Column]:
+        table.load_at(set(wanted), set(as_labels))
+        return [table.column_at(at).take(rows) for at in wanted]
+
+    part = replace(table, loader=loader, records=table.record(rows) - 1, loaded={}, spelt=set())
+    known = next(iter(table.loaded))  # a table learns its length from any one column
+    part.load_at({known}, set())
+    return part
+
+
+def apart_by_imputation(plan: Plan, table: Table) -> Plan:
+    """The plan for rows of several imputations at once, in which each has its own copy of every cluster."""
+    name = plan.spec.get("imputation")
+    return replace(plan, cluster=(name, *plan.cluster)) if name and table.has(name) else plan
+
+
+def warn_if_stacked(spec: Spec, table: Table, rows: Array | slice) -> None:
+    """`rows` are those about to be fitted as one data set."""
+    if spec.get("imputation"):
+        return
+    for at, name in enumerate(table.names):
+        if numbers_imputations(name) and (count := len(table.column_at(at).take(rows).labels().present())) > 1:
+            notices.warn(
+                f"The column '{name}' has {count:,} values in the rows used, so these look like stacked imputed data "
+                "sets. Fitted as one, they count every row several times and imputed values as observed, so standard "
+                f"errors can be far too small. Add `imputation: {name}` to the spec."
+            )

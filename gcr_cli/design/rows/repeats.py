@@ -1,0 +1,76 @@
+"""Times that repeat within clusters, and the columns that would tell those rows apart."""
+
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import suppress
+
+import numpy as np
+
+from gcr_cli import notices
+from gcr_cli.design.formulas.plan import Plan
+from gcr_cli.design.rows.imputations import numbers_imputations
+from gcr_cli.errors import InputError
+from gcr_cli.numerics.arrays import Array, group_codes
+from gcr_cli.spec.expression import column_uses
+from gcr_cli.tables.column import Column
+from gcr_cli.tables.table import Table
+
+MOST_COLUMNS = 200  # that are searched
+
+
+def clusters_with_repeats(cluster: Array, time: Array) -> Array:
+    """The numbers of the clusters in which two rows have one time. `cluster` (n,) must not decrease."""
+    same_cluster = cluster[1:] == cluster[:-1]
+    if (same_cluster & ~(time[1:] >= time[:-1])).any():
+        time = time[np.lexsort((time, cluster))]
+    return np.unique(cluster[1:][same_cluster & (time[1:] == time[:-1])])
+
+
+def candidate_names(plan: Plan, table: Table) -> list[str]:
+    """The columns that might be a centre."""
+    response = plan.formulas["mean"].response
+    taken = [*plan.cluster, plan.spec["time"], *(dict(column_uses(response.tree)) if response else ())]
+    with notices.listening(None):
+        positions = {table.position(name) for name in taken if table.has(name)}
+    counts = Counter(table.names)
+    return [name for at, name in enumerate(table.names) if name and counts[name] == 1 and at not in positions][
+        :MOST_COLUMNS
+    ]
+
+
+def readable_columns(table: Table, names: list[str], rows: Array | slice) -> dict[str, Column]:
+    """These rows of each column that can be read. A fault in a column that the model does not use is no matter."""
+    found: dict[str, Column] = {}
+    if table.loader is None:
+        return found
+    with notices.collecting(), suppress(InputError):
+        table.load(names, names)
+    for name in names:
+        with notices.collecting(), suppress(InputError):
+            found[name] = table.column(name).take(rows)
+    return found
+
+
+def separating_columns(cluster: Array, time: Array, rows: Array, columns: Mapping[str, Column]) -> list[str]:
+    """The columns that behave as a centre would, first those with the fewest values and runs in the order of `rows`.
+
+    A centre ends every repeat, splits few other clusters, leaves series of several rows, and holds several clusters.
+    """
+    affected, in_file, ranks = clusters_with_repeats(cluster, time), np.argsort(rows), {}
+    for name, column in columns.items():
+        if column.missing().any():
+            continue
+        first, part = group_codes(cluster, column.data)
+        order, count = np.argsort(part, kind="stable"), len(np.unique(column.data))
+        split = (np.bincount(cluster[first]) > 1).sum()
+        series = (np.bincount(part) > 1)[np.isin(cluster[first], affected)].sum()
+        is_like_centre = split <= 1.25 * len(affected) < series and len(first) >= 2 * count
+        if is_like_centre and not len(clusters_with_repeats(part[order], time[order])):
+            ranks[name] = count, np.count_nonzero(np.diff(column.data[in_file]))
+    return sorted(ranks, key=ranks.__getitem__)
+
+
+def cluster_remedy(plan: Plan, centre: str) -> str:
+    if numbers_imputations(centre):
+        return f"If it numbers stacked imputed data sets, set `imputation: {centre}`."
+    return f"If the ids restart in each '{centre}', set `cluster: [{', '.join([centre, *plan.cluster])}]`."

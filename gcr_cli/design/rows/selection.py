@@ -1,0 +1,268 @@
+"""Chooses the rows that a model uses, and accounts for every row that it does not."""
+
+import ast
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from gcr_cli import notices
+from gcr_cli.design.formulas.missing_terms import lacks_value, needed_columns, needs_evaluating
+from gcr_cli.design.formulas.pairs import row_inputs
+from gcr_cli.design.formulas.plan import Plan, write_out
+from gcr_cli.design.rows.frame import Exclusions, Frame
+from gcr_cli.design.rows.imputations import warn_if_stacked
+from gcr_cli.design.rows.reading import Reading
+from gcr_cli.errors import InputError, counted, listing, suggest
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.spec.expression import column_uses, is_stateful, parse_expression, unparse
+from gcr_cli.spec.spec import Spec
+from gcr_cli.spec.transforms import State
+from gcr_cli.tables.column import Column
+from gcr_cli.tables.table import Table
+from gcr_cli.tables.totals import check_totals
+from gcr_cli.tables.typing import warn_of_rounded_ids
+
+
+class MissingValueError(InputError):
+    """Under `missing: error`. Its arguments are the first such place, the column, and the rows that lack it."""
+
+    def __str__(self) -> str:
+        place, name, count = self.args
+        return (
+            f"{place}: '{name}' is missing, as in {counted(count, 'row')} in all. Fill the values in, or set "
+            "`missing: drop`."
+        )
+
+
+def usable_rows(plan: Plan, table: Table, reading: Reading | None = None) -> Frame:
+    """`select_rows`, with a warning of the rows dropped, and an error if none is left."""
+    frame = select_rows(plan, table, reading)
+    report_exclusions(frame.exclusions, len(frame), table.title)
+    if reading is None:
+        warn_if_stacked(plan.spec, table, frame.rows)
+    return frame
+
+
+def select_rows(plan: Plan, table: Table, reading: Reading | None = None) -> Frame:
+    """The complete rows that pass `where`; there may be none. Without a `reading`, one is learnt from them."""
+    spec = plan.spec
+    load_columns(plan, table, fitting=reading is None)
+    verdict, by_where = evaluate_where(spec, table, reading)
+    total = len(table)
+    rows: Array = np.arange(total, dtype=np.int32 if total < 2**31 else np.int64)
+    reasons, unknown = {}, 0
+
+    def account(name: str, lacking: Array) -> None:
+        if len(lacking) and spec.get("missing") == "error":
+            raise MissingValueError(table.place(lacking[0]), name, len(lacking))
+        if len(lacking):
+            reasons[name] = len(lacking)
+
+    if verdict is not None:
+        account("the `where` condition", rows[np.isnan(verdict)])
+        rows, unknown = rows[verdict == 1], int(np.isnan(verdict).sum())
+    passed, complete = len(rows), np.ones(len(rows), bool)
+    for name in _needed_columns(plan):
+        lacking = table.column(name).missing()
+        if lacking.any():
+            account(name, rows[lacking[rows]])
+            complete &= ~lacking[rows]
+    uses = [(name, as_label) for _, name, as_label in plan.uses()]
+    kinds = reading.kinds if reading else None
+    if "dropout" in plan.formulas:  # the rows of missed visits may hold covariates, so they are typed too
+        frame = Frame(table, rows, {}).including(uses, spec, kinds).take(complete)
+    else:
+        frame = Frame(table, rows[complete], {}).including(uses, spec, kinds)
+    _refuse_infinite(frame)
+    if reading is None:
+        check_totals(table, frame.columns, frame.rows)
+        for name in spec["cluster"]:
+            warn_of_rounded_ids(name, table.column(name))
+    frame, orders = _with_orders(frame, _ordered_columns(plan), spec, reading)
+    valueless = np.zeros(len(frame), bool)
+    for key, tree in _row_expressions(plan):
+        if needs_evaluating(tree) and len(frame):
+            with spec.blaming(key):
+                lacking = lacks_value(tree, frame)
+            account(unparse(tree), frame.rows[lacking])
+            valueless |= lacking
+    if valueless.any():
+        frame = frame.take(~valueless)
+    if plan.trials and spec.has_cbind and len(frame):  # R gives such a row no weight
+        with spec.blaming("mean"):
+            untried = _has_no_trials(plan, frame)
+        if untried.any():
+            reasons[f"{plan.trials.label} (no trials)"] = int(untried.sum())
+            frame = frame.take(~untried)
+    if spec.get("weights") and len(frame):
+        with spec.blaming("weights"):
+            weightless = frame.evaluator().numbers(ast.Name(spec["weights"], ast.Load())) == 0
+        if weightless.any():
+            reasons[f"{spec['weights']} (a weight of 0)"] = int(weightless.sum())
+            frame = frame.take(~weightless)
+    kinds = {name: frame.columns[name].kind or "text" for name, as_label in uses if not as_label}
+    if len(frame) < passed:
+        frame = replace(frame, incomplete=rows[~np.isin(rows, frame.rows, kind="table")])
+    return replace(
+        frame,
+        exclusions=Exclusions(total - passed - unknown, unknown + passed - len(frame), reasons),
+        reading=Reading(kinds, {**(by_where.orders or {}), **orders}, by_where.where),
+    )
+
+
+def _row_expressions(plan: Plan) -> Iterator[tuple[str, ast.expr]]:
+    """Each (spec key, expression) that needs a value in every row."""
+    yield from (("mean", own.tree) for own in (plan.response, plan.trials) if own)
+    for key, formula in plan.formulas.items():
+        for expression in formula.expressions():
+            if key == "correlation":
+                yield from ((key, tree) for _, tree in row_inputs(expression.tree))
+            elif key != "dropout":  # which drops no row, since that would pass for leaving
+                yield key, expression.tree
+
+
+def _needed_columns(plan: Plan) -> list[str]:
+    """Those in which a missing value drops its row."""
+    used = list(dict.fromkeys(name for _, name, _ in plan.uses()))
+    if plan.spec.scope.legacy:
+        return used
+    needed = {*plan.cluster, plan.time, plan.spec.get("weights")}
+    for _, tree in _row_expressions(plan):
+        needed |= needed_columns(tree)
+    return [name for name in used if name in needed]
+
+
+def _has_no_trials(plan: Plan, frame: Frame) -> Array:
+    """Counts that only cancel, as 2 and -2 do, stay to be refused."""
+    assert plan.trials is not None
+    rows = frame.evaluator()
+    untried = rows.numbers(plan.trials.tree) == 0
+    return untried & (rows.numbers(plan.response.tree) == 0) if plan.response else untried
+
+
+def where_condition(spec: Spec) -> ast.expr:
+    return parse_expression(spec["where"], scope=spec.scope).tree
+
+
+def where_uses(spec: Spec) -> list[tuple[str, bool]]:
+    """Each column that `where` reads, and whether it is read there as a mere label."""
+    return list(column_uses(where_condition(spec))) if spec.get("where") else []
+
+
+def evaluate_where(spec: Spec, table: Table, reading: Reading | None) -> tuple[Array | None, Reading]:
+    """For every row of the table 1, 0 or NaN for unknown, or None without a `where`; and what it learnt."""
+    if not spec.get("where"):
+        return None, Reading(where={})
+    condition, uses = where_condition(spec), where_uses(spec)
+    compared = {name for name, as_label in uses if not as_label}
+    # A column keeps its `levels` only where their order is needed, so that unlisted levels can be filtered out.
+    levels = {name: own for name, own in spec.get("levels", {}).items() if name in compared and not _are_numbers(own)}
+    frame = Frame(table, np.arange(len(table)), {}).including(uses, spec.changed(levels=levels))
+    frame, orders = _with_orders(frame, compared, spec, reading)
+    state: State = {}
+    if reading and reading.where is not None:
+        state = reading.where
+    elif reading and is_stateful(condition):
+        notices.warn(
+            "The saved fit does not record the centres and scales in its `where`, so they come from these rows. "
+            "Run `gcr fit` again to record them."
+        )
+    with spec.blaming("where"):
+        verdict = frame.evaluator(state, strict=reading is None).truth(condition)
+    return verdict, Reading(orders=orders, where=state)
+
+
+def _are_numbers(levels: list[str]) -> bool:
+    return all(level.lstrip("-").replace(".", "", 1).isdecimal() for level in levels)
+
+
+def _ordered_columns(plan: Plan) -> set[str]:
+    """The columns whose order of levels can matter: all but those that only group rows or pairs."""
+    names = {name for key, name, as_label in plan.uses() if not as_label or key not in ("cluster", "correlation")}
+    for factor in plan.formulas["correlation"].factors.values():
+        for function, argument in row_inputs(factor.tree):
+            if function == "pair":
+                names.update(name for name, _ in column_uses(argument))
+    return names
+
+
+def _with_orders(
+    frame: Frame, names: Collection[str], spec: Spec, reading: Reading | None
+) -> tuple[Frame, dict[str, list[str]]]:
+    """The frame with these columns in the reading's orders, and the orders that they then have."""
+    listed = {frame.table.position(name) for name in spec.get("levels", {}) if frame.table.has(name)}
+    columns = {name: frame.columns[name] for name in sorted(names) if frame.table.position(name) not in listed}
+    if reading and reading.orders is not None:
+        columns = {name: reading.in_order(name, column) for name, column in columns.items()}
+    else:
+        columns = {name: _in_saved_order(name, column, spec) for name, column in columns.items()}
+    orders = {name: column.names for name, column in columns.items() if column.ordered and column.names}
+    return frame.with_columns(columns), orders
+
+
+def _in_saved_order(name: str, column: Column, spec: Spec) -> Column:
+    """A saved fit that is fitted again keeps its references and its event, unless the new file declares others."""
+    saved = spec.saved_orders.get(name)
+    if saved is None:
+        return column
+    kept = Reading(orders={name: saved}).in_order(name, column)
+    if not column.ordered:
+        return kept
+    if kept is not column:
+        notices.warn(
+            f"These data order '{name}' as {listing(column.names or ())}, and the saved fit had {listing(saved)}, so "
+            "its terms or event change their meaning. Set `levels` to choose."
+        )
+    return column
+
+
+def _refuse_infinite(frame: Frame) -> None:
+    for name, column in frame.columns.items():
+        if column.kind != "number" or not np.isinf(column.data if column.numbers is None else column.numbers).any():
+            continue
+        infinite = np.isinf(frame[name].values())
+        if infinite.any():
+            raise InputError(
+                f"{frame.place(int(infinite.argmax()))}: '{name}' is infinite. Correct it, or list it under "
+                "`read: {na: [...]}` if it means missing."
+            )
+
+
+def load_columns(plan: Plan, table: Table, fitting: bool = True) -> None:
+    """Check that every column named exists, and read those in use in one pass."""
+    spec = plan.spec
+    uses = [*plan.uses(), *(("where", *use) for use in where_uses(spec))]
+    named: list[tuple[tuple[str, ...], str]] = []
+    if spec.get("imputation") and (fitting or table.has(spec["imputation"])):
+        uses.append(("imputation", spec["imputation"], False))
+    if fitting:  # keys that may go unused must still be spelt right
+        for name, text in spec.get("pairs", {}).items():
+            with spec.blaming("pairs", name):
+                tree = write_out(parse_expression(text, True, spec.scope), spec, table.names).tree
+            named += [(("pairs", name), column) for column, _ in column_uses(tree)]
+        named += [(("levels", name), name) for name in spec.get("levels", {})]
+        named += [(("time",), spec["time"])] if spec.get("time") else []
+    for path, name in [*named, *(((key,), name) for key, name, _ in uses)]:
+        if path == ("correlation",) and not table.has(name) and spec.get("pairs"):
+            hint = suggest(name, [*spec["pairs"], *table.names])
+            raise spec.error(f"'{name}' is neither a name in `pairs` nor a column of {table.title}. {hint}", *path)
+        with spec.blaming(*path):
+            table.position(name)
+    spelled = [name for _, name, as_label in uses if as_label or name in spec.get("levels", {})]
+    table.load([name for _, name, _ in uses], spelled)
+
+
+def report_exclusions(exclusions: Exclusions, remaining: int, title: str) -> None:
+    if not remaining:
+        causes = []
+        if exclusions.filtered:
+            causes.append(f"`where` excludes {counted(exclusions.filtered, 'row')}")
+        if exclusions.dropped:
+            causes.append(f"values are missing ({exclusions.describe()})")
+        raise InputError(
+            f"Every row of {title} was dropped: {', and '.join(causes) or 'it has none'}. Relax the filter, "
+            "or take the empty columns out of the spec."
+        )
+    if exclusions.dropped:
+        notices.warn(f"Dropped {counted(exclusions.dropped, 'row')} with missing values ({exclusions.describe()}).")

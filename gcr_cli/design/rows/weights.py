@@ -1,0 +1,48 @@
+"""Sampling weights, as a weight for each cluster and each row's multiple of it."""
+
+import ast
+
+import numpy as np
+
+from gcr_cli.design.formulas.pairs import varies_within
+from gcr_cli.design.formulas.plan import Plan
+from gcr_cli.design.rows.frame import Frame
+from gcr_cli.errors import InputError
+from gcr_cli.numerics.arrays import Array, run_sums
+from gcr_cli.spec.spec import Spec
+
+_GEE = "Use `estimator: gee` with `correlation: independence`, or give each cluster one weight."
+
+
+def read_weights(plan: Plan, frame: Frame, starts: Array) -> tuple[Array, Array | None]:
+    """Each cluster's mean weight (k,); and each row's weight over that (n,), unless all of those are 1."""
+    name = plan.spec.get("weights")
+    if not name:
+        return np.ones(len(starts) - 1), None
+    with plan.spec.blaming("weights"):
+        weights = frame.evaluator().numbers(ast.Name(name, ast.Load()))
+    if (weights < 0).any():
+        place = frame.table.place(frame.rows[weights < 0].min())
+        raise InputError(f"{place}: the weight '{name}' is negative. Correct it.")
+    varies = varies_within(weights, starts)
+    if not varies.any():
+        return weights[starts[:-1]], None
+    if reason := _why_not_by_row(plan.spec):
+        place = frame.table.place(frame.rows[varies].min())
+        raise InputError(f"{place}: the weight '{name}' varies within its cluster, {reason}")
+    sizes = np.diff(starts)
+    means = run_sums(starts, weights) / sizes
+    return means, weights / np.repeat(means, sizes)
+
+
+def _why_not_by_row(spec: Spec) -> str | None:
+    if spec["estimator"] in ("qelr", "likelihood"):
+        return f"but {spec['estimator']} models a cluster's responses together, and so weights them together. {_GEE}"
+    if spec.get("dropout"):
+        return "but `dropout` already weights the rows, so `weights` is for whole clusters. Give each one weight."
+    if spec.structure != "independence":
+        return (
+            "and a correlation mixes each row's weight into its neighbours' equations, which biases the estimates. "
+            "Set `correlation: independence`, or give each cluster one weight."
+        )
+    return None

@@ -1,0 +1,1 @@
+"""Measurements of what a fit leaves: residuals, subgroups of pairs, variances and influence."""

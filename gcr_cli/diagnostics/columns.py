@@ -1,0 +1,224 @@
+"""Which columns of the data group rows, and which only seem to because they are outcomes or covariates."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from gcr_cli import limits, notices
+from gcr_cli.design.clusters import Clusters
+from gcr_cli.design.formulas.pairs import varies_within
+from gcr_cli.design.rows.excerpts import excerpt, join
+from gcr_cli.design.rows.frame import Frame
+from gcr_cli.diagnostics.residuals import ResidualRows, Residuals
+from gcr_cli.errors import InputError
+from gcr_cli.numerics.arrays import Array, group_codes, run_sums, starts_of
+from gcr_cli.spec.expression import column_uses
+from gcr_cli.spec.spec import Spec
+from gcr_cli.tables.column import Column
+from gcr_cli.tables.table import Table
+
+SCAN_GROUPS = 10  # a column with fewer groups than this is no candidate for `cluster`
+FEWEST_GROUPS = 5  # and with fewer than this it is not tested
+OUTCOME_SHARE = 0.3  # a column and the response that explain this much of one another go together
+MOST_BINS, ROWS_IN_BIN = 50, 25
+TREND_DEGREE = 3
+JUDGED_ROWS = 1_000_000  # of more, about this many show whether a column follows the response
+Outcome = TypeVar("Outcome")
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """A column of labels or whole numbers."""
+
+    name: str
+    divides_clusters: bool  # or else it joins them
+    n_groups: int = 0  # if it joins them
+    is_numeric: bool = False
+
+
+@dataclass(frozen=True)
+class _Seen:
+    """What one part shows of a column."""
+
+    is_text: bool
+    is_fractional: bool
+    varies: bool  # within some cluster
+    is_complete: bool
+    squares: int  # of its groups' sizes, unless it varies; other parts can only add to them
+
+
+def groupings(residuals: Residuals) -> Iterator[Grouping]:
+    plan = residuals.model.plan
+    table = Table("", residuals.columns, None)
+    response = [name for name, _ in column_uses(plan.response.tree)] if plan.response else []
+    used = [*response, *(name for key in ("trials", "weights") if (name := plan.spec.get(key)))]
+    excluded = {table.position(name) for name in used}
+    names = [name for at, name in enumerate(table.names) if name and at not in excluded and "`" not in name]
+    covariates = {table.names[table.position(name)] for key, name, _ in plan.uses() if key != "cluster"}
+    by_column = zip(*residuals.rows.collect(partial(_see, names, plan.spec)), strict=True)
+    for name, parts in zip(names, by_column, strict=True):
+        seen = [own for own in parts if own]
+        if len(seen) < len(parts) or (any(own.is_fractional for own in seen) and not any(own.is_text for own in seen)):
+            continue
+        if any(own.varies for own in seen):
+            yield Grouping(name, True)
+        elif all(own.is_complete for own in seen) and sum(own.squares for own in seen) < limits.PAIRS_LISTED:
+            count, squares, is_numeric = _by_cluster(residuals, [name], partial(_count_groups, name))
+            least = SCAN_GROUPS if name in covariates else FEWEST_GROUPS
+            if least <= count < residuals.totals.clusters and squares < limits.PAIRS_LISTED:
+                yield Grouping(name, False, count, is_numeric)
+
+
+def _see(names: list[str], spec: Spec, rows: ResidualRows) -> list[_Seen | None]:
+    """None for a column that cannot be read."""
+    with contextlib.suppress(InputError):  # one pass if all can be read; else each is tried below
+        rows.frame.table.load(names)
+
+    def see(column: Column) -> _Seen:
+        is_text, varies = column.kind == "text", bool(varies_within(column.data, rows.starts).any())
+        is_fractional = not is_text and bool((column.values() % 1 > 0).any())
+        sizes = np.bincount(np.unique(column.data[rows.starts[:-1]], return_inverse=True)[1], rows.sizes)
+        return _Seen(is_text, is_fractional, varies, not column.missing().any(), int(sizes @ sizes))
+
+    columns = (read_column(rows.frame, name, spec) for name in names)
+    return [None if column is None else see(column) for column in columns]
+
+
+def read_column(frame: Frame, name: str, spec: Spec) -> Column | None:
+    """The frame's rows of the column, typed by what they hold; None if it cannot be read."""
+    for as_label in (False, True):
+        with contextlib.suppress(InputError), notices.collecting():
+            return frame.including([(name, as_label)], spec)[name]
+    return None
+
+
+def _by_cluster(residuals: Residuals, names: list[str], finish: Callable[..., Outcome]) -> Outcome:
+    """`finish` gets all clusters' values in these columns, their sizes (k,) and their mean Pearson residuals (k,)."""
+    spec = residuals.model.spec
+
+    def clusters(rows: ResidualRows) -> tuple[Frame, Array, Array]:
+        return excerpt(rows.frame, names, rows.starts[:-1]), rows.sizes, run_sums(rows.starts, rows.pearson)
+
+    def together(parts: list[tuple[Frame, Array, Array]]) -> Outcome:
+        frames, sizes, sums = zip(*parts, strict=True)
+        frame, rows = join(frames), np.concatenate(sizes)
+        return finish({name: read_column(frame, name, spec) for name in names}, rows, np.concatenate(sums) / rows)
+
+    return residuals.rows.combine(clusters, together)
+
+
+def _count_groups(name: str, columns: dict[str, Column], sizes: Array, _: Array) -> tuple[int, float, bool]:
+    """The groups, the sum of their squared sizes, and whether they are numbers."""
+    rows = np.bincount(np.unique(columns[name].data, return_inverse=True)[1], sizes)
+    return len(rows), float(rows @ rows), columns[name].kind == "number"
+
+
+def follows_response(residuals: Residuals, name: str) -> bool:
+    """Whether the column's labels go with the response more closely than the mean model can account for.
+
+    Only rows of different clusters are compared. There a real grouping, such as the mother, says nothing of the
+    response however alike its members are, while a recoding means the same as anywhere.
+    """
+    spec, predictor, share = residuals.model.spec, residuals.predictor, JUDGED_ROWS / residuals.totals.rows
+
+    def some_clusters(rows: ResidualRows, clusters: Clusters) -> tuple[Frame, Array, Array, Array]:
+        found = clusters.map(lambda batch: (batch.labels, batch.response / batch.trials, predictor.mean(batch)[0]))
+        labels, response, means = map(np.concatenate, zip(*found, strict=True))
+        chosen = pd.util.hash_array(labels, categorize=False) / 2.0**64 <= share  # by label, whatever the shards
+        kept = np.flatnonzero(rows.per_row(chosen))
+        return excerpt(rows.frame, [name], kept), rows.sizes[chosen], response[kept], means[kept]
+
+    def judge(parts: list[tuple[Frame, Array, Array, Array]]) -> bool:
+        frames, *numbers = zip(*parts, strict=True)
+        column = read_column(join(frames), name, spec)
+        if column is None or column.missing().all():
+            return False
+        return _follows(column.labels().codes, *map(np.concatenate, numbers))
+
+    return residuals.rows.combine(some_clusters, judge, residuals.clusters)
+
+
+def _follows(codes: Array, sizes: Array, response: Array, means: Array) -> bool:
+    """For rows (n,) in clusters of these sizes."""
+    cluster, known = np.repeat(np.arange(len(sizes)), sizes), codes >= 0
+
+    def closeness(values: Array) -> float:
+        own = (values[known], codes[known], cluster[known])
+        return max(_share_of_variance(*own), _share_of_labels(*own))
+
+    def centred(values: Array) -> Array:
+        return values - (run_sums(starts_of(sizes), values) / sizes)[cluster]
+
+    versions = ((response, means), (centred(response), centred(means)))
+    return any(closeness(own) > max(OUTCOME_SHARE, closeness(fitted)) for own, fitted in versions)
+
+
+def _elsewhere(labels: Array, cluster: Array, values: Array | None = None) -> Array:
+    """(n,): the sum of the values, or the count, of the other clusters' rows that have each row's label."""
+    here = group_codes(labels, cluster)[1]
+    return np.bincount(labels, values)[labels] - np.bincount(here, values)[here]
+
+
+def _share_of_variance(values: Array, codes: Array, cluster: Array) -> float:
+    """R² for predicting each value by the mean of its label in the other clusters."""
+    counts = _elsewhere(codes, cluster)
+    shared = counts > 0
+    if shared.sum() < SCAN_GROUPS or np.ptp(values[shared]) == 0:
+        return 0.0
+    misses = values[shared] - _elsewhere(codes, cluster, values)[shared] / counts[shared]
+    return float(1 - np.mean(misses**2) / np.var(values[shared]))
+
+
+def _share_of_labels(values: Array, codes: Array, cluster: Array) -> float:
+    """κ: how far beyond chance rows of different clusters share a label, when their values are alike."""
+    count = int(np.clip(len(values) // ROWS_IN_BIN, 2, MOST_BINS))
+    edges = np.unique(np.quantile(values, np.linspace(0, 1, count + 1), method="inverted_cdf"))
+    bins = np.searchsorted(edges, values, "left") + np.searchsorted(edges, values, "right")  # ties get their own
+    alike = _elsewhere(bins, cluster)
+    if not alike.any():
+        return 0.0
+    agreement = np.mean(_elsewhere(group_codes(bins, codes)[1], cluster)[alike > 0] / alike[alike > 0])
+    chance = np.mean(_elsewhere(codes, cluster) / _elsewhere(np.zeros_like(codes), cluster))
+    return float((agreement - chance) / (1 - chance)) if chance < 1 else 0.0
+
+
+def is_covariate(residuals: Residuals, column: Grouping, others: Sequence[Grouping]) -> bool:
+    """Whether a column that joins clusters holds a covariate's values, and not the names of larger units."""
+    if any(name == column.name and key != "cluster" for key, name, _ in residuals.model.plan.uses()):
+        return True
+    if not column.is_numeric:
+        return False
+
+    def judge(columns: dict[str, Column], _: Array, averages: Array) -> bool:
+        for other in others:  # a unit's size or score is the same for a few units by coincidence
+            is_nested = len(group_codes(columns[other.name].data, columns[column.name].data)[0]) == other.n_groups
+            if is_nested and column.n_groups < other.n_groups < 2 * column.n_groups:
+                return True
+        return _is_a_trend(averages, columns[column.name].values())
+
+    return _by_cluster(residuals, [column.name, *(other.name for other in others)], judge)
+
+
+def _is_a_trend(averages: Array, numbers: Array) -> bool:
+    """Whether clusters (k,) that share a number are alike only as far as a smooth curve in it makes them."""
+    distinct, rank, counts = np.unique(numbers, return_inverse=True, return_counts=True)
+    if len(distinct) <= TREND_DEGREE + 1:
+        return False
+    within = np.sum((averages - (np.bincount(rank, averages) / counts)[rank]) ** 2)
+    position = (np.cumsum(counts) - counts / 2)[rank] / len(rank)
+    misses = []
+    for scale in (position, (numbers - distinct[0]) / np.ptp(distinct)):
+        basis = np.vander(scale, TREND_DEGREE + 1)
+        misses.append(np.sum((averages - basis @ np.linalg.lstsq(basis, averages)[0]) ** 2))
+    between, total = min(misses) - within, np.sum((averages - averages.mean()) ** 2) - within
+    df = (len(distinct) - TREND_DEGREE - 1, len(numbers) - len(distinct))
+    lack_of_fit = special.fdtrc(*df, max(between, 0.0) / df[0] / (within / df[1]))
+    return bool(lack_of_fit > 0.01 or between < total / 4)

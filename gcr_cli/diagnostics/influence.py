@@ -1,0 +1,106 @@
+"""The clusters that move the estimates most."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from gcr_cli import notices
+from gcr_cli.data.model_data import ModelData
+from gcr_cli.data.sharding import ShardedData
+from gcr_cli.design.clusters import Clusters, LocalClusters, ShardedClusters
+from gcr_cli.design.design import Design
+from gcr_cli.execution.workers import Workers
+from gcr_cli.fitting.estimation import Estimate, refit, refit_clusters
+from gcr_cli.fitting.fit import Fit
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.results.base import plain
+from gcr_cli.results.diagnose import InfluenceRow
+from gcr_cli.tables.shard import row_ids
+
+SHOWN, REFITTED = 10, 20
+
+
+class _Leader(NamedTuple):
+    """They sort by their fields: the largest step first, and equal data by label, as 9 comes before 10."""
+
+    minus_step: float
+    label_length: int
+    label: str
+    first_row: int  # which tells it from every other cluster
+    n_rows: int
+
+
+def influential_clusters(fit: Fit, workers: Workers, data: ModelData | ShardedData | None = None) -> list[InfluenceRow]:
+    """One Newton step screens all clusters; the leaders are then really left out, one at a time.
+
+    `data` are the fit's rows, by default in this process.
+    """
+    result = fit.solved_on(data, workers) if isinstance(data, ShardedData) else fit.solved(workers)
+    model, theta = result.model, result.theta
+    errors = np.nan_to_num(fit.uncertainty.parameter_errors(), nan=np.inf)
+    leaders = _screen(result, errors)
+    if isinstance(data, ShardedData):
+        refits, shards = [], data.clusters().parts()
+        for done, leader in enumerate(leaders):
+            notices.progress("Refitting", done, len(leaders))
+            others = shards.map(partial(_shard_without, leader)).where(lambda own: own.map(lambda batch: batch.n_rows))
+            with notices.collecting(), notices.listening(None):
+                refits.append(refit_clusters(model, ShardedClusters(others), theta))
+    else:
+        design = fit.data.design
+        refits = workers.replicates("Refitting", lambda out: refit(model, _without(out, design), theta), leaders)
+    rows = []
+    for leader, without in zip(leaders, refits, strict=True):
+        row: InfluenceRow = {
+            "cluster": leader.label,
+            "n_rows": leader.n_rows,
+            "part": None,
+            "term": "no estimate without this cluster",
+            "change": np.nan,
+            "change_in_std_errors": np.nan,
+        }
+        if not isinstance(without, str):
+            change = without - theta
+            worst = int(np.nan_to_num(np.abs(change) / errors).argmax())
+            row["part"], row["term"] = model.parameters[worst].part, model.parameters[worst].name
+            row["change"], row["change_in_std_errors"] = change[worst], change[worst] / errors[worst]
+        rows.append(row)
+    return plain(sorted(rows, key=_rank)[:SHOWN])
+
+
+def _screen(result: Estimate, errors: Array) -> list[_Leader]:
+    equations, solution = result.equations, result.solution.theta
+    step = (result.jacobian @ result.bread).T / errors
+
+    def leaders(batch: Design) -> list[_Leader]:
+        terms = equations.terms(batch, solution)
+        assert terms is not None
+        # In single precision, clusters with equal data are equal whatever their batch.
+        steps = -(np.abs(terms.scores @ step).max(1) * batch.weights).astype(np.float32)
+        ahead = np.flatnonzero(steps <= np.sort(steps)[:REFITTED][-1])
+        labels = batch.labels[ahead].astype(str)
+        found = (steps[ahead], np.char.str_len(labels), labels, _first_rows(batch)[ahead], batch.sizes[ahead])
+        return [_Leader(*(own[at].item() for own in found)) for at in np.lexsort(found[::-1])[:REFITTED]]
+
+    return result.clusters.reduce(leaders, lambda parts: sorted(own for part in parts for own in part)[:REFITTED])
+
+
+def _first_rows(design: Design) -> Array:
+    return row_ids(design.table, design.rows[design.starts[:-1]])
+
+
+def _without(leader: _Leader, design: Design) -> Design:
+    kept = _first_rows(design) != leader.first_row
+    return design if kept.all() else design.take(np.flatnonzero(kept))
+
+
+def _shard_without(leader: _Leader, shard: Clusters) -> Clusters:
+    return LocalClusters([batch for batch in shard.map(partial(_without, leader)) if batch.n_clusters])
+
+
+def _rank(row: InfluenceRow) -> tuple[float, str]:
+    """Largest first. Clusters with equal data go by label, and not by the rounding error of their refits."""
+    return -round(np.nan_to_num(abs(row["change_in_std_errors"]), nan=1e9), 5), str(row["cluster"])

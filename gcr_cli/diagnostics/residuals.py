@@ -1,0 +1,182 @@
+"""What a fit leaves, and how that moves with its estimates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from gcr_cli import limits, notices
+from gcr_cli.covariance.layout import PairFunction
+from gcr_cli.data.model_data import ModelData
+from gcr_cli.data.sharding import ShardedData
+from gcr_cli.design.clusters import Clusters
+from gcr_cli.design.design import Design
+from gcr_cli.design.rows.frame import Frame
+from gcr_cli.errors import InputError
+from gcr_cli.estimators.equations import Equations
+from gcr_cli.estimators.predictor import Predictor
+from gcr_cli.execution.parts import LocalParts, Parts
+from gcr_cli.execution.workers import Workers
+from gcr_cli.fitting.fit import Fit
+from gcr_cli.numerics.arrays import Array, starts_of
+
+# In standard errors. The first serves unless it leaves the parameter space, or the error is out of all scale.
+STEPS = (1e-6, -1e-6, 1e-8, -1e-8, 1e-10, -1e-10)
+LARGEST_CHANGE = 0.01  # of a factor in one step, as a share of the largest factor
+Correlations = list[tuple[Design, PairFunction]]  # each batch, with the model's correlation of its pairs
+
+
+@dataclass(frozen=True)
+class ResidualRows:
+    """One part's k clusters, with each one's rows side by side."""
+
+    frame: Frame  # in that order
+    starts: Array  # (k + 1,)
+    weights: Array  # (k,) with a mean of 1 over all parts, so that their unit does not matter
+    pearson: Array  # (n,)
+    factors: tuple[Array, ...]  # each (n,); one alone if the two are the same
+    relative_weights: Array | None  # (n,) each row's over its cluster's, if the weights could differ there
+
+    @property
+    def sizes(self) -> Array:
+        return np.diff(self.starts)
+
+    def per_row(self, values: Array) -> Array:
+        return np.repeat(values, self.sizes, axis=0)
+
+    def cluster_of_rows(self) -> Array:
+        return self.per_row(np.arange(len(self.weights)))
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """Of one part, with each of the P parameters measured in its own standard errors."""
+
+    shifts: Array  # (k, P): each cluster's share of the estimates' error, −A⁻¹ψ
+    slopes: tuple[Array, ...]  # each (n, P): the derivatives of the factors
+    lacking: Array  # (P,) marks the parameters in which they have none
+
+
+class Residuals:
+    """The rows are in parts: all in one, or else one on each shard.
+
+    All is computed in the coordinates of the fit, in which no unit or origin of a column costs accuracy.
+    """
+
+    def __init__(self, fit: Fit, workers: Workers, data: ModelData | ShardedData | None = None) -> None:
+        """`data` are the fit's rows, by default in this process."""
+        self.data = data or fit.data
+        self.model, self.columns = self.data.model, self.data.table.names
+        if self.model.spec.get("dropout"):
+            raise self.model.spec.error(
+                "the residuals of those who stayed are a selected sample, so their correlations test nothing. "
+                "`gcr diagnose --influence` does apply, and `gcr compare` ranks working correlations.",
+                "dropout",
+            )
+        if isinstance(self.data, ModelData):  # at once, before any work
+            _limit_pairs(len(self.data.design.pairs))
+        # A new fit is solved again from its estimates, as a saved one must be, so that the two agree to the last digit.
+        self.estimate = fit.solved_on(self.data, workers)
+        if (np.abs(self.estimate.theta - fit.theta) > fit.uncertainty.parameter_errors() / 10).any():
+            notices.warn("Solving the saved fit again gave other estimates, which are diagnosed here. Run `gcr fit`.")
+        self.predictor = self.model.predictor(self.estimate.solution.theta[: len(self.model.parameters)])
+        self.totals, self.clusters = self.estimate.clusters.totals, self.estimate.clusters.parts()
+        rows = partial(_residual_rows, self.predictor, self.totals.mean_weight)
+        self.rows = self.data.frames.map(rows, self.clusters).hear()
+
+    @cached_property
+    def correlations(self) -> Parts[Correlations] | None:
+        """Kept for every subgroup, but not on shards, where they would hold the batches in memory."""
+        if not isinstance(self.clusters, LocalParts):
+            return None
+        return self.clusters.map(partial(correlations_of, self.predictor))
+
+    @cached_property
+    def sensitivity(self) -> Parts[Sensitivity]:
+        """It costs one pass for each parameter, and then serves every subgroup."""
+        estimate = self.estimate
+        # Blocks that only the equations have act through the model's rows of the bread.
+        bread = estimate.bread[: len(self.model.parameters)]
+        shifts = self.clusters.map(partial(_shifts, estimate.equations, estimate.solution.theta, bread))
+        errors = np.sqrt(shifts.reduce(lambda own: (own**2).sum(0), partial(np.sum, axis=0)))
+        sizes = self.rows.collect(lambda rows: [np.abs(rows.factors[at]).max() for at in (0, -1)])
+        moved = partial(_sensitivity, self.predictor, errors, np.max(sizes, axis=0))
+        found = self.rows.map(moved, self.clusters, shifts)
+        lacking = found.reduce(lambda own: own.lacking, partial(np.any, axis=0))
+        for at in np.flatnonzero(lacking).tolist():
+            path = self.model.parameters[at].path
+            notices.warn(
+                f"The residuals have no derivative in '{path}' at its estimate, so the tests take it as known."
+            )
+        return found.map(lambda own: replace(own, shifts=own.shifts * ~lacking)) if lacking.any() else found
+
+
+def correlations_of(predictor: Predictor, clusters: Clusters) -> Correlations:
+    return clusters.map(lambda batch: (batch, predictor.correlations(batch)))
+
+
+def _limit_pairs(count: int) -> None:
+    limits.enforce(count, limits.PAIRS_VISITED, "Pairs to diagnose", "Use `where` to take fewer clusters.")
+
+
+def _residual_rows(predictor: Predictor, mean_weight: float, frame: Frame, clusters: Clusters) -> ResidualRows:
+    _limit_pairs(clusters.totals.pairs)
+    found = clusters.map(lambda batch: (batch.rows, batch.sizes, batch.weights, predictor.residuals(batch)))
+    rows, sizes, weights, pearson = map(np.concatenate, zip(*found, strict=True))
+    factors = _factors(predictor, clusters)
+    relative = None
+    if predictor.model.spec.get("weights"):
+        relative = np.concatenate(clusters.map(lambda batch: batch.within_weighted(np.ones(batch.n_rows))))
+    return ResidualRows(replace(frame, rows=rows), starts_of(sizes), weights / mean_weight, pearson, factors, relative)
+
+
+def _factors(predictor: Predictor, clusters: Clusters) -> tuple[Array, ...]:
+    parts = clusters.map(predictor.residual_factors)
+    first = np.concatenate([a for a, _ in parts])
+    return (first,) if all(a is b for a, b in parts) else (first, np.concatenate([b for _, b in parts]))
+
+
+def _shifts(equations: Equations, theta: Array, bread: Array, clusters: Clusters) -> Array:
+    """(k, P)."""
+
+    def shifts(batch: Design) -> Array:
+        terms = equations.terms(batch, theta)
+        assert terms is not None
+        return (terms.scores * batch.weights[:, None]) @ bread.T
+
+    return np.concatenate(clusters.map(shifts))
+
+
+def _sensitivity(
+    predictor: Predictor, errors: Array, largest: Array, rows: ResidualRows, clusters: Clusters, shifts: Array
+) -> Sensitivity:
+    """`largest` (2,) are the greatest sizes of the factors, in any part."""
+    shape = (len(rows.pearson), len(errors))
+    remedy = "Use `where` to take fewer clusters, or fewer terms."
+    limits.enforce(shape[0] * shape[1], limits.DESIGN_CELLS, "Rows times parameters to diagnose", remedy)
+    # Single precision holds all the digits that a difference has, in half the memory.
+    slopes = tuple(np.zeros(shape, np.float32, order="F") for _ in rows.factors)
+
+    def differences(at: int) -> list[Array] | None:
+        """The factors' derivatives (n,) in one parameter, by a one-sided difference."""
+        for step in STEPS:
+            theta = predictor.theta.copy()
+            theta[at] += step * errors[at]
+            try:
+                moved = _factors(predictor.model.predictor(theta), clusters)
+            except (InputError, np.linalg.LinAlgError):
+                continue
+            changes = [new - own for own, new in zip(rows.factors, (moved[0], moved[-1]), strict=False)]
+            if all(np.abs(own).max() <= LARGEST_CHANGE * size for own, size in zip(changes, largest, strict=False)):
+                return [change / step for change in changes]
+        return None
+
+    lacking = np.zeros(len(errors), bool)
+    for at in np.flatnonzero(errors).tolist():  # a parameter that is held on its bound has no error
+        found = differences(at)
+        lacking[at] = found is None
+        for stored, slope in zip(slopes, found or (), strict=False):
+            stored[:, at] = slope
+    return Sensitivity(shifts / np.where(errors > 0, errors, 1.0), slopes, lacking)

@@ -1,0 +1,176 @@
+"""Sorts pairs of rows into the cells of a subgroup, whose bins are set from a look at the pairs."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gcr_cli import limits
+from gcr_cli.design.formulas.lags import group_lags, is_of_lags
+from gcr_cli.design.formulas.pairs import PairEvaluator, PairIndex, evaluate_inputs, row_inputs
+from gcr_cli.design.rows.excerpts import excerpt, join, one_of_each
+from gcr_cli.design.rows.frame import Frame
+from gcr_cli.design.rows.reading import Reading
+from gcr_cli.numerics.arrays import Array, ragged_range, starts_of
+from gcr_cli.spec.expression import column_uses, is_stateful
+from gcr_cli.spec.spec import Spec
+from gcr_cli.spec.transforms import State
+from gcr_cli.tables.column import Column, match_levels, spell
+from gcr_cli.tables.shard import ShardTable
+
+MOST_VALUES = 20
+LOOK_PAIRS = 2_000_000  # bins are set from all pairs, or if they are more than this from a quarter as many
+Cells = tuple[list[str], Callable[[PairEvaluator], Array]]  # their names, and each pair's cell or -1
+
+
+@dataclass(frozen=True)
+class Binding:
+    """A pair expression, with what the look has learnt: so every shard reads it alike."""
+
+    tree: ast.expr
+    reading: Reading
+    state: State
+
+    def inputs(self, frame: Frame, starts: Array, spec: Spec) -> dict[str, Column]:
+        frame = _with_columns(frame, self.tree, spec, self.reading)
+        return evaluate_inputs([self.tree], frame.evaluator(self.state), starts)
+
+
+@dataclass(frozen=True)
+class Split:
+    """Sorts pairs into named cells; -1 is in none."""
+
+    names: list[str]
+    cells: Callable[[PairEvaluator], Array]
+    bindings: tuple[Binding, ...] = ()  # of the expressions that `cells` evaluates
+
+    def within(self, other: Split) -> Split:
+        def cells(pairs: PairEvaluator) -> Array:
+            outer, inner = self.cells(pairs), other.cells(pairs)
+            return np.where((outer < 0) | (inner < 0), -1, outer * len(other.names) + inner)
+
+        names = [f"{outer}: {inner}" for outer in self.names for inner in other.names]
+        return Split(names, cells, self.bindings + other.bindings)
+
+    def sorter(self, frame: Frame, starts: Array, spec: Spec) -> Callable[[Array, Array], Array]:
+        """For pairs of the frame's rows, which are in runs at `starts`, their cells."""
+        inputs = {key: own for one in self.bindings for key, own in one.inputs(frame, starts, spec).items()}
+        state = {key: own for one in self.bindings for key, own in one.state.items()}
+        return lambda first, second: self.cells(PairEvaluator(inputs, first, second, state))
+
+
+EVERY_PAIR = Split(["all pairs"], lambda pairs: np.zeros(pairs.size, int))
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Some pairs of one part."""
+
+    frame: Frame
+    first: Array
+    second: Array
+
+
+def sample(tree: ast.expr, spec: Spec, frame: Frame, starts: Array, first: Array, second: Array) -> Sample:
+    """With the further rows from which the expression's columns are typed and its centres learnt."""
+    frame = _with_columns(frame, tree, spec)
+    bare = [argument for function, argument in row_inputs(tree) if not function]
+    evaluate_inputs(bare, frame.evaluator(), starts)  # which refuses one that varies within a run
+    names = [name for name, _ in column_uses(tree)]
+    if not isinstance(frame.table, ShardTable) or any(is_stateful(own) for _, own in row_inputs(tree)):
+        return Sample(excerpt(frame, names), first, second)
+    kept = np.unique(np.concatenate([first, second, one_of_each(frame, _named_uses(tree))]))
+    return Sample(excerpt(frame, names, kept), np.searchsorted(kept, first), np.searchsorted(kept, second))
+
+
+def look(tree: ast.expr, spec: Spec, samples: Sequence[Sample]) -> tuple[Binding, PairEvaluator]:
+    """The pairs of all the samples."""
+    frame, state = _with_columns(join([own.frame for own in samples]), tree, spec), State()
+    inputs = evaluate_inputs([tree], frame.evaluator(state, strict=True), np.arange(len(frame) + 1))
+    offsets = starts_of(np.array([len(own.frame) for own in samples]))
+    first, second = np.hstack([[own.first + at, own.second + at] for own, at in zip(samples, offsets, strict=False)])
+    reading = Reading()
+    if isinstance(frame.table, ShardTable):
+        columns = {name: frame.columns[name] for name, _ in _named_uses(tree)}
+        orders = {name: own.names or [] for name, own in columns.items() if own.kind == "text"}
+        reading = Reading(dict.fromkeys(orders, "text"), orders)
+    return Binding(tree, reading, state), PairEvaluator(inputs, first, second, state)
+
+
+def _named_uses(tree: ast.expr) -> Iterator[tuple[str, bool]]:
+    """The columns whose values matter, and not only whether two of them are the same."""
+    for function, argument in row_inputs(tree):
+        if function != "same" or not isinstance(argument, ast.Name):
+            yield from column_uses(argument, function == "pair")
+
+
+def _with_columns(frame: Frame, tree: ast.expr, spec: Spec, reading: Reading | None = None) -> Frame:
+    reading = reading or Reading()
+    uses = [(name, as_label) for name, as_label in column_uses(tree) if name not in frame.columns or not as_label]
+    frame = frame.including(uses, spec, reading.kinds)
+    return frame.with_columns({name: reading.in_order(name, frame.columns[name]) for name in reading.orders or {}})
+
+
+def look_share(pairs: int) -> float:
+    return 1.0 if pairs <= LOOK_PAIRS else LOOK_PAIRS / 4 / pairs
+
+
+def draw_pairs(pairs: PairIndex, names: Callable[[], Array], share: float) -> tuple[Array, Array]:
+    """About that share of the pairs. Which they are follows the `names` of their runs, and so not the shards."""
+    if share == 1:
+        return pairs.all()[1:]
+    counts, seeds = np.diff(pairs.offsets), pd.util.hash_array(names(), categorize=False)
+    draws = np.floor(counts * share + _uniform(seeds)).astype(int)
+    run, position = ragged_range(draws)
+    places = _uniform(pd.util.hash_array(seeds[run] + position.astype(np.uint64)))
+    # One pair from each of equal stretches of a run's pairs.
+    return pairs.at(pairs.offsets[run] + ((position + places) * counts[run] / draws[run]).astype(np.int64))[1:]
+
+
+def _uniform(hashes: Array) -> Array:
+    return (hashes >> np.uint64(44)) / 2.0**20
+
+
+def by_condition(text: str, tree: ast.expr, column: Column, bins: int) -> Cells:
+    """The pairs for which `text` is true; if it is no condition, the pairs by its values."""
+    if column.kind == "text" or not np.isin(column.values()[~column.missing()], (0, 1)).all():
+        return by_values(text, tree, column, bins, MOST_VALUES)
+    return [text], lambda pairs: np.where(pairs.numbers(tree) == 1, 0, -1)
+
+
+def by_values(text: str, tree: ast.expr, column: Column, bins: int, most_values: int) -> Cells:
+    if column.kind == "text":
+        levels = column.labels().present()
+        limits.enforce(len(levels), limits.BASIS_COLUMNS, "Values to split by", "Group them.")
+
+        def level_cells(pairs: PairEvaluator) -> Array:
+            labels = pairs.column(tree).labels()
+            return np.append(match_levels(labels.names, levels), -1)[labels.codes]
+
+        return [f"{text} = {level}" for level in levels], level_cells
+    values = column.values()[np.isfinite(column.values())]
+    tops = np.unique(values)
+    if is_of_lags(tree) and len(tops) <= limits.DESIGN_COLUMNS:
+        tops = np.array([own[-1] for own in group_lags(tops)])
+    is_binned = len(tops) > most_values
+    if is_binned:
+        values = tops[np.searchsorted(tops, values)]
+        tops = np.unique(np.quantile(values, np.linspace(0, 1, bins + 1)[1:], method="inverted_cdf"))
+    cell_of = np.searchsorted(tops, values)
+    members = [values[cell_of == cell] for cell in range(len(tops))]
+    names = [
+        f"{text} = {spell(np.round(own[:1], 6))[0]}"
+        if np.ptp(own) == 0 or not is_binned
+        else f"{text} {own.min():.4g} to {own.max():.4g}"
+        for own in members
+    ]
+
+    def cells(pairs: PairEvaluator) -> Array:
+        own = pairs.numbers(tree)
+        return np.where(np.isnan(own) | (not len(tops)), -1, np.searchsorted(tops[:-1], own))
+
+    return names or [text], cells

@@ -1,0 +1,225 @@
+"""Whether the residual variance differs by time or by a factor of the mean, where the model has one for all rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gcr_cli import notices
+from gcr_cli.data.row_groups import RowGroups, Variable, factor_columns, find_groups
+from gcr_cli.design.clusters import Clusters, Sums
+from gcr_cli.design.design import Design
+from gcr_cli.design.formulas.pairs import row_inputs
+from gcr_cli.design.rows.frame import Frame
+from gcr_cli.errors import InputError
+from gcr_cli.estimators.model import Model
+from gcr_cli.estimators.predictor import Predictor
+from gcr_cli.inference.wald import holm, joint_test
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.results.diagnose import VarianceRow
+from gcr_cli.spec.expression import bare_column, function_name
+from gcr_cli.tables.column import Column
+
+LEAST_CLUSTERS = 10  # that a group needs, to be compared
+MOST_TIMES, TIME_BINS = 12, 5
+MOST_LEVELS = 30
+TREND = "trend"
+
+
+@dataclass(frozen=True)
+class Variances:
+    """The Pearson residuals in each of G groups of rows."""
+
+    groups: RowGroups
+    is_time: bool
+    clusters: Array  # (G,) how many have a row there
+    weight: Array  # (G,)
+    mean: Array  # (G,) taken out, since a mean that misses a group is no cause for a dispersion formula
+    variance: Array  # (G,)
+
+    @property
+    def compared(self) -> Array:
+        return np.flatnonzero(self.clusters >= LEAST_CLUSTERS)
+
+    @property
+    def extremes(self) -> tuple[int, int]:
+        """The groups with the highest and the lowest variance."""
+        compared = self.compared
+        return int(compared[self.variance[compared].argmax()]), int(compared[self.variance[compared].argmin()])
+
+    @property
+    def ratio(self) -> float:
+        high, low = self.variance[list(self.extremes)]
+        return float(high / low) if low > 1e-12 * high else np.inf
+
+    def __str__(self) -> str:
+        high, low = map(self.groups.label, self.extremes)
+        if np.isinf(self.ratio):
+            return f"0 at {low}"
+        return f"{self.ratio:,.{int(self.ratio < 100)}f} times as large at {high} as at {low}"
+
+
+@dataclass(frozen=True)
+class Comparison:
+    variances: Variances
+    row: VarianceRow
+
+
+def can_differ(model: Model) -> bool:
+    """Whether the model has one dispersion, which could be freed."""
+    if "dispersion" not in model.keys or model.spec.dispersion_formula or model.is_binary:
+        return False
+    return bool(model.family.dispersion) or not model.is_likelihood
+
+
+class Spread:
+    """The residuals of one fit, and the groups of rows over which their variance may differ."""
+
+    def __init__(self, predictor: Predictor, clusters: Clusters, whole: Design | None = None) -> None:
+        """`whole` is the clusters as one design, if they are here. It changes nothing but the time taken."""
+        model, self.predictor = predictor.model, predictor
+        self.times = _time_columns(model)
+        names = list(dict.fromkeys([*self.times, *factor_columns(model, "mean")]))
+        self.clusters = _with_time(model, clusters, whole)
+        found = find_groups(model, self.clusters, list(map(Variable.of_column, names))) if names else []
+        found = [own.at_most(MOST_TIMES, TIME_BINS) if own.variable.name in self.times else own for own in found]
+        self.groupings = [own for own in found if (own.listed or own.bins) and 2 <= len(own) <= MOST_LEVELS]
+
+    def variances(self, given: Sequence[Variances] = ()) -> list[Variances]:
+        """By each grouping with two groups to compare, once the differences `given` are divided out."""
+        predictor, groupings = self.predictor, self.groupings
+
+        def sums(batch: Design) -> Sums:
+            residuals, weights = _residuals(predictor, batch, given), batch.row_weights
+            owners, powers = batch.cluster_of_rows(), (weights, weights * residuals, weights * residuals**2)
+            found = {}
+            for groups in groupings:
+                codes, seen = groups.codes(batch), np.zeros((len(groups), batch.n_clusters), bool)
+                seen[codes, owners] = True
+                totals = [np.bincount(codes, own, len(groups)) for own in powers]
+                found[groups.variable.name] = np.array([np.count_nonzero(seen, axis=1), *totals])
+            return found
+
+        total, found = self.clusters.total(sums) if groupings else {}, []
+        for groups in groupings:
+            clusters, weight, first, second = total[groups.variable.name]
+            mean, square = np.array([first, second]) / np.where(weight > 0, weight, 1.0)
+            is_time = groups.variable.name in self.times
+            found.append(Variances(groups, is_time, clusters, weight, mean, np.maximum(square - mean**2, 0)))
+        return [own for own in found if len(own.compared) > 1]
+
+    def compare(self, found: Sequence[Variances], given: Sequence[Variances] = ()) -> list[Comparison]:
+        """Tests of equal variances, the strongest first. Time in order has a test for a trend too."""
+        if not found:
+            return []
+        predictor, is_discrete = self.predictor, self.predictor.model.family.discrete
+
+        def averages(batch: Design) -> Sums:
+            residuals, weights, total = _residuals(predictor, batch, given), batch.row_weights, {}
+            for at, own in enumerate(found):
+                codes = own.groups.codes(batch)
+                shares = weights * (own.clusters >= LEAST_CLUSTERS)[codes] / own.weight[own.compared].sum()
+                centred = residuals - own.mean[codes]
+                total[str(at)] = np.array([shares @ np.abs(centred), shares @ np.sign(centred)])
+            return total
+
+        pooled = {} if is_discrete else self.clusters.total(averages)
+
+        def sums(batch: Design) -> Sums:
+            residuals, total = _residuals(predictor, batch, given), {}
+            for at, own in enumerate(found):
+                codes = own.groups.codes(batch)
+                centred = residuals - own.mean[codes]
+                if is_discrete:  # the shape of a count changes with its mean, so only its square has one average
+                    excess = centred**2 - np.average(own.variance[own.compared], weights=own.weight[own.compared])
+                else:  # Levene's absolute values, less what they owe to the groups' means being estimated
+                    excess = np.abs(centred) - pooled[str(at)][0] - pooled[str(at)][1] * centred
+                scores = _scores(own, batch, codes, excess)
+                total.update({f"score {at}": scores.sum(0), f"meat {at}": scores.T @ scores})
+                total[f"clusters {at}"] = np.count_nonzero(scores.any(1))
+            return total
+
+        total, comparisons = self.clusters.total(sums), list[Comparison]()
+        for at, own in enumerate(found):
+            comparisons += _tests(own, total[f"score {at}"], total[f"meat {at}"], total[f"clusters {at}"])
+        adjusted = holm(np.array([own.row["p_value"] for own in comparisons], float))
+        for comparison, p_value in zip(comparisons, adjusted, strict=True):
+            comparison.row["p_adjusted"] = p_value
+        return sorted(comparisons, key=_rank)
+
+
+def _tests(own: Variances, score: Array, meat: Array, count: int) -> Iterator[Comparison]:
+    """Hotelling's, of whether the scores of `count` clusters have mean 0."""
+    covariance = (meat - np.outer(score, score) / max(count, 1)) * count / max(count - 1, 1)
+    contrasts = {"any difference": np.eye(len(score))[1:]}  # the groups' scores add up to 0, so one is left out
+    if own.is_time and own.groups.ordered and len(score) > 2:
+        contrasts[TREND] = own.compared[None] * 1.0
+    for name, contrast in contrasts.items():
+        test = joint_test(contrast @ score, contrast @ covariance @ contrast.T, count - 1)
+        row: VarianceRow = {
+            "by": own.groups.variable.name,
+            "test": name,
+            "n_groups": len(score),
+            "ratio": own.ratio,
+            "statistic": test["statistic"],
+            "df": len(contrast),
+            "df_denominator": max(count - len(contrast), 0),
+            "p_value": test["p_value"] or 0.0,
+            "p_adjusted": np.nan,
+        }
+        yield Comparison(own, row)
+
+
+def _rank(comparison: Comparison) -> tuple[float, float]:
+    """Rounded, so that of two columns that make the same groups the first stays first."""
+    p_value, statistic = (np.nan_to_num(comparison.row[field] or 0.0, nan=2) for field in ("p_value", "statistic"))
+    return float(f"{p_value:.6g}"), -float(f"{statistic:.6g}")
+
+
+def _residuals(predictor: Predictor, batch: Design, given: Sequence[Variances]) -> Array:
+    residuals = predictor.residuals(batch)
+    for own in given:
+        compared = own.compared
+        variance = np.full(len(own.groups), np.average(own.variance[compared], weights=own.weight[compared]))
+        variance[compared] = own.variance[compared]
+        residuals = residuals / np.sqrt(variance)[own.groups.codes(batch)]
+    return residuals
+
+
+def _scores(own: Variances, batch: Design, codes: Array, excess: Array) -> Array:
+    """(k, groups compared): each cluster's Σ (whether a row is in the group − the group's share) × its excess."""
+    count, compared = len(own.groups), own.compared
+    shares = own.weight[compared] / own.weight[compared].sum()
+    cells = np.bincount(batch.cluster_of_rows() * count + codes, excess, batch.n_clusters * count)
+    by_group = cells.reshape(-1, count)[:, compared] * batch.weights[:, None]
+    return by_group - np.outer(by_group.sum(1), shares)
+
+
+def _time_columns(model: Model) -> list[str]:
+    """`time`; without it, the columns whose lag the correlation takes."""
+    if model.spec.get("time"):
+        return [model.spec["time"]]
+    inputs = (own for factor in model.plan.formulas["correlation"].factors.values() for own in row_inputs(factor.tree))
+    names = (bare_column(tree) for function, tree in inputs if function == "lag" and not function_name(tree))
+    return list(dict.fromkeys(name for name in names if name))
+
+
+def _with_time(model: Model, clusters: Clusters, whole: Design | None) -> Clusters:
+    """The clusters with the column `time`, which the model need not use, if it can be read."""
+    name, spec = model.spec.get("time"), model.spec
+    if not name or any(name == own for _, own, _ in model.plan.uses()):
+        return clusters
+
+    def read(design: Design) -> dict[str, Column]:
+        with notices.collecting(), notices.listening(None), suppress(InputError):
+            if design.table.loader is not None:
+                return Frame(design.table, design.rows, {}).including([(name, False)], spec).columns
+        return {}
+
+    known = None if whole is None else read(whole)
+    return clusters.transformed(
+        lambda batch: replace(batch, columns={**batch.columns, **(read(batch) if known is None else known)})
+    )

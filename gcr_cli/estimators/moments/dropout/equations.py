@@ -1,0 +1,151 @@
+"""The stacked equations for β and γ.
+
+β solves Σ D'V⁻¹W(y − μ) = 0, where D and V cover every planned visit, and W holds the inverse chance of staying for a
+seen row and 0 for an unseen one. α and φ keep the plain GEE's equations, over the rows seen.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gcr_cli.design.clusters import Clusters
+from gcr_cli.design.design import Design
+from gcr_cli.errors import counted, listing
+from gcr_cli.estimators.contributions import Terms, weighted_gram
+from gcr_cli.estimators.equations import Dispersions, Equations, Evidence, Start, Verdict
+from gcr_cli.estimators.moments.dropout.hazard import Leaving, fit_leaving
+from gcr_cli.estimators.moments.equations import MomentEquations
+from gcr_cli.estimators.moments.residuals import standardise
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.numerics.solver import Solution
+
+CERTAIN = 1 - 1e-6  # a chance of leaving
+
+
+def with_dropout(plain: Start, clusters: Clusters) -> Start:
+    """The plain GEE's start, weighted, and with γ at its estimate."""
+    equations, theta = plain.equations, plain.theta.copy()
+    assert isinstance(equations, MomentEquations)
+    block = equations.parameters.slices["dropout"]
+    leaving = fit_leaving(clusters, plain.units[block])
+    theta[block] = leaving.theta
+    weighted = DropoutEquations(equations.model, equations.parameters, equations, leaving)
+    return Start(weighted, theta, plain.units)
+
+
+@dataclass(frozen=True)
+class DropoutEquations(Equations):
+    plain: MomentEquations
+    leaving: Solution  # for γ alone
+    searching: bool = False  # γ is held, and β's curvature is its expectation over leaving
+
+    def step_blocks(self) -> Sequence[slice]:
+        return self.plain.step_blocks()
+
+    def dispersions(self, theta: Array) -> Dispersions:
+        return self.plain.dispersions(theta)
+
+    def solve(self, clusters: Clusters, start: Array, units: Array) -> tuple[Equations, Solution]:
+        """β's own curvature is not symmetric, and with uneven weights not definite, so it cannot steer the search."""
+        block, start = self.parameters.slices["dropout"], start.copy()
+        start[block] = self.leaving.theta
+        _, solution = Equations.solve(replace(self, searching=True), clusters, start, units)
+        step, drifting = solution.step.copy(), solution.drifting.copy()
+        step[block], drifting[block] = self.leaving.step, self.leaving.drifting
+        point = solution.point and self.point(clusters, solution.theta)
+        converged = solution.converged and self.leaving.converged and point is not None
+        return self, replace(solution, point=point, converged=converged, step=step, drifting=drifting)
+
+    def terms(self, batch: Design, theta: Array, anchor: Array | None = None) -> Terms | None:
+        terms, block = self.plain.terms(batch, theta, anchor), self.parameters.slices["dropout"]
+        leaving = Leaving.at(batch, theta[block])
+        if terms is None or not self._weight_the_mean(terms, leaving, theta):
+            return None
+        assert terms.jacobian is not None
+        if self.searching:
+            curvature = np.eye(block.stop - block.start)
+        else:
+            own = leaving.terms()
+            terms.scores[:, block], curvature = own.scores, own.curvature
+        terms.curvature[block, block] = terms.jacobian[block, block] = curvature
+        return terms
+
+    def _weight_the_mean(self, terms: Terms, leaving: Leaving, theta: Array) -> bool:
+        """Replace β's rows of the terms. False if θ is out of range for some planned visit."""
+        slices, batch, planned = self.parameters.slices, leaving.batch, leaving.batch.planned
+        assert planned is not None and terms.jacobian is not None
+        rows, own = standardise(self.model, planned, theta), standardise(self.model, batch, theta)
+        matrices = self.plain.working_matrices(planned, theta) if rows else None
+        if rows is None or own is None or matrices is None or not matrices.definite:
+            return False
+        mean, matrix, seen, weights = slices["mean"], planned.mean.matrix, leaving.seen.ravel(), leaving.weights()
+        residual = np.zeros(planned.n_rows)
+        residual[seen] = weights * own.residual
+        solved = matrices.solve(residual[:, None])[:, 0]
+        solved_design = matrices.solve(matrix * (rows.gain * planned.row_weights / rows.scale)[:, None])
+        weighted = solved_design[seen] * weights[:, None]
+        terms.scores[:, mean] = planned.cluster_sums(matrix, rows.gain * solved / rows.scale)
+
+        terms.curvature[mean] = terms.jacobian[mean] = 0
+        if self.searching:
+            terms.curvature[mean, mean] = weighted_gram(solved_design, rows.gain, matrix)
+        else:
+            terms.curvature[mean, mean] = weighted_gram(weighted, own.gain, batch.mean.matrix)
+            in_gamma = -weighted_gram(weighted, own.residual, leaving.log_weight_slopes())
+            terms.curvature[mean, slices["dropout"]] = terms.jacobian[mean, slices["dropout"]] = in_gamma
+
+        pull = planned.row_weights * solved / rows.scale
+        terms.jacobian[mean, mean] = -weighted_gram(weighted, own.residual_slope, batch.mean.matrix)
+        terms.jacobian[mean, mean] -= weighted_gram(matrix, rows.gain_slope * pull, matrix)
+        terms.jacobian[mean, slices["correlation"]] = np.dot(solved_design.T, matrices.slopes(solved))
+        if rows.log_slopes is not None:
+            moved = solved_design * residual[:, None] + matrix * (rows.gain * pull)[:, None]
+            terms.jacobian[mean, slices["dispersion"]] = -np.dot(moved.T, rows.log_slopes)
+        return True
+
+    def judge(self, clusters: Clusters, solution: Solution, extreme: Array) -> Verdict:
+        verdict = self.plain.judge(clusters, solution, extreme)
+        running = [at for at in self.parameters.indices("dropout") if extreme[at]]
+        if not running:
+            return verdict
+        names, gamma = listing(self.parameters[at].name for at in running), self.leaving.theta
+        certain = sum(clusters.map(lambda batch: int((Leaving.at(batch, gamma).hazards > CERTAIN).sum())))
+        if certain:
+            verdict.failure = (
+                f"The terms {names} of `dropout` make leaving certain for {counted(certain, 'cluster')}, so no one "
+                "who stayed can stand for them. Remove or merge those terms, or end the study earlier with `where`."
+            )
+        else:
+            running = sorted({*running, *self._unidentified(clusters)})
+            names = listing(self.parameters[at].name for at in running)
+            message = (
+                f"No cluster leaves in some group of `dropout`, so its terms {names} have no estimate. The chance of "
+                "leaving is 0 there, and the weights and the mean terms are sound."
+            )
+            verdict.boundary.update(dict.fromkeys(running, message))
+        return verdict
+
+    def _unidentified(self, clusters: Clusters) -> list[int]:
+        """The places of the terms that only rows with no chance of leaving could tell, whether they drift or not."""
+        gamma = self.leaving.theta
+
+        def gram(batch: Design) -> Array:
+            matrix = batch.predictors["dropout"].matrix[Leaving.at(batch, gamma).hazards > 1 - CERTAIN]
+            return matrix.T @ matrix
+
+        total = np.sum(clusters.map(gram), axis=0)
+        lengths = np.sqrt(np.maximum(np.diag(total), 1e-300))
+        values, vectors = np.linalg.eigh(total / lengths / lengths[:, None])
+        shares = (vectors[:, values < 1e-10] ** 2).sum(1)
+        return (self.parameters.slices["dropout"].start + np.flatnonzero(shares > 1e-8)).tolist()
+
+    def criteria(self, clusters: Clusters, evidence: Evidence) -> dict[str, float]:
+        """The plain criteria, with each row weighted as in the equations."""
+        gamma = evidence.theta[self.parameters.slices["dropout"]]
+        weighted = clusters.transformed(
+            lambda batch: replace(batch, relative_weights=Leaving.at(batch, gamma).weights())
+        )
+        return self.plain.criteria(weighted, evidence)

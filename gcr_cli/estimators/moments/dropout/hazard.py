@@ -1,0 +1,78 @@
+"""The logit model for leaving, and the weights that it gives.
+
+A seen row holds the covariates z of its cluster's next visit, and h = expit(z'γ) is the chance of missing that one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from gcr_cli.design.clusters import Clusters
+from gcr_cli.design.design import Design
+from gcr_cli.errors import InputError
+from gcr_cli.estimators.contributions import Terms, add_terms, weighted_gram
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.numerics.solver import Solution, solve
+
+
+@dataclass(frozen=True)
+class Leaving:
+    """For the n seen rows of k clusters, with T planned visits."""
+
+    batch: Design
+    seen: Array  # (k, T)
+    logits: Array  # (n,), −∞ at the last visit, after which no one can leave
+    leaves: Array  # (n,)
+
+    @staticmethod
+    def at(batch: Design, gamma: Array) -> Leaving:
+        assert batch.planned is not None
+        count = batch.planned.sizes[0]
+        seen = np.arange(count) < batch.sizes[:, None]
+        visit = np.nonzero(seen)[1]
+        at_risk = visit < count - 1
+        logits = np.where(at_risk, batch.predictors["dropout"](gamma), -np.inf)
+        return Leaving(batch, seen, logits, at_risk & (visit == batch.per_row(batch.sizes - 1)))
+
+    @property
+    def hazards(self) -> Array:
+        return special.expit(self.logits)
+
+    def weights(self) -> Array:
+        """(n,): one over the chance of staying until each row."""
+        return np.exp(self._before(np.logaddexp(0, self.logits)))
+
+    def log_weight_slopes(self) -> Array:
+        """(n, g), in γ."""
+        return self._before(self.batch.predictors["dropout"].matrix * self.hazards[:, None])
+
+    def terms(self) -> Terms:
+        """Of the log likelihood, in γ alone."""
+        batch, hazards = self.batch, self.hazards
+        matrix, weights = batch.predictors["dropout"].matrix, batch.row_weights
+        return Terms(
+            -float(weights @ np.logaddexp(0, np.where(self.leaves, -self.logits, self.logits))),
+            batch.cluster_sums(matrix, self.leaves - hazards),
+            weighted_gram(matrix, weights * hazards * (1 - hazards), matrix),
+        )
+
+    def _before(self, values: Array) -> Array:
+        """Each row's sum of `values` (n, ...) over the earlier rows of its cluster."""
+        grid = np.zeros((len(self.seen), self.seen.shape[1] + 1, *values.shape[1:]))
+        grid[:, 1:][self.seen] = values
+        return np.cumsum(grid[:, :-1], axis=1)[self.seen]
+
+
+def fit_leaving(clusters: Clusters, units: Array) -> Solution:
+    """γ, which needs nothing of the model of the response."""
+    if not any(clusters.map(lambda batch: batch.planned is not None and batch.planned.n_rows > batch.n_rows)):
+        raise InputError("No cluster leaves, so `dropout` has nothing to fit.")
+    return solve(
+        lambda gamma, _: add_terms(clusters, lambda batch: Leaving.at(batch, gamma).terms()),
+        np.zeros(len(units)),
+        units,
+        clusters=clusters.totals.clusters,
+    )

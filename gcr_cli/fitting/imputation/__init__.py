@@ -1,1 +1,0 @@
-"""`imputation`: `data` reads the stacked data sets, `run` fits each, and `record` pools and saves the fits."""

@@ -1,0 +1,149 @@
+"""The covariance of an estimate, by each kind of `std_errors`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gcr_cli import limits, notices
+from gcr_cli.advice.checks.cluster_effects import has_cluster_effects
+from gcr_cli.design.clusters import Clusters, LocalClusters, Sums
+from gcr_cli.design.design import Design
+from gcr_cli.errors import listing
+from gcr_cli.estimators.equations import Remedy
+from gcr_cli.estimators.model import Model
+from gcr_cli.execution.workers import Workers
+from gcr_cli.fitting.cr2 import cr2
+from gcr_cli.fitting.estimation import Estimate, refit
+from gcr_cli.inference.reference import REFERENCES, Reference
+from gcr_cli.inference.sandwich import LEVERAGE_POWERS, blank, inflate_scores, sandwich
+from gcr_cli.inference.uncertainty import PowerScale, Uncertainty
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.spec.keys import MODEL_BASED
+
+RESAMPLING = ("jackknife", "bootstrap")
+
+
+def assess(result: Estimate, design: Design | None, workers: Workers, seed: int | list[int]) -> Uncertainty:
+    """Resampling needs the `design` in this process, and fails the estimate if too many refits fail."""
+    model, kind, count = result.model, result.model.spec["std_errors"], len(result.theta)
+    if not result.converged:
+        return Uncertainty.unknown(count)
+    df: int | None = None
+    reference: Reference | None = None
+    if kind in RESAMPLING:
+        assert design is not None
+        covariance, df = _resample(result, design, workers, seed), design.n_clusters - 1
+    elif kind in LEVERAGE_POWERS:
+        covariance, df = _corrected(result, LEVERAGE_POWERS[kind]), _between_cluster_df(model, result.clusters)
+    elif kind == "cr2":
+        (covariance, reference), df = cr2(result), result.clusters.totals.clusters - 1
+    elif kind in MODEL_BASED:
+        covariance, reference = _model_based(result)
+    else:
+        covariance = result.covariance()
+    return Uncertainty(
+        blank(covariance, np.isin(np.arange(count), list(result.verdict.boundary))),
+        df,
+        power_scale(model, result.theta),
+        reference,
+    )
+
+
+def saved_uncertainty(model: Model, theta: Array, saved: Mapping[str, Any]) -> Uncertainty:
+    """From the fields of a saved fit, or of one of its imputations."""
+    covariance = np.array(saved["covariance"], float).reshape(len(theta), len(theta))
+    df, method = None if saved["df"] is None else int(saved["df"]), saved.get("df_method")
+    reference = REFERENCES[method].from_json(saved["df_state"] or {}) if method else None
+    return Uncertainty(covariance, df, power_scale(model, theta), reference)
+
+
+def power_scale(model: Model, theta: Array) -> PowerScale | None:
+    time = model.encoding.time
+    if time is None:
+        return None
+    at = model.parameters.slices["correlation"].start
+    return PowerScale(at, theta[at], time.unit, -1.0 if time.regular and time.unit == 1 else 0.0)
+
+
+def _model_based(result: Estimate) -> tuple[Array, Reference | None]:
+    covariance, reference = result.equations.model_based(
+        result.clusters, result.solution, result.bread, result.jacobian
+    )
+    unknown = np.isnan(np.diag(covariance))[: len(result.theta)]
+    if unknown.any():
+        notices.warn("The clusters are too large for a model-based error of alpha; its robust error has no limit.")
+    return blank(sandwich(result.jacobian, np.nan_to_num(covariance)), unknown), reference
+
+
+def _corrected(result: Estimate, power: float) -> Array:
+    equations, theta, point = result.equations, result.solution.theta, result.solution.point
+    assert point is not None
+
+    def meat(batch: Design) -> Sums:
+        cells = batch.n_clusters * len(theta) ** 2
+        limits.enforce(cells, limits.PAIR_CELLS, "Clusters times terms squared", "Use `std_errors: robust`.")
+        terms = equations.terms(batch, theta)
+        assert terms is not None
+        informations = equations.cluster_information(batch, theta) * batch.weights[:, None, None]
+        own, scores = slice(informations.shape[1]), terms.scores * batch.weights[:, None]
+        scores[:, own] = inflate_scores(scores[:, own], informations, point.curvature[own, own], power, batch.labels)
+        return {"meat": scores.T @ scores}
+
+    return result.covariance(result.clusters.total(meat)["meat"])
+
+
+def _between_cluster_df(model: Model, clusters: Clusters) -> int:
+    """The clusters, less the dimensions of the mean that are constant within every cluster."""
+
+    def grams(batch: Design) -> Sums:
+        matrix = batch.mean.matrix
+        centred = matrix - batch.per_row(matrix[batch.starts[:-1]])
+        return {"within": centred.T @ centred, "lengths": (matrix**2).sum(0)}
+
+    total = clusters.total(grams)
+    scale = np.sqrt(total["lengths"])
+    between = int((np.linalg.eigvalsh(total["within"] / scale / scale[:, None]) < 1e-12).sum())
+    return max(clusters.totals.clusters - max(between, 1), 1)
+
+
+def _resample(result: Estimate, design: Design, workers: Workers, seed: int | list[int]) -> Array:
+    model, theta, count = result.model, result.theta, design.n_clusters
+    is_jackknife = model.spec["std_errors"] == "jackknife"
+    if has_cluster_effects(model, LocalClusters([design])):
+        raise model.spec.error(
+            "the mean has a fixed effect for each cluster, which a refit without that cluster cannot estimate. "
+            f"Use robust{' or cr2' if model.offers_cr2 else ''}.",
+            "std_errors",
+        )
+    if is_jackknife:
+        remedy = "With so many, `std_errors: robust` is as accurate."
+        limits.enforce(count, limits.JACKKNIFE_CLUSTERS, "Clusters for the jackknife", remedy)
+
+    def replicate(number: int) -> Array | str:
+        if is_jackknife:
+            return refit(model, design.without(number), theta)
+        drawn = np.random.default_rng([*np.atleast_1d(seed), number]).integers(count, size=count)
+        return refit(model, design.take(np.sort(drawn)), theta)
+
+    total = count if is_jackknife else model.spec["bootstrap_replicates"]
+    found = workers.replicates(model.spec["std_errors"].capitalize(), replicate, range(total))
+    failed = [number for number, own in enumerate(found) if isinstance(own, str)]
+    which = f" (those without cluster {listing(design.labels[failed])})" if is_jackknife else ""
+    message = f"{len(failed)} of {total} {model.spec['std_errors']} refits gave no estimate{which}."
+    if len(failed) > total / 4 or total - len(failed) < 2:
+        result.verdict.failure = f"{message} The first: {found[failed[0]]}"
+        result.verdict.remedies = [Remedy({"std_errors": "robust", "bootstrap_replicates": None})]
+        return np.full((len(theta), len(theta)), np.nan)
+    if failed:
+        notices.warn(f"{message} Errors from the rest may be too small for terms that rest on few clusters.")
+    values = np.array([own for own in found if not isinstance(own, str)])
+    if scale := power_scale(model, theta):  # the spread is that in the data's own unit of time
+        values[:, scale.at] = values[:, scale.at] ** scale.power / scale.slope
+    deviations = values - values.mean(0)
+    if (lost := np.isnan(deviations[0]) & np.isfinite(result.finite_theta)).any():
+        names = listing(model.parameters[at].name for at in np.flatnonzero(lost))
+        notices.warn(f"In some refits {names} ran to a boundary, so it has no resampled standard error.")
+    return deviations.T @ deviations * ((count - 1) / len(values) if is_jackknife else 1 / (len(values) - 1))

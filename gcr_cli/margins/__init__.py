@@ -1,0 +1,1 @@
+"""Means, effects, contrasts and correlations: the averages that a fit implies."""

@@ -1,0 +1,132 @@
+"""Averages over rows with some columns set: the one mechanism behind effects and marginal means."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gcr_cli.data.model_data import ModelData
+from gcr_cli.design.design import Design, LinearPredictor
+from gcr_cli.design.formulas.coding import Columns
+from gcr_cli.design.formulas.pairs import evaluate_inputs, varies_within
+from gcr_cli.design.rows.frame import Frame
+from gcr_cli.estimators.predictor import Predictor
+from gcr_cli.inference.quantities import Quantities
+from gcr_cli.margins.changed_rows import ChangedRows, Setting, offset_values, rows_under
+from gcr_cli.numerics.arrays import Array, spans
+
+CHUNK_CELLS = 150_000  # of a matrix, so that it stays in the cache while it serves every setting
+Total = Callable[[Predictor, Design, Array], Quantities]  # a weighted sum over the design's rows
+
+
+def row_shares(design: Design) -> Array:
+    """(n,), adding up to 1. A row counts by its sampling weight times its trials."""
+    weights = design.row_weights * design.trials
+    return weights / weights.sum()
+
+
+def total_mean(predictor: Predictor, design: Design, shares: Array) -> Quantities:
+    """One quantity: the mean response."""
+    model = predictor.model
+    if model.beyond_the_mean_terms or model.family.response == "ordered":
+        mean, gradients = predictor.mean(design)
+        return Quantities((shares @ mean)[None], (shares @ gradients)[None])
+    # Here the sum needs no gradient for each row, which would take most of the time.
+    mean, slope, _ = model.link.inverse(design.mean(predictor.block("mean")))
+    gradient = model.parameters.join({"mean": (shares * slope) @ design.mean.matrix})
+    return Quantities((shares @ mean)[None], gradient[None])
+
+
+def total_chances(predictor: Predictor, design: Design, shares: Array) -> Quantities:
+    return level_chances(predictor, design.mean, shares)
+
+
+def level_chances(predictor: Predictor, rows: LinearPredictor, shares: Array) -> Quantities:
+    """One quantity for each level of an ordinal response."""
+    blocks, thresholds = predictor.model.parameters.slices, predictor.block("threshold")
+    below, density, _ = predictor.model.link.inverse(thresholds[:, None] - rows(predictor.block("mean")))
+    gradients = np.zeros((len(thresholds), len(predictor.theta)))
+    gradients[:, blocks["mean"]] = -(density * shares) @ rows.matrix
+    gradients[:, blocks["threshold"]] = np.diag(density @ shares)
+    chances = np.diff(below @ shares, prepend=0, append=shares.sum())
+    return Quantities(chances, np.diff(gradients, axis=0, prepend=0, append=0))
+
+
+def average_responses(
+    predictor: Predictor, data: ModelData, settings: Sequence[Setting], everywhere: bool, total: Total = total_mean
+) -> Quantities:
+    """The quantities of `total` for each setting in turn.
+
+    Unless the columns are set `everywhere`, offsets and pair covariates stay as they were observed.
+    """
+    design, frame, shares = data.design, data.ordered_frame, row_shares(data.design)
+    parts = {
+        part: ChangedRows(data.encoder.columns[part], frame, settings, everywhere) for part in design.mean_predictors
+    }
+    sums: Quantities | None = None
+    for clusters in _chunks(data):
+        batch, rows = design.take(clusters), slice(design.starts[clusters.start], design.starts[clusters.stop])
+        chunk, found = frame.take(rows), []
+        for setting, *predictors in zip(settings, *(own.predictors(chunk) for own in parts.values()), strict=True):
+            changed = replace(batch, predictors=dict(zip(parts, predictors, strict=True)))
+            if everywhere and not data.model.marginal_means:
+                changed = _with_pairs_set(changed, chunk, setting)
+            found.append(total(predictor, changed, shares[rows]))
+        sums = Quantities.stack(found) if sums is None else sums + Quantities.stack(found)
+    assert sums is not None
+    return sums
+
+
+def average_matrix(columns: Columns, data: ModelData, settings: Sequence[Setting]) -> Array:
+    """(settings, columns)."""
+    result = np.zeros((len(settings), len(columns.names)))
+    for at, rows, shares in changed_chunks(columns, data, settings):
+        result[at] += shares @ rows.matrix
+    return result
+
+
+def average_offsets(columns: Columns, data: ModelData, settings: Sequence[Setting]) -> Array:
+    """(settings,)."""
+    frame, shares, result = data.ordered_frame, row_shares(data.design), np.zeros(len(settings))
+    for offset in columns.formula.offsets:
+        result += [shares @ offset_values(offset, rows_under(frame, own, columns.coding.state)) for own in settings]
+    return result
+
+
+def changed_chunks(
+    columns: Columns, data: ModelData, settings: Sequence[Setting]
+) -> Iterator[tuple[int, LinearPredictor, Array]]:
+    """Each (number of a setting, some rows under it, their shares). Offsets stay as observed."""
+    frame, shares = data.ordered_frame, row_shares(data.design)
+    changed = ChangedRows(columns, frame, settings, in_offsets=False)
+    for span in spans(len(frame), _chunk_rows(data)):
+        for at, rows in enumerate(changed.predictors(frame.take(span))):
+            yield at, rows, shares[span]
+
+
+def varies_within_clusters(frame: Frame, design: Design, name: str) -> bool:
+    """`frame` is in the design's order."""
+    return bool(varies_within(frame[name].data, design.starts).any())
+
+
+def _chunk_rows(data: ModelData) -> int:
+    return max(CHUNK_CELLS // max(data.design.mean.matrix.shape[1], 8), 1000)
+
+
+def _chunks(data: ModelData) -> list[slice]:
+    """Runs of whole clusters. Means that are sampled take all in one, so that their seed gives one stream."""
+    design = data.design
+    rows = _chunk_rows(data) if data.model.marginal_means else design.n_rows
+    cuts = np.union1d(np.searchsorted(design.starts, np.arange(0, design.n_rows, rows)), design.n_clusters).tolist()
+    return [slice(*ends) for ends in zip(cuts, cuts[1:], strict=False)]
+
+
+def _with_pairs_set(design: Design, frame: Frame, setting: Setting) -> Design:
+    """Only columns of whole clusters are set in the pair covariates: one time for all rows would leave no lags."""
+    of_clusters = {name: own for name, own in setting.items() if not varies_within_clusters(frame, design, name)}
+    pairs = design.pair_columns
+    trees = [factor.tree for factor in pairs.formula.factors.values()]
+    inputs = evaluate_inputs(trees, rows_under(frame, of_clusters, pairs.coding.state), design.starts)
+    return replace(design, pair_inputs=inputs)

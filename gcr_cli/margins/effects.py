@@ -1,0 +1,162 @@
+"""Average marginal effects on the mean, with delta-method errors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from gcr_cli import notices
+from gcr_cli.data.model_data import ModelData
+from gcr_cli.design.design import Design, LinearPredictor
+from gcr_cli.design.formulas.coding import UnseenLevelError
+from gcr_cli.design.formulas.covariates import covariates, enters_by_steps
+from gcr_cli.design.formulas.missing_terms import lacks_value, needs_evaluating
+from gcr_cli.errors import InputError
+from gcr_cli.estimators.predictor import Predictor
+from gcr_cli.fitting.fit import Fit
+from gcr_cli.inference.quantities import Quantities
+from gcr_cli.margins.averages import average_responses, row_shares
+from gcr_cli.margins.changed_rows import columns_read
+from gcr_cli.margins.derivatives import matrix_slopes
+from gcr_cli.margins.levels import contrast_levels, intervals, one_value
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.tables.column import Column
+
+
+@dataclass(frozen=True)
+class Effects:
+    labels: list[dict[str, str]]
+    found: Quantities
+    n_rows: int  # that were averaged over
+
+
+def effects_table(fit: Fit, each: Sequence[Effects]) -> pd.DataFrame:
+    """`each` has the effects of each of the fit's members."""
+    for own in each[1:]:
+        for ours, theirs in zip(each[0].labels, own.labels, strict=True):
+            if ours != theirs:
+                raise InputError(
+                    f"The slope in '{ours['term']}' is infinite in some imputations and not in others, so its effects "
+                    "cannot be pooled. Compare chosen values of it with `gcr means --by` and --at."
+                )
+    return pd.DataFrame(each[0].labels).assign(**fit.pool.summarise([own.found for own in each]))
+
+
+def average_effects(fit: Fit, data: ModelData) -> Effects:
+    """Each covariate is changed for all rows at once; offsets and pair covariates stay as they are."""
+    plan, contrasts = fit.model.plan, contrast_levels(fit, data)
+    labels, found = [], []
+    for name, as_label in covariates(plan, data.frame).items():
+        whole = data.frame.columns[name]
+        levels = {level: one_value(whole, level, as_label) for level in contrasts.get(name, ())}
+        if levels := intervals(fit.model, name) or levels:
+            reference, *others = levels
+            names = [f"{level} - {reference}" for level in others]
+            own = _changes(fit, data, name, list(levels.values()))
+        elif as_label:
+            notices.warn(f"'{name}' has one level or too many to compare, so it has no effect here.")
+            continue
+        elif enters_by_steps(plan, name):
+            names, own = ["+1"], _one_more(fit, data, name)
+        else:
+            names, own = _slope(fit, data, name)
+        labels += [{"term": name, "contrast": contrast} for contrast in names]
+        found.append(own)
+    if not found:
+        raise InputError("The mean has no covariates, so there are no effects to average.")
+    return Effects(labels, Quantities.stack(found), len(data.frame))
+
+
+def _changes(fit: Fit, data: ModelData, name: str, columns: list[Column]) -> Quantities:
+    """From the first of these columns, in place of the data's, to each of the others."""
+    means = Quantities(np.full(len(columns), np.nan), np.full((len(columns), len(fit.theta)), np.nan))
+    if known := [at for at, own in enumerate(columns) if _has_means(data, name, own)]:
+        found = average_responses(fit.predictor, data, [{name: columns[at]} for at in known], everywhere=False)
+        means.values[known], means.gradients[known] = found.values, found.gradients
+    return means[1:] - means[:1]
+
+
+def _has_means(data: ModelData, name: str, column: Column) -> bool:
+    """Whether every row still has a mean with this column in place of the data's. If not, it warns."""
+    problem, size = f"An effect of '{name}' is left empty: with '{name}' changed, some rows", len(data.frame.table)
+    whole = column.take(np.zeros(size, int)) if len(column.data) < size else column
+    frame = data.frame.with_columns({name: whole})
+    for part in data.design.mean_predictors:
+        columns = data.encoder.columns[part]
+        touched = [own for own in columns.formula.factors.values() if name in columns_read(own)]
+        for factor in touched:
+            if needs_evaluating(factor.tree) and lacks_value(factor.tree, frame).any():
+                notices.warn(f"{problem} have no value of {factor.label}.")
+                return False
+        needed = {own.label for own in touched if own.label in columns.coding.levels}.union(*columns.coding.empty_cells)
+        try:
+            with notices.collecting():  # a changed column may leave a spline's range
+                values = columns.values(frame.evaluator(columns.coding.state), needed)
+        except UnseenLevelError:
+            notices.warn(f"{problem} have a level that the fit has not seen.")
+            return False
+        if any(columns.in_cell(cell, values).any() for cell in columns.coding.empty_cells):
+            notices.warn(f"{problem} are in an empty cell of an interaction.")
+            return False
+    return True
+
+
+def _one_more(fit: Fit, data: ModelData, name: str) -> Quantities:
+    whole = data.frame.columns[name]
+    try:
+        return _changes(fit, data, name, [whole, Column(whole.values() + 1, kind=whole.kind)])
+    except InputError as error:
+        raise InputError(f"Cannot add 1 to '{name}' for its effect: {error}") from None
+
+
+def _slope(fit: Fit, data: ModelData, name: str) -> tuple[list[str], Quantities]:
+    """With the name of its contrast, since the effect of adding 1 stands in for an infinite slope."""
+    design, frame = data.design, data.ordered_frame
+    slopes = {part: matrix_slopes(data.encoder.columns[part], frame, name) for part in design.mean_predictors}
+    steep = ~np.all([np.isfinite(own).all(1) for own in slopes.values()], axis=0)
+    if not steep.any():
+        return ["slope"], _average_slope(fit.predictor, design, slopes, row_shares(design))
+    problem = f"{frame.table.place(frame.rows[steep].min())}: the mean's slope in '{name}' is infinite here"
+    try:
+        effect = _one_more(fit, data, name)
+    except InputError:
+        raise InputError(f"{problem}, so it has no average. Leave such rows out with `where`.") from None
+    if np.isnan(effect.values[0]):  # it was an empty cell that left the slope unknown
+        return ["slope"], effect
+    notices.warn(f"{problem}, so it has no average. The effect shown is that of adding 1.")
+    return ["+1"], effect
+
+
+def _average_slope(predictor: Predictor, design: Design, slopes: dict[str, Array], weights: Array) -> Quantities:
+    """The mean's average slope, given the slopes (n, columns) of each part's matrix."""
+    model, blocks = predictor.model, predictor.model.parameters.slices
+    levels = {part: linear(predictor.block(part)) for part, linear in design.mean_predictors.items()}
+    rates = {part: own @ predictor.block(part) for part, own in slopes.items()}
+    moving = np.zeros(len(predictor.theta), bool)
+    for part in slopes:
+        moving[blocks[part]] = True
+
+    # With the linear predictors as offsets and the slopes as columns, the mean's gradient is its exact chain rule.
+    tangent = replace(design, predictors={part: LinearPredictor(slopes[part], levels[part]) for part in slopes})
+    direct = moving * (weights @ replace(predictor, theta=predictor.theta * ~moving).mean(tangent)[1])
+
+    # The rest of the gradient needs second derivatives. Each row takes a step that suits its own predictors.
+    speeds = {part: np.abs(rate) for part, rate in rates.items()}
+    if not model.link.unit:
+        speeds["mean"] /= np.where(levels["mean"] == 0, 1.0, np.abs(levels["mean"]))
+    speed = np.max(list(speeds.values()), axis=0)
+    if not model.marginal_means:  # a cluster's rows must move together
+        speed = design.per_row(np.maximum.reduceat(speed, design.starts[:-1]))
+    step = predictor.difference_step(design) / np.where(speed > 0, speed, 1.0)
+
+    def gradient_after(change: Array) -> Array:
+        moved = {
+            part: replace(own, offset=own.offset + change * rates[part]) for part, own in design.mean_predictors.items()
+        }
+        return predictor.mean(replace(design, predictors=moved))[1]
+
+    bend = (weights / (2 * step)) @ (gradient_after(step) - gradient_after(-step))
+    return Quantities((direct @ predictor.theta)[None], (direct + bend)[None])

@@ -1,0 +1,54 @@
+"""Which combinations of a formula's columns the data determine, where the fit had to leave some columns out."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gcr_cli.data.model_data import ModelData
+from gcr_cli.design.formulas.coding import Coding, Columns
+from gcr_cli.margins.averages import changed_chunks
+from gcr_cli.numerics.arrays import Array
+
+NOISE = 1e-7
+
+
+class WholeFormula:
+    """Every column of one part's formula, with those that an empty cell left without information.
+
+    Taking a left-out coefficient for 0 is one choice among many that fit alike. A quantity is estimable if it
+    does not move in any direction along which the coefficients can move without changing a fitted row.
+    """
+
+    def __init__(self, data: ModelData, part: str) -> None:
+        """`data` are the fit's own rows."""
+        own = data.model.columns[part]
+        self.columns = Columns(own.formula, Coding(own.coding.levels, own.coding.fields, own.coding.state))
+        self.kept = [self.columns.recipes.index(product) for product in own.recipes]
+        # An ordinal model has its intercept in its thresholds.
+        known = [at for at, term in enumerate(self.columns.terms) if at in self.kept or term == "Intercept"]
+        self.directions = _free_directions(self.columns, data, known)  # (columns, d)
+
+    def drift(self, rows: Array) -> Array:
+        """(n, d): how these combinations (n, columns) move in each direction, with exactly 0 for rounding noise."""
+        return without_noise(rows @ self.directions, np.abs(rows) @ np.abs(self.directions))
+
+
+def without_noise(sums: Array, sizes: Array) -> Array:
+    """`sizes` add up the absolute values of the terms of the `sums`."""
+    return np.where(np.abs(sums) > NOISE * sizes, sums, 0.0)
+
+
+def _free_directions(columns: Columns, data: ModelData, known: list[int]) -> Array:
+    count = len(columns.names)
+    left_out = np.setdiff1d(np.arange(count), known)
+    directions = np.eye(count)[:, left_out]
+    if not len(left_out):
+        return directions
+    root = np.zeros((0, count))
+    for _, rows, _ in changed_chunks(columns, data, [{}]):
+        root = np.asarray(np.linalg.qr(np.vstack([root, rows.matrix]), mode="r"))
+    norms = np.linalg.norm(root, axis=0)
+    norms[norms == 0] = 1.0
+    scaled = np.linalg.lstsq(root[:, known] / norms[known], root[:, left_out] / norms[left_out])[0]
+    directions[known] = -without_noise(scaled, np.ones(1)) * norms[left_out] / norms[known, None]
+    return directions

@@ -1,0 +1,105 @@
+"""The levels at which a fit's covariates are compared, and columns that hold just one of them."""
+
+from __future__ import annotations
+
+import ast
+from dataclasses import replace
+
+import numpy as np
+
+from gcr_cli import notices
+from gcr_cli.data.model_data import ModelData
+from gcr_cli.design.formulas.covariates import covariates, factor_levels, learn_contrasts, mean_factors
+from gcr_cli.design.rows.frame import Frame
+from gcr_cli.errors import listing
+from gcr_cli.estimators.model import Model
+from gcr_cli.fitting.fit import Fit
+from gcr_cli.spec.evaluate import Evaluator, numeric
+from gcr_cli.spec.expression import CATEGORICAL, column_uses, function_name
+from gcr_cli.spec.factors import breaks_of
+from gcr_cli.tables.column import Column, Kind, as_number, match_levels, spell
+from gcr_cli.tables.spellings import DATE_ORDERS, parse_date
+
+
+def contrast_levels(fit: Fit, data: ModelData) -> dict[str, list[str]]:
+    """Those that the fit learnt. An older saved fit records only its factors' levels, so `data` supply the rest."""
+    plan, encoding = fit.model.plan, fit.model.encoding
+    if encoding.contrasts is not None:
+        return encoding.contrasts
+    unknown = [name for name in covariates(plan, data.frame) if name not in factor_levels(plan, encoding.codings)]
+    if unknown and data is not fit.known_data:
+        notices.warn(
+            f"The saved fit does not record whether {listing(unknown)} should have a slope or a contrast, so these "
+            "rows decide. Run `gcr fit` again to record it."
+        )
+    return learn_contrasts(plan, data.frame, encoding.codings)
+
+
+def intervals(model: Model, name: str) -> dict[str, Column]:
+    """If the column enters the mean only by one cut(), each of its levels with a column of one row that lies in it."""
+    users = _users(model, name)
+    if len(users) != 1:
+        return {}
+    ((label, (part, tree)),) = users.items()
+    coding = model.encoding.codings[part]
+    while isinstance(tree, ast.Call) and function_name(tree) in (*CATEGORICAL, "relevel"):
+        tree = tree.args[0]
+    if not isinstance(tree, ast.Call) or function_name(tree) != "cut" or not isinstance(tree.args[0], ast.Name):
+        return {}
+    breaks = breaks_of(tree, np.empty(0), coding.state).clip(-1e300, 1e300)
+    middles = (breaks[1:] + breaks[:-1]) / 2
+    found = Evaluator(lambda _: numeric(middles), len(middles), coding.state).column(tree).labels().text()
+    inside = dict(zip(found, middles, strict=True))
+    return {level: numeric([inside[level]]) for level in coding.levels.get(label, ())}
+
+
+def value_groups(model: Model, frame: Frame, name: str) -> dict[str, Column]:
+    """If a numeric column enters the mean only by one grouping, such as I(age > 60), each group of these rows with a
+    column of one row that lies in it."""
+    users, column = _users(model, name), frame[name]
+    if len(users) != 1 or column.kind == "text":
+        return {}
+    ((label, (part, tree)),) = users.items()
+    coding, inner = model.encoding.codings[part], tree
+    while isinstance(inner, ast.Call) and function_name(inner) == "I":
+        inner = inner.args[0]
+    is_grouping = label in coding.levels or isinstance(inner, ast.Compare | ast.BoolOp)
+    if not is_grouping or set(dict(column_uses(tree))) != {name} or column.missing().any():
+        return {}
+    groups, values = frame.evaluator(coding.state).column(tree).labels(), column.values()
+    found = {}
+    for level in coding.levels.get(label) or groups.present():
+        own = values[groups.codes == groups.names.index(level)]
+        if as_number(level) is not None:  # which would pass for a value of the column
+            ends = " to ".join(spell(np.unique([own.min(), own.max()]), column.kind or "number"))
+            is_a_run = ((values >= own.min()) & (values <= own.max())).sum() == len(own)
+            level = ends if is_a_run else f"{label} = {level}"
+        found[level] = Column(own[:1], kind=column.kind)
+    return found
+
+
+def _users(model: Model, name: str) -> dict[str, tuple[str, ast.expr]]:
+    """The part and the expression of each of the mean's factors that reads the column."""
+    factors = mean_factors(model.plan)
+    return {own.label: (part, own.tree) for part, own in factors if name in dict(column_uses(own.tree))}
+
+
+def number_of(text: str, kind: Kind | None) -> float | None:
+    """The number or date that the text spells, if it spells just one."""
+    if kind == "date":
+        days = {parse_date(text, order) for order in DATE_ORDERS} - {None}
+        return days.pop() if len(days) == 1 else None
+    return {"true": 1.0, "false": 0.0}.get(text.lower(), as_number(text))
+
+
+def one_value(like: Column, level: str, as_label: bool) -> Column:
+    """A column of one row that holds the level, and is read as `like` is, even if that never holds it."""
+    number = number_of(level, like.kind)
+    if not as_label:
+        return Column(np.array([number], float), kind=like.kind)
+    place = match_levels([level], like.names or [])[0]
+    if place >= 0:
+        return replace(like, data=np.array([place]))
+    if number is None and like.kind != "text":  # a level of the fit's that is text among these rows' numbers
+        return Column(np.zeros(1, int), [level], kind="text")
+    return Column(np.zeros(1, int), [level], None if number is None else np.array([number]), like.kind)

@@ -1,0 +1,74 @@
+"""Estimated means and contrasts as the rows of a result, with their intervals and tests."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gcr_cli import notices
+from gcr_cli.estimators.model import Model
+from gcr_cli.families.links import Link
+from gcr_cli.inference.quantities import Quantities
+from gcr_cli.inference.rubin import Pool
+from gcr_cli.inference.wald import holm
+from gcr_cli.margins.means.cells import Cells
+from gcr_cli.margins.means.method import Method
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.results.base import plain, records
+from gcr_cli.results.means import ContrastRow, MeanRow
+
+Summary = dict[str, Array]  # as `Uncertainty.summarise` gives it
+
+
+def summarise(pool: Pool, found: Sequence[Quantities]) -> Summary:
+    if pool.lacks_errors(found):
+        notices.warn("Some parameters are at a boundary or have no standard error; intervals take them as known.")
+        pool = pool.taking_unknown_as_fixed()
+    return pool.summarise(found)
+
+
+def mean_rows(model: Model, cells: Cells, method: Method, summary: Summary) -> list[MeanRow]:
+    labels = _with_response_levels(model, method, cells.labels())
+    return plain(records({"at": labels, **_interval(summary, method.scale_of_means(model))}))
+
+
+def contrast_rows(model: Model, cells: Cells, method: Method, summary: Summary) -> list[ContrastRow]:
+    if cells.compared is None:
+        return []
+    every = cells.labels()
+    others, references = (_with_response_levels(model, method, [every[at] for at in own]) for own in cells.pairs())
+    columns = {
+        "contrast": [method.contrast] * len(others),
+        "at": others,
+        "reference": [own[cells.compared] for own in references],
+        **_interval(summary, method.scale_of_contrasts),
+        "statistic": summary["statistic"],
+        "p_value": summary["p_value"],
+        "p_adjusted": holm(summary["p_value"]),
+    }
+    return plain(records(columns))
+
+
+def _with_response_levels(model: Model, method: Method, labels: list[dict[str, str]]) -> list[dict[str, str]]:
+    if model.family.response != "ordered" or method.scale == "link":
+        return labels
+    return [{**at, model.response_name: level} for at in labels for level in model.encoding.response.levels or ()]
+
+
+def _interval(summary: Summary, scale: Link) -> dict[str, Any]:
+    """The columns back from the scale on which they were made."""
+    known = np.isfinite(summary["estimate"])
+    estimate, slope, _ = scale.inverse(summary["estimate"])
+    low, high = np.sort([scale.inverse(summary[end])[0] for end in ("conf_low", "conf_high")], axis=0)
+    if scale.name == "inverse":  # limits on both sides of 0 enclose an infinite mean
+        unbounded = summary["conf_low"] * summary["conf_high"] <= 0
+        low, high = np.where(unbounded, high, low), np.where(unbounded, np.inf, high)
+    return {
+        "estimate": estimate,
+        "std_error": np.where(known, summary["std_error"] * np.abs(slope), np.nan),
+        "df": [own if is_known else None for own, is_known in zip(summary["df"], known, strict=True)],
+        "conf_low": low,
+        "conf_high": high,
+    }

@@ -1,1 +1,0 @@
-"""What several verbs compute from a fit."""

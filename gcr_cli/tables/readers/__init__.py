@@ -1,0 +1,1 @@
+"""One reader for each format of data file, and what the readers of text share."""

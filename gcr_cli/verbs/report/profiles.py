@@ -1,0 +1,203 @@
+"""The means and the spread by time and group, as the report draws them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gcr_cli.design.formulas.coding import level_codes
+from gcr_cli.design.formulas.covariates import distinct_numbers
+from gcr_cli.design.formulas.pairs import row_inputs
+from gcr_cli.fitting.fit import Fit
+from gcr_cli.margins.averages import row_shares, varies_within_clusters
+from gcr_cli.margins.changed_rows import columns_read
+from gcr_cli.margins.levels import number_of
+from gcr_cli.margins.means.cells import Cells, choose_cells
+from gcr_cli.margins.means.method import Method
+from gcr_cli.margins.means.wording import averaged_over
+from gcr_cli.margins.reference_grid import ReferenceGrid
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.spec.expression import column_uses
+from gcr_cli.tables.column import spell
+from gcr_cli.verbs.report.findings import mean_name, means_and_contrasts, outcome_name
+from gcr_cli.verbs.report.visit_order import visit_order
+
+MOST_GROUPS, MOST_TIMES, MOST_LEVELS, CURVE_POINTS, BINS = 6, 12, 30, 21, 8
+
+
+def mean_profiles(fit: Fit) -> dict[str, Any] | None:
+    """Standardised means (groups, places) along time; or, where the mean has no time, along the group.
+
+    The contrasts are of each group with the first, place by place; without groups, of each place with the first.
+    """
+    model, grid = fit.model, ReferenceGrid(fit, fit.data.design.mean_predictors, cuts_are_factors=False)
+    # Where a row's mean depends on its cluster, one time for all rows would describe no real cluster.
+    time = _time(fit, grid) if model.marginal_means else None
+    group = _group(fit, grid, time)
+    across, lines = (time, group) if time else (group, None)
+    if across is None:
+        return None
+    places = _values(fit, grid, across, MOST_LEVELS if grid.is_factor[across] else MOST_TIMES)
+    is_curve = places is None
+    if places is None:
+        places, tabled, headline = _curve(grid, across)
+    else:
+        places = places if time else _reference_first(grid, across)
+        tabled, headline = list(range(len(places))), len(places) - 1
+    groups = _reference_first(grid, lines) if lines else None
+    cells = Cells({**({lines: groups} if lines and groups else {}), across: places}, lines or across)
+    found = means_and_contrasts(fit, grid, cells)
+    return {
+        **_axes(grid, across, places, lines, groups),
+        **{key: own.reshape(len(places), -1).T for key, own in found.pop("means").items()},
+        **found,
+        "tabled": tabled,
+        "headline": headline,
+        "is_time": across == time,
+        "is_joined": across == time and _has_order(fit, grid, across),
+        "is_curve": is_curve,
+        "quantity": mean_name(model),
+        "averaged_over": averaged_over(grid, cells, Method()),
+    }
+
+
+def _reference_first(grid: ReferenceGrid, name: str) -> list[str]:
+    return choose_cells(grid, [name], {}, pairwise=False).levels[name]
+
+
+def _curve(grid: ReferenceGrid, name: str) -> tuple[list[str], list[int], int]:
+    """Places close enough for a curve; those that a table gives; and a late one, short of the stragglers at the end."""
+    values, kind = grid.frame[name].values(), grid.frame.columns[name].kind or "number"
+    low, high = values.min(), values.max()
+    digits = -int(np.floor(np.log10((high - low) / 4)))
+    inner = np.array([*np.linspace(low, high, 5)[1:-1], np.quantile(values, 0.9)])
+    inner = inner.round(min(digits, 0) if kind == "date" else digits).clip(low, high)
+    tabled = np.unique([low, *inner, high])
+    places = np.union1d(np.linspace(low, high, CURVE_POINTS), tabled)
+    return spell(places, kind), np.searchsorted(places, tabled).tolist(), int(np.searchsorted(places, inner[-1]))
+
+
+def spread_profiles(fit: Fit) -> dict[str, Any] | None:
+    """The fitted and the observed standard deviation (groups, places), along the dispersion's own columns."""
+    if not fit.model.spec.dispersion_formula:
+        return None
+    grid, design = ReferenceGrid(fit, ["dispersion"]), fit.data.design
+    drawable = _drawable(grid)
+    time = _time(fit, grid)
+    across = time or min(drawable, key=lambda name: bool(_values(fit, grid, name, MOST_GROUPS)), default=None)
+    if across is None:
+        return None
+    lines = next((name for name in drawable if name != across and _values(fit, grid, name, MOST_GROUPS)), None)
+    places, place = _classes(fit, grid, across)
+    groups, group = _classes(fit, grid, lines) if lines else (None, np.zeros(design.n_rows, int))
+    cell, shares = group * len(places) + place, row_shares(design) / design.trials
+    count = len(places) * len(groups or [""])
+
+    def root_mean(squares: Array) -> Array:
+        totals = np.bincount(cell, shares * squares / design.trials**2, count)
+        return np.sqrt(totals / np.bincount(cell, shares, count)).reshape(-1, len(places))
+
+    mean, variance = fit.predictor.marginal(design).moments()
+    return {
+        **_axes(grid, across, places, lines, groups),
+        "is_time": across == time or not grid.is_factor[across],
+        "is_joined": (across == time or not grid.is_factor[across]) and _has_order(fit, grid, across),
+        "fitted": root_mean(variance),
+        "observed": root_mean((design.response - mean) ** 2),
+        "quantity": f"standard deviation of {outcome_name(fit.model)}",
+    }
+
+
+def _axes(
+    grid: ReferenceGrid, across: str, places: list[str], lines: str | None, groups: list[str] | None
+) -> dict[str, Any]:
+    kind = grid.frame.columns[across].kind
+    numbers = None if grid.is_factor[across] else [number_of(own, kind) for own in places]
+    return {
+        "across": across,
+        "places": places,
+        "numbers": numbers,
+        "is_date": kind == "date",
+        "lines": lines,
+        "groups": groups,
+    }
+
+
+def _drawable(grid: ReferenceGrid) -> list[str]:
+    """The columns that place every row on an axis."""
+    complete = [name for name in grid.is_factor if not grid.frame[name].missing().any()]
+    return [name for name in complete if not grid.is_factor[name] or len(grid.levels(name)) <= MOST_LEVELS]
+
+
+def _clock(fit: Fit) -> str | None:
+    """The spec's `time`, or else the column whose lag the correlation follows."""
+    trees = [factor.tree for factor in fit.model.plan.formulas["correlation"].factors.values()]
+    lagged = [argument for tree in trees for function, argument in row_inputs(tree) if function in ("lag", "pair")]
+    return fit.model.spec.get("time") or next((name for own in lagged for name, _ in column_uses(own)), None)
+
+
+def _time(fit: Fit, grid: ReferenceGrid) -> str | None:
+    """Among the grid's columns: the clock, or a factor that names its values; or else a factor that no cluster
+    repeats, as a visit."""
+    frame, design, clock = grid.frame, fit.data.design, _clock(fit)
+    names = [name for name in _drawable(grid) if name in grid.in_terms and varies_within_clusters(frame, design, name)]
+    if clock in names:
+        return clock
+    names = [name for name in names if _values(fit, grid, name, MOST_LEVELS)]
+    if clock in frame.columns:
+        for name in names:
+            rows = pd.DataFrame({"own": frame[name].data, "clock": frame[clock].data}).drop_duplicates()
+            if rows.own.is_unique and rows.clock.is_unique:
+                return name
+    for name in names:
+        if not pd.DataFrame({"own": frame[name].data, "cluster": design.cluster_of_rows()}).duplicated().any():
+            return name
+    return None
+
+
+def _group(fit: Fit, grid: ReferenceGrid, time: str | None) -> str | None:
+    """A column with few levels: the first that interacts with time, else the first that describes whole clusters."""
+    formula = fit.model.plan.formulas["mean"]
+    terms = [set().union(*(columns_read(formula.factors[label]) for label in term)) for term in formula.terms]
+    names = [
+        name for name in _drawable(grid) if name != time and 1 < len(grid.learnt_levels.get(name, ())) <= MOST_GROUPS
+    ]
+    return min(
+        names,
+        key=lambda name: (
+            not any({name, time} <= term for term in terms),
+            varies_within_clusters(grid.frame, fit.data.design, name),
+        ),
+        default=None,
+    )
+
+
+def _values(fit: Fit, grid: ReferenceGrid, name: str, most: int) -> list[str] | None:
+    """None if there are more than `most`. Visits named in words follow the clock, and not the alphabet."""
+    if not grid.is_factor[name]:
+        return distinct_numbers(grid.frame, name, most)
+    levels = grid.levels(name)
+    if len(levels) > most:
+        return None
+    return visit_order(grid.frame, name, levels, _clock(fit)) or levels
+
+
+def _has_order(fit: Fit, grid: ReferenceGrid, name: str) -> bool:
+    """A line through visits in an unknown order would draw rises and falls that are not there."""
+    return not grid.is_factor[name] or visit_order(grid.frame, name, grid.levels(name), _clock(fit)) is not None
+
+
+def _classes(fit: Fit, grid: ReferenceGrid, name: str) -> tuple[list[str], Array]:
+    """A column's values, or the means of its quantile bins where it has many; and each row's place among them."""
+    column = grid.frame[name]
+    levels = _values(fit, grid, name, MOST_LEVELS if grid.is_factor[name] else MOST_TIMES)
+    if levels and grid.is_factor[name]:
+        return levels, level_codes(column, levels, name)
+    values = column.values()
+    if levels:
+        return levels, np.unique(values, return_inverse=True)[1]
+    edges = np.quantile(values, np.linspace(0, 1, BINS + 1)[1:-1])
+    place = np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
+    return spell(np.bincount(place, values) / np.bincount(place), column.kind or "number"), place

@@ -1,0 +1,211 @@
+"""The numbers behind `gcr report`."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gcr_cli import notices
+from gcr_cli.advice.scan import scan
+from gcr_cli.analysis.level import at_level
+from gcr_cli.analysis.reuse import obtain_fit
+from gcr_cli.data.data_input import DataInput
+from gcr_cli.data.spec_input import SpecInput
+from gcr_cli.design.clusters import Outcome
+from gcr_cli.design.formulas.covariates import covariates
+from gcr_cli.design.formulas.pairs import row_inputs
+from gcr_cli.diagnostics.influence import influential_clusters
+from gcr_cli.diagnostics.missingness import missingness
+from gcr_cli.diagnostics.residuals import Residuals
+from gcr_cli.diagnostics.splits import EVERY_PAIR, Split
+from gcr_cli.diagnostics.subgroups import PairGroups
+from gcr_cli.errors import InputError
+from gcr_cli.execution.workers import Workers
+from gcr_cli.families.distribution import Discrete
+from gcr_cli.fitting.fit import Fit
+from gcr_cli.inference.wald import critical_value
+from gcr_cli.margins.averages import varies_within_clusters
+from gcr_cli.margins.effects import average_effects, effects_table
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.results.base import header, plain
+from gcr_cli.results.cv import CvResult
+from gcr_cli.results.report import ReportResult
+from gcr_cli.spec.expression import quoted, unparse
+from gcr_cli.verbs.report.findings import mean_name, term_ratios
+from gcr_cli.verbs.report.profiles import mean_profiles, spread_profiles
+
+SHOWN_ROWS, SHOWN_POINTS, SHOWN_COUNTS = 30, 3000, 16
+
+
+def report(
+    given: SpecInput, source: DataInput, workers: Workers, seed: int | None, cv: CvResult | None, level: float
+) -> ReportResult:
+    fit = at_level(obtain_fit(given, source, workers, seed), level)
+    assert fit.record is not None
+    model = fit.model
+    residuals = functools.cache(lambda: Residuals(fit, workers))  # lazily, since a limit may refuse them
+
+    def of_residuals(name: str, compute: Callable[[], Outcome]) -> Outcome | None:
+        """Under `dropout` they are a selected sample, which would show misfit where there is none."""
+        return None if model.spec.get("dropout") else _section(name, compute)
+
+    means = _section("means", lambda: mean_profiles(fit.completed()))
+    result: ReportResult = {
+        **header("report"),
+        "fit": fit.record,
+        "response": model.response_name,
+        "method": model.describe(),
+        "references": model.references,
+        "association": model.association,
+        "has_network": not model.marginal_means,
+        "cluster_sizes": fit.data.cluster_sizes,
+        "missingness": missingness(fit.data),
+        "level": level,
+        "cv": cv,
+        "weights_vary": _weights_vary(fit),
+        "means": means,
+        "effects": None if means else _section("effects", lambda: _effects(fit.completed())),
+        "ratios": term_ratios(fit),
+        "spread": of_residuals("spread", lambda: spread_profiles(fit)),
+        "correlogram": of_residuals("correlogram", lambda: _correlogram(residuals(), level)),
+        "scan": of_residuals("scan", lambda: scan(residuals(), workers)),
+        "typical_cluster": _section("typical cluster", lambda: _typical_cluster(fit)),
+        "responses": of_residuals("responses", lambda: _responses(fit, level)),
+        "influence": _section("influence", lambda: influential_clusters(fit, workers)),
+    }
+    return plain(result)
+
+
+def _section(name: str, compute: Callable[[], Outcome]) -> Outcome | None:
+    try:
+        return compute()
+    except InputError as error:
+        notices.warn(f"The report leaves out its {name} section. {error}")
+        return None
+
+
+def _weights_vary(fit: Fit) -> bool:
+    name = fit.model.spec.get("weights")
+    return bool(name) and varies_within_clusters(fit.data.ordered_frame, fit.data.design, name)
+
+
+def _effects(fit: Fit) -> dict[str, Any] | None:
+    if not covariates(fit.model.plan, fit.data.frame):
+        return None
+    if np.isnan(fit.uncertainty.covariance).any():
+        notices.warn("Some parameters are at a boundary or have no standard error; intervals take them as known.")
+        fit = replace(fit, uncertainty=fit.uncertainty.taking_unknown_as_fixed())
+    return {
+        "quantity": mean_name(fit.model),
+        "rows": effects_table(fit, [average_effects(fit, fit.data)]).to_dict("records"),
+    }
+
+
+def _correlogram(residuals: Residuals, level: float) -> list[dict[str, Any]]:
+    """Observed and fitted correlation by lag, and by the model's other pair covariates."""
+    model, groups = residuals.data.model, PairGroups(residuals)
+    texts: dict[str, None] = {}
+    for label, factor in model.plan.formulas["correlation"].factors.items():
+        lags = [f"lag({unparse(argument)})" for function, argument in row_inputs(factor.tree) if function == "lag"]
+        is_basis = label in model.encoding.codings["correlation"].fields
+        if lags:
+            texts.update(dict.fromkeys(lags))
+        elif not is_basis:
+            texts[label if label.isidentifier() else unparse(factor.tree)] = None
+    time = model.spec.get("time")
+    if time and not any(text.startswith(("lag(", "pair(")) for text in texts):
+        try:
+            groups.count_lags(f"lag(`{time}`)")
+            texts[f"lag({quoted(time)})"] = None
+        except InputError:
+            notices.note(f"'{time}' is text without `levels`, so the report shows no correlation by lag.")
+    rows = groups.measure(EVERY_PAIR, of_observed=True)
+    for text in list(texts)[:3]:
+        split = groups.subgroup(text, 6)
+        if len(split.names) == 1:
+            split = Split([text, f"not {text}"], lambda pairs, inside=split.cells: -inside(pairs), split.bindings)  # type: ignore[misc]
+        elif len(split.names) > 12:
+            split = groups.by(text, 8, 12)
+        rows += groups.measure(split, of_observed=True)[:21]
+    return [
+        {**row, "margin": critical_value(row["df"], level) * row["std_error"]} for row in rows if row["n_groups"] > 1
+    ]
+
+
+def _typical_cluster(fit: Fit) -> dict[str, Any] | None:
+    """The cluster that the median row belongs to, with like rows side by side."""
+    model, design, predictor = fit.model, fit.data.design, fit.predictor
+    at = int(np.searchsorted(design.starts, design.n_rows // 2, side="right")) - 1
+    at = at if design.sizes[at] > 1 else design.n_clusters - 1
+    cluster, frame = (design.take(slice(at, at + 1)), fit.data.ordered_frame.take(slice(*design.starts[at : at + 2])))
+    if cluster.n_rows < 2 or not model.parameters.indices("correlation"):
+        return None
+    keys = [column.data for column in cluster.pair_inputs.values()]
+    shown = np.lexsort([*keys[::-1], cluster.time])[:SHOWN_ROWS]
+    second, first = np.tril_indices(len(shown), -1)
+    ends = np.sort([shown[first], shown[second]], axis=0)
+    matrices = {}
+    for name, values in (
+        ("correlation", predictor.correlations(cluster)(*ends)),
+        ("association", predictor.associations(cluster)(*ends)[0]),
+    ):
+        matrices[name] = np.eye(len(shown)) if name == "correlation" else np.zeros((len(shown),) * 2)
+        matrices[name][first, second] = matrices[name][second, first] = values
+    varying = [name for _, name, _ in model.plan.uses() if len(np.unique(frame[name].data)) > 1]
+    pairwise = [name for key, name, _ in model.plan.uses() if key in ("time", "correlation") and name in varying]
+    naming = [
+        name for name in varying if len(np.unique(frame[name].data)) == len(frame) and name != model.response_name
+    ]
+    telling = [name for name in naming if name in (*pairwise, model.spec.get("time")) or frame[name].kind == "text"]
+    by = next(iter(telling + pairwise), None)
+    labels = frame[by].labels().text()[shown] if by else frame.table.record(frame.rows[shown])
+    if by and frame[by].kind == "number":
+        labels = [f"{float(label):.4g}" if "." in label else label for label in labels]
+    return {"cluster": cluster.labels[0], "n_rows": cluster.n_rows, "by": by or "row", "labels": labels, **matrices}
+
+
+def _responses(fit: Fit, level: float) -> dict[str, Any]:
+    model, design, predictor = fit.model, fit.data.design, fit.predictor
+    distribution, y = predictor.marginal(design), design.response
+    mean, variance = distribution.moments()
+    shown = np.argsort(design.rows)[:: -(-design.n_rows // SHOWN_POINTS)]
+    pearson = (y - mean) / np.sqrt(variance)
+    found = {
+        "points": {"mean": (mean / design.trials)[shown], "residual": pearson[shown]},
+        "trend": _binned(mean / design.trials, pearson, design.cluster_of_rows(), level),
+    }
+    if model.family.response in ("successes", "share") or model.family.is_risk:
+        found["calibration"] = _binned(mean / design.trials, y / design.trials, design.cluster_of_rows(), level)
+    elif isinstance(distribution, Discrete):
+        least = 1 if model.family.response == "ordered" else 0
+        edges = np.arange(least, y.max() + 1)
+        if len(edges) > SHOWN_COUNTS and not least:  # zero keeps a bar of its own
+            edges = np.unique(np.append(0, np.geomspace(1, y.max(), SHOWN_COUNTS).round()))
+        expected = np.zeros(len(edges))
+        for _, values, probabilities in distribution.grids():
+            expected += np.bincount(
+                np.searchsorted(edges[1:], values.ravel(), "right"), probabilities.ravel(), len(edges)
+            )
+        labels = [f"{a:.0f}" if b == a + 1 else f"{a:.0f}-{b - 1:.0f}" for a, b in zip(edges, edges[1:], strict=False)]
+        found["counts"] = {
+            "labels": model.encoding.response.levels or [*labels, f"{edges[-1]:.0f}+"],
+            "observed": np.bincount(np.searchsorted(edges[1:], y, "right"), minlength=len(edges)),
+            "expected": expected,
+        }
+    return found
+
+
+def _binned(mean: Array, values: Array, cluster: Array, level: float) -> dict[str, Array]:
+    """Averages by tenth of the fitted mean, with cluster-robust margins of error."""
+    bins = np.searchsorted(np.unique(np.quantile(mean, np.linspace(0.1, 0.9, 9))), mean)
+    rows = pd.DataFrame({"bin": bins, "cluster": cluster, "mean": mean, "value": values})
+    rows["deviation"] = values - rows.groupby("bin")["value"].transform("mean")
+    squares = (rows.groupby(["bin", "cluster"])["deviation"].sum() ** 2).groupby("bin").sum()
+    grouped = rows.groupby("bin")
+    margin = critical_value(None, level) * np.sqrt(squares) / grouped.size()
+    return {**{name: grouped[name].mean().to_numpy() for name in ("mean", "value")}, "margin": margin.to_numpy()}
