@@ -137,9 +137,12 @@ def _run(
         try:
             document = work(workers)
         finally:
-            for message in found:
-                warnings.warn(message, GcrWarning, stacklevel=3)
-    return Result({**document, "warnings": found}, [given.path, source.origin if source else None])
+            for notice in found:
+                warnings.warn(GcrWarning(notice.text, notice.code), stacklevel=3)
+    return Result(
+        {**document, "warnings": [one.text for one in found], "warning_codes": [one.code for one in found]},
+        [given.path, source.origin if source else None],
+    )
 
 
 def _inputs(spec: Any, data: Any) -> tuple[SpecInput, DataInput]:
@@ -247,7 +250,9 @@ def predict(
     target = None if output is None else Path(output)
     if target:
         if target.suffix.lower() != ".parquet":
-            raise InputError(f"`output` must end in .parquet, and {target} does not. For other formats, use `.save`.")
+            raise InputError(
+                f"`output` must end in .parquet, and {target} does not.", "For other formats, use `.save`."
+            )
         own = own_data(given)
         check_target(target, _paths([given.path, source.origin, own.origin if own else None]))
     return _run(
@@ -337,7 +342,7 @@ def compare(
         raise InputError("Comparing needs two or more specs.")
     given, source = _inputs(named[0][1], data)
     if data is None and not all(locate_data(other).is_same_source(source) for _, other in named[1:]):
-        raise InputError("The specs name different data. Give the one data set for all, as --data or `data=`.")
+        raise InputError("The specs name different data.", "Give the one data set for all, as --data or `data=`.")
     refuse_pooled("compare", [own for _, own in named], source)
     return _run(given, source, partial(run_compare, named, source, seed=seed), jobs, scheduler, seed)
 
@@ -397,7 +402,7 @@ def report(
     if not all(map(find_spec, ("matplotlib", "jinja2"))):
         raise missing_extra("The report", "report")
     if not cv and (folds is not None or repeats != 1):
-        raise InputError("--folds and --repeats apply only with --cv. Add it.")
+        raise InputError("--folds and --repeats apply only with --cv.", "Add it.")
     from gcr_cli.render.figures import draw_all
     from gcr_cli.render.page import to_page
 
@@ -429,4 +434,4 @@ def example(name: str | None = None, folder: File = ".") -> Result:
     """List the bundled examples; or write one into `folder` as spec.yaml and data.csv."""
     from gcr_cli.verbs.example import example as run_example
 
-    return Result({**run_example(name, Path(folder)), "warnings": []})
+    return Result({**run_example(name, Path(folder)), "warnings": [], "warning_codes": []})

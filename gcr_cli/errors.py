@@ -1,10 +1,24 @@
 """What gcr raises, and helpers for wording its messages."""
 
 from collections.abc import Iterable
+from typing import Self
 
 
 class InputError(ValueError):
-    """Bad usage, spec or data. The message names the cause and the remedy."""
+    """Bad usage, spec or data. Its message is the `problem`, and then the `remedy` where there is one."""
+
+    def __init__(self, problem: str, remedy: str = "") -> None:
+        self.problem, self.remedy = problem, remedy
+        super().__init__(f"{problem} {remedy}" if remedy else problem)
+
+    def within(self, place: str) -> Self:
+        """This error, with the place where it arose put before its problem."""
+        InputError.__init__(self, f"{place}: {self.problem}", self.remedy)
+        return self
+
+
+class LimitError(InputError):
+    """The work would pass one of the sizes in `limits`."""
 
 
 class NoEstimateError(InputError):
@@ -12,7 +26,11 @@ class NoEstimateError(InputError):
 
 
 class GcrWarning(UserWarning):
-    """Something about a result that its reader should know."""
+    """Something about a result that its reader should know. Its `code` is one of those in docs/warnings.md."""
+
+    def __init__(self, text: str = "", code: str = "") -> None:
+        super().__init__(text)
+        self.code = code
 
 
 def suggest(name: str, choices: Iterable[str]) -> str:
@@ -42,4 +60,5 @@ def counted(number: int, noun: str) -> str:
 
 
 def missing_extra(purpose: str, extra: str) -> InputError:
-    return InputError(f"{purpose} needs the extra '{extra}'. In gcr's source folder, run: pip install \".[{extra}]\"")
+    remedy = f'In gcr\'s source folder, run: pip install ".[{extra}]"'
+    return InputError(f"{purpose} needs the extra '{extra}'.", remedy)

@@ -1,6 +1,6 @@
 """Sizes past which gcr refuses at once, before it allocates. docs/limits.md explains each."""
 
-from gcr_cli.errors import InputError
+from gcr_cli.errors import LimitError
 
 SPEC_BYTES = 1_000_000
 FIT_BYTES = 200_000_000
@@ -36,4 +36,4 @@ LINE_BYTES = 16_000_000
 def enforce(size: float, limit: int, what: str, remedy: str) -> None:
     """Refuse a `size` above `limit`; `what` names the thing counted."""
     if size > limit:
-        raise InputError(f"{what}: {size:,.0f} is above the limit of {limit:,}. {remedy}")
+        raise LimitError(f"{what}: {size:,.0f} is above the limit of {limit:,}.", remedy)

@@ -3,9 +3,20 @@
 A warning belongs to the result; a note or a progress tick is only for the person watching.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning. Code reads its `code` and `facts`; its `text` is only for people."""
+
+    code: str
+    text: str
+    facts: Mapping[str, Any] = field(default_factory=dict, compare=False)
 
 
 class Listener:
@@ -18,14 +29,28 @@ class Listener:
         """Hear that `done` steps of `task` are finished."""
 
 
-_warnings: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
+_warnings: ContextVar[list[Notice] | None] = ContextVar("warnings", default=None)
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 
-def warn(message: str) -> None:
+def warn(code: str, text: str, /, **facts: Any) -> None:
+    give(Notice(code, text, facts))
+
+
+def give(*warnings: Notice) -> None:
+    """Pass warnings to the collector, which keeps each sentence once."""
     found = _warnings.get()
-    if found is not None and message not in found:
-        found.append(message)
+    if found is not None:
+        found[:] = distinct([*found, *warnings])
+
+
+def distinct(warnings: Iterable[Notice]) -> list[Notice]:
+    """The first warning with each text. One that an older fit saved as bare text gives way to its twin with a code."""
+    by_text: dict[str, Notice] = {}
+    for notice in warnings:
+        if notice.text not in by_text or by_text[notice.text].code == "saved-warning":
+            by_text[notice.text] = notice
+    return list(by_text.values())
 
 
 def note(message: str) -> None:
@@ -39,9 +64,9 @@ def progress(task: str, done: int, total: int | None = None) -> None:
 
 
 @contextmanager
-def collecting() -> Iterator[list[str]]:
+def collecting() -> Iterator[list[Notice]]:
     """Gather the warnings raised inside the block, and keep them from any outer collector."""
-    found: list[str] = []
+    found: list[Notice] = []
     token = _warnings.set(found)
     try:
         yield found

@@ -110,7 +110,11 @@ def _inside_clusters(residuals: Residuals, names: Sequence[str]) -> Iterator[Fin
         for row in groups.measure(split):
             yield Finding(row, changes, groups.n_pairs - row["n_pairs"], columns)
     if skipped:
-        notices.warn(f"The scan could not use {listing(skipped)}. `gcr diagnose --subgroup` with one says why.")
+        notices.warn(
+            "scan-skipped",
+            f"The scan could not use {listing(skipped)}. `gcr diagnose --subgroup` with one says why.",
+            subgroups=skipped,
+        )
 
 
 def _across_clusters(residuals: Residuals, columns: Sequence[Grouping]) -> Iterator[Finding]:
@@ -133,7 +137,7 @@ def _first_line_that_fits(
         if not changes:
             continue
         if objection := _objection(finding, wider, residuals):
-            notices.warn(f"The scan does not advise {objection}")
+            notices.warn("scan-not-advised", f"The scan does not advise {objection}", subgroup=finding.row["subgroup"])
             continue
         tried.update(changes)
         try:
@@ -141,7 +145,10 @@ def _first_line_that_fits(
         except InputError as error:
             if str(error) not in reasons:
                 reasons.add(str(error))
-                notices.warn(f"'{finding.row['subgroup']}' shows dependence, but '{changes[0].line}' fails. {error}")
+                notices.warn(
+                    "scan-line-fails",
+                    f"'{finding.row['subgroup']}' shows dependence, but '{changes[0].line}' fails. {error}",
+                )
             continue
         if is_borne_out(change, result):
             return change.line

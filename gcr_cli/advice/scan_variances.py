@@ -29,7 +29,8 @@ def scan_variances(residuals: Residuals, workers: Workers) -> tuple[list[Varianc
         if works(Remedy(changes), data.model.spec, data.table, workers):
             return rows, "\n".join(lines(changes))
     notices.warn(
+        "scan-line-fails",
         f"The residual variance is {advice.findings[0]}, but '{lines(advice.options[0])[-1]}' gives no estimate. "
-        "`gcr fit` with that line says why, and looks for a remedy."
+        "`gcr fit` with that line says why, and looks for a remedy.",
     )
     return rows, None

@@ -26,6 +26,7 @@ from gcr_cli.estimators.registry import complete_spec
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.estimation import estimate
 from gcr_cli.fitting.standard_errors import RESAMPLING, assess
+from gcr_cli.notices import Notice
 from gcr_cli.results.fit import FitResult, Provenance
 from gcr_cli.spec.spec import Spec
 from gcr_cli.tables.column import Column
@@ -40,7 +41,7 @@ class Outcome:
     record: FitResult | None  # None where the rows were refused
     refusal: str | None
     remedies: list[Remedy]  # for a fit without an estimate, not yet tried
-    warnings: list[str]
+    warnings: list[Notice]
 
 
 def fit_imputations(spec: Spec, source: DataInput, workers: Workers, seed: int, exponentiate: bool) -> FitResult:
@@ -71,7 +72,7 @@ def fit_imputations(spec: Spec, source: DataInput, workers: Workers, seed: int, 
     if tried := outcomes[failed[0]].remedies[:MOST_TRIED]:
         working = (own for own in tried if _works_for_all(own, spec, table, failed, workers))
         failure += verdict_on_remedies(list(itertools.islice(working, MOST_NAMED)), tried)
-    notices.warn(failure)
+    notices.warn("no-estimate", failure, imputations=failed)
     return {**records[failed[0]], "failure": failure, "n_imputations": len(records)}
 
 
@@ -117,8 +118,8 @@ def _fit_one(
     return Outcome(record, None, result.verdict.remedies, warnings)
 
 
-def _without_failure(outcome: Outcome) -> list[str]:
-    return [own for own in outcome.warnings if outcome.record is None or own != outcome.record["failure"]]
+def _without_failure(outcome: Outcome) -> list[Notice]:
+    return [notice for notice in outcome.warnings if notice.code != "no-estimate"]
 
 
 def _raise_refusals(outcomes: Mapping[int, Outcome]) -> None:

@@ -18,7 +18,7 @@ def check_level(level: float) -> None:
     if isinstance(level, bool) or not isinstance(level, int | float) or not 0 < level < 1:
         is_percent = isinstance(level, int | float) and 1 < level < 100
         example = f"For {level:g}% intervals, write {level / 100:g}." if is_percent else "0.9 gives 90% intervals."
-        raise InputError(f"--level must be a number between 0 and 1, not {level!r}. {example}")
+        raise InputError(f"--level must be a number between 0 and 1, not {level!r}.", example)
 
 
 def at_level(fit: Fit, level: float) -> Fit:

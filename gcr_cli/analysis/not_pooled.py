@@ -43,7 +43,7 @@ def refuse_pooled(verb: str, givens: Sequence[SpecInput], source: DataInput, riv
     else:
         how = f"add: {flags}"
     raise spec.error(
-        f"`gcr {verb}` has no pooled form: {_REASONS[verb]}. To run it on one imputation, whose standard errors are "
-        f"too small, {how}",
+        f"`gcr {verb}` has no pooled form: {_REASONS[verb]}.",
         "imputation",
+        remedy=f"To run it on one imputation, whose standard errors are too small, {how}",
     )

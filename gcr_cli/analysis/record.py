@@ -37,7 +37,7 @@ def record_fit(
     clusters = case.clusters
     model, verdict, totals, point = result.model, result.verdict, clusters.totals, result.solution.point
     for message in [verdict.failure] if verdict.failure else verdict.boundary.values():
-        notices.warn(message)
+        notices.warn("no-estimate" if verdict.failure else "boundary", message)
     review(case)
     criteria, implied = dict[str, Any](), list[ImpliedRow]()
     if result.converged:
@@ -99,7 +99,7 @@ def record_fit(
 def ratio_columns(model: Model, columns: dict[str, Any]) -> dict[str, Array]:
     has_ratio = np.array([model.ratio_name(own.part) is not None for own in model.parameters])
     if not has_ratio.any():
-        raise InputError(f"--exponentiate gives no ratio under the {model.link.name} link. Leave it out.")
+        raise InputError(f"--exponentiate gives no ratio under the {model.link.name} link.", "Leave it out.")
     sources = {"ratio": "estimate", "ratio_low": "conf_low", "ratio_high": "conf_high"}
     return {name: np.where(has_ratio, np.exp(columns[source]), np.nan) for name, source in sources.items()}
 

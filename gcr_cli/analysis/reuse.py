@@ -32,19 +32,25 @@ def saved_record(given: SpecInput, source: DataInput | None, seed: int | None = 
     title = given.spec.title
     if given.changed_keys:
         notices.warn(
-            f"--set changes {listing(given.changed_keys)} of the fit from {title}, so the model is fitted again."
+            "refitted",
+            f"--set changes {listing(given.changed_keys)} of the fit from {title}, so the model is fitted again.",
+            keys=given.changed_keys,
         )
         return None
     if source is not None and not hash_matches(given.saved, source, given.spec):
         notices.warn(
+            "refitted",
             f"The fit from {title} does not have the hash of {source.title} on record, so the model is fitted again, "
-            "to those data."
+            "to those data.",
+            file=source.title,
         )
         return None
     if seed is not None and given.saved.get("seed") not in (None, seed):
         notices.warn(
+            "saved-seed",
             f"The bootstrap errors of the fit from {title} keep their seed, {given.saved['seed']}. For others, run "
-            f"`gcr fit` with --seed {seed}."
+            f"`gcr fit` with --seed {seed}.",
+            seed=given.saved["seed"],
         )
     return given.saved
 
@@ -55,7 +61,11 @@ def saved_fit_of(given: SpecInput, source: DataInput, rows: Frame, seed: int | N
     if record is None:
         return None
     if record.get("n_obs") != len(rows):
-        notices.warn(f"The fit from {given.spec.title} used further rows, so the model is fitted again without them.")
+        notices.warn(
+            "refitted",
+            f"The fit from {given.spec.title} used further rows, so the model is fitted again without them.",
+            n_rows=len(rows),
+        )
         return None
     return replace(restore(given.spec, record), source=source)
 
@@ -111,13 +121,14 @@ def fit_for_prediction(given: SpecInput, rows: DataInput, workers: Workers) -> F
     remedy = f"to fit the model to {rows.title} instead, set `data` to it"
     if training is None:
         raise InputError(
-            f"--set changes the fit from {given.spec.title}, whose data were no file, so it cannot be fitted again. "
-            "Name the data to fit with --set data=FILE."
+            f"--set changes the fit from {given.spec.title}, whose data were no file, so it cannot be fitted again.",
+            "Name the data to fit with --set data=FILE.",
         )
     if isinstance(training.origin, Path) and not training.origin.exists():
         raise InputError(
-            f"The data file {training.title}, which {given.spec.title} is fitted to, does not exist. Check the name "
-            f"and the folder; or {remedy if isinstance(rows.origin, Path) else 'remove `data`, to fit the rows given'}."
+            f"The data file {training.title}, which {given.spec.title} is fitted to, does not exist.",
+            "Check the name and the folder; or "
+            f"{remedy if isinstance(rows.origin, Path) else 'remove `data`, to fit the rows given'}.",
         )
     notices.note(f"Fitting the spec to its own data, {training.title}.")
     return obtain_fit(given, training, workers)
@@ -135,6 +146,7 @@ def _saved_for_any_rows(given: SpecInput, rows: DataInput, workers: Workers) -> 
     fit = obtain_fit(given, None, workers)
     if given.frame is rows.origin and not fit.is_of(rows):
         notices.warn(
-            "The data frame has changed since it was fitted, so the earlier estimates are applied to its new rows."
+            "changed-data",
+            "The data frame has changed since it was fitted, so the earlier estimates are applied to its new rows.",
         )
     return fit

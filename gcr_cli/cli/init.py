@@ -48,9 +48,11 @@ def init(
 
     data, target = call.data_name or "-", Path(output)
     if output != "-" and target.exists():
-        raise gcr_cli.InputError(f"{target} exists, and gcr will not overwrite it. Choose another name with -o.")
+        raise gcr_cli.InputError(f"{target} exists, and gcr will not overwrite it.", "Choose another name with -o.")
     if ask and data == "-":
-        raise gcr_cli.InputError("--ask reads answers from standard input, which holds the data. Name a file instead.")
+        raise gcr_cli.InputError(
+            "--ask reads answers from standard input, which holds the data.", "Name a file instead."
+        )
     call.protect(output)
     reference = None if data == "-" else data if os.path.isabs(data) else os.path.relpath(data, target.parent)
     if reference and reference.startswith("~"):  # which a spec takes for a home folder
@@ -60,8 +62,8 @@ def init(
         try:
             text = starter_spec(call.read_stdin() if data == "-" else Path(data), reference, call.overrides, given)
         finally:  # a warning may explain a refusal
-            for message in warnings:
-                notices.note(f"warning: {message}")
+            for notice in warnings:
+                notices.note(f"warning: {notice.text}")
     if output == "-":
         call.write_stdout(text)
     else:

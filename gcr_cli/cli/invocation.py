@@ -38,7 +38,7 @@ class Invocation:
 
     def read_stdin(self) -> bytes:
         if self.stdin_is_read or sys.stdin is None:
-            raise InputError("Standard input can hold the spec or the data, not both. Name a file for the other.")
+            raise InputError("Standard input can hold the spec or the data, not both.", "Name a file for the other.")
         self.stdin_is_read = True
         if stat.S_ISREG(os.fstat(sys.stdin.fileno()).st_mode):
             self.inputs.append(Path("/dev/stdin"))

@@ -83,9 +83,9 @@ class DataInput:
     def check_hash(self, digest: str | None) -> None:
         if self.recorded_hash not in (None, digest):
             raise InputError(
-                f"{self.title} has changed since the fit was saved: its SHA-256 hash differs. To use it as it is "
-                f"now, name it as the data (under compare, with --data); to fit it again first, add "
-                f"--set data={self.title}."
+                f"{self.title} has changed since the fit was saved: its SHA-256 hash differs.",
+                "To use it as it is now, name it as the data (under compare, with --data); to fit it again first, add "
+                f"--set data={self.title}.",
             )
 
 
@@ -126,7 +126,7 @@ def locate_data(source: SpecInput, data: Any = None) -> DataInput:
     if own := own_data(source):
         return own
     if source.saved:
-        raise InputError(f"{source.spec.title} was fitted to data that were no file. Name the data too.")
+        raise InputError(f"{source.spec.title} was fitted to data that were no file.", "Name the data too.")
     if not Path("data.csv").exists():
         raise InputError(
             f"No data: name a file after the spec, add `data: FILE` to {source.spec.title}, or supply ./data.csv."

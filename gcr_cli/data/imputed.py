@@ -90,9 +90,9 @@ def _select(plan: Plan, table: Table, rows: Mapping[int, Array]) -> dict[int, Fr
     for_each(list(rows), select)
     if len(frames) < 2:
         raise spec.error(
-            f"keeps {counted(len(frames), 'imputation')}, and pooling needs two or more. Keep more; or to fit a single "
-            "one, whose standard errors are too small, remove `imputation`.",
+            f"keeps {counted(len(frames), 'imputation')}, and pooling needs two or more.",
             "where",
+            remedy="Keep more; or to fit a single one, whose standard errors are too small, remove `imputation`.",
         )
     return frames
 
@@ -103,8 +103,11 @@ def _report_dropped(spec: Spec, frame: Frame) -> None:
         report_exclusions(exclusions, len(frame), frame.table.title)
     elif exclusions.dropped:
         notices.warn(
+            "dropped-rows",
             f"Dropped {counted(exclusions.dropped, 'row')} from every imputation, with values that are still missing "
-            f"({exclusions.describe()}). To keep them, impute those columns too."
+            f"({exclusions.describe()}). To keep them, impute those columns too.",
+            n_rows=exclusions.dropped,
+            reasons=exclusions.reasons,
         )
 
 

@@ -24,9 +24,9 @@ def refuse_other_roles(plan: Plan, table: Table) -> None:
     for key, column in uses:
         if table.position(column) == table.position(name):
             raise spec.error(
-                f"'{name}' numbers the imputations, so it is constant in each fit. Remove it here, or name another "
-                "column as `imputation`.",
+                f"'{name}' numbers the imputations, so it is constant in each fit.",
                 key,
+                remedy="Remove it here, or name another column as `imputation`.",
             )
 
 
@@ -42,9 +42,10 @@ def refuse_too_few(spec: Spec, numbers: Sequence[int], has_original: bool) -> No
         )
     only = f" and set `where: {spec.condition_for_imputation(numbers[0])}`" if has_original else ""
     raise spec.error(
-        f"'{name}' marks a single imputation, and pooling needs two or more. Export them all, stacked; or to fit this "
-        f"one, whose standard errors are too small, remove this key{only}.",
+        f"'{name}' marks a single imputation, and pooling needs two or more.",
         "imputation",
+        remedy="Export them all, stacked; or to fit this one, whose standard errors are too small, remove this "
+        f"key{only}.",
     )
 
 
@@ -54,15 +55,16 @@ def refuse_unequal_lengths(spec: Spec, rows: Mapping[int, Array], original: Arra
         if own != size:
             raise spec.error(
                 f"imputation {number} has {counted(own, 'row')}, and imputation {first} has {size:,}. Each must be a "
-                f"whole copy of the data. Export them again, or check that '{spec['imputation']}' is the right column.",
+                "whole copy of the data.",
                 "imputation",
+                remedy=f"Export them again, or check that '{spec['imputation']}' is the right column.",
             )
     if original is not None and len(original) > size:
         raise spec.error(
             f"each imputation has {counted(size, 'row')}, but the original data have {len(original):,}. Stata's mlong "
-            "style leaves the complete rows out: run `mi convert flong` and save again. If rows were removed on "
-            "purpose, remove the original rows from the file too.",
+            "style leaves the complete rows out: run `mi convert flong` and save again.",
             "imputation",
+            remedy="If rows were removed on purpose, remove the original rows from the file too.",
         )
 
 
@@ -138,9 +140,10 @@ def refuse_different_levels(plan: Plan, found: Mapping[int, Findings]) -> None:
                 if lacking := [number for number, levels in each.items() if level not in levels]:
                     raise plan.spec.error(
                         f"the level {listing([level])} of '{label}' is in no row of {named(lacking)}, though others "
-                        "have it, so the fits would not have the same terms. Correct it or merge it with another level "
-                        "in the data; or impute only values that were observed.",
+                        "have it, so the fits would not have the same terms.",
                         "mean" if part == "response" else part,
+                        remedy="Correct it or merge it with another level in the data; or impute only values that "
+                        "were observed.",
                     )
 
 
@@ -150,6 +153,8 @@ def warn_of_complete_original(plan: Plan, table: Table, original: Array, rows: M
         return
     if not any(table.column(name).take(original).missing().any() for _, name, _ in plan.uses()):
         notices.warn(
+            "complete-original",
             f"The rows whose '{plan.spec['imputation']}' is 0 are left out as the original data, but they lack no "
-            "value that the model uses. If they are an imputation, number the imputations from 1."
+            "value that the model uses. If they are an imputation, number the imputations from 1.",
+            n_rows=len(original),
         )

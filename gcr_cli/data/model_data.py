@@ -84,8 +84,10 @@ def prepare(spec: Spec, table: Table) -> ModelData:
 def warn_of_clusters_never_seen(spec: Spec, frame: Frame) -> None:
     if spec.get("dropout") and (count := clusters_never_seen(spec, frame)):
         notices.warn(
+            "clusters-never-seen",
             f"The fit leaves out {counted(count, 'cluster')} with no complete row. `dropout` cannot stand in for "
-            "them, so the estimates describe those who were seen at the first visit."
+            "them, so the estimates describe those who were seen at the first visit.",
+            n_clusters=count,
         )
 
 
@@ -114,9 +116,14 @@ def refuse_other_readings(specs: Sequence[Spec]) -> None:
 
 def report_common_rows(common: int, in_any: int) -> None:
     if not common:
-        raise InputError("The specs have no rows in common. Check their `where` keys.")
+        raise InputError("The specs have no rows in common.", "Check their `where` keys.")
     if lost := in_any - common:
-        notices.warn(f"All models use the {common:,} rows common to them, which leaves out {counted(lost, 'row')}.")
+        notices.warn(
+            "common-rows",
+            f"All models use the {common:,} rows common to them, which leaves out {counted(lost, 'row')}.",
+            n_rows=common,
+            n_left_out=lost,
+        )
 
 
 def refuse_incomparable(first: ModelData, other: ModelData) -> None:

@@ -153,7 +153,7 @@ def select_on_shards(plan: Plan, tables: Parts[ShardTable], reading: Reading) ->
     try:
         return tables.map(partial(select_rows, plan, reading=reading)).hear()
     except MissingValueError as error:  # which has counted one shard's rows
-        (place, name, _), lenient = error.args, plan.without("missing")
+        place, name, lenient = error.place, error.name, plan.without("missing")
         counts = tables.collect(lambda table: select_rows(lenient, table, reading).exclusions.reasons.get(name, 0))
         raise MissingValueError(place, name, sum(counts)) from None
 

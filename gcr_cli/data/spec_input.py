@@ -13,6 +13,7 @@ import pandas as pd
 from gcr_cli import limits, notices
 from gcr_cli.errors import InputError
 from gcr_cli.estimators.registry import complete_spec
+from gcr_cli.notices import Notice
 from gcr_cli.results.base import FORMAT_VERSION
 from gcr_cli.results.fit import FitResult
 from gcr_cli.spec.document import Lines, parse_yaml
@@ -30,7 +31,7 @@ class SpecInput:
     saved: FitResult | None = None  # the fit that it came in
     changed_keys: tuple[str, ...] = ()  # those other than `data` in which --set makes it differ from the saved fit
     frame: pd.DataFrame | None = None  # the data of a fit made in this Python process
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Notice, ...] = ()
 
     @property
     def data_is_set(self) -> bool:
@@ -42,7 +43,7 @@ def read_structured(source: Path | bytes, what: str) -> tuple[Any, str, Lines]:
     """The content of a YAML or JSON file, its title, and the lines of its keys."""
     title = "standard input" if isinstance(source, bytes) else str(source)
     if isinstance(source, Path) and not source.exists():
-        raise InputError(f"The {what} {title} does not exist. Check the name and the folder.")
+        raise InputError(f"The {what} {title} does not exist.", "Check the name and the folder.")
     if isinstance(source, Path) and (source.suffix.lower() in DATA_ENDINGS or source.is_dir()):
         raise InputError(
             f"{title} looks like data, not a {what}. The order is SPEC, then DATA; `gcr init DATA` writes a spec."
@@ -56,7 +57,7 @@ def read_structured(source: Path | bytes, what: str) -> tuple[Any, str, Lines]:
         try:
             return json.loads(text), title, {}
         except (ValueError, RecursionError):
-            raise InputError(f"{title} is a truncated or damaged result. Run `gcr fit` again.") from None
+            raise InputError(f"{title} is a truncated or damaged result.", "Run `gcr fit` again.") from None
     limits.enforce(len(raw), limits.SPEC_BYTES, f"Bytes in the {what} {title}", "The order is SPEC, then DATA.")
     content, lines = parse_yaml(text, title)
     return content, title, lines
@@ -90,11 +91,11 @@ def _saved_orders(saved: FitResult) -> dict[str, list[str]]:
 def _current_format(saved: dict[str, Any], title: str) -> FitResult:
     """The place for the migration of any older format version."""
     if saved["format"] != "gcr-fit":
-        raise InputError(f"{title} is a {saved['format']} result. Give a spec, or the JSON that `gcr fit` writes.")
+        raise InputError(f"{title} is a {saved['format']} result.", "Give a spec, or the JSON that `gcr fit` writes.")
     if saved["format_version"] != FORMAT_VERSION:
         raise InputError(
-            f"{title} has format version {saved['format_version']}, and this gcr reads up to {FORMAT_VERSION}. "
-            "Upgrade gcr."
+            f"{title} has format version {saved['format_version']}, and this gcr reads up to {FORMAT_VERSION}.",
+            "Upgrade gcr.",
         )
     if not all(isinstance(saved.get(key), dict) for key in ("spec", "provenance")):
         raise damaged_fit(title)
@@ -102,4 +103,4 @@ def _current_format(saved: dict[str, Any], title: str) -> FitResult:
 
 
 def damaged_fit(title: str) -> InputError:
-    return InputError(f"{title} is not a whole saved fit: it was edited or damaged. Run `gcr fit` again.")
+    return InputError(f"{title} is not a whole saved fit: it was edited or damaged.", "Run `gcr fit` again.")

@@ -86,8 +86,9 @@ class Encoder:
             planned = self.planned().design(schedule.planned())
             if any(np.isnan(linear.matrix[:, :1]).any() for linear in planned.predictors.values()):
                 raise InputError(
-                    "some missed visits lie in a cell of an interaction in which no one was seen, so no one can "
-                    "stand for them. Remove the interaction, or end the study earlier with `where`."
+                    "some missed visits lie in a cell of an interaction in which no one was seen, so no one can stand "
+                    "for them.",
+                    "Remove the interaction, or end the study earlier with `where`.",
                 )
             at_risk = build_linear(self.columns["dropout"], schedule.at_risk())
         visits = len(schedule.times)
@@ -121,8 +122,9 @@ def _refuse_tied_times(plan: Plan, design: Design) -> None:
     else:
         remedy = "Correct or remove one, add to `cluster` any centre in which the ids restart, or"
     raise InputError(
-        f"Duplicate times: {design.name_pair(first, first + 1)} have the same '{plan.time}', and this "
-        f"correlation needs an order. {remedy} use a correlation that needs no order."
+        f"Duplicate times: {design.name_pair(first, first + 1)} have the same '{plan.time}', and this correlation "
+        "needs an order.",
+        f"{remedy} use a correlation that needs no order.",
     )
 
 
@@ -161,5 +163,5 @@ def _locating(frame: Frame) -> Iterator[None]:
         yield
     except UnseenLevelError as error:
         error.rows = frame.rows[error.positions]
-        error.args = (f"{frame.table.place(error.rows.min())}: {error}",)
+        error.within(frame.table.place(error.rows.min()))
         raise

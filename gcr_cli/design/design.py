@@ -175,9 +175,10 @@ class Design:
         if not np.isfinite(covariates.sum()) and not np.isfinite(covariates).all():
             pair, column = np.argwhere(~np.isfinite(covariates))[0]
             raise InputError(
-                f"The pair covariate '{self.pair_columns.names[column]}' is not finite "
-                f"({covariates[pair, column]}) for {self.name_pair(first[pair], second[pair])}. Correct those "
-                "rows, or change the expression: log(lag(t)) needs distinct times, and log(1 + lag(t)) does not."
+                f"The pair covariate '{self.pair_columns.names[column]}' is not finite ({covariates[pair, column]}) "
+                f"for {self.name_pair(first[pair], second[pair])}.",
+                "Correct those rows, or change the expression: log(lag(t)) needs distinct times, and log(1 + lag(t)) "
+                "does not.",
             )
         return covariates
 

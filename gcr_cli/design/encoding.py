@@ -185,7 +185,12 @@ def _response_coding(plan: Plan, findings: Findings) -> ResponseCoding:
     for label, found in coding.levels.items():
         unused = [level for level in coding.declared.get(label, ()) if level not in found]
         if len(found) > 1 and unused:
-            notices.warn(f"No row in use has the level {listing(unused)} of '{label}', so the model leaves it out.")
+            notices.warn(
+                "unused-level",
+                f"No row in use has the level {listing(unused)} of '{label}', so the model leaves it out.",
+                factor=label,
+                levels=unused,
+            )
         levels = response_levels(plan, found, findings.ranked)
     shares = bool(plan.spec.get("trials")) and findings.fractional and findings.greatest <= 1
     return ResponseCoding(levels, shares, response_form(plan, levels, findings.fractional, findings.greatest))
@@ -202,8 +207,11 @@ def _check_factors(plan: Plan, part: str, coding: Coding, rows: int) -> None:
         unused = [level for level in plan.spec.get("levels", {}).get(label, []) if level not in levels]
         if unused and part != "dropout":  # whose rows never include the first visit
             notices.warn(
+                "unused-level",
                 f"No row in use has the level {listing(unused)} of '{label}', so it has no term. "
-                f"The reference is '{levels[0]}'."
+                f"The reference is '{levels[0]}'.",
+                factor=label,
+                levels=unused,
             )
 
 
@@ -242,7 +250,9 @@ def make_columns(plan: Plan, encoding: Encoding) -> dict[str, Columns]:
             columns[part] = Columns(formula, encoding.codings[part] if formula.terms else Coding())
     if FAMILIES[plan.spec["family"]].response == "ordered":
         if "Intercept" not in columns["mean"].terms:
-            raise plan.spec.error("the thresholds of an ordinal model are its intercept. Remove the 0 or -1.", "mean")
+            raise plan.spec.error(
+                "the thresholds of an ordinal model are its intercept.", "mean", remedy="Remove the 0 or -1."
+            )
         columns["mean"].keep(list(range(1, len(columns["mean"].names))))
     # The other parts are released with a power named x ** 2.
     if "dispersion" in columns and "^" in plan.formulas["dispersion"].text:
@@ -258,6 +268,6 @@ def make_columns(plan: Plan, encoding: Encoding) -> dict[str, Columns]:
             pairs.keep([index for index, lag in enumerate(levels) if float(lag) <= reach])
             if not pairs.names:
                 raise plan.spec.error(
-                    f"M counts units of `time`, and the shortest lag is {levels[0]}. Raise M.", "correlation"
+                    f"M counts units of `time`, and the shortest lag is {levels[0]}.", "correlation", remedy="Raise M."
                 )
     return columns

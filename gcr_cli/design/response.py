@@ -52,7 +52,12 @@ def response_levels(plan: Plan, found: list[str], ranked: bool) -> list[str] | N
     kind, name = FAMILIES[plan.spec["family"]].response, plan.response.label
     if kind == "ordered":
         if not ranked:
-            notices.warn(f"The levels of '{name}' are taken in the order {listing(found, 12)}. Set it with `levels`.")
+            notices.warn(
+                "level-order",
+                f"The levels of '{name}' are taken in the order {listing(found, 12)}. Set it with `levels`.",
+                column=name,
+                levels=found,
+            )
         limits.enforce(len(found), limits.BASIS_COLUMNS, f"Levels of '{name}'", "Group them, or change `family`.")
         return found
     if (kind != "successes" or plan.spec.has_trials) and not _is_for_risk_ratios(plan, found):
@@ -63,8 +68,8 @@ def response_levels(plan: Plan, found: list[str], ranked: bool) -> list[str] | N
             return list(answers) if len(found) > 2 else sorted(found, key=lambda level: answers[level.casefold()])
     if len(found) > 2:
         raise InputError(
-            f"The response '{name}' has {len(found)} levels ({listing(found)}), but `family: binomial` needs two. "
-            f'Correct the data, name the event as in `I({name} == "{found[-1]}") ~ ...`, or use `family: ordinal`.'
+            f"The response '{name}' has {len(found)} levels ({listing(found)}), but `family: binomial` needs two.",
+            f'Correct the data, name the event as in `I({name} == "{found[-1]}") ~ ...`, or use `family: ordinal`.',
         )
     if ranked:
         _warn_if_yes_is_first(plan, found)
@@ -95,7 +100,8 @@ def _refuse_words(plan: Plan, found: list[str]) -> None:
         return
     raise InputError(
         f"The response '{plan.response.label}' holds text ({listing(found)}), but `family: {plan.spec['family']}` "
-        f"needs numbers. {remedy}"
+        "needs numbers.",
+        remedy,
     )
 
 
@@ -108,8 +114,11 @@ def _warn_if_yes_is_first(plan: Plan, levels: list[str]) -> None:
     first, second = (_FIRST_WORD.sub(r"\1", level.casefold()) for level in levels)
     if (first in _YES and second not in _YES) or (second in _NO and first not in _NO):
         notices.warn(
+            "event-level",
             f"The event of '{name}' is '{levels[1]}', because '{levels[0]}' comes first among its levels. For the "
-            f"chance of '{levels[0]}', set `levels: {{{name}: {json.dumps(levels[::-1], ensure_ascii=False)}}}`."
+            f"chance of '{levels[0]}', set `levels: {{{name}: {json.dumps(levels[::-1], ensure_ascii=False)}}}`.",
+            column=name,
+            event=levels[1],
         )
 
 
@@ -175,7 +184,9 @@ def _holds_shares(coding: ResponseCoding, y: Array, trials: Array, name: str) ->
     fractional = bool((y % 1 > 0).any())
     if not fractional and y.max() == 1 and (trials[y == 1] > 1).any():
         notices.warn(
+            "older-fit",
             f"The saved fit does not record whether '{name}' holds counts or shares, and these rows could be "
-            "either; they are read as counts. Run `gcr fit` again to record it."
+            "either; they are read as counts. Run `gcr fit` again to record it.",
+            column=name,
         )
     return fractional and y.max() <= 1

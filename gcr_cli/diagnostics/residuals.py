@@ -80,7 +80,9 @@ class Residuals:
         # A new fit is solved again from its estimates, as a saved one must be, so that the two agree to the last digit.
         self.estimate = fit.solved_on(self.data, workers)
         if (np.abs(self.estimate.theta - fit.theta) > fit.uncertainty.parameter_errors() / 10).any():
-            notices.warn("Solving the saved fit again gave other estimates, which are diagnosed here. Run `gcr fit`.")
+            notices.warn(
+                "refitted", "Solving the saved fit again gave other estimates, which are diagnosed here. Run `gcr fit`."
+            )
         self.predictor = self.model.predictor(self.estimate.solution.theta[: len(self.model.parameters)])
         self.totals, self.clusters = self.estimate.clusters.totals, self.estimate.clusters.parts()
         rows = partial(_residual_rows, self.predictor, self.totals.mean_weight)
@@ -108,7 +110,9 @@ class Residuals:
         for at in np.flatnonzero(lacking).tolist():
             path = self.model.parameters[at].path
             notices.warn(
-                f"The residuals have no derivative in '{path}' at its estimate, so the tests take it as known."
+                "fixed-boundary",
+                f"The residuals have no derivative in '{path}' at its estimate, so the tests take it as known.",
+                parameter=path,
             )
         return found.map(lambda own: replace(own, shifts=own.shifts * ~lacking)) if lacking.any() else found
 

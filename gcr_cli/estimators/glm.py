@@ -57,7 +57,7 @@ def fit_glm(clusters: Clusters, family: Family, link: Link, units: Array) -> Sol
         # A continuous response has units, so the solver needs the residual variance to judge its steps.
         scale = 1.0 if family.discrete else pearson(clusters, family, link, start) / rows
         if scale < 1e-26 * (sums["size"] / rows) ** 2 / family.variance(np.array(average), 0.0)[0]:
-            raise InputError("The mean formula fits the response exactly. Remove the term that copies it.")
+            raise InputError("The mean formula fits the response exactly.", "Remove the term that copies it.")
 
         def evaluate(beta: Array, _: Array | None) -> Point | None:
             point = add_terms(clusters, lambda batch: glm_terms(batch, batch.mean, family, link, beta))

@@ -55,7 +55,7 @@ class Model(ABC):
         blocks.update({block.part: block for block in self.further_blocks()})
         self.parameters = Parameters([blocks.get(part, Block(part)) for part in PARTS])
         if not self.parameters.size("mean") and not self.parameters.size("threshold"):
-            raise self.spec.error("has no terms. Keep at least the intercept.", "mean")
+            raise self.spec.error("has no terms.", "mean", remedy="Keep at least the intercept.")
 
     @property
     def response_name(self) -> str:

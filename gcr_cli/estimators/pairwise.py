@@ -43,12 +43,14 @@ class PairwiseModel(Model):
         is_full = spec.structure == "independence" and spec["pair_weights"] == "cluster"
         if spec["std_errors"] == "model" and not is_full:
             raise spec.error(
-                "a pairwise likelihood uses each row several times, so its model-based errors are too small. "
-                "Use robust, jackknife or bootstrap.",
+                "a pairwise likelihood uses each row several times, so its model-based errors are too small.",
                 "std_errors",
+                remedy="Use robust, jackknife or bootstrap.",
             )
         if spec["std_errors"] in LEVERAGE_POWERS:
-            raise spec.error("this correction is not defined for a pairwise likelihood. Use jackknife.", "std_errors")
+            raise spec.error(
+                "this correction is not defined for a pairwise likelihood.", "std_errors", remedy="Use jackknife."
+            )
         return spec
 
     def batches(self, design: Design) -> list[Design]:

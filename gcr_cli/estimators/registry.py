@@ -37,15 +37,15 @@ def complete_spec(spec: Spec) -> Spec:
     family = FAMILIES[_choose(spec, "family", FAMILIES)]
     if family.name not in model.families:
         others = " or ".join(other.name for other in _MODELS if family.name in other.families)
-        raise spec.error(f"{model.name} does not fit {family.name}. Set `estimator` to {others}.", "family")
+        raise spec.error(f"{model.name} does not fit {family.name}.", "family", remedy=f"Set `estimator` to {others}.")
     for key in spec.values:
         readers = [other.name for other in _MODELS if key in (*other.options, *other.keys)]
         if readers and model.name not in readers:
             own = [*model.options, *model.keys]
             raise spec.error(
-                f"{model.refusal(key)}This key is for {' and '.join(readers)}, and {model.name} would ignore it. "
-                f"Remove it; {model.name}'s own keys are {', '.join(own)}.",
+                f"{model.refusal(key)}This key is for {' and '.join(readers)}, and {model.name} would ignore it.",
                 key,
+                remedy=f"Remove it; {model.name}'s own keys are {', '.join(own)}.",
             )
     std_errors = spec.get("std_errors", model.usual_std_errors(spec))
     for key, applies, needs in (
@@ -55,15 +55,17 @@ def complete_spec(spec: Spec) -> Spec:
         ("bootstrap_replicates", std_errors == "bootstrap", "`std_errors: bootstrap`"),
     ):
         if key in spec.values and not applies:
-            raise spec.error(f"would be ignored without {needs}. Remove it.", key)
+            raise spec.error(f"would be ignored without {needs}.", key, remedy="Remove it.")
     if family.name == "tweedie" and "power" not in spec.values:
-        raise spec.error("tweedie needs the power of the mean in its variance. Add `power: 1.5`, or another.", "family")
+        raise spec.error(
+            "tweedie needs the power of the mean in its variance.", "family", remedy="Add `power: 1.5`, or another."
+        )
     if spec.has_cbind and family.response != "successes":
         raise spec.error(
-            "cbind(successes, failures) needs `family: binomial`. For several responses, see `stack`.", "mean"
+            "cbind(successes, failures) needs `family: binomial`.", "mean", remedy="For several responses, see `stack`."
         )
     if spec.has_cbind and spec.get("trials"):
-        raise spec.error("cbind() in `mean` gives the trials already. Remove this key.", "trials")
+        raise spec.error("cbind() in `mean` gives the trials already.", "trials", remedy="Remove this key.")
     if std_errors == "kenward-roger" and model is not Likelihood:
         other = "cr2" if model.has_cr2 and not spec.get("dropout") else "jackknife"
         raise spec.error(f"kenward-roger is for `estimator: likelihood`. With few clusters, use {other}.", "std_errors")
@@ -71,7 +73,7 @@ def complete_spec(spec: Spec) -> Spec:
         others = ", ".join(other.name for other in _MODELS if other.has_cr2)
         raise spec.error(f"cr2 is for the estimators {others}. With {model.name}, use jackknife.", "std_errors")
     if std_errors in MODEL_BASED and spec.get("weights"):
-        raise spec.error("model-based errors are not valid with sampling weights. Use robust.", "std_errors")
+        raise spec.error("model-based errors are not valid with sampling weights.", "std_errors", remedy="Use robust.")
     spec = spec.changed(
         estimator=model.name,
         link=_choose(spec, "link", family.links),
@@ -90,7 +92,9 @@ def complete_spec(spec: Spec) -> Spec:
         raise spec.error(f"{reason}Use a formula, or one of {named}.", "correlation")
     if spec.structure:
         if spec.get("transform") and spec.structure != "independence":
-            notices.warn(f"`transform` is not used: {spec.structure} describes the matrix itself.")
+            notices.warn(
+                "unused-key", f"`transform` is not used: {spec.structure} describes the matrix itself.", key="transform"
+            )
         options["transform"] = None
     return model.complete(spec.changed(**options))
 
@@ -99,7 +103,7 @@ def _choose(spec: Spec, key: str, choices: Collection[str]) -> str:
     """The key's value, by default the first choice."""
     value = spec.get(key, next(iter(choices)))
     if value not in choices:
-        raise spec.error(f"'{value}' is not one of its values here. {suggest(value, choices)}", key)
+        raise spec.error(f"'{value}' is not one of its values here.", key, remedy=suggest(value, choices))
     return value
 
 

@@ -27,8 +27,10 @@ def copula_sampler(design: Design, margins: Distribution, latent: Callable[[Desi
         roots.append((matrices.layout, Blocks(root, matrices.value.scalars)))
     if repair > 1e-3:
         notices.warn(
+            "approximate-draws",
             "The model's correlations cannot all be reached together: some latent matrices are not positive "
-            f"definite. Draws use the nearest that are, which moves a correlation by up to {repair:.3f}."
+            f"definite. Draws use the nearest that are, which moves a correlation by up to {repair:.3f}.",
+            shortfall=repair,
         )
     cuts, rows = np.cumsum([len(layout.slot) for layout, _ in roots])[:-1], design.n_rows
 

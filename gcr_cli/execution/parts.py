@@ -14,6 +14,7 @@ from typing import Any, Generic, TypeVar
 from gcr_cli import notices
 from gcr_cli.execution.scheduler import Connection
 from gcr_cli.execution.sizes import bytes_of
+from gcr_cli.notices import Notice
 
 Part = TypeVar("Part")
 Outcome = TypeVar("Outcome")
@@ -111,7 +112,7 @@ class Held:
     """The result of a task. Its size tells Dask when to put it on disk, and not to move it lightly."""
 
     content: Any
-    warnings: list[str]
+    warnings: list[Notice]
 
     def __sizeof__(self) -> int:
         return bytes_of(self.content)
@@ -125,7 +126,7 @@ def holding(function: Callable[..., Any], *inputs: Held) -> Held:
 def _merging(merge: Callable[[list[Any]], Any], inputs: list[Held]) -> Held:
     with notices.collecting() as warnings:
         content = merge([own.content for own in inputs])
-    return Held(content, list(dict.fromkeys([*(text for own in inputs for text in own.warnings), *warnings])))
+    return Held(content, notices.distinct([*(notice for held in inputs for notice in held.warnings), *warnings]))
 
 
 class RemoteParts(Parts[Part]):
@@ -181,6 +182,5 @@ class RemoteParts(Parts[Part]):
     def _fetch(self) -> list[Part]:
         results = self.connection.gather(self.items)
         for held in results:
-            for message in held.warnings:
-                notices.warn(message)
+            notices.give(*held.warnings)
         return [held.content for held in results]

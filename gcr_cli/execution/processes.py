@@ -24,8 +24,8 @@ def on_processes(function: Callable[[Any], Any], items: Sequence[Any], jobs: int
         if type(error).__name__ != "TerminatedWorkerError":  # joblib does not export it
             raise
         raise InputError(
-            "A worker process was killed from outside, as the system does when memory runs out. Run the command "
-            "again; a lower --jobs needs less memory."
+            "A worker process was killed from outside, as the system does when memory runs out.",
+            "Run the command again; a lower --jobs needs less memory.",
         ) from None
 
 

@@ -168,8 +168,8 @@ def connect(address: str) -> Iterator[Connection]:
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError):
         raise InputError(
-            f"No Dask scheduler answers at '{address}'. Check the address (tcp://HOST:8786), start one "
-            "with `dask scheduler`, or leave out --scheduler."
+            f"No Dask scheduler answers at '{address}'.",
+            "Check the address (tcp://HOST:8786), start one with `dask scheduler`, or leave out --scheduler.",
         ) from None
     connection = Connection(client, address)
     try:

@@ -139,25 +139,26 @@ def _check_sizes(model: Model, clusters: Clusters) -> None:
     totals, spec = clusters.totals, model.spec
     if totals.clusters < 2:
         raise spec.error(
-            "the rows in use form a single cluster, and gcr needs at least two (many more for reliable errors). "
-            "Name the column that identifies independent units.",
+            "the rows in use form a single cluster, and gcr needs at least two (many more for reliable errors).",
             "cluster",
+            remedy="Name the column that identifies independent units.",
         )
     if not totals.pairs and spec.structure != "independence":
         raise spec.error(
-            "every cluster has one row, so there is no correlation to estimate. Name the column that groups "
-            "rows, or set `correlation: independence`.",
+            "every cluster has one row, so there is no correlation to estimate.",
             "cluster",
+            remedy="Name the column that groups rows, or set `correlation: independence`.",
         )
     if totals.rows <= len(model.parameters.indices("mean")):
         terms = counted(len(model.parameters.indices("mean")), "term")
-        raise spec.error(f"has {terms} for only {counted(totals.rows, 'row')}. Use fewer terms.", "mean")
+        raise spec.error(f"has {terms} for only {counted(totals.rows, 'row')}.", "mean", remedy="Use fewer terms.")
     least, greatest = clusters.reduce(_response_range, lambda ends: (np.min(ends), np.max(ends)))
     if least == greatest:
         value = (model.encoding.response.levels or spell(np.array([least])))[0]
         raise InputError(
-            f"The response '{model.response_name}' is constant ('{value}') in the rows used, so there is "
-            "nothing to fit. Check the column and `where`."
+            f"The response '{model.response_name}' is constant ('{value}') in the rows used, so there is nothing to "
+            "fit.",
+            "Check the column and `where`.",
         )
 
 
@@ -189,7 +190,7 @@ def _survey_columns(model: Model, clusters: Clusters, part: str) -> tuple[Array 
 
     gram, reach = clusters.reduce(gram_and_reach, _sum_and_largest)
     if not np.isfinite(gram).all():
-        raise model.spec.error("a term is too large to compute with. Divide it by a power of ten.", part)
+        raise model.spec.error("a term is too large to compute with.", part, remedy="Divide it by a power of ten.")
     if np.linalg.eigvalsh(_unit_scaled(gram))[0] > WELL_CONDITIONED:
         return None, reach[implied:]
     root = clusters.reduce(lambda batch: triangular_factor(matrix(batch)), joint_factor)
@@ -209,7 +210,11 @@ def _refuse_collinear(model: Model, part: str, root: Array, names: list[str], to
         others = [name for name, weight in zip(names, weights, strict=False) if weight > 1e-5]
         where = "every pair" if part == "correlation" else "the rows used"
         if lengths[column] < 1e-100 or not others:
-            raise model.spec.error(f"the term '{names[column]}' is 0 in {where}. Remove it, or merge levels.", part)
+            raise model.spec.error(
+                f"the term '{names[column]}' is 0 in {where}.", part, remedy="Remove it, or merge levels."
+            )
         raise model.spec.error(
-            f"the term '{names[column]}' is collinear with {listing(others)} in {where}. Remove one of them.", part
+            f"the term '{names[column]}' is collinear with {listing(others)} in {where}.",
+            part,
+            remedy="Remove one of them.",
         )

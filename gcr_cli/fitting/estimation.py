@@ -110,5 +110,5 @@ def trustworthy(result: Estimate) -> Estimate:
             f"The fit of {result.model.spec.title} has no trustworthy estimate. {result.verdict.failure}"
         )
     for message in result.verdict.boundary.values():
-        notices.warn(message)
+        notices.warn("boundary", message)
     return result

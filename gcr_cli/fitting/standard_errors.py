@@ -74,7 +74,10 @@ def _model_based(result: Estimate) -> tuple[Array, Reference | None]:
     )
     unknown = np.isnan(np.diag(covariance))[: len(result.theta)]
     if unknown.any():
-        notices.warn("The clusters are too large for a model-based error of alpha; its robust error has no limit.")
+        notices.warn(
+            "partly-model-based",
+            "The clusters are too large for a model-based error of alpha; its robust error has no limit.",
+        )
     return blank(sandwich(result.jacobian, np.nan_to_num(covariance)), unknown), reference
 
 
@@ -114,9 +117,9 @@ def _resample(result: Estimate, design: Design, workers: Workers, seed: int | li
     is_jackknife = model.spec["std_errors"] == "jackknife"
     if has_cluster_effects(model, LocalClusters([design])):
         raise model.spec.error(
-            "the mean has a fixed effect for each cluster, which a refit without that cluster cannot estimate. "
-            f"Use robust{' or cr2' if model.offers_cr2 else ''}.",
+            "the mean has a fixed effect for each cluster, which a refit without that cluster cannot estimate.",
             "std_errors",
+            remedy=f"Use robust{' or cr2' if model.offers_cr2 else ''}.",
         )
     if is_jackknife:
         remedy = "With so many, `std_errors: robust` is as accurate."
@@ -138,12 +141,19 @@ def _resample(result: Estimate, design: Design, workers: Workers, seed: int | li
         result.verdict.remedies = [Remedy({"std_errors": "robust", "bootstrap_replicates": None})]
         return np.full((len(theta), len(theta)), np.nan)
     if failed:
-        notices.warn(f"{message} Errors from the rest may be too small for terms that rest on few clusters.")
+        notices.warn(
+            "failed-resamples",
+            f"{message} Errors from the rest may be too small for terms that rest on few clusters.",
+            n_failed=len(failed),
+            n_refits=total,
+        )
     values = np.array([own for own in found if not isinstance(own, str)])
     if scale := power_scale(model, theta):  # the spread is that in the data's own unit of time
         values[:, scale.at] = values[:, scale.at] ** scale.power / scale.slope
     deviations = values - values.mean(0)
     if (lost := np.isnan(deviations[0]) & np.isfinite(result.finite_theta)).any():
         names = listing(model.parameters[at].name for at in np.flatnonzero(lost))
-        notices.warn(f"In some refits {names} ran to a boundary, so it has no resampled standard error.")
+        notices.warn(
+            "resample-boundary", f"In some refits {names} ran to a boundary, so it has no resampled standard error."
+        )
     return deviations.T @ deviations * ((count - 1) / len(values) if is_jackknife else 1 / (len(values) - 1))

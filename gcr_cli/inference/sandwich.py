@@ -37,8 +37,9 @@ def inflate_scores(scores: Array, informations: Array, total: Array, power: floa
     leverages, vectors = np.linalg.eigh(inverse @ informations @ inverse.T)
     for cluster in np.flatnonzero(leverages[:, -1] > 1 - 1e-8)[:1]:
         raise InputError(
-            f"A mean term rests on cluster '{labels[cluster]}' alone (its leverage is 1), so this correction "
-            "is not defined, and no cluster-robust error of that term can be trusted. Remove or merge the term."
+            f"A mean term rests on cluster '{labels[cluster]}' alone (its leverage is 1), so this correction is not "
+            "defined, and no cluster-robust error of that term can be trusted.",
+            "Remove or merge the term.",
         )
     inflation = (vectors * (1 - leverages[:, None]) ** -power) @ vectors.mT
     return (inflation @ (scores @ inverse.T)[..., None])[..., 0] @ root.T

@@ -79,9 +79,10 @@ def implied_correlations(
     if outside:
         percent = float(f"{100 * outside / total:.2g}")  # which would print 100 as 1e+02
         notices.warn(
+            "impossible-correlations",
             f"For {percent:g}% of pairs the fitted correlation is outside what the two means allow "
             "for 0/1 responses. That alone does not harm the mean terms; read those correlations as approximate. "
-            f"{odds_ratio_advice(model)}"
+            f"{odds_ratio_advice(model)}",
         )
     commonest = sorted(sorted(merged), key=lambda key: -merged[key]["n"])[:MOST_KINDS]
     return [_row(key, merged[key], total) for key in sorted(commonest)]

@@ -40,7 +40,8 @@ def effects_table(fit: Fit, each: Sequence[Effects]) -> pd.DataFrame:
             if ours != theirs:
                 raise InputError(
                     f"The slope in '{ours['term']}' is infinite in some imputations and not in others, so its effects "
-                    "cannot be pooled. Compare chosen values of it with `gcr means --by` and --at."
+                    "cannot be pooled.",
+                    "Compare chosen values of it with `gcr means --by` and --at.",
                 )
     return pd.DataFrame(each[0].labels).assign(**fit.pool.summarise([own.found for own in each]))
 
@@ -57,7 +58,9 @@ def average_effects(fit: Fit, data: ModelData) -> Effects:
             names = [f"{level} - {reference}" for level in others]
             own = _changes(fit, data, name, list(levels.values()))
         elif as_label:
-            notices.warn(f"'{name}' has one level or too many to compare, so it has no effect here.")
+            notices.warn(
+                "no-effect", f"'{name}' has one level or too many to compare, so it has no effect here.", column=name
+            )
             continue
         elif enters_by_steps(plan, name):
             names, own = ["+1"], _one_more(fit, data, name)
@@ -89,17 +92,17 @@ def _has_means(data: ModelData, name: str, column: Column) -> bool:
         touched = [own for own in columns.formula.factors.values() if name in columns_read(own)]
         for factor in touched:
             if needs_evaluating(factor.tree) and lacks_value(factor.tree, frame).any():
-                notices.warn(f"{problem} have no value of {factor.label}.")
+                notices.warn("no-effect", f"{problem} have no value of {factor.label}.")
                 return False
         needed = {own.label for own in touched if own.label in columns.coding.levels}.union(*columns.coding.empty_cells)
         try:
             with notices.collecting():  # a changed column may leave a spline's range
                 values = columns.values(frame.evaluator(columns.coding.state), needed)
         except UnseenLevelError:
-            notices.warn(f"{problem} have a level that the fit has not seen.")
+            notices.warn("no-effect", f"{problem} have a level that the fit has not seen.")
             return False
         if any(columns.in_cell(cell, values).any() for cell in columns.coding.empty_cells):
-            notices.warn(f"{problem} are in an empty cell of an interaction.")
+            notices.warn("no-effect", f"{problem} are in an empty cell of an interaction.")
             return False
     return True
 
@@ -109,7 +112,7 @@ def _one_more(fit: Fit, data: ModelData, name: str) -> Quantities:
     try:
         return _changes(fit, data, name, [whole, Column(whole.values() + 1, kind=whole.kind)])
     except InputError as error:
-        raise InputError(f"Cannot add 1 to '{name}' for its effect: {error}") from None
+        raise error.within(f"Cannot add 1 to '{name}' for its effect") from None
 
 
 def _slope(fit: Fit, data: ModelData, name: str) -> tuple[list[str], Quantities]:
@@ -123,10 +126,10 @@ def _slope(fit: Fit, data: ModelData, name: str) -> tuple[list[str], Quantities]
     try:
         effect = _one_more(fit, data, name)
     except InputError:
-        raise InputError(f"{problem}, so it has no average. Leave such rows out with `where`.") from None
+        raise InputError(f"{problem}, so it has no average.", "Leave such rows out with `where`.") from None
     if np.isnan(effect.values[0]):  # it was an empty cell that left the slope unknown
         return ["slope"], effect
-    notices.warn(f"{problem}, so it has no average. The effect shown is that of adding 1.")
+    notices.warn("step-effect", f"{problem}, so it has no average. The effect shown is that of adding 1.")
     return ["+1"], effect
 
 

@@ -29,8 +29,10 @@ def contrast_levels(fit: Fit, data: ModelData) -> dict[str, list[str]]:
     unknown = [name for name in covariates(plan, data.frame) if name not in factor_levels(plan, encoding.codings)]
     if unknown and data is not fit.known_data:
         notices.warn(
+            "older-fit",
             f"The saved fit does not record whether {listing(unknown)} should have a slope or a contrast, so these "
-            "rows decide. Run `gcr fit` again to record it."
+            "rows decide. Run `gcr fit` again to record it.",
+            columns=unknown,
         )
     return learn_contrasts(plan, data.frame, encoding.codings)
 

@@ -26,7 +26,9 @@ def plan_for_new_rows(model: Model, table: Table) -> Plan:
     plan = apart_by_imputation(model.plan.without_response().without_dropout(), table)
     if all(table.has(name) for name, _ in where_uses(model.spec)):
         return plan
-    notices.warn("These data lack a column of the fit's `where`, so every row is predicted.")
+    notices.warn(
+        "missing-column", "These data lack a column of the fit's `where`, so every row is predicted.", key="where"
+    )
     return plan.without("where")
 
 
@@ -64,7 +66,11 @@ def drop_unseen_levels(data: ModelData, were_left_out: Callable[[Array], bool]) 
         except UnseenLevelError as error:
             if not were_left_out(error.rows):
                 raise
-            notices.warn(f"Some rows that the fit left out have no prediction. {str(error).partition(';')[0]}.")
+            notices.warn(
+                "no-prediction",
+                f"Some rows that the fit left out have no prediction. {error.problem}",
+                n_rows=len(error.rows),
+            )
             data = ModelData(data.model, data.frame.take(~np.isin(data.frame.rows, error.rows)), data.encoder)
         else:
             break
@@ -82,8 +88,9 @@ def other_rows_to_average(model: Model, table: Table) -> ModelData:
     spec, trials = model.spec, model.plan.trials
     if spec.get("dropout"):
         notices.warn(
+            "unplanned-rows",
             "These are not the data that were fitted, so their rows are averaged as they stand. Give missed visits "
-            "their rows too, or the average leans towards those who stayed."
+            "their rows too, or the average leans towards those who stayed.",
         )
     needs = [
         ("weights", spec.get("weights")),
@@ -91,5 +98,10 @@ def other_rows_to_average(model: Model, table: Table) -> ModelData:
     ]
     absent = {key: name for key, name in needs if name and not table.has(name)}
     for key, name in absent.items():
-        notices.warn(f"These data have no column '{name}', so their rows are averaged without {key}.")
+        notices.warn(
+            "missing-column",
+            f"These data have no column '{name}', so their rows are averaged without {key}.",
+            key=key,
+            column=name,
+        )
     return new_rows(model, table, clusters=False, without=list(absent))

@@ -57,7 +57,10 @@ def _other_rows(fit: Fit, source: DataInput) -> Iterator[ModelData]:
         yield from (other_rows_to_average(fit.model, part_of(table, rows[number])) for number in fit.imputations)
         return
     if len(rows) > 1:
-        notices.warn("These data lack some of the fit's imputations, so every fit is averaged over all that they have.")
+        notices.warn(
+            "missing-imputations",
+            "These data lack some of the fit's imputations, so every fit is averaged over all that they have.",
+        )
         table = part_of(table, np.concatenate([own for number, own in rows.items() if number != ORIGINAL]))
     data = other_rows_to_average(fit.model, table)
     yield from (data for _ in fit.imputations)

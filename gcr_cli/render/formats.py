@@ -41,7 +41,7 @@ def save(result: Document, target: Path, form: str) -> None:
 def format_of(target: Path, otherwise: str | None = None) -> str:
     form = ENDINGS.get(target.suffix.lower(), otherwise)
     if form is None:
-        raise InputError(f"Cannot tell the format of {target}. End it in {', '.join(ENDINGS)}, or give --format.")
+        raise InputError(f"Cannot tell the format of {target}.", f"End it in {', '.join(ENDINGS)}, or give --format.")
     return form
 
 

@@ -27,7 +27,7 @@ from gcr_cli.results.base import Document
 
 UNBROKEN_ROWS = 16  # a table with more may run over a printed page's end
 # Warnings that say nothing of the findings, and so stand beside the scan. Any other stays at the top.
-OF_THE_SCAN = ("The scan does not advise a term in", "The scan could not use")
+OF_THE_SCAN = ("scan-not-advised", "scan-skipped")
 # The fields of a fit that have their own places on the page, emptied.
 SHOWN_APART: Document = {"ratios": {}, "implied_correlations": [], "implied_standard_deviations": [], "notes": []}
 
@@ -38,7 +38,7 @@ def to_page(report: Document, pictures: dict[str, Picture]) -> str:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters.update(visible=visible, base64=lambda data: base64.b64encode(data).decode())
     opening, data, *estimates = view({**fit, **SHOWN_APART})
-    warnings = list(dict.fromkeys([*fit.get("warnings", ()), *report["warnings"]]))
+    warnings = list(zip(report["warning_codes"], report["warnings"], strict=True))
     summary = [
         means and findings.means_in_words(means, level),
         report["effects"] and findings.effects_in_words(report["effects"], level),
@@ -48,8 +48,8 @@ def to_page(report: Document, pictures: dict[str, Picture]) -> str:
         response=report["response"],
         opening=opening,
         data=data,
-        warnings=[own for own in warnings if not own.startswith(OF_THE_SCAN)],
-        scan_remarks=_drawn(own for own in warnings if own.startswith(OF_THE_SCAN)),
+        warnings=[text for code, text in warnings if code not in OF_THE_SCAN],
+        scan_remarks=_drawn(text for code, text in warnings if code in OF_THE_SCAN),
         summary=list(filter(None, summary)),
         means=means and _drawn(findings.means_blocks(means, level)),
         means_note=means and findings.means_note(means),

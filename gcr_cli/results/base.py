@@ -18,6 +18,7 @@ class Header(TypedDict):
 
 class BaseResult(Header):
     warnings: NotRequired[list[str]]  # added once the verb has ended
+    warning_codes: NotRequired[list[str]]  # one for each of the warnings
 
 
 class Poolable(TypedDict):

@@ -38,8 +38,9 @@ def parse_yaml(text: str, title: str) -> tuple[Any, Lines]:
         mark = getattr(error, "problem_mark", None)
         raise InputError(
             f"{title}{f', line {mark.line + 1}' if mark else ''}: not valid YAML "
-            f"({getattr(error, 'problem', None) or 'it holds a control character'}). Check the indentation, "
-            "write `key: value` with a space, and put quotes around a value that holds ': ' or starts with a symbol."
+            f"({getattr(error, 'problem', None) or 'it holds a control character'}).",
+            "Check the indentation, write `key: value` with a space, and put quotes around a value that holds ': ' or "
+            "starts with a symbol.",
         ) from None
     lines: Lines = {}
     visited = 0
@@ -62,8 +63,8 @@ def parse_yaml(text: str, title: str) -> tuple[Any, Lines]:
                 raise InputError(f"{title}, line {line}: a key must be plain text.")
             if key in mapping:
                 raise InputError(
-                    f"{title}, line {line}: the key '{key}' is duplicated (first on line "
-                    f"{lines[(*path, key)]}). Remove one."
+                    f"{title}, line {line}: the key '{key}' is duplicated (first on line {lines[*path, key]}).",
+                    "Remove one.",
                 )
             lines[(*path, key)] = line
             mapping[key] = convert(value, (*path, key), depth + 1)
@@ -83,6 +84,6 @@ def _check_size(text: str, title: str) -> None:
         limits.enforce(aliases, limits.YAML_ALIASES, f"Aliases in {title}", "Write the values out.")
         if getattr(event, "tag", None) and event.start_mark:
             raise InputError(
-                f"{title}, line {event.start_mark.line + 1}: YAML takes a leading ! for a tag, and a spec has "
-                "none. For a negation, write `not`."
+                f"{title}, line {event.start_mark.line + 1}: YAML takes a leading ! for a tag, and a spec has none.",
+                "For a negation, write `not`.",
             )

@@ -84,7 +84,7 @@ class Evaluator:
     def truth(self, node: ast.expr) -> Array:
         values = self.numbers(node)
         if not ((values == 0) | (values == 1) | np.isnan(values)).all():
-            raise InputError(f"'{unparse(node)}' must be true or false. Compare it with something, as in x > 0.")
+            raise InputError(f"'{unparse(node)}' must be true or false.", "Compare it with something, as in x > 0.")
         return values
 
     def value(self, node: ast.expr) -> Value:
@@ -137,7 +137,7 @@ class Evaluator:
         if name == "cut":
             column = self.column(node.args[0])
             if column.kind == "date":
-                raise InputError(f'{unparse(node)} needs numbers. Compare dates, as in I(day >= "2020-01-01").')
+                raise InputError(f"{unparse(node)} needs numbers.", 'Compare dates, as in I(day >= "2020-01-01").')
             return factors.cut(node, self._numbers(column, node.args[0]), self.state)
         if name == "relevel":
             return factors.relevel(node, self.column(node.args[0]), self.state)
@@ -174,7 +174,7 @@ class Evaluator:
     def _match(self, left: ast.expr, right: ast.expr) -> Array:
         """R's %in%: a missing value matches only NA."""
         if any(column_uses(right)):
-            raise InputError("%in% needs a list of values after it, as in x %in% c(1, 2). Compare columns with ==.")
+            raise InputError("%in% needs a list of values after it, as in x %in% c(1, 2).", "Compare columns with ==.")
         items = right.elts if isinstance(right, ast.List | ast.Tuple) else [right]
         found = np.zeros(self.size, bool)
         for item in items:
@@ -187,8 +187,8 @@ class Evaluator:
     def _numbers(self, column: Column, node: ast.expr) -> Array:
         if column.names is not None and column.numbers is None:
             raise InputError(
-                f"'{unparse(node)}' holds text ({listing(column.names, 3)}), where numbers are needed. "
-                'Compare it with a level, as in x == "a", or correct the column.'
+                f"'{unparse(node)}' holds text ({listing(column.names, 3)}), where numbers are needed.",
+                'Compare it with a level, as in x == "a", or correct the column.',
             )
         if column.ordered:
             warn_of_hidden_codes(unparse(node), column)
@@ -228,7 +228,7 @@ class Evaluator:
         if not by_equality and not (column.ordered and place >= 0):
             raise InputError(f"To order '{unparse(node)}' against '{text}', give that column's `levels`.")
         if place < 0 and self.strict:
-            raise InputError(f"'{unparse(node)}' is never '{text}'. {suggest(text, labels.names[:1000])}")
+            raise InputError(f"'{unparse(node)}' is never '{text}'.", suggest(text, labels.names[:1000]))
         return np.where(labels.codes < 0, np.nan, labels.codes), place
 
 
@@ -245,8 +245,8 @@ def with_levels(column: Column, levels: list[str], name: str, rows: Array | None
     present = set((labels if rows is None else labels.take(rows)).present())
     if unlisted := [own for own, place in zip(labels.names, places, strict=True) if place < 0 and own in present]:
         raise InputError(
-            f"'{name}' holds {listing(unlisted)}, which its `levels` do not list. {suggest(unlisted[0], levels)} "
-            "Add what is missing, or filter those rows out with `where`."
+            f"'{name}' holds {listing(unlisted)}, which its `levels` do not list.",
+            f"{suggest(unlisted[0], levels)} Add what is missing, or filter those rows out with `where`.",
         )
     codes, numbers = np.append(places, -1)[labels.codes], None
     if column.names is None or column.numbers is not None:

@@ -93,8 +93,9 @@ def parse_expression(text: str, pairwise: bool = False, scope: Scope = UNKNOWN, 
             tree = ast.parse(" ".join(pieces), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise InputError(
-            f"Cannot read the expression '{shorten(text)}'. Check its brackets, compare with ==, put text "
-            "in quotes, and put `backticks` around a column name that has spaces."
+            f"Cannot read the expression '{shorten(text)}'.",
+            "Check its brackets, compare with ==, put text in quotes, and put `backticks` around a column name that "
+            "has spaces.",
         ) from None
     check_size(tree)
     for node in ast.walk(tree):
@@ -284,7 +285,7 @@ def _check(node: ast.AST, pairwise: bool) -> None:
             raise InputError("cbind() can only be the whole response, as in `cbind(successes, failures) ~ x`.")
         if name is None or name not in allowed:
             shown = shorten(name or ast.unparse(node.func))
-            raise InputError(f"The function '{shown}' is not allowed in a spec. {suggest(shown, allowed)}")
+            raise InputError(f"The function '{shown}' is not allowed in a spec.", suggest(shown, allowed))
         _check_arguments(node, name)
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow):
         for leaf in ast.walk(node.right):

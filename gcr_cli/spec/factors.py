@@ -117,5 +117,5 @@ def _reference_first(call: ast.Call, column: Column) -> list[str]:
             f"place among the levels, from 1 to {len(levels)}."
         )
     if chosen not in present:
-        raise InputError(f"No row in use has '{chosen}', the reference in {unparse(call)}. {suggest(chosen, present)}")
+        raise InputError(f"No row in use has '{chosen}', the reference in {unparse(call)}.", suggest(chosen, present))
     return [chosen, *(level for level in levels if level != chosen)]

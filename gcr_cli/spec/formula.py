@@ -124,7 +124,7 @@ def _scan(text: str, pairwise: bool, scope: Scope) -> Iterator[str | Expression]
             in_brackets = sum((own[0] == "(") - (own[0] == ")") for own in tokens[:at]) > 0
             if token[0] == "|" and not in_brackets and not pairwise:
                 hint = _TWO_PARTS
-            raise InputError(f"'{shorten(text.strip())}' cannot hold {shorten(token[0])} there. {hint}")
+            raise InputError(f"'{shorten(text.strip())}' cannot hold {shorten(token[0])} there.", hint)
         at = last + 1
 
 
@@ -158,7 +158,7 @@ def _bounded(symbol: str, expand: Any) -> Callable[[Any, Any], Any]:
         remedy = "List the interactions that you need."
         if symbol in ("**", "^"):
             if len(left) == 1:
-                raise InputError("In a formula ^ and ** cross terms. For a power of a column, write I(x^2).")
+                raise InputError("In a formula ^ and ** cross terms.", "For a power of a column, write I(x^2).")
             power = int(str(next(iter(right))))
             limits.enforce(power, limits.INTERACTION_ORDER, "Order of an interaction", remedy)
             limits.enforce(len(left) ** power, 100 * limits.FORMULA_TERMS, "Products in a formula", remedy)
@@ -185,7 +185,7 @@ def _expand(aliased: str, text: str, legacy: bool) -> list[tuple[str, ...]]:
     limits.enforce(len(terms), limits.FORMULA_TERMS, "Terms in a formula", remedy)
     limits.enforce(max(map(len, terms), default=0), limits.INTERACTION_ORDER, "Order of an interaction", remedy)
     if any(term != ["1"] and not all(alias.startswith("f") for alias in term) for term in terms):
-        raise InputError(f"'{shorten(text)}' multiplies a term by a number. Write I(2 * x) for that.")
+        raise InputError(f"'{shorten(text)}' multiplies a term by a number.", "Write I(2 * x) for that.")
     return [() if term == ["1"] else tuple(term) for term in terms]
 
 

@@ -25,8 +25,8 @@ STD_ERRORS = ("robust", "model", "kenward-roger", "cr2", "mancl-derouen", "kauer
 class KeyedError(InputError):
     """An error that knows the path of keys to the value at fault."""
 
-    def __init__(self, message: str, path: tuple[str, ...] = ()) -> None:
-        super().__init__(message)
+    def __init__(self, problem: str, remedy: str = "", path: tuple[str, ...] = ()) -> None:
+        super().__init__(problem, remedy)
         self.path = path
 
 
@@ -40,7 +40,7 @@ class Reader:
 
 def _text(value: Any) -> str:
     if isinstance(value, list | dict) or value is None or not str(value).strip():
-        raise InputError("needs a single value. Give one, or remove the key.")
+        raise InputError("needs a single value.", "Give one, or remove the key.")
     return tidy(str(value))
 
 
@@ -64,7 +64,7 @@ def _checked(check: Callable[[str], Any]) -> Reader:
 def _choice(*choices: str) -> Reader:
     def read(value: Any) -> str:
         if _text(value) not in choices:
-            raise InputError(f"'{_text(value)}' is not one of its values. {suggest(_text(value), choices)}")
+            raise InputError(f"'{_text(value)}' is not one of its values.", suggest(_text(value), choices))
         return _text(value)
 
     return Reader(read, {"enum": list(choices)})
@@ -90,13 +90,13 @@ def mapping(fields: dict[str, Reader] | Reader, required: tuple[str, ...] = ()) 
             name = _text(key)
             try:
                 if isinstance(fields, dict) and name not in fields:
-                    raise InputError(f"unknown key. {suggest(name, fields)}")
+                    raise InputError("unknown key.", suggest(name, fields))
                 result[name] = (fields[name] if isinstance(fields, dict) else fields).read(item)
             except InputError as error:
-                raise KeyedError(str(error), (name, *getattr(error, "path", ()))) from None
+                raise KeyedError(error.problem, error.remedy, (name, *getattr(error, "path", ()))) from None
         for name in required:
             if name not in result:
-                raise InputError(f"the key `{name}` is required. Add it.")
+                raise InputError(f"the key `{name}` is required.", "Add it.")
         return result
 
     if isinstance(fields, Reader):
@@ -128,7 +128,7 @@ def _correlation(text: str) -> None:
         return
     if "~" not in text:
         names = [*STRUCTURES[:-1], "m-dependent(2)"]
-        raise InputError(f"'{text}' is no named structure. {suggest(text, names)} A formula starts with ~.")
+        raise InputError(f"'{text}' is no named structure.", f"{suggest(text, names)} A formula starts with ~.")
     parse_formula(text, pairwise=True)
 
 
@@ -154,7 +154,7 @@ def _encoding(text: str) -> None:
         codecs.lookup(text)
         b"a".decode(text, "ignore")
     except (LookupError, ValueError):
-        raise InputError(f"'{text}' is no known encoding. Try utf-8, utf-16, cp1252 or cp1250.") from None
+        raise InputError(f"'{text}' is no known encoding.", "Try utf-8, utf-16, cp1252 or cp1250.") from None
 
 
 def _separator(value: Any) -> str:

@@ -37,7 +37,7 @@ def natural_spline(call: ast.Call, values: Array, state: dict[str, Any]) -> Arra
 def _learn(call: ast.Call, options: dict[str, Any], values: Array, intercept: bool) -> dict[str, Any]:
     text = unparse(call)
     if "df" in options and "knots" in options:
-        raise InputError(f"{text} gives both `df` and `knots`. Remove one.")
+        raise InputError(f"{text} gives both `df` and `knots`.", "Remove one.")
     ends = np.array([values.min(), values.max()])
     if "Boundary.knots" in options:
         ends = sorted_numbers(call, options, "Boundary.knots")
@@ -50,7 +50,7 @@ def _learn(call: ast.Call, options: dict[str, Any], values: Array, intercept: bo
         df = whole_number(call, options.get("df", 1 + intercept), "`df`", 1 + intercept, limits.BASIS_COLUMNS)
         knots = _quantile_knots(text, values, ends, df - 1 - intercept)
     if ((knots <= ends[0]) | (knots >= ends[1])).any():
-        raise InputError(f"The knots of {text} must lie between {ends[0]:g} and {ends[1]:g}. Move or remove some.")
+        raise InputError(f"The knots of {text} must lie between {ends[0]:g} and {ends[1]:g}.", "Move or remove some.")
     return {"lower_bound": float(ends[0]), "upper_bound": float(ends[1]), "knots": knots.tolist()}
 
 
@@ -62,7 +62,9 @@ def _quantile_knots(text: str, values: Array, ends: Array, count: int) -> Array:
     if np.isin(knots, ends).any():
         knots = np.quantile(np.unique([*inside, *ends]), shares)
         notices.warn(
+            "tied-knots",
             f"So many values are tied that a knot of {text} would fall on its boundary. The knots are put at "
-            f"quantiles of the distinct values instead: {', '.join(f'{knot:g}' for knot in knots)}."
+            f"quantiles of the distinct values instead: {', '.join(f'{knot:g}' for knot in knots)}.",
+            term=text,
         )
     return knots

@@ -77,10 +77,9 @@ class Spec:
         condition = f"{name if name == '.imp' else quoted(name)} == {number}"
         return f"{condition} and ({self['where']})" if self.get("where") else condition
 
-    def error(self, message: str, *path: str) -> InputError:
-        line = next((self.lines[path[:n]] for n in range(len(path), 0, -1) if path[:n] in self.lines), None)
-        place = "--set" if line == 0 else self.title + ("" if line is None else f", line {line}")
-        return InputError(f"{place}: {f'`{shorten(chr(46).join(path))}`: ' if path else ''}{message}")
+    def error(self, problem: str, *path: str, remedy: str = "") -> InputError:
+        """An error in the key that `path` leads to."""
+        return InputError(problem, remedy).within(self._place(path))
 
     @contextmanager
     def blaming(self, *path: str) -> Iterator[None]:
@@ -88,8 +87,13 @@ class Spec:
         try:
             yield
         except InputError as error:
-            error.args = self.error(str(error), *path, *getattr(error, "path", ())).args
+            error.within(self._place((*path, *getattr(error, "path", ()))))
             raise
+
+    def _place(self, path: tuple[str, ...]) -> str:
+        line = next((self.lines[path[:n]] for n in range(len(path), 0, -1) if path[:n] in self.lines), None)
+        place = "--set" if line == 0 else self.title + ("" if line is None else f", line {line}")
+        return f"{place}: `{shorten('.'.join(path))}`" if path else place
 
 
 def _frozen(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -99,8 +103,8 @@ def _frozen(values: Mapping[str, Any]) -> dict[str, Any]:
 def build_spec(raw: Any, title: str, lines: Lines | None = None, overrides: Sequence[str] = ()) -> Spec:
     if not isinstance(raw, dict):
         raise InputError(
-            f"{title} is not a spec, which holds lines such as `mean: y ~ x`. If it is the data, note that "
-            "the order is SPEC, then DATA; `gcr init DATA` writes a starter spec."
+            f"{title} is not a spec, which holds lines such as `mean: y ~ x`.",
+            "If it is the data, note that the order is SPEC, then DATA; `gcr init DATA` writes a starter spec.",
         )
     values, lines = {key: value for key, value in raw.items() if value is not None}, dict(lines or {})
     for override in overrides:

@@ -68,7 +68,11 @@ def _apply_stateful(call: ast.Call, values: Array, states: State) -> Array | Bas
         if name == "bs":
             options.setdefault("extrapolation", "extend")
             if state and (values.min() < state["lower_bound"] or values.max() > state["upper_bound"]):
-                notices.warn(f"{text} is extrapolated beyond the range of the data that it was fitted to.")
+                notices.warn(
+                    "extrapolation",
+                    f"{text} is extrapolated beyond the range of the data that it was fitted to.",
+                    term=text,
+                )
         result = function(values, **options, _state=state)
     except (TypeError, ValueError, LookupError, ArithmeticError, AttributeError) as error:
         raise InputError(f"Cannot compute {text}: {error}") from None
@@ -76,7 +80,7 @@ def _apply_stateful(call: ast.Call, values: Array, states: State) -> Array | Bas
     if isinstance(inner, dict) and inner:
         return Basis(np.column_stack(list(inner.values())), [str(field) for field in inner])
     if isinstance(inner, dict) or not inner.size:
-        raise InputError(f"{text} gives no columns. Raise its degree or df.")
+        raise InputError(f"{text} gives no columns.", "Raise its degree or df.")
     if inner.ndim == 2:
         first = 0 if options.get("raw") else 1
         return Basis(inner, [str(first + at) for at in range(inner.shape[1])])
@@ -118,7 +122,7 @@ def contrast(tree: ast.expr, levels: list[str], reduced: bool) -> tuple[Array, l
     positional, named = options_of(given[0], 0) if isinstance(given[0], ast.Call) else ([], {})
     chosen = [*positional, *named.values()]
     if name not in CONTRASTS or (chosen and CONTRASTS[name] != "treatment"):
-        raise InputError(f"Unknown contrast in {unparse(tree)}. Use one of {', '.join(list(CONTRASTS)[:6])}.")
+        raise InputError(f"Unknown contrast in {unparse(tree)}.", f"Use one of {', '.join(list(CONTRASTS)[:6])}.")
     places = match_levels([str(level) for level in chosen[:1]], levels)
     if (places < 0).any():
         raise InputError(f"The reference in {unparse(tree)} is not a level of that column.")

@@ -210,7 +210,7 @@ def _on_the_clock(array: Any, name: str) -> Any:
     try:
         return pc.local_timestamp(array) if array.type.tz else array
     except pa.ArrowInvalid:
-        raise ColumnError(f"Column '{name}' has the unknown time zone '{array.type.tz}'. Remove the zone.") from None
+        raise ColumnError(f"Column '{name}' has the unknown time zone '{array.type.tz}'.", "Remove the zone.") from None
 
 
 def _days(array: Any) -> Array:

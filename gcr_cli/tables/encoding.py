@@ -79,8 +79,11 @@ def _choose(
     if known or any(map(_NOT_CP1252.search, chunks())):
         raise InputError(f"{title}, line {line} is not {known or 'UTF-8'} text: {remedy}.")
     notices.warn(
+        "guessed-encoding",
         f"{title} is not UTF-8 (see line {line}), so it was read as Windows-1252. If names or levels look wrong, "
-        f"{remedy}."
+        f"{remedy}.",
+        file=title,
+        line=line,
     )
     return "cp1252"
 
@@ -123,14 +126,14 @@ def _check_text(chunks: Iterable[bytes], title: str) -> None:
     length = 0  # of the line that the last chunk left open
     for chunk in chunks:
         if b"\0" in chunk:
-            raise InputError(f"{title} is not a text table, nor in a format that gcr reads. Export it as CSV.")
+            raise InputError(f"{title} is not a text table, nor in a format that gcr reads.", "Export it as CSV.")
         mark = b"\n" if b"\n" in chunk else b"\r"
         first, last = chunk.find(mark), chunk.rfind(mark)
         length += len(chunk) if first < 0 else first
         if length > limits.LINE_BYTES:
             raise InputError(
-                f"{title} has a line longer than the limit of {limits.LINE_BYTES:,} bytes. Export it with one row "
-                "a line, or as Parquet."
+                f"{title} has a line longer than the limit of {limits.LINE_BYTES:,} bytes.",
+                "Export it with one row a line, or as Parquet.",
             )
         if last >= 0:
             length = len(chunk) - last - 1

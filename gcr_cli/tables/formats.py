@@ -62,5 +62,5 @@ def find_format(source: Source) -> str:
             return name
     for magic, description, remedy in _OTHERS:
         if re.match(magic, head, re.DOTALL):
-            raise InputError(f"{source.title} is {description}, which gcr does not read. {remedy}")
+            raise InputError(f"{source.title} is {description}, which gcr does not read.", remedy)
     return "text"

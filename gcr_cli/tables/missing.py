@@ -49,8 +49,10 @@ def with_value_labels(column: Column, labels: ValueLabels, name: str, options: R
     if len(set(names)) == len(codes):
         return Column(column.labels().codes, names, codes, "text", ordered=True)
     notices.warn(
+        "labelled-codes",
         f"Only some values of '{name}' have labels of their own ({listing(names)}), so it is read as numbers. "
-        "If those labels mean missing, list them or their codes under `read: {na: [...]}`."
+        "If those labels mean missing, list them or their codes under `read: {na: [...]}`.",
+        column=name,
     )
     return column
 

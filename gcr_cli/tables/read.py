@@ -35,7 +35,7 @@ def read_table(data: Data, options: ReadOptions) -> Table:
     title = "standard input" if isinstance(data, bytes) else str(data)
     path = data if isinstance(data, Path) else None
     if path and not path.exists():
-        raise InputError(f"The data file {title} does not exist. Check the name and the folder.")
+        raise InputError(f"The data file {title} does not exist.", "Check the name and the folder.")
     if path and not path.is_dir() and not path.is_file():  # a named pipe can be read only once
         data, path = path.read_bytes(), None
     source = Source(title, data.resolve() if isinstance(data, Path) else data)
@@ -59,7 +59,7 @@ def check_options(table: Table) -> None:
     given, kind = asdict(table.options), table.details["format"]
     for key, formats in _FORMATS_OF_KEY.items():
         if given[key] is not None and kind not in formats:
-            raise InputError(f"`read: {{{key}}}` does not apply to {table.title}, a {kind} file. Remove it.")
+            raise InputError(f"`read: {{{key}}}` does not apply to {table.title}, a {kind} file.", "Remove it.")
 
 
 def _read(source: Source, options: ReadOptions, kind: str) -> Table:

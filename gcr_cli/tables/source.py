@@ -43,11 +43,11 @@ class Source:
                 stack.enter_context(raw)
                 yield self._unpack(raw, stack) if decompress else raw
         except EOFError:
-            raise InputError(f"{self.title} is truncated: its compressed data end early. Copy it again.") from None
+            raise InputError(f"{self.title} is truncated: its compressed data end early.", "Copy it again.") from None
         except (zlib.error, lzma.LZMAError, zipfile.BadZipFile, OSError) as error:
             if isinstance(error, OSError) and error.errno:
                 raise InputError(f"Cannot read {self.title}: {error.strerror}.") from None
-            raise InputError(f"{self.title} is a damaged compressed file ({error}). Copy it again.") from None
+            raise InputError(f"{self.title} is a damaged compressed file ({error}).", "Copy it again.") from None
 
     def read(self, most: int | None = None) -> bytes:
         with self.open() as stream:
@@ -79,7 +79,7 @@ class Source:
 
     def _only_member(self, stream: Any) -> Any:
         if not zipfile.is_zipfile(stream):
-            raise InputError(f"{self.title} is truncated: it is a zip or workbook with no ending. Copy it again.")
+            raise InputError(f"{self.title} is truncated: it is a zip or workbook with no ending.", "Copy it again.")
         archive = zipfile.ZipFile(stream)
         if _OFFICE_PARTS & set(archive.namelist()):
             return stream
@@ -103,4 +103,4 @@ def _peek(stream: Any) -> bytes:
 def unreadable(title: str, kind: str, error: Exception) -> InputError:
     """For a library's failure whose cause gcr does not know."""
     reason = str(error).splitlines()[0][:200] if str(error) else type(error).__name__
-    return InputError(f"{title} cannot be read as {kind} ({reason}). Export it again.")
+    return InputError(f"{title} cannot be read as {kind} ({reason}).", "Export it again.")

@@ -39,7 +39,7 @@ def stack_table(wide: Table, stack: Stack, answered: bool = True) -> Table:
     names = [*added, *(wide.names[at] for at in kept)]
     for name in added:
         if names.count(name) > 1:
-            raise InputError(f"`stack` would make a second column '{name}' in {wide.title}. Choose another name.")
+            raise InputError(f"`stack` would make a second column '{name}' in {wide.title}.", "Choose another name.")
 
     def loader(wanted: list[int], as_labels: Collection[int]) -> list[Column]:
         others = {kept[at - len(added)]: at in as_labels for at in wanted if at >= len(added)}

@@ -51,12 +51,15 @@ class Table:
         matches = self._matches(name)
         if not matches:
             hint = " If that is several columns, set `read: {separator: ...}`." if len(self.names) == 1 else ""
-            raise InputError(f"{self.title} has no column '{name}'. {suggest(name, filter(None, self.names))}{hint}")
+            raise InputError(
+                f"{self.title} has no column '{name}'.", f"{suggest(name, filter(None, self.names))}{hint}"
+            )
         if len(matches) > 1:
             raise InputError(
                 f"{self.title} has duplicate column names: '{name}' could be column "
                 f"{' or '.join(str(match + 1) for match in matches[:5])} "
-                f"({listing(self.names[match] for match in matches)}). Rename or remove all but one."
+                f"({listing(self.names[match] for match in matches)}).",
+                "Rename or remove all but one.",
             )
         if self.names[matches[0]] != name:
             notices.note(f"Reading '{name}' from the column '{self.names[matches[0]]}'.")
@@ -75,7 +78,11 @@ class Table:
                 try:
                     self.column_at(position)
                 except ColumnError as error:
-                    notices.warn(f"Left out the column '{self.names[position]}'. {error}")
+                    notices.warn(
+                        "unreadable-column",
+                        f"Left out the column '{self.names[position]}'. {error}",
+                        column=self.names[position],
+                    )
         return [position for position in positions if position in self.loaded]
 
     def column(self, name: str) -> Column:

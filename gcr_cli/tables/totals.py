@@ -35,9 +35,9 @@ def check_totals(table: Table, columns: Mapping[str, Column], rows: Array) -> No
     summed = [name for name, own in columns.items() if own.kind == "number" and _ends_in_sum(own.values())]
     message = f"{table.place(last)} holds the sum of all rows above it in {listing(summed)}"
     if len(summed) > 1:
-        raise InputError(f"{message}, so it is a row of totals. Remove it, or leave it out with `where`.")
+        raise InputError(f"{message}, so it is a row of totals.", "Remove it, or leave it out with `where`.")
     if summed:  # one column can do so by chance
-        notices.warn(f"{message}. If it is a row of totals, remove it.")
+        notices.warn("row-of-totals", f"{message}. If it is a row of totals, remove it.")
 
 
 def _refuse_named_totals(table: Table, name: str, column: Column, rows: Array) -> None:
@@ -61,8 +61,9 @@ def _refuse_named_totals(table: Table, name: str, column: Column, rows: Array) -
         )
         raise InputError(
             f"{table.place(found[label])}: column '{name}' holds '{label}', so that row looks like a summary of the "
-            f"others. Remove any such rows, or leave them out with `where: {condition}`. If they are data, give the "
-            "column's `levels`."
+            "others.",
+            f"Remove any such rows, or leave them out with `where: {condition}`. If they are data, give the column's "
+            "`levels`.",
         )
 
 

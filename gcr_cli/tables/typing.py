@@ -131,7 +131,7 @@ def warn_of_lookalikes(name: str, column: Column, as_label: bool) -> None:
     if column.names is None or not (as_label or column.kind == "text"):
         return
     if column.doubt and len(column.names) <= limits.DESIGN_COLUMNS:
-        notices.warn(column.doubt)
+        notices.warn("level-order", column.doubt, column=name)
     numeric = column.numbers is not None and column.kind != "text" and max(map(len, column.names), default=0) < 16
     keys = column.numbers if numeric else (" ".join(level.casefold().split()) for level in column.names)
     seen: dict[object, str] = {}
@@ -139,16 +139,22 @@ def warn_of_lookalikes(name: str, column: Column, as_label: bool) -> None:
         twin = seen.setdefault(key, level)
         if twin != level:
             notices.warn(
+                "similar-levels",
                 f"Column '{name}' has values that differ only in "
                 f"{'spelling' if numeric else 'case or spacing'} ({listing([twin, level])}). "
-                "They count as different; correct the data if they are the same."
+                "They count as different; correct the data if they are the same.",
+                column=name,
+                levels=[twin, level],
             )
             break
     nulls = [seen[word] for word in sorted(_NULL_WORDS) if word in seen and seen[word] != "NULL"]
     if nulls and not column.ordered:
         notices.warn(
+            "missing-as-level",
             f"Column '{name}' has the level {listing(nulls)}. If it means missing, list it under "
-            "`read: {na: [...]}`; if not, give the column's `levels`."
+            "`read: {na: [...]}`; if not, give the column's `levels`.",
+            column=name,
+            levels=nulls,
         )
 
 
@@ -161,9 +167,11 @@ def warn_of_hidden_codes(name: str, column: Column) -> None:
     if len(differs):
         label, code = column.names[differs[0]], spell(column.numbers[differs[:1]])[0]
         notices.warn(
+            "labelled-codes",
             f"'{name}' is used as a number, which is its code and not its value label: the label '{label}' counts as "
             f'{code}. To compare with a label, quote it, as in {name} == "{label}". To compute with the labels, save '
-            "them as a column of numbers."
+            "them as a column of numbers.",
+            column=name,
         )
 
 
@@ -174,8 +182,10 @@ def warn_of_rounded_ids(name: str, column: Column) -> None:
     if shortened or is_long or column.is_rounded:
         evidence = f"such as {shortened}" if shortened else "longer than its type of number can hold"
         notices.warn(
+            "rounded-ids",
             f"Column '{name}' has ids {evidence}, so different ones may have been rounded to the same. Export it "
-            "from its source as text."
+            "from its source as text.",
+            column=name,
         )
 
 
@@ -221,8 +231,10 @@ def _checked_marks(table: Table, name: str, marks: list[str]) -> list[str]:
         other_mark = "," if marks == ["."] else "."
         reading = spell(parse_numbers([example], marks[0]))[0]
         notices.warn(
+            "guessed-decimal",
             f"Column '{name}' does not show its decimal mark, so '{example}' was read as {reading}. "
-            f"If that is wrong, set `read: {{decimal: '{other_mark}'}}`."
+            f"If that is wrong, set `read: {{decimal: '{other_mark}'}}`.",
+            column=name,
         )
     return marks
 
@@ -250,8 +262,10 @@ def _date_readings(table: Table, name: str, names: list[str], as_labels: bool) -
     if span > LONG_STUDY:
         return [*readings, other]
     notices.warn(
+        "guessed-date-order",
         f"In column '{name}', '{names[0]}' was read as {spell(readings[0][:1], 'date')[0]}. If its year comes first, "
-        "set `read: {dates: year-first}`; if not, `day-first` or `month-first`."
+        "set `read: {dates: year-first}`; if not, `day-first` or `month-first`.",
+        column=name,
     )
     return readings
 

@@ -14,14 +14,14 @@ from gcr_cli.errors import InputError
 def check_target(target: Path, inputs: Iterable[Path]) -> None:
     """Refuse, before any work is done, a target that cannot or must not be written."""
     if target.is_dir():
-        raise InputError(f"{target} is a folder. Name a file to write.")
+        raise InputError(f"{target} is a folder.", "Name a file to write.")
     if not target.resolve().parent.is_dir():
-        raise InputError(f"Cannot write {target}: the folder {target.parent} does not exist. Create it first.")
+        raise InputError(f"Cannot write {target}: the folder {target.parent} does not exist.", "Create it first.")
     for source in inputs:
         if source.exists() and (
             (target.exists() and target.samefile(source)) or source.resolve() in target.resolve().parents
         ):
-            raise InputError(f"Writing {target} would overwrite the input {source}. Choose another name.")
+            raise InputError(f"Writing {target} would overwrite the input {source}.", "Choose another name.")
 
 
 def write_file(target: Path, content: str | bytes) -> None:
@@ -56,7 +56,7 @@ def make_folder(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(f"Cannot create the folder {folder}: {error.strerror}. Name another.") from None
+        raise InputError(f"Cannot create the folder {folder}: {error.strerror}.", "Name another.") from None
 
 
 def _default_mode() -> int:

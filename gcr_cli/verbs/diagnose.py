@@ -73,7 +73,7 @@ def _requested(
         try:
             return groups.by(text, bins) if flag == "--by" else groups.subgroup(text, bins)
         except InputError as error:
-            raise InputError(f"{flag} {text}: {error}") from None
+            raise error.within(f"{flag} {text}") from None
 
     splits = [made("--subgroup", text) for text in subgroups]
     if by:
@@ -86,22 +86,40 @@ def _requested(
         name = row["subgroup"]
         if not row["n_pairs"]:
             notices.warn(
-                f"The subgroup '{name}' is empty: no two rows of one {place} meet it, so there is nothing to test."
+                "empty-subgroup",
+                f"The subgroup '{name}' is empty: no two rows of one {place} meet it, so there is nothing to test.",
+                subgroup=name,
             )
         elif row["n_groups"] == 1:
-            notices.warn(f"All pairs of '{name}' lie in a single {unit}, and the robust test needs at least two.")
+            notices.warn(
+                "single-group",
+                f"All pairs of '{name}' lie in a single {unit}, and the robust test needs at least two.",
+                subgroup=name,
+            )
         elif row["n_pairs"] == groups.n_pairs and not within:
             notices.warn(
+                "every-pair",
                 f"'{name}' holds for every pair of rows in a cluster, so it tests the overall correlation. To test "
-                "dependence across clusters, add --within COLUMN, with a column that groups clusters."
+                "dependence across clusters, add --within COLUMN, with a column that groups clusters.",
+                subgroup=name,
             )
     if fitted := [row["subgroup"] for row in rows if row["in_model"]]:
         notices.warn(
+            "already-in-model",
             f"Already in the model: {listing(fitted)}. Estimation leaves such a residual next to no variance, so its "
-            "test keeps the uncorrected error and says little. `gcr test` tests the model's own terms."
+            "test keeps the uncorrected error and says little. `gcr test` tests the model's own terms.",
+            subgroups=fitted,
         )
     if groups.splits_clusters and groups.by_cluster:
-        notices.warn(f"'{within}' splits some clusters, so the robust test takes whole clusters for its groups.")
+        notices.warn(
+            "split-clusters",
+            f"'{within}' splits some clusters, so the robust test takes whole clusters for its groups.",
+            column=within,
+        )
     elif groups.splits_clusters:
-        notices.warn(f"'{within}' splits some clusters, so its groups may be dependent and the robust test too eager.")
+        notices.warn(
+            "split-clusters",
+            f"'{within}' splits some clusters, so its groups may be dependent and the robust test too eager.",
+            column=within,
+        )
     return rows

@@ -36,7 +36,7 @@ def _describe(name: str, text: str) -> ExampleRow:
 
 def _write(name: str, specs: dict[str, str], folder: Path) -> list[Path]:
     if name not in specs:
-        raise InputError(f"There is no example '{name}'. {suggest(name, specs)}")
+        raise InputError(f"There is no example '{name}'.", suggest(name, specs))
     data = ROOT / "specs" / parse_yaml(specs[name], name)[0]["data"]
     files = {
         folder / "spec.yaml": re.sub(r"(?m)^data: .*$", "data: data.csv", specs[name]).encode(),
@@ -45,7 +45,7 @@ def _write(name: str, specs: dict[str, str], folder: Path) -> list[Path]:
     make_folder(folder)
     for path, content in files.items():
         if path.exists() and not (path.is_file() and path.read_bytes() == content):
-            raise InputError(f"{path} exists, and gcr will not overwrite it. Name another folder.")
+            raise InputError(f"{path} exists, and gcr will not overwrite it.", "Name another folder.")
     for path, content in files.items():
         write_file(path, content)
     return list(files)

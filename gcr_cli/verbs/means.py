@@ -39,14 +39,16 @@ def means(
 ) -> MeansResult:
     check_choices(weights=weights, scale=scale, contrast=contrast, versus=versus, what=what)
     if not by and (contrast, versus, what) != ("difference", "reference", "means"):
-        raise InputError("Contrasts compare the levels of the first --by column. Name one.")
+        raise InputError("Contrasts compare the levels of the first --by column.", "Name one.")
     fit = at_level(obtain_fit(given, source, workers).completed(), level)
     model, method = fit.model, Method(weights, scale, contrast)
     method.check(model)
     grid = ReferenceGrid(fit, fit.data.design.mean_predictors)
     cells = choose_cells(grid, by, at, pairwise=versus == "pairwise")
     if what == "contrasts" and len(cells.levels[by[0]]) < 2:
-        raise InputError(f"--what contrasts needs two values of '{by[0]}', the first --by column. Give --at another.")
+        raise InputError(
+            f"--what contrasts needs two values of '{by[0]}', the first --by column.", "Give --at another."
+        )
     found = on_own_rows(fit, lambda own: estimate_means(own, grid, cells, method))
     return {
         **header("means"),

@@ -63,7 +63,7 @@ def test(
     level: float,
 ) -> TestResult:
     if type3 and constraints and not terms:
-        raise InputError("--type3 changes the tests of terms, and not of constraints. Leave it out, or add --term.")
+        raise InputError("--type3 changes the tests of terms, and not of constraints.", "Leave it out, or add --term.")
     fit = at_level(obtain_fit(given, source, workers), level)
     hypotheses = _of_constraints(fit.model.parameters, constraints)
     if terms or not constraints:
@@ -105,14 +105,21 @@ def _of_term(fit: Fit, part: str, name: str, members: list[int], type3: bool) ->
     if not partners(columns, term) and not holds_the_intercept(columns, term):
         return coefficients
     if name != first.term:
-        raise InputError(f"--type3 tests whole terms, and '{name}' is one parameter. Write --term '{first.term}'.")
+        raise InputError(f"--type3 tests whole terms, and '{name}' is one parameter.", f"Write --term '{first.term}'.")
     gradients, holds_at, lost = type3_hypothesis(fit.completed(), part, term)
     if not len(gradients):
-        notices.warn(f"'{name}' has no type III test, since its average needs an empty cell. {COMPARE_CELLS}")
+        notices.warn(
+            "not-estimable",
+            f"'{name}' has no type III test, since its average needs an empty cell. {COMPARE_CELLS}",
+            term=name,
+        )
     elif lost:
         notices.warn(
+            "not-estimable",
             f"An empty cell leaves {lost} of the {lost + len(gradients)} contrasts of '{name}' without an estimate, "
-            "so its type III test covers only the rest."
+            "so its type III test covers only the rest.",
+            term=name,
+            n_contrasts=lost,
         )
     return Hypothesis(part, name, np.pad(gradients, ((0, 0), (0, 1))), holds_at or None)
 
@@ -122,8 +129,10 @@ def _where_it_holds(columns: Columns, term: Term, name: str) -> str | None:
     if cell is None:
         return where_coefficients_hold(columns, term) or None
     notices.warn(
+        "not-estimable",
         f"No fitted row has {cell}, so the coefficients of '{name}' are not its effect at the reference levels, but "
-        f"borrow other cells. {COMPARE_CELLS}"
+        f"borrow other cells. {COMPARE_CELLS}",
+        term=name,
     )
     return "no one place, since a cell is empty"
 
@@ -134,7 +143,7 @@ def _of_constraints(parameters: Parameters, constraints: Sequence[str]) -> list[
     if len(forms) > 1:
         independent = [at for at in range(len(forms)) if _rank(forms[: at + 1, :-1]) > _rank(forms[:at, :-1])]
         if _rank(forms) > len(independent):
-            raise InputError("The constraints contradict one another. Remove one.")
+            raise InputError("The constraints contradict one another.", "Remove one.")
         found.append(Hypothesis("constraint", "all constraints together", forms[independent]))
     return found
 
@@ -157,8 +166,10 @@ def _row(hypothesis: Hypothesis, found: Sequence[Quantities], pool: Pool) -> Tes
     }
     if count and plain(row["p_value"]) is None:
         notices.warn(
+            "untestable",
             f"'{hypothesis.term}' cannot be tested: it is at a boundary, or has more parameters than the clusters "
-            "support."
+            "support.",
+            term=hypothesis.term,
         )
     elif count == 1:
         single = pool.summarise(found)
@@ -191,7 +202,7 @@ def _find_term(
         if own.part == text and (own.term != "Intercept" or own.part not in ("mean", "dispersion"))
     ]
     if not whole:
-        raise InputError(f"--term: the fit has no term '{text}'. {suggest(text, [term for _, term in groups])}")
+        raise InputError(f"--term: the fit has no term '{text}'.", suggest(text, [term for _, term in groups]))
     return {(text, "all terms"): whole}
 
 
@@ -205,7 +216,9 @@ def _linear_form(text: str, parameters: Parameters) -> Array:
     def alias(found: re.Match[str]) -> str:
         if len(places[found[1]]) > 1:
             options = listing(f"{parameters[at].part}/{found[1]}" for at in places[found[1]])
-            raise InputError(f"--constraint: '{found[1]}' is in several parts of the model. Write one of {options}.")
+            raise InputError(
+                f"--constraint: '{found[1]}' is in several parts of the model.", f"Write one of {options}."
+            )
         return f" `#{places[found[1]][0]}` "
 
     # Names hold brackets, colons and even minus signs, so they are matched whole, the longest first.
@@ -215,7 +228,7 @@ def _linear_form(text: str, parameters: Parameters) -> Array:
     leftover = re.search(r"(?<![\w.])[^\W\d][^\s=+*]*", aliased)
     if leftover:
         known = [name for name in places if name.partition("/")[0] not in PARTS]
-        raise InputError(f"--constraint: the fit has no parameter '{leftover[0]}'. {suggest(leftover[0], known)}")
+        raise InputError(f"--constraint: the fit has no parameter '{leftover[0]}'.", suggest(leftover[0], known))
     unit = np.eye(len(parameters) + 1)
 
     def form(node: ast.expr) -> Array:

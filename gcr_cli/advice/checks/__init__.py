@@ -56,4 +56,4 @@ def repeat_warnings_of_errors(warnings: Iterable[str]) -> None:
     """Those of a saved fit which say that some errors are far too small, which holds for all that is made of it."""
     for warning in warnings:
         if warning.startswith((cluster_effects.OPENING, lone_cluster.OPENING)):
-            notices.warn(warning)
+            notices.warn("saved-warning", warning)

@@ -50,4 +50,4 @@ def warn(model: Model, clusters: Clusters) -> None:
             "`correlation: independence`."
         )
     if troubles:
-        notices.warn(f"{OPENING} {' '.join(troubles)}")
+        notices.warn("cluster-fixed-effects", f"{OPENING} {' '.join(troubles)}")

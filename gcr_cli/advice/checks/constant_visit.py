@@ -28,8 +28,9 @@ def check(case: Case) -> None:
             places = ", ".join(f"always {value:g} at {name} = {visit}" for visit, value in found.items())
             action = f"adding `and {condition}` to `where`" if case.model.spec.get("where") else f"`where: {condition}`"
             notices.warn(
+                "constant-visit",
                 f"The response is constant at a visit: '{case.model.response_name}' is {places}. Rows with no "
-                f"variance distort the correlations and standard errors, or stop the fit. Leave them out by {action}."
+                f"variance distort the correlations and standard errors, or stop the fit. Leave them out by {action}.",
             )
             return
 

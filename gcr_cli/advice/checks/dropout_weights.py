@@ -32,10 +32,11 @@ def check(case: Case) -> None:
     if count := int((weights > EXTREME).sum()):
         label = design.labels[design.cluster_of_rows()[weights.argmax()]]
         notices.warn(
+            "extreme-weights",
             f"Extreme weights: `dropout` gives {counted(count, 'row')} a weight above {EXTREME:g}, up to "
             f"{weights.max():,.1f} in cluster '{label}'. So few stand for so many that the estimates are unstable and "
             "their errors can be too small. See `gcr diagnose --influence`; then simplify `dropout`, leave the last "
-            "visits out with `where`, or use `imputation`."
+            "visits out with `where`, or use `imputation`.",
         )
 
 

@@ -30,9 +30,10 @@ def check(case: Case) -> None:
         if abs(edge - nearest) < NEAR * abs(edge - average):
             what = "risk" if model.family.response == "successes" else "mean"
             notices.warn(
+                "edge-of-range",
                 f"A fitted {what} is within {abs(edge - nearest):.1g} of {edge}, the edge of its range under the "
                 f"{model.link.name} link. Such rows dominate the fit, and its standard errors can be far too small. "
-                f"{_remedy(model)}"
+                f"{_remedy(model)}",
             )
             return
 

@@ -17,8 +17,9 @@ def warn(model: Model, clusters: Clusters) -> None:
     count = clusters.totals.clusters
     if count < FEW_CLUSTERS and model.spec["std_errors"] == "robust":
         notices.warn(
+            "few-clusters",
             f"With only {count} clusters, robust standard errors tend to be too small and intervals too narrow."
-            f"{_remedy(model, clusters)}"
+            f"{_remedy(model, clusters)}",
         )
 
 

@@ -62,9 +62,10 @@ def check(case: Case) -> None:
     else:
         how = f"unlike those of the rest, in a way that varies with the fitted mean (z = {abs(z[1]):.1f})"
     notices.warn(
+        "informative-dropout",
         f"Leaving depends on earlier responses, which can bias this fit: {attendance['left']:,} of "
         f"{totals.clusters:,} clusters leave before the last '{model.spec['time']}', and their last residuals are "
-        f"{how}. {remedies(case, is_monotone=not attendance['gaps'])}"
+        f"{how}. {remedies(case, is_monotone=not attendance['gaps'])}",
     )
 
 

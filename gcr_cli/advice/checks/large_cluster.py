@@ -14,6 +14,7 @@ def check(case: Case) -> None:
     of_pairs, of_rows = totals.largest * (totals.largest - 1) / 2 / totals.pairs, totals.largest / totals.rows
     if of_pairs >= PAIR_SHARE and of_pairs > EXCESS * of_rows:
         notices.warn(
+            "dominant-cluster",
             f"The largest cluster has {of_rows:.0%} of the rows but {of_pairs:.0%} of the pairs, so it outweighs the "
-            "others, and robust standard errors are too small. Set `pair_weights: cluster`."
+            "others, and robust standard errors are too small. Set `pair_weights: cluster`.",
         )

@@ -53,9 +53,10 @@ def warn(model: Model, clusters: Clusters) -> None:
             names.update(own.cluster for own in found)
     if terms:
         notices.warn(
+            "single-cluster-contrast",
             f"{OPENING} {listing(terms)} rests on a single cluster ({listing(sorted(names))}). Its effect cannot "
             "be told from that cluster's own, so its standard error is far too small. Merge that level with another, "
-            "remove the term, or do not interpret it."
+            "remove the term, or do not interpret it.",
         )
 
 

@@ -24,8 +24,9 @@ def check(case: Case) -> None:
     advice = advise(spread, spread.compare(found), LEVEL)
     if advice and not _has_constant_visit(case):
         notices.warn(
+            "heteroscedasticity",
             f"The residual variance is {', and '.join(map(str, advice.findings))}, but the model has one dispersion "
-            f"for all rows. That distorts correlations, predictions and model-based errors. {_remedy(case, advice)}"
+            f"for all rows. That distorts correlations, predictions and model-based errors. {_remedy(case, advice)}",
         )
 
 

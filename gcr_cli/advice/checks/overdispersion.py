@@ -39,7 +39,8 @@ def check(case: Case) -> None:
     if np.log(ratio) ** 2 > 4 * gradient @ total["products"] @ gradient:
         what = "The counts above 0 are" if model.family.zero_inflated else "The response is"
         notices.warn(
-            f"{what} overdispersed, with {ratio:.1f} times the variance that this model allows. {_remedy(model)}"
+            "overdispersion",
+            f"{what} overdispersed, with {ratio:.1f} times the variance that this model allows. {_remedy(model)}",
         )
 
 

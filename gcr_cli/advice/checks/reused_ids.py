@@ -43,9 +43,10 @@ def check(case: Case) -> None:
     needed = RELATED_THOUGH_DIFFERENT if _differ_as_subjects(cluster, centre, sample["matrix"]) else RELATED
     if _relatedness(cluster, centre, sample["response"], sample["matrix"]) < needed:
         notices.warn(
+            "reused-ids",
             f"Values of '{time}' repeat within clusters, and the column '{centres[0]}' tells those rows apart. They "
             f"show no clear correlation, so a cluster may hold different subjects. "
-            f"{cluster_remedy(model.plan, centres[0])}"
+            f"{cluster_remedy(model.plan, centres[0])}",
         )
 
 

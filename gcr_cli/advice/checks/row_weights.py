@@ -11,6 +11,7 @@ def check(case: Case) -> None:
     sizes_differ = totals.rows < totals.clusters * totals.largest
     if sizes_differ and any(case.clusters.map(lambda batch: batch.relative_weights is not None)):
         notices.warn(
+            "row-weights",
             f"A row counts by '{spec['weights']}' times its number of pairs, so large clusters count for more than "
-            "their weights say. For the weights alone, set `pair_weights: cluster`."
+            "their weights say. For the weights alone, set `pair_weights: cluster`.",
         )

@@ -52,8 +52,11 @@ def _warn(part: str, coding: Coding, are_zero: bool) -> None:
     named = "; or ".join(cells[:6]) + (f"; or {len(cells) - 6:,} further cells" if len(cells) > 6 else "")
     shift = "" if are_zero else " That changes what the related terms mean, though not the fitted values."
     notices.warn(
+        "empty-cell",
         f"No row in use has {named}. So `{part}` drops {listing(coding.dropped)}, and nothing is estimated for "
-        f"{'that cell' if len(cells) == 1 else 'those cells'}.{shift}"
+        f"{'that cell' if len(cells) == 1 else 'those cells'}.{shift}",
+        part=part,
+        terms=coding.dropped,
     )
 
 

@@ -223,7 +223,7 @@ class Columns:
             return [""]
         levels = self.coding.levels[label]
         if reduced and len(levels) == 1:
-            raise InputError(f"'{label}' has only the level '{levels[0]}' in the rows used. Remove the term.")
+            raise InputError(f"'{label}' has only the level '{levels[0]}' in the rows used.", "Remove the term.")
         matrix, brackets = transforms.contrast(self.formula.factors[label].tree, levels, reduced)
         self._contrasts[label, reduced] = matrix
         return brackets
@@ -239,7 +239,7 @@ def level_codes(column: Column, levels: list[str], label: str, of_lags: bool = F
         unseen = labels.take(codes < 0).present()
         problem = f"has the level {listing(unseen)}, which the fit has not seen" if unseen else "falls in no level"
         error = UnseenLevelError(
-            f"'{label}' {problem}; it knows {listing(levels, 10)}. Correct or remove those rows, or refit with them."
+            f"'{label}' {problem}; it knows {listing(levels, 10)}.", "Correct or remove those rows, or refit with them."
         )
         error.positions = np.flatnonzero(codes < 0)
         raise error

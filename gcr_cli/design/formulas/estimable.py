@@ -20,8 +20,8 @@ def refuse_empty_cells(encoder: Encoder, frame: Frame) -> None:
     found, cell = in_empty_cells(encoder, frame)
     if found.any():
         error = UnseenLevelError(
-            f"{frame.place(int(found.argmax()))}: no fitted row has {cell}; nothing can be estimated there. Remove "
-            "such rows, or refit with them."
+            f"{frame.place(int(found.argmax()))}: no fitted row has {cell}; nothing can be estimated there.",
+            "Remove such rows, or refit with them.",
         )
         error.rows = frame.rows[found]
         raise error
@@ -40,8 +40,10 @@ def without_empty_cells(encoder: Encoder, frame: Frame) -> Frame:
 
 def warn_of_empty_cells(count: int, place: str, cell: str) -> None:
     notices.warn(
+        "not-estimable",
         f"Left out {counted(count, 'row')} for which nothing can be estimated. The first is {place}: no fitted row "
-        f"has {cell}."
+        f"has {cell}.",
+        n_rows=count,
     )
 
 

@@ -36,8 +36,10 @@ def merged_levels(levels: list[str], label: str) -> list[str]:
     widest = max(groups, key=np.ptp)
     if np.ptp(widest) > NOISE * abs(widest[0]):
         notices.warn(
+            "close-lags",
             f"Values of '{label}' as close as {spelling[widest[0]]} and {spelling[widest[-1]]} count as one. To keep "
-            "them apart, give the times as whole numbers."
+            "them apart, give the times as whole numbers.",
+            factor=label,
         )
     kept = {min((spelling[lag] for lag in own), key=len) for own in groups}
     return [level for level in levels if level in kept]

@@ -33,8 +33,10 @@ def _warn_of_lookalikes(constants: tuple[str, ...], outline: Table) -> None:
         if outline.has(name):
             column = outline.names[outline.position(name)]
             notices.warn(
+                "ambiguous-name",
                 f"In an expression with other columns, {name} is R's constant and not the column '{column}'. For the "
-                f"column, write {quoted(column)}."
+                f"column, write {quoted(column)}.",
+                column=column,
             )
 
 
@@ -53,9 +55,11 @@ def _dot(spec: Spec, formulas: dict[str, str], outline: Table) -> tuple[str, ...
                 with spec.blaming(key):
                     position = outline.position(factor.label)
                 if spellings.setdefault(position, factor.label) != factor.label:
-                    raise spec.error(f"'{spellings[position]}' and '{factor.label}' are one column. Use one name.", key)
+                    raise spec.error(
+                        f"'{spellings[position]}' and '{factor.label}' are one column.", key, remedy="Use one name."
+                    )
     if not all(outline.names):
-        notices.warn("`.` leaves out a column that has no name.")
+        notices.warn("dot-in-formula", "`.` leaves out a column that has no name.")
     names = tuple(spellings.get(at, name) for at, name in enumerate(outline.names) if name and at not in taken)
     if not names:
         raise spec.error("`.` stands for no column, since the data hold only the response.", next(iter(formulas)))
@@ -74,6 +78,9 @@ def _warn_of_design_columns(spec: Spec, part: str, text: str, dot: tuple[str, ..
     for key, name in roles:
         if name and outline.has(name) and outline.position(name) in brought:
             notices.warn(
+                "dot-in-formula",
                 f"`.` in `{part}` makes a covariate of '{name}', the `{key}` column. To leave it out, write "
-                f"`. - {quoted(name)}`."
+                f"`. - {quoted(name)}`.",
+                part=part,
+                column=name,
             )

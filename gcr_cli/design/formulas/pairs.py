@@ -85,8 +85,9 @@ def evaluate_inputs(trees: Iterable[ast.expr], rows: Evaluator, starts: Array) -
         if not function and varies_within(column.data, starts).any():
             name = unparse(argument)
             raise InputError(
-                f"'{name}' varies within a cluster, so a pair has two values of it. Say how to combine them: "
-                f"same({name}), lag({name}), mean({name}), both({name} == ...) or pair({name})."
+                f"'{name}' varies within a cluster, so a pair has two values of it.",
+                f"Say how to combine them: same({name}), lag({name}), mean({name}), both({name} == ...) or "
+                f"pair({name}).",
             )
         inputs[input_key(function, argument)] = column
     return inputs
@@ -98,8 +99,8 @@ def positions(column: Column, name: str) -> Array:
         return np.where(column.missing(), np.nan, column.data)
     if column.names is not None and column.numbers is None:
         raise InputError(
-            f"'{name}' holds text ({listing(column.names, 3)}), which has no lags. List its `levels` in order, and "
-            "each counts as one step; or use a column of numbers."
+            f"'{name}' holds text ({listing(column.names, 3)}), which has no lags.",
+            "List its `levels` in order, and each counts as one step; or use a column of numbers.",
         )
     warn_of_hidden_codes(name, column)
     return column.values()

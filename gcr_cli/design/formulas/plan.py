@@ -102,7 +102,7 @@ def make_plan(spec: Spec, columns: Collection[str], scope: Scope | None = None) 
     ordered = _is_ordered(spec) or bool(spec.get("dropout"))
     if ordered and not spec.get("time"):
         key = "correlation" if structure else "transform"
-        raise spec.error(f"{spec[key]} needs the order of rows in a cluster. Add `time: COLUMN`.", key)
+        raise spec.error(f"{spec[key]} needs the order of rows in a cluster.", key, remedy="Add `time: COLUMN`.")
     text = spec["correlation"]
     if structure:
         text = _STRUCTURES[structure].format(time=spec.get("time"), distance=distance_of(text))
@@ -110,7 +110,7 @@ def make_plan(spec: Spec, columns: Collection[str], scope: Scope | None = None) 
         written = parse_formula(text, pairwise=True, scope=scope)
         factors = {label: write_out(factor, spec, columns) for label, factor in written.factors.items()}
     if not written.terms and not structure:
-        raise spec.error("has no terms. For no correlation, write `independence`.", "correlation")
+        raise spec.error("has no terms.", "correlation", remedy="For no correlation, write `independence`.")
     formulas = {}
     texts = {"mean": spec["mean"], "zero": spec.get("zero"), "dispersion": spec.dispersion_formula}
     for part, own in {**texts, "dropout": spec.get("dropout")}.items():
@@ -125,7 +125,7 @@ def make_plan(spec: Spec, columns: Collection[str], scope: Scope | None = None) 
     )
     for key, name, _ in plan.without_response().without("weights").uses():
         if isinstance(response.tree, ast.Name) and name == response.label and key not in ("cluster", "dropout"):
-            raise spec.error(f"the response '{name}' cannot also explain itself. Remove it here.", key)
+            raise spec.error(f"the response '{name}' cannot also explain itself.", key, remedy="Remove it here.")
     if "dropout" in formulas:
         _check_dropout(spec, formulas["dropout"], response)
     return plan
@@ -138,12 +138,13 @@ def _is_ordered(spec: Spec) -> bool:
 
 def _check_dropout(spec: Spec, formula: Formula, response: Expression) -> None:
     if not formula.terms:
-        raise spec.error("has no terms. Keep at least the intercept.", "dropout")
+        raise spec.error("has no terms.", "dropout", remedy="Keep at least the intercept.")
     current = {name for own in formula.expressions() for name, _ in column_uses(without_previous(own.tree))}
     if isinstance(response.tree, ast.Name) and response.label in current:
         raise spec.error(
-            f"'{response.label}' is not seen at the visit that is missed. Write previous({unparse(response.tree)}).",
+            f"'{response.label}' is not seen at the visit that is missed.",
             "dropout",
+            remedy=f"Write previous({unparse(response.tree)}).",
         )
 
 

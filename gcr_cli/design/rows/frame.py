@@ -86,11 +86,11 @@ class Frame:
         try:
             frame = self.including([(column, True)], spec)
         except InputError as error:
-            raise InputError(f"{flag}: {error}") from None
+            raise error.within(flag) from None
         missing = frame[column].missing()
         if missing.any():
             raise InputError(
-                f"{self.place(int(missing.argmax()))}: '{column}' is missing, and {flag} needs it. Fill it in."
+                f"{self.place(int(missing.argmax()))}: '{column}' is missing, and {flag} needs it.", "Fill it in."
             )
         return frame.groups([column])
 

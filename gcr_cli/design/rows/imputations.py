@@ -38,8 +38,9 @@ def rows_by_imputation(spec: Spec, table: Table) -> dict[int, Array]:
         row = int(bad.argmax())
         found = "is missing" if np.isnan(numbers[row]) else f"is {numbers[row]:g}"
         raise InputError(
-            f"{table.place(row)}: '{name}' {found}, and `imputation` needs the number of the row's imputation: "
-            "1, 2, 3 and so on, or 0 for an original row. Correct it."
+            f"{table.place(row)}: '{name}' {found}, and `imputation` needs the number of the row's imputation: 1, 2, "
+            "3 and so on, or 0 for an original row.",
+            "Correct it.",
         )
     order = np.argsort(numbers, kind="stable")
     parts = np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
@@ -72,7 +73,10 @@ def warn_if_stacked(spec: Spec, table: Table, rows: Array | slice) -> None:
     for at, name in enumerate(table.names):
         if numbers_imputations(name) and (count := len(table.column_at(at).take(rows).labels().present())) > 1:
             notices.warn(
+                "stacked-imputations",
                 f"The column '{name}' has {count:,} values in the rows used, so these look like stacked imputed data "
                 "sets. Fitted as one, they count every row several times and imputed values as observed, so standard "
-                f"errors can be far too small. Add `imputation: {name}` to the spec."
+                f"errors can be far too small. Add `imputation: {name}` to the spec.",
+                column=name,
+                n_values=count,
             )

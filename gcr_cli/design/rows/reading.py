@@ -25,8 +25,8 @@ class Reading:
         for name, kind in self.kinds.items():
             if other.kinds[name] != kind:
                 raise InputError(
-                    f"Column '{name}' holds {kind} values in some clusters and {other.kinds[name]} values in "
-                    "others. Correct it, or give its `levels`."
+                    f"Column '{name}' holds {kind} values in some clusters and {other.kinds[name]} values in others.",
+                    "Correct it, or give its `levels`.",
                 )
         orders = dict(self.orders or {})
         for name, levels in (other.orders or {}).items():

@@ -67,7 +67,7 @@ class Schedule:
             cause = f" Rows were dropped for missing values ({dropped}): fill covariates in at every visit."
             raise InputError(f"the rows in use are all at {self.time} = {self.times[0]}.{cause if dropped else ''}")
         if not (at_risk & ~self.seen).any():
-            raise InputError(f"no cluster leaves: all are seen at every '{self.time}'. Remove this key.")
+            raise InputError(f"no cluster leaves: all are seen at every '{self.time}'.", "Remove this key.")
         for name in _current_columns(own.tree for own in formula.expressions()):
             self._require(name, "dropout", at_risk & ~self.seen)
         whole = self._completed()
@@ -78,8 +78,8 @@ class Schedule:
             if lacking.any():
                 raise InputError(
                     f"'{expression.label}' has no value at {counted(int(lacking.sum()), 'visit')} where a cluster "
-                    f"could leave, first for {self._name(rows.rows[lacking][0])}. Fill the values in, remove the "
-                    "term, or leave those clusters out with `where`."
+                    f"could leave, first for {self._name(rows.rows[lacking][0])}.",
+                    "Fill the values in, remove the term, or leave those clusters out with `where`.",
                 )
         return rows
 
@@ -94,7 +94,8 @@ class Schedule:
             raise InputError(
                 f"cluster '{self.labels[cluster[at]]}' has two rows at {self.time} = {self.times[visit[at]]} "
                 f"({self.frame.place(at)} and {table.row_name(self.frame.rows[at + 1])}), and a model for leaving "
-                "needs one a visit. Correct or remove one, or add to `cluster` any centre in which the ids restart."
+                "needs one a visit.",
+                "Correct or remove one, or add to `cluster` any centre in which the ids restart.",
             )
         if (visit == position).all():
             return
@@ -102,7 +103,8 @@ class Schedule:
         if len(self.times) > 2 * sizes.max():
             raise InputError(
                 f"needs visits that all clusters share, but '{self.time}' has {len(self.times):,} values and no "
-                f"cluster has more than {sizes.max():,} rows. Set `time` to a column that names the planned visit."
+                f"cluster has more than {sizes.max():,} rows.",
+                "Set `time` to a column that names the planned visit.",
             )
         late, returning = first > 0, last - first >= sizes
         problems, choices = [], []
@@ -164,14 +166,15 @@ class Schedule:
         trials = self.plan.trials
         if key != "dropout" and trials and self.plan.spec.has_cbind and name in dict(column_uses(trials.tree)):
             raise InputError(
-                "a missed visit needs its number of trials, which this cbind takes from the responses. Put the "
-                "successes alone on the left of `mean`, and name a column of denominators in `trials`."
+                "a missed visit needs its number of trials, which this cbind takes from the responses.",
+                "Put the successes alone on the left of `mean`, and name a column of denominators in `trials`.",
             )
         instead = f"write previous({quoted(name)})" if key == "dropout" else "use its value at the first visit"
         raise InputError(
             f"the column '{name}' of `{key}` is needed at {counted(int(lacking.sum()), 'missed visit')}, first for "
             f"{self._name(int(lacking.argmax()))}, and it is neither constant in a cluster nor a function of "
-            f"'{self.time}'. Give each missed visit a row that holds it, with no response; or {instead}."
+            f"'{self.time}'.",
+            f"Give each missed visit a row that holds it, with no response; or {instead}.",
         )
 
     def _complete(self, column: Column) -> Column:

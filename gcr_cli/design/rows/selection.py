@@ -25,14 +25,15 @@ from gcr_cli.tables.typing import warn_of_rounded_ids
 
 
 class MissingValueError(InputError):
-    """Under `missing: error`. Its arguments are the first such place, the column, and the rows that lack it."""
+    """Under `missing: error`: the first place where the column `name` has no value, and how many rows lack it."""
 
-    def __str__(self) -> str:
-        place, name, count = self.args
-        return (
-            f"{place}: '{name}' is missing, as in {counted(count, 'row')} in all. Fill the values in, or set "
-            "`missing: drop`."
-        )
+    def __init__(self, place: str, name: str, count: int) -> None:
+        problem = f"{place}: '{name}' is missing, as in {counted(count, 'row')} in all."
+        super().__init__(problem, "Fill the values in, or set `missing: drop`.")
+        self.place, self.name, self.count = place, name, count
+
+    def __reduce__(self) -> tuple[type, tuple[str, str, int]]:
+        return MissingValueError, (self.place, self.name, self.count)
 
 
 def usable_rows(plan: Plan, table: Table, reading: Reading | None = None) -> Frame:
@@ -165,8 +166,10 @@ def evaluate_where(spec: Spec, table: Table, reading: Reading | None) -> tuple[A
         state = reading.where
     elif reading and is_stateful(condition):
         notices.warn(
+            "older-fit",
             "The saved fit does not record the centres and scales in its `where`, so they come from these rows. "
-            "Run `gcr fit` again to record them."
+            "Run `gcr fit` again to record them.",
+            key="where",
         )
     with spec.blaming("where"):
         verdict = frame.evaluator(state, strict=reading is None).truth(condition)
@@ -211,8 +214,10 @@ def _in_saved_order(name: str, column: Column, spec: Spec) -> Column:
         return kept
     if kept is not column:
         notices.warn(
+            "changed-level-order",
             f"These data order '{name}' as {listing(column.names or ())}, and the saved fit had {listing(saved)}, so "
-            "its terms or event change their meaning. Set `levels` to choose."
+            "its terms or event change their meaning. Set `levels` to choose.",
+            column=name,
         )
     return column
 
@@ -224,8 +229,8 @@ def _refuse_infinite(frame: Frame) -> None:
         infinite = np.isinf(frame[name].values())
         if infinite.any():
             raise InputError(
-                f"{frame.place(int(infinite.argmax()))}: '{name}' is infinite. Correct it, or list it under "
-                "`read: {na: [...]}` if it means missing."
+                f"{frame.place(int(infinite.argmax()))}: '{name}' is infinite.",
+                "Correct it, or list it under `read: {na: [...]}` if it means missing.",
             )
 
 
@@ -246,7 +251,9 @@ def load_columns(plan: Plan, table: Table, fitting: bool = True) -> None:
     for path, name in [*named, *(((key,), name) for key, name, _ in uses)]:
         if path == ("correlation",) and not table.has(name) and spec.get("pairs"):
             hint = suggest(name, [*spec["pairs"], *table.names])
-            raise spec.error(f"'{name}' is neither a name in `pairs` nor a column of {table.title}. {hint}", *path)
+            raise spec.error(
+                f"'{name}' is neither a name in `pairs` nor a column of {table.title}.", *path, remedy=hint
+            )
         with spec.blaming(*path):
             table.position(name)
     spelled = [name for _, name, as_label in uses if as_label or name in spec.get("levels", {})]
@@ -261,8 +268,13 @@ def report_exclusions(exclusions: Exclusions, remaining: int, title: str) -> Non
         if exclusions.dropped:
             causes.append(f"values are missing ({exclusions.describe()})")
         raise InputError(
-            f"Every row of {title} was dropped: {', and '.join(causes) or 'it has none'}. Relax the filter, "
-            "or take the empty columns out of the spec."
+            f"Every row of {title} was dropped: {', and '.join(causes) or 'it has none'}.",
+            "Relax the filter, or take the empty columns out of the spec.",
         )
     if exclusions.dropped:
-        notices.warn(f"Dropped {counted(exclusions.dropped, 'row')} with missing values ({exclusions.describe()}).")
+        notices.warn(
+            "dropped-rows",
+            f"Dropped {counted(exclusions.dropped, 'row')} with missing values ({exclusions.describe()}).",
+            n_rows=exclusions.dropped,
+            reasons=exclusions.reasons,
+        )

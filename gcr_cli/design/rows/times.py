@@ -58,7 +58,8 @@ class GapCounts:
                 at = int(bad.argmax())
                 raise InputError(
                     f"{frame.place(first[at])} and {frame.table.row_name(frame.rows[second[at]])} are at the distance "
-                    f"{distances[at]:g}, and ar1 needs a positive one. Correct or remove one, or add a constant to it."
+                    f"{distances[at]:g}, and ar1 needs a positive one.",
+                    "Correct or remove one, or add a constant to it.",
                 )
             np.minimum.at(nearest, first, distances)
             np.minimum.at(nearest, second, distances)

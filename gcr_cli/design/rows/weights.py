@@ -23,7 +23,7 @@ def read_weights(plan: Plan, frame: Frame, starts: Array) -> tuple[Array, Array 
         weights = frame.evaluator().numbers(ast.Name(name, ast.Load()))
     if (weights < 0).any():
         place = frame.table.place(frame.rows[weights < 0].min())
-        raise InputError(f"{place}: the weight '{name}' is negative. Correct it.")
+        raise InputError(f"{place}: the weight '{name}' is negative.", "Correct it.")
     varies = varies_within(weights, starts)
     if not varies.any():
         return weights[starts[:-1]], None

@@ -31,15 +31,15 @@ class BivariatePoisson(PairwiseModel):
     @classmethod
     def complete(cls, spec: Spec) -> Spec:
         if spec["link"] != "log":
-            raise spec.error("bivariate-poisson has only the log link. Remove this key.", "link")
+            raise spec.error("bivariate-poisson has only the log link.", "link", remedy="Remove this key.")
         varies = spec.structure == "unstructured" or (
             not spec.structure and parse_formula(spec["correlation"], pairwise=True).factors
         )
         if varies and spec["parameterization"] == "component":
             raise spec.error(
-                "in the component form a row's mean is λ + c, so c must be constant. Use `~ 1`, or set "
-                "`parameterization: marginal`.",
+                "in the component form a row's mean is λ + c, so c must be constant.",
                 "correlation",
+                remedy="Use `~ 1`, or set `parameterization: marginal`.",
             )
         return super().complete(spec)
 

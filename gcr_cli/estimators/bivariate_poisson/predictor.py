@@ -43,8 +43,9 @@ class BivariatePoissonPredictor(PairwisePredictor):
             and min(clusters.map(lambda batch: self.extremes(batch)[2])) < 0
         ):
             notices.warn(
+                "negative-covariance",
                 "The fitted covariance is negative for some pairs. Every observed pair keeps a positive "
-                "probability, but no bivariate Poisson distribution has such a covariance."
+                "probability, but no bivariate Poisson distribution has such a covariance.",
             )
 
     def mean(self, design: Design) -> tuple[Array, Array]:
@@ -58,7 +59,7 @@ class BivariatePoissonPredictor(PairwisePredictor):
     def marginal(self, design: Design) -> Distribution:
         mean = self.mean(design)[0]
         if not mean.min() > 0:
-            raise InputError("The negative covariance makes some means negative. Use `parameterization: marginal`.")
+            raise InputError("The negative covariance makes some means negative.", "Use `parameterization: marginal`.")
         return Poisson(mean)
 
     def associations(self, batch: Design) -> Associations:

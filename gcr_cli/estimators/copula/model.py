@@ -42,12 +42,15 @@ class Copula(PairwiseModel):
             wider = f"`family: {family.with_tau}`" if family.response == "count" else None
             wider = "`estimator: pseudo-likelihood`" if spec.get("trials") else wider
             raise spec.error(
-                f"under the copula, `family: {spec['family']}` has no dispersion: its variance follows from its "
-                f"other parameters. Remove this key{f', or set {wider}' if wider else ''}.",
+                f"under the copula, `family: {spec['family']}` has no dispersion: its variance follows from its other "
+                "parameters.",
                 "dispersion",
+                remedy=f"Remove this key{f', or set {wider}' if wider else ''}.",
             )
         if spec.get("dispersion", "estimate") != "estimate" and not spec.dispersion_formula:
-            raise spec.error("the copula estimates its dispersion. Give a formula, or remove this key.", "dispersion")
+            raise spec.error(
+                "the copula estimates its dispersion.", "dispersion", remedy="Give a formula, or remove this key."
+            )
         return super().complete(spec.changed(dispersion=spec.dispersion_formula))
 
     def further_blocks(self) -> list[Block]:

@@ -34,8 +34,9 @@ class CopulaPredictor(PairwisePredictor):
             clusters.map(lambda batch: self.matrices(batch).definite)
         ):
             notices.warn(
+                "not-positive-definite",
                 "The latent correlations suit each pair, but form no positive definite matrix for some cluster. "
-                "A formula under `transform: matrix-log` always gives one."
+                "A formula under `transform: matrix-log` always gives one.",
             )
 
     @property
@@ -80,8 +81,9 @@ class CopulaPredictor(PairwisePredictor):
             least = np.linalg.eigvalsh(latent.value.main)[latent.layout.pattern, 0]
             raise InputError(
                 f"The latent correlations of cluster '{batch.labels[least.argmin()]}' suit each pair, but form no "
-                "positive definite matrix, so no joint law gives a row's distribution from the others. Use a "
-                "simple `correlation` formula, such as `~ 1`, with `transform: matrix-log`, which always gives one."
+                "positive definite matrix, so no joint law gives a row's distribution from the others.",
+                "Use a simple `correlation` formula, such as `~ 1`, with `transform: matrix-log`, which always gives "
+                "one.",
             )
         if not isinstance(margins, Discrete):
             return latent.predict_from_others(latent_ends(margins, batch.response)[0].value)

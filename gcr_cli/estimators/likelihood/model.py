@@ -29,10 +29,12 @@ class Likelihood(MomentModel):
     def complete(cls, spec: Spec) -> Spec:
         if spec["link"] != "identity":
             raise spec.error(
-                "likelihood has only the identity link. Remove this key, or use pseudo-likelihood.", "link"
+                "likelihood has only the identity link.", "link", remedy="Remove this key, or use pseudo-likelihood."
             )
         if spec["std_errors"] == "kenward-roger" and spec["method"] != "reml":
-            raise spec.error("kenward-roger is derived for `method: reml`. Set that, or use model.", "std_errors")
+            raise spec.error(
+                "kenward-roger is derived for `method: reml`.", "std_errors", remedy="Set that, or use model."
+            )
         return super().complete(spec)
 
     @property
@@ -68,9 +70,10 @@ class Likelihood(MomentModel):
         totals = clusters.totals
         if self.spec.structure == "unstructured" and totals.clusters < totals.largest:
             raise self.spec.error(
-                f"an unstructured matrix over the {totals.largest} visits of '{self.spec['time']}' cannot be estimated "
-                f"from {totals.clusters} clusters, since it needs more clusters than visits. Use toeplitz or ar1.",
+                f"an unstructured matrix over the {totals.largest} visits of '{self.spec['time']}' cannot be "
+                f"estimated from {totals.clusters} clusters, since it needs more clusters than visits.",
                 "correlation",
+                remedy="Use toeplitz or ar1.",
             )
         equations = LikelihoodEquations(self, self.parameters, self.is_restricted, scales.log_stretch)
         theta = self.parameters.join(self.starting_values(clusters, beta))

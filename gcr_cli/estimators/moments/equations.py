@@ -174,7 +174,10 @@ class MomentEquations(Equations):
         assert solution.point is not None
         theta, mean, alpha = solution.theta, self.parameters.slices["mean"], self.parameters.slices["correlation"]
         if circumstance := self.only_mean_is_modelled():
-            notices.warn(f"{circumstance} only the mean terms have model-based errors; the others' are robust.")
+            notices.warn(
+                "partly-model-based",
+                f"{circumstance} only the mean terms have model-based errors; the others' are robust.",
+            )
             covariance = sandwich(outside, solution.point.meat)
             covariance[mean, :] = covariance[:, mean] = 0
             covariance[mean, mean] = outside[mean, mean]
@@ -203,8 +206,10 @@ class MomentEquations(Equations):
             curvature[mean.stop :, tau] = observed[mean.stop :, tau]
         if self.model.family.name != "gaussian" and len(self.model.parameters) > mean.stop:
             notices.warn(
+                "model-errors-assume-normal",
                 "Model-based errors of the correlation and dispersion terms assume normal residuals, which "
-                f"{self.model.family.name} data do not have. For those terms, prefer `std_errors: robust`."
+                f"{self.model.family.name} data do not have. For those terms, prefer `std_errors: robust`.",
+                family=self.model.family.name,
             )
         unknown = np.isnan(np.diag(meat))
         covariance = sandwich(bread(curvature, ~solution.held), np.nan_to_num(meat))

@@ -111,15 +111,18 @@ class Gee(MomentModel):
             pairs = np.round(np.diag(scales.pair_gram))
         else:
             if self.spec.structure == "ar1" and lost:
-                notices.warn("The times are not in regular steps, so alpha comes from least squares over all pairs.")
+                notices.warn(
+                    "irregular-times",
+                    "The times are not in regular steps, so alpha comes from least squares over all pairs.",
+                )
             return np.ones(len(scales.pair_gram))
         if (pairs <= lost).any():
             at = int((pairs <= lost).argmax())
             raise self.spec.error(
-                f"{self.columns['correlation'].names[at]} rests on {counted(int(pairs[at]), 'pair')}, and "
-                f"liang-zeger moments need more pairs than the {lost} mean terms. Use a simpler structure, group "
-                "the times, or set `moments: geepack`.",
+                f"{self.columns['correlation'].names[at]} rests on {counted(int(pairs[at]), 'pair')}, and liang-zeger "
+                f"moments need more pairs than the {lost} mean terms.",
                 "correlation",
+                remedy="Use a simpler structure, group the times, or set `moments: geepack`.",
             )
         return 1 - lost / pairs
 

@@ -43,17 +43,21 @@ class MomentModel(Model):
         if spec["family"] == "negative-binomial":
             if spec.dispersion_formula:
                 raise spec.error(
-                    f"under {cls.name} the negative binomial has one τ. For a formula, set `family: poisson` (it is "
-                    "then for φ) or `estimator: copula` (for τ).",
+                    f"under {cls.name} the negative binomial has one τ.",
                     "dispersion",
+                    remedy="For a formula, set `family: poisson` (it is then for φ) or `estimator: copula` (for τ).",
                 )
             if spec.get("dispersion", 1) != 1:
-                raise spec.error("the negative binomial has φ = 1 and estimates τ. Remove this key.", "dispersion")
+                raise spec.error(
+                    "the negative binomial has φ = 1 and estimates τ.", "dispersion", remedy="Remove this key."
+                )
             return spec
         is_binary = spec["family"] == "binomial" and not spec.has_trials
         if is_binary and spec.dispersion_formula:
             raise spec.error(
-                "the mean of a 0/1 response fixes its variance, so it takes no formula. Remove this key.", "dispersion"
+                "the mean of a 0/1 response fixes its variance, so it takes no formula.",
+                "dispersion",
+                remedy="Remove this key.",
             )
         return spec.changed(dispersion=spec.get("dispersion", 1.0 if is_binary else "estimate"))
 

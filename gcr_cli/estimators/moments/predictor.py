@@ -46,11 +46,17 @@ class MomentPredictor(Predictor):
         margins, misses = self.marginal(design), [np.zeros(1)]
         if draws := self.model.family.draws:
             notices.warn(
+                "approximate-draws",
                 f"`family: {self.model.family.name}` gives these responses no distribution, so they are drawn from "
-                f"{draws}."
+                f"{draws}.",
+                family=self.model.family.name,
             )
         elif self.model.family.discrete and np.min(self._rows(design).phi) < 0.99:
-            notices.warn(f"No {self.model.family.name} draw can be underdispersed, so draws have a φ of at least 1.")
+            notices.warn(
+                "approximate-draws",
+                f"No {self.model.family.name} draw can be underdispersed, so draws have a φ of at least 1.",
+                family=self.model.family.name,
+            )
 
         def latent(batch: Design) -> PairFunction:
             target = self.correlations(batch)
@@ -66,8 +72,10 @@ class MomentPredictor(Predictor):
         draw = copula_sampler(design, margins, None if self.model.spec.structure == "independence" else latent)
         if len(missed := np.concatenate(misses)) > 1:
             notices.warn(
+                "approximate-draws",
                 f"The model's correlation cannot be reached for {counted(len(missed) - 1, 'pair')} of "
                 f"{len(design.pairs):,}, because their means are too far apart. Draws come as near as they can, "
-                f"and fall short by up to {missed.max():.3f}."
+                f"and fall short by up to {missed.max():.3f}.",
+                shortfall=missed.max(),
             )
         return draw

@@ -104,8 +104,9 @@ def moments(stack: Stack, with_gradient: bool) -> tuple[Array, Array]:
 def _sampled_moments(stack: Stack, with_gradient: bool, second: Array, gradient: Array) -> tuple[Array, Array]:
     """Half of the chains start at all zeros and half at all ones, so that poor mixing shows."""
     notices.warn(
+        "gibbs-approximation",
         f"Clusters of more than {limits.EXACT_CLUSTER} rows have their marginal means and correlations from "
-        "seeded Gibbs sampling, accurate to about 0.005."
+        "seeded Gibbs sampling, accurate to about 0.005.",
     )
     start = np.zeros((*stack.field.shape, CHAINS))
     start[..., ::2] = 1
@@ -122,8 +123,9 @@ def _sampled_moments(stack: Stack, with_gradient: bool, second: Array, gradient:
             share += y.sum(2, keepdims=True) / draws
     if np.abs((by_chain[..., ::2] - by_chain[..., 1::2]).mean((1, 2))).max() > 0.1:
         notices.warn(
+            "gibbs-disagreement",
             "Gibbs chains that start from all zeros and from all ones disagree: the interactions are so strong "
-            "that marginal results are unreliable. Conditional predictions are not affected."
+            "that marginal results are unreliable. Conditional predictions are not affected.",
         )
     second = (second + second.mT) / 2
     diagonal(second)[...] = by_chain.mean(2)

@@ -43,19 +43,22 @@ class Qelr(Model):
     @classmethod
     def complete(cls, spec: Spec) -> Spec:
         if spec["link"] != "logit":
-            raise spec.error("qelr has only the logit link. Remove this key.", "link")
+            raise spec.error("qelr has only the logit link.", "link", remedy="Remove this key.")
         if spec.get("trials"):
-            raise spec.error("qelr needs one 0/1 response a row. Remove this key.", "trials")
+            raise spec.error("qelr needs one 0/1 response a row.", "trials", remedy="Remove this key.")
         if spec.has_cbind:
-            raise spec.error("qelr needs one 0/1 response a row, so it takes no cbind(). Use gee.", "mean")
+            raise spec.error("qelr needs one 0/1 response a row, so it takes no cbind().", "mean", remedy="Use gee.")
         if spec["std_errors"] == "model" and spec["method"] != "exact":
             raise spec.error(
-                "the conditional fit uses each response several times, so its model-based errors are too small "
-                "(by about 30%). Use robust errors, or `method: exact`.",
+                "the conditional fit uses each response several times, so its model-based errors are too small (by "
+                "about 30%).",
                 "std_errors",
+                remedy="Use robust errors, or `method: exact`.",
             )
         if spec["std_errors"] in LEVERAGE_POWERS and spec["method"] != "conditional":
-            raise spec.error("this correction is defined for `method: conditional` only. Use jackknife.", "std_errors")
+            raise spec.error(
+                "this correction is defined for `method: conditional` only.", "std_errors", remedy="Use jackknife."
+            )
         return spec
 
     @property

@@ -21,8 +21,9 @@ class QelrPredictor(Predictor):
     def review(self, clusters: Clusters) -> None:
         if self.model.spec["method"] == "firth":
             notices.warn(
+                "firth-separation",
                 "Firth's estimates are finite under separation, but a separated term's sandwich error is too small, "
-                "since its residuals are all near 0. Read that term for its direction only."
+                "since its residuals are all near 0. Read that term for its direction only.",
             )
 
     def _moments(self, design: Design, with_gradient: bool = False) -> tuple[Array, Array, Array]:

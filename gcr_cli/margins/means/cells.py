@@ -48,7 +48,7 @@ def choose_cells(grid: ReferenceGrid, by: Sequence[str], at: Mapping[str, Sequen
         for name in names:
             _check_column(grid, flag, name)
     if repeated := [name for name in by if by.count(name) > 1]:
-        raise InputError(f"--by names '{repeated[0]}' twice. Give it once.")
+        raise InputError(f"--by names '{repeated[0]}' twice.", "Give it once.")
     levels = {name: _given(grid, name, at[name]) if name in at else _all(grid, name) for name in [*by, *at]}
     if by and by[0] not in at:
         reference = _reference(grid.data.model, by[0])
@@ -64,15 +64,15 @@ def _check_column(grid: ReferenceGrid, flag: str, name: str) -> None:
     if name in grid.is_factor:
         return
     if not grid.is_factor:
-        raise InputError(f"{flag}: the mean depends on no column. Add '{name}' to `mean`, or leave {flag} out.")
+        raise InputError(f"{flag}: the mean depends on no column.", f"Add '{name}' to `mean`, or leave {flag} out.")
     if name in grid.frame.table.names:
         raise InputError(
-            f"{flag}: the mean does not depend on '{name}'. Add it to `mean`, or choose from "
-            f"{listing(grid.is_factor, 20)}."
+            f"{flag}: the mean does not depend on '{name}'.",
+            f"Add it to `mean`, or choose from {listing(grid.is_factor, 20)}.",
         )
     if all(piece.strip() in grid.is_factor for piece in name.split(",")):
         raise InputError(f"{flag} takes one column, not '{name}'. Repeat {flag} for each.")
-    raise InputError(f"{flag}: the mean has no column '{name}'. {suggest(name, grid.is_factor)}")
+    raise InputError(f"{flag}: the mean has no column '{name}'.", suggest(name, grid.is_factor))
 
 
 def _all(grid: ReferenceGrid, name: str) -> list[str]:
@@ -81,7 +81,7 @@ def _all(grid: ReferenceGrid, name: str) -> list[str]:
     values = distinct_numbers(grid.frame, name, MOST_VALUES)
     if values is None:
         raise InputError(
-            f"--by: '{name}' is numeric, with more than {MOST_VALUES} values. Choose some, with --at {name}=V1,V2."
+            f"--by: '{name}' is numeric, with more than {MOST_VALUES} values.", f"Choose some, with --at {name}=V1,V2."
         )
     return values
 
@@ -98,19 +98,19 @@ def _given(grid: ReferenceGrid, name: str, texts: Sequence[str]) -> list[str]:
     known = grid.levels(name) if grid.is_factor[name] else []
     values = [piece.strip() for text in texts for piece in ([text] if text in known else text.split(","))]
     if not values or not all(values):
-        raise InputError(f"--at: a value of '{name}' is empty. Write --at {name}=V1,V2.")
+        raise InputError(f"--at: a value of '{name}' is empty.", f"Write --at {name}=V1,V2.")
     if name in grid.intervals and all(value not in known and as_number(value) is not None for value in values):
         known = []
     found = [_level(name, value, known) for value in values] if known else _numbers(grid, name, values)
     if repeated := [value for value in found if found.count(value) > 1]:
-        raise InputError(f"--at gives '{name}' the value '{repeated[0]}' twice. Give it once.")
+        raise InputError(f"--at gives '{name}' the value '{repeated[0]}' twice.", "Give it once.")
     return found
 
 
 def _level(name: str, value: str, known: list[str]) -> str:
     place = match_levels([value], known)[0]
     if place < 0:
-        raise InputError(f"--at: '{name}' has no level '{value}' in the rows fitted. {suggest(value, known)}")
+        raise InputError(f"--at: '{name}' has no level '{value}' in the rows fitted.", suggest(value, known))
     return known[place]
 
 
@@ -126,7 +126,9 @@ def _numbers(grid: ReferenceGrid, name: str, values: list[str]) -> list[str]:
     if outside.any() and name in grid.in_terms:
         low, high = spell(ends, kind)
         notices.warn(
+            "extrapolation",
             f"The fitted rows have '{name}' from {low} to {high}, so the means at "
-            f"{', '.join(spell(asked[outside], kind))} are extrapolated."
+            f"{', '.join(spell(asked[outside], kind))} are extrapolated.",
+            column=name,
         )
     return spell(asked, kind)

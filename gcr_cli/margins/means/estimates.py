@@ -9,7 +9,6 @@ import numpy as np
 
 from gcr_cli import notices
 from gcr_cli.design.design import LinearPredictor
-from gcr_cli.design.formulas.coding import UnseenLevelError
 from gcr_cli.errors import InputError, listing
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.inference.quantities import Quantities
@@ -46,11 +45,8 @@ def estimate_means(fit: Fit, grid: ReferenceGrid, cells: Cells, method: Method) 
             shown = means = shown.linked(model.link) if method.scale == "link" else shown
         else:
             means, shown = _on_the_link_scale(fit, grid, wholes["mean"], settings, method)
-    except UnseenLevelError as error:
-        seen = str(error).rpartition(". ")[0]  # its remedy is for rows of data
-        raise InputError(f"Cannot compute these means: {seen}. Choose other values with --at.") from None
-    except InputError as error:
-        raise InputError(f"Cannot compute these means: {error} Choose others with --at.") from None
+    except InputError as error:  # whose own remedy is for rows of data
+        raise InputError(f"Cannot compute these means: {error.problem}", "Choose other values with --at.") from None
     each = len(shown.values) // len(settings)
     others, references = ((each * own[:, None] + np.arange(each)).ravel() for own in cells.pairs())
     contrasts = _contrasts(shown[others], shown[references], method.contrast, len(fit.theta))
@@ -65,7 +61,11 @@ def estimate_means(fit: Fit, grid: ReferenceGrid, cells: Cells, method: Method) 
         else:
             cause = "They lie at the end of the link's range."
         where = f", the first at {first}" if first else ""
-        notices.warn(f"{len(unknown):,} of {len(found.means.values):,} means cannot be estimated{where}. {cause}")
+        notices.warn(
+            "not-estimable",
+            f"{len(unknown):,} of {len(found.means.values):,} means cannot be estimated{where}. {cause}",
+            n_means=len(unknown),
+        )
     return found
 
 
@@ -79,8 +79,10 @@ def _standardised(fit: Fit, wholes: Iterable[WholeFormula], settings: Sequence[S
         ]
         if within:
             notices.warn(
+                "conditional-means",
                 f"A row's mean depends on the rest of its cluster, and {listing(within)} is set in all of its rows "
-                "at once, which no fitted cluster need be like. Pair covariates keep the observed values of it."
+                "at once, which no fitted cluster need be like. Pair covariates keep the observed values of it.",
+                columns=within,
             )
     # Through a curved link, one row without an estimate leaves the average without one.
     unknown = np.zeros(len(settings), bool)
@@ -131,7 +133,11 @@ def _contrasts(others: Quantities, references: Quantities, kind: str, count: int
         undefined = ((ends <= 0) | ((ends >= 1) & (kind == "odds-ratio"))).any(0)
         if undefined.any():
             wanted = "positive" if kind == "ratio" else "between 0 and 1"
-            notices.warn(f"Some means are not {wanted}, so they have no {kind.replace('-', ' ')}. Use differences.")
+            notices.warn(
+                "no-ratio",
+                f"Some means are not {wanted}, so they have no {kind.replace('-', ' ')}. Use differences.",
+                contrast=kind,
+            )
         link = LOG if kind == "ratio" else LOGIT
         others = Quantities(np.where(undefined, np.nan, others.values), others.gradients).linked(link)
         references = references.linked(link)

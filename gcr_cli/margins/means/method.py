@@ -23,7 +23,7 @@ IDENTITY, LOG, LOGIT = (LINKS[name] for name in ("identity", "log", "logit"))
 def check_choices(**flags: str) -> None:
     for flag, value in flags.items():
         if value not in CHOICES[flag]:
-            raise InputError(f"--{flag} cannot be '{value}'. {suggest(str(value), CHOICES[flag])}")
+            raise InputError(f"--{flag} cannot be '{value}'.", suggest(str(value), CHOICES[flag]))
 
 
 def is_transformed(model: Model) -> bool:
@@ -50,27 +50,29 @@ class Method:
         if self.weights != "standardised" and model.beyond_the_mean_terms:
             raise InputError(
                 f"--weights {self.weights} averages the mean terms on the link scale, but here the mean also depends "
-                f"on {model.beyond_the_mean_terms}. Use --weights standardised, which averages the responses."
+                f"on {model.beyond_the_mean_terms}.",
+                "Use --weights standardised, which averages the responses.",
             )
         if self.weights == "standardised" and self.scale == "link" and is_ordinal:
             raise InputError(
-                "--weights standardised averages the chances of an ordinal response's levels, which have no one "
-                "value on the link scale. Use --weights equal or proportional, or --scale response."
+                "--weights standardised averages the chances of an ordinal response's levels, which have no one value "
+                "on the link scale.",
+                "Use --weights equal or proportional, or --scale response.",
             )
         if self.contrast != "difference" and self.scale == "link" and model.link is not IDENTITY:
-            raise InputError(f"--contrast {self.contrast} compares responses. Leave out --scale link.")
+            raise InputError(f"--contrast {self.contrast} compares responses.", "Leave out --scale link.")
         if self.contrast == "ratio" and _takes_a_log(model):
             raise InputError(
-                f"A ratio of means of {model.response_name} would depend on the unit of measurement. Use --contrast "
-                "difference, which is the log of the ratio of geometric means; or model the response itself with "
-                "`link: log`."
+                f"A ratio of means of {model.response_name} would depend on the unit of measurement.",
+                "Use --contrast difference, which is the log of the ratio of geometric means; or model the response "
+                "itself with `link: log`.",
             )
         are_chances = model.family.response in ("successes", "share") or model.family.is_risk
         are_chances = are_chances or model.link.name in ("logit", "probit", "cloglog")
         if self.contrast == "odds-ratio" and not are_chances:
             raise InputError(
-                f"--contrast odds-ratio needs chances, and the means of a {model.family.name} response are none. "
-                "Use --contrast ratio or difference."
+                f"--contrast odds-ratio needs chances, and the means of a {model.family.name} response are none.",
+                "Use --contrast ratio or difference.",
             )
 
     def scale_of_means(self, model: Model) -> Link:

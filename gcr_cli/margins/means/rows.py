@@ -24,7 +24,10 @@ Summary = dict[str, Array]  # as `Uncertainty.summarise` gives it
 
 def summarise(pool: Pool, found: Sequence[Quantities]) -> Summary:
     if pool.lacks_errors(found):
-        notices.warn("Some parameters are at a boundary or have no standard error; intervals take them as known.")
+        notices.warn(
+            "fixed-boundary",
+            "Some parameters are at a boundary or have no standard error; intervals take them as known.",
+        )
         pool = pool.taking_unknown_as_fixed()
     return pool.summarise(found)
 

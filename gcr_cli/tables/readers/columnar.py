@@ -60,10 +60,10 @@ class ParquetDataset:
         """The schema of these columns. A clash matters only in a column that is used."""
         for name in names:
             if any(len(part.schema.get_all_field_indices(name)) > 1 for part in self.parts):
-                raise InputError(f"{self.title} has duplicate column names ('{name}'). Rename all but one.")
+                raise InputError(f"{self.title} has duplicate column names ('{name}').", "Rename all but one.")
             if name in self.clashes:
                 raise ColumnError(
-                    f"{self.title}: column '{name}' {self.clashes[name]}. Write every file with the same type."
+                    f"{self.title}: column '{name}' {self.clashes[name]}.", "Write every file with the same type."
                 )
         return pa.schema([self.schema.field(name) for name in names], self.schema.metadata)
 
@@ -92,7 +92,7 @@ def parquet_dataset(origin: Path | bytes, title: str) -> ParquetDataset:
     files = _data_files(origin, title)
     parts = [_part(Source(str(Path(title, file)), origin / file), _keys(file)) for file in files]
     if not parts:
-        raise InputError(f"The folder {title} holds no Parquet files. Name a data file instead.")
+        raise InputError(f"The folder {title} holds no Parquet files.", "Name a data file instead.")
     fields, clashes = [], {}
     stored = [set(part.schema.names) for part in parts]
     for name in dict.fromkeys(name for part in parts for name in (*part.schema.names, *part.keys)):
@@ -134,7 +134,7 @@ def read_feather(source: Source, options: ReadOptions) -> Table:
 
     content = source.read()
     if content.startswith(b"ARROW1") and not content.endswith(b"ARROW1"):
-        raise InputError(f"{source.title} is truncated: it lacks the ending of a Feather file. Copy it again.")
+        raise InputError(f"{source.title} is truncated: it lacks the ending of a Feather file.", "Copy it again.")
     try:
         if content.startswith(b"FEA1"):
             rows = feather.read_table(pa.BufferReader(content))
@@ -157,13 +157,13 @@ def _open_parquet(source: Source) -> Iterator[Any]:
     except (pa.ArrowException, OSError, UnicodeError) as error:
         if not is_parquet(source):
             raise InputError(
-                f"{source.title} is not a Parquet file. Move it out of the folder, or name a single file."
+                f"{source.title} is not a Parquet file.", "Move it out of the folder, or name a single file."
             ) from None
         with source.open(decompress=False) as stream:
             stream.seek(-4, io.SEEK_END)
             if stream.read(4) != b"PAR1":
                 raise InputError(
-                    f"{source.title} is truncated: it lacks the ending of a Parquet file. Copy it again."
+                    f"{source.title} is truncated: it lacks the ending of a Parquet file.", "Copy it again."
                 ) from None
         raise unreadable(source.title, "Parquet", error) from None
 
@@ -182,8 +182,10 @@ def _data_files(folder: Path, title: str) -> list[Path]:
 
     if (folder / "_delta_log").is_dir():
         notices.warn(
+            "delta-table",
             f"{title} is a Delta table. All its files are read, even those of rows that were deleted or changed. "
-            "If any were, export the table to plain Parquet."
+            "If any were, export the table to plain Parquet.",
+            file=title,
         )
     try:
         found = fs.LocalFileSystem().get_file_info(fs.FileSelector(str(folder), recursive=True))

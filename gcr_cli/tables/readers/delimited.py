@@ -45,8 +45,8 @@ def read_delimited(source: Source, options: ReadOptions) -> Table:
             if error.line != _unended_line(source, encoding):
                 raise
             raise InputError(
-                f"{source.title} stops in the middle of a row, on line {error.line}, so it looks truncated. Export "
-                "it again; or if that line is a note, remove it."
+                f"{source.title} stops in the middle of a row, on line {error.line}, so it looks truncated.",
+                "Export it again; or if that line is a note, remove it.",
             ) from None
         return columns
 
@@ -80,7 +80,11 @@ def _with_row_names(header: Header, rows: list[Row], title: str) -> Header:
     one_more = all(len(cells) == len(header.names) + 1 for cells in body) and any(cells[-1].strip() for cells in body)
     if not one_more or len({cells[0] for cells in body}) < len(body):
         return header
-    notices.warn(f"{title}: every row has one cell more than the header, so its first is taken as a row name.")
+    notices.warn(
+        "row-names",
+        f"{title}: every row has one cell more than the header, so its first is taken as a row name.",
+        file=title,
+    )
     return replace(header, names=["", *header.names])
 
 

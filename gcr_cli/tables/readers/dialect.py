@@ -129,8 +129,10 @@ class Dialect:
                 line,
             )
         notices.warn(
+            "guessed-quotes",
             f"{self.title} has quotes that do not enclose a cell, such as ditto marks; they were read as plain "
-            "text. Set `read: {quotes: none}` or `read: {quotes: double}` to choose."
+            "text. Set `read: {quotes: none}` or `read: {quotes: double}` to choose.",
+            file=self.title,
         )
 
 

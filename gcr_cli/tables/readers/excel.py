@@ -51,8 +51,8 @@ def read_excel(source: Source, options: ReadOptions) -> Table:
     def read_column(at: int) -> Column:
         if lacking := [line for line in sheet.uncalculated.get(at + 1, ()) if line >= header.data_line]:
             raise ColumnError(
-                f"{title}, line {lacking[0]}: column '{header.names[at]}' holds a formula with no saved value. "
-                "Open the workbook in a spreadsheet program, recalculate it and save it."
+                f"{title}, line {lacking[0]}: column '{header.names[at]}' holds a formula with no saved value.",
+                "Open the workbook in a spreadsheet program, recalculate it and save it.",
             )
         return cells_column(np.fromiter((rows[line - 1][at] for line in lines), object), header.names[at])
 
@@ -81,7 +81,8 @@ def _open_sheet(source: Source, wanted: str | None) -> _Sheet:
         if not books:
             raise InputError(
                 f"{source.title} is an office document other than .xlsx (such as .ods or .xlsb), or a zip inside "
-                "another archive. Save the table as .xlsx or CSV."
+                "another archive.",
+                "Save the table as .xlsx or CSV.",
             )
         try:
             import openpyxl
@@ -108,14 +109,14 @@ def _choose_sheet(sheets: dict[str, Any], title: str, wanted: str | None) -> str
         in_use = [name for name, sheet in sheets.items() if any(map(any, sheet.iter_rows(values_only=True)))]
         in_use = [name for name in in_use if sheets[name].sheet_state == "visible"] or in_use
         if len(in_use) > 1:
-            raise InputError(f"{title} has the sheets {listing(in_use)}. Choose with `read: {{sheet: NAME}}`.")
+            raise InputError(f"{title} has the sheets {listing(in_use)}.", "Choose with `read: {sheet: NAME}`.")
         return (in_use or list(sheets))[0]
     for name in sheets:
         if tidy(name) == wanted:
             return name
     if wanted.isdecimal() and 1 <= int(wanted) <= len(sheets):
         return list(sheets)[int(wanted) - 1]
-    raise InputError(f"{title} has no sheet '{wanted}'. {suggest(wanted, sheets)}")
+    raise InputError(f"{title} has no sheet '{wanted}'.", suggest(wanted, sheets))
 
 
 def _add_structure(sheet: _Sheet, xml: bytes, never_calculated: bool) -> None:

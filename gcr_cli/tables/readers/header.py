@@ -33,24 +33,31 @@ def find_header(rows: list[Row], title: str, options: ReadOptions) -> Header:
     extra = _count_survey_rows(grid[titles + 1 :]) if options.skip_below is None else options.skip_below
     if len(rows) < titles + extra + 2:
         raise InputError(
-            f"{title} has no rows of data below a header. Check the file, and any `skip` or `skip_below` under `read`."
+            f"{title} has no rows of data below a header.",
+            "Check the file, and any `skip` or `skip_below` under `read`.",
         )
     line, cells = rows[titles]
     if titles:
         notices.warn(
+            "guessed-header",
             f"{title}: took line {line} as the header, and skipped {counted(titles, 'line')} of text above it. "
-            "Set `read: {skip: N}` to choose."
+            "Set `read: {skip: N}` to choose.",
+            file=title,
+            line=line,
         )
     if extra and options.skip_below is None:
         notices.warn(
+            "guessed-header",
             f"{title}: skipped {counted(extra, 'row')} of a survey tool's labels below the header. "
-            "Set `read: {skip_below: N}` to choose."
+            "Set `read: {skip_below: N}` to choose.",
+            file=title,
+            n_rows=extra,
         )
     return Header([tidy(cell) for cell in cells], line, rows[titles + extra + 1][0])
 
 
 def repeated_header(title: str, line: int) -> InputError:
-    return InputError(f"{title}, line {line} repeats the header. Remove that line.")
+    return InputError(f"{title}, line {line} repeats the header.", "Remove that line.")
 
 
 def _count_titles(rows: list[list[str]]) -> int:

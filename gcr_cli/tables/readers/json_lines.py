@@ -37,7 +37,7 @@ def read_json_lines(source: Source, options: ReadOptions) -> Table:
             column.append(record.get(name))
         lines.append(line)
     if len(lines) == 1 and any(isinstance(column[0], list | dict) for column in cells.values()):
-        raise InputError(f"{source.title} is a single JSON object. {_REMEDY} Export it so, or as CSV.")
+        raise InputError(f"{source.title} is a single JSON object.", f"{_REMEDY} Export it so, or as CSV.")
     names = list(cells)
 
     def read_columns(positions: list[int], _: Collection[int]) -> list[Column]:
@@ -53,9 +53,9 @@ def _record(text: bytes, place: str) -> dict[str, Any]:
     try:
         record = json.loads(text.decode(), object_pairs_hook=_object)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{place} is not a JSON object ({getattr(error, 'msg', error)}). {_REMEDY}") from None
+        raise InputError(f"{place} is not a JSON object ({getattr(error, 'msg', error)}).", _REMEDY) from None
     if not isinstance(record, dict):
-        raise InputError(f"{place} is not a JSON object. {_REMEDY}")
+        raise InputError(f"{place} is not a JSON object.", _REMEDY)
     return record
 
 

@@ -88,7 +88,11 @@ def _read(path: Path, title: str, ending: str, encoding: str | None) -> tuple[An
             raise unreadable(title, f"{_PROGRAMS[ending]} data", error) from None
     if encoding or ending == "por":
         raise InputError(f"{title} cannot be read as {encoding or 'UTF-8'} text: {ENCODING_REMEDY}.")
-    notices.warn(f"{title} was read as Windows-1252. If names or levels look wrong, {ENCODING_REMEDY}.")
+    notices.warn(
+        "guessed-encoding",
+        f"{title} was read as Windows-1252. If names or levels look wrong, {ENCODING_REMEDY}.",
+        file=title,
+    )
     return _read(path, title, ending, "cp1252")
 
 
@@ -101,16 +105,16 @@ def _iconv_name(encoding: str) -> str:
 def _check_transport(content: bytes, title: str) -> None:
     """The format records no count of rows, so pyreadstat would notice neither of these."""
     if len(content) % 80:
-        raise InputError(f"{title} is truncated: a SAS transport file has whole records of 80 bytes. Copy it again.")
+        raise InputError(f"{title} is truncated: a SAS transport file has whole records of 80 bytes.", "Copy it again.")
     if content.count(b"HEADER RECORD*******MEMB") > 1:
-        raise InputError(f"{title} holds several SAS data sets. Export the one to fit to a file of its own.")
+        raise InputError(f"{title} holds several SAS data sets.", "Export the one to fit to a file of its own.")
 
 
 def _check_last_row(content: bytes, row_bytes: int, title: str) -> None:
     """Only blanks follow the last whole row of a transport file."""
     first_row = content.find(b"HEADER RECORD*******OBS") + 80
     if content[first_row + row_bytes :].strip(b" \0"):
-        raise InputError(f"{title} is truncated: it stops in the middle of a row. Copy it again.")
+        raise InputError(f"{title} is truncated: it stops in the middle of a row.", "Copy it again.")
 
 
 def _as_displayed(numbers: Array, name: str, display: str, program: str) -> Column:

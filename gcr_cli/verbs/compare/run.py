@@ -85,7 +85,8 @@ def _refuse_other_criteria(names: list[str], models: list[Model]) -> None:
             )
             raise InputError(
                 f"These criteria are not comparable, so gcr will not rank them: {names[0]} uses "
-                f"{first.criteria_basis()}, and {name} uses {model.criteria_basis()}. {remedy}"
+                f"{first.criteria_basis()}, and {name} uses {model.criteria_basis()}.",
+                remedy,
             )
 
 

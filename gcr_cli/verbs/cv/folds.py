@@ -44,8 +44,8 @@ class Folding:
                 )
             if self.repeats != 1 or self.stratify or self.folds not in (None, len(labels.names)):
                 raise InputError(
-                    f"--fold-column fixes one set of {len(labels.names)} folds. Leave out --folds, --repeats and "
-                    "--stratify."
+                    f"--fold-column fixes one set of {len(labels.names)} folds.",
+                    "Leave out --folds, --repeats and --stratify.",
                 )
             return [labels.codes], labels.names
         folds = 5 if self.folds is None else self.folds

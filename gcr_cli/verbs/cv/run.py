@@ -114,8 +114,7 @@ def _score_here(
     observed = replace(observed, weights=observed.weights * _staying_weights(models, workers))
     tally, tables = Tally.empty(folding.repeats, len(names), len(scorer.metrics), len(observed.labels)), []
     for (repeat, number), fold in zip(tasks, results, strict=True):
-        for message in fold.warnings:
-            notices.warn(message)
+        notices.give(*fold.warnings)
         tally.add(repeat, fold, observed)
         if keep_predictions:
             tables += observed.predictions(fold, names, {"repeat": repeat + 1, "fold": fold_names[number]})
@@ -146,7 +145,9 @@ def _warn_of_other_data(given: SpecInput, against: Sequence[tuple[str, SpecInput
         is_copy = rival.saved is not None and hash_matches(rival.saved, source, rival.spec)
         if own and not is_copy and not own.is_same_source(source):
             notices.warn(
-                f"{name} has data of its own ({own.title}), but all are scored on the spec's ({source.title})."
+                "other-data",
+                f"{name} has data of its own ({own.title}), but all are scored on the spec's ({source.title}).",
+                spec=name,
             )
 
 
@@ -156,8 +157,11 @@ def _count_failures(failures: list[FailureRow], fits: int) -> int:
     if failures:
         first = failures[0]
         notices.warn(
+            "failed-folds",
             f"{counted(failed, 'fit')} of {fits} failed or met an unseen level; the rows "
             f"affected are left out for every model, and `failures` lists them. The first ({first['model']}, "
-            f"repeat {first['repeat']}, fold {first['fold']}): {first['reason']}"
+            f"repeat {first['repeat']}, fold {first['fold']}): {first['reason']}",
+            n_failed=failed,
+            n_fits=fits,
         )
     return failed

@@ -23,6 +23,7 @@ from gcr_cli.estimators.predictor import Predictor
 from gcr_cli.estimators.registry import make_model
 from gcr_cli.families.distribution import Discrete, Distribution
 from gcr_cli.fitting.estimation import estimate
+from gcr_cli.notices import Notice
 from gcr_cli.numerics.arrays import Array
 
 PREDICTIONS = ("marginal", "conditional")
@@ -48,7 +49,7 @@ class FoldScores:
     scored: Array  # positions in the frames
     values: Array | None = None  # (models, predictions, the mean and then each metric's loss, rows)
     failures: list[FoldFailure] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
 
     def keep_common(self, found: Sequence[tuple[Array, Array]]) -> None:
         """From the rows that each model could score, and its values for them."""
@@ -97,7 +98,7 @@ class Scorer:
                 return rows, values[..., np.argsort(design.rows)]
             except UnseenLevelError as error:
                 lost = np.isin(self.cluster[rows], self.cluster[np.searchsorted(frame.rows, error.rows)])
-                fold.failures.append(FoldFailure(competitor.name, int(lost.sum()), str(error).partition(";")[0] + "."))
+                fold.failures.append(FoldFailure(competitor.name, int(lost.sum()), error.problem))
                 rows = rows[~lost]
         return rows, np.empty(0)
 
@@ -136,6 +137,6 @@ def _train(competitor: Competitor, is_training: Array) -> Predictor:
 
 def fitted(model: Model, clusters: Clusters) -> Predictor:
     result = estimate(model, clusters)
-    if not result.converged:
+    if result.verdict.failure:
         raise InputError(result.verdict.failure)
     return model.predictor(result.theta)

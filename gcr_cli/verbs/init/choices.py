@@ -58,7 +58,7 @@ class Choices:
         if columns:
             grouping = Grouping(*columns)
             if grouping.count < 2:
-                raise InputError(f"{grouping.title} gives fewer than two clusters. Name another with --cluster.")
+                raise InputError(f"{grouping.title} gives fewer than two clusters.", "Name another with --cluster.")
             chosen = best if best and list(best.grouping.columns) == columns else judge(grouping, self.profiles)
             self.notes["cluster"].append(f"Your choice: {chosen.describe()}.")
         elif best:
@@ -66,8 +66,8 @@ class Choices:
             self._explain_cluster(best)
         else:
             raise InputError(
-                f"{self._no_cluster()} Name the cluster with --cluster. If the rows are independent, name a column "
-                "that numbers them."
+                f"{self._no_cluster()} Name the cluster with --cluster.",
+                "If the rows are independent, name a column that numbers them.",
             )
         self.roles.update(dict.fromkeys(chosen.grouping.columns, "cluster"))
         chosen.inner = chosen.inner or next(iter(nested_ids(chosen.grouping, self.ranked)), None)
@@ -135,7 +135,7 @@ class Choices:
         else:
             return
         notes.append(f"UNSURE: {doubt}")
-        notices.warn(f"{doubt} Check it, or name the cluster with --cluster.")
+        notices.warn("uncertain-cluster", f"{doubt} Check it, or name the cluster with --cluster.")
 
     def _no_cluster(self) -> str:
         said = f"No column of {self.table.title} looks like a cluster"
@@ -161,7 +161,7 @@ class Choices:
         try:
             found = self._find(role, name)
         except InputError as error:
-            raise InputError(f"--{role}: {error}") from None
+            raise error.within(f"--{role}") from None
         self.roles[found] = role
         return found
 
@@ -170,9 +170,11 @@ class Choices:
         found = next((own for own in self.profiles if own.name == name), None)
         if found is None:
             self.table.column(name)  # which says so if it cannot be read
-            raise InputError(f"'{name}' has fewer than two values, so it cannot be the {role}. Name another column.")
+            raise InputError(f"'{name}' has fewer than two values, so it cannot be the {role}.", "Name another column.")
         if found in self.roles:
-            raise InputError(f"{found.title} is the {self.roles[found]} already. Name another column as the {role}.")
+            raise InputError(
+                f"{found.title} is the {self.roles[found]} already.", f"Name another column as the {role}."
+            )
         if role == "response":
             describe_outcome(found)
         return found

@@ -86,7 +86,11 @@ def profile_columns(table: Table) -> list[Profile]:
     """The columns that vary and that a spec can name, in the file's order."""
     repeated = {name for name in table.names if name and table.names.count(name) > 1}
     if repeated:
-        notices.warn(f"Left out the columns named {listing(sorted(repeated))}, since each name is used twice or more.")
+        notices.warn(
+            "starter-left-out",
+            f"Left out the columns named {listing(sorted(repeated))}, since each name is used twice or more.",
+            columns=sorted(repeated),
+        )
     named = [at for at, name in enumerate(table.names) if name and name not in repeated]
     profiles = [_profile(table, table.names[at]) for at in table.load_readable(named)]
     return [own for own in profiles if own.distinct > 1]

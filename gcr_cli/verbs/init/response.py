@@ -52,7 +52,7 @@ def describe_outcome(own: Profile) -> Outcome:
     if own.problem:
         raise InputError(own.problem)
     if own.column.kind == "date":
-        raise InputError(f"{own.title} holds dates, which cannot be a response. Name another with --response.")
+        raise InputError(f"{own.title} holds dates, which cannot be a response.", "Name another with --response.")
     if own.distinct == 2:
         levels = own.levels
         if levels[0].casefold() in ("yes", "y", "true") or levels[1].casefold() in ("no", "n", "false"):
@@ -65,13 +65,13 @@ def _categories(own: Profile) -> Outcome:
     """The order of words cannot be guessed, and a wrong one would give a wrong ordinal fit."""
     if own.distinct > MOST_LEVELS:
         raise InputError(
-            f"{own.title} is text with {own.distinct:,} values ({listing(own.levels, 3)}), too many for a response. "
-            "Name another with --response."
+            f"{own.title} is text with {own.distinct:,} values ({listing(own.levels, 3)}), too many for a response.",
+            "Name another with --response.",
         )
     level = own.levels[int(np.bincount(own.codes[own.known]).argmax())]
     mark = "'" if '"' in level else '"'
     if mark in level:
-        raise InputError(f"A formula cannot hold the commonest level of {own.title}. Take the quotes out of it.")
+        raise InputError(f"A formula cannot hold the commonest level of {own.title}.", "Take the quotes out of it.")
     why = (
         f"{own.title} has {own.distinct} levels, and this models the commonest against the rest. If they have an "
         "order, list it in `levels`, and use family ordinal with estimator copula."

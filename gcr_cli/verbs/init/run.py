@@ -29,14 +29,15 @@ def starter_spec(origin: Data, data: str | None, overrides: Sequence[str], given
         table = source.table(reading)
         profiles = profile_columns(table)
         if len(profiles) < 2:
-            raise InputError(f"{table.title} needs a cluster column and a response that vary. Check its separator.")
+            raise InputError(f"{table.title} needs a cluster column and a response that vary.", "Check its separator.")
         for draft in _drafts(choose_layout(Choices(table, profiles, given)), data, reading):
             attempt = make_it_fit(draft, source)
             if attempt.failure:
                 failures.append(f"With the response {draft.response.title}, no model fits: {attempt.failure}")
                 continue
-            for message in (*failures, *attempt.warnings):
-                notices.warn(message)
+            for failure in failures:
+                notices.warn("starter-left-out", failure)
+            notices.give(*attempt.warnings)
             notes = {**attempt.draft.notes, "trial": [f"A trial fit on {attempt.rows} converged.", *failures]}
             return replace(attempt.draft, notes=notes).text()
     raise InputError(f"Wrote no spec for {table.title}. {failures[0]} --response and --cluster choose other columns.")
@@ -50,7 +51,7 @@ def _drafts(layout: Layout, data: str | None, reading: Spec) -> Iterator[Draft]:
     time = choices.time(cluster.inner or grouping, grouping)
     for own in choices.free:
         if own.problem:
-            notices.warn(f"Left out the column {own.title}. {own.problem}")
+            notices.warn("starter-left-out", f"Left out the column {own.title}. {own.problem}", columns=[own.name])
     is_independent = grouping.count == grouping.n_rows
     for response, why in choices.responses(grouping):
         free = [own for own in choices.profiles if own is time or (own in choices.free and own is not response)]

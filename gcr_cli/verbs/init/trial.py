@@ -10,6 +10,7 @@ from gcr_cli.data.model_data import ModelData, prepare
 from gcr_cli.data.spec_input import load_spec
 from gcr_cli.errors import InputError
 from gcr_cli.fitting.estimation import estimate
+from gcr_cli.notices import Notice
 from gcr_cli.verbs.init.draft import Draft
 from gcr_cli.verbs.init.grouping import SAMPLE_ROWS, sample_groups
 
@@ -18,7 +19,7 @@ from gcr_cli.verbs.init.grouping import SAMPLE_ROWS, sample_groups
 class Attempt:
     draft: Draft
     failure: str | None
-    warnings: list[str]
+    warnings: list[Notice]
     rows: str = ""  # those that were fitted
 
 

@@ -105,7 +105,9 @@ def _responses(data: ModelData) -> tuple[Array, Array]:
 
 def warn_of_empty_lines(count: int) -> None:
     if count:
-        notices.warn(f"Predictions are empty for {counted(count, 'row')} dropped or filtered out.")
+        notices.warn(
+            "no-prediction", f"Predictions are empty for {counted(count, 'row')} dropped or filtered out.", n_rows=count
+        )
 
 
 def _by_row(data: ModelData, columns: Columns) -> pd.DataFrame:

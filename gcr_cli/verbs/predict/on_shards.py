@@ -25,6 +25,7 @@ from gcr_cli.execution.parts import RemoteParts
 from gcr_cli.execution.shuffle import Parcels, shuffle_parts
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.margins.new_rows import drop_unseen_levels
+from gcr_cli.notices import Notice
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.tables.shard import from_parcels, to_parcels
 from gcr_cli.tables.write_parquet import to_arrow, write_parquet
@@ -102,7 +103,7 @@ def _without_unseen_levels(
 ) -> tuple[RemoteParts[Frame], int]:
     """For the fit's own data. Of the shards' warnings, those of the one with the first such row are given."""
 
-    def drop(frame: Frame) -> tuple[Frame, int, list[str]]:
+    def drop(frame: Frame) -> tuple[Frame, int, list[Notice]]:
         def were_left_out(rows: Array) -> bool:
             return not np.isin(rows, select_rows(model.plan, frame.table, model.encoding.reading).rows).any()
 
@@ -113,8 +114,7 @@ def _without_unseen_levels(
 
     found = frames.map(drop)
     summaries = found.collect(lambda own: (own[1], own[2], len(own[0])))
-    for message in min((own[:2] for own in summaries if own[0]), default=(0, []))[1]:
-        notices.warn(message)
+    notices.give(*min((own[:2] for own in summaries if own[0]), default=(0, []))[1])
     return found.map(lambda own: own[0]), sum(size for _, _, size in summaries)
 
 

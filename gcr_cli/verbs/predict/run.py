@@ -38,12 +38,15 @@ def predict(
     given: SpecInput, source: DataInput, workers: Workers, *, what: str, level: float, output: Path | None = None
 ) -> PredictResult:
     if what not in CHOICES:
-        raise InputError(f"--what cannot be '{what}'. {suggest(what, CHOICES)}")
+        raise InputError(f"--what cannot be '{what}'.", suggest(what, CHOICES))
     if what == "conditional" and level != LEVEL:
-        raise InputError("Conditional predictions have no intervals. Leave out --level.")
+        raise InputError("Conditional predictions have no intervals.", "Leave out --level.")
     fit = at_level(fit_for_prediction(given, source, workers), level)
     if np.isnan(fit.uncertainty.covariance).any():
-        notices.warn("Some parameters are at a boundary or have no standard error; intervals take them as known.")
+        notices.warn(
+            "fixed-boundary",
+            "Some parameters are at a boundary or have no standard error; intervals take them as known.",
+        )
         fit = fit.with_uncertainty(Uncertainty.taking_unknown_as_fixed)
     # A fit that does not record the centres in its `where` learns them from all the rows at once.
     on_shards = what != "effects" and (fit.model.encoding.reading.where is not None or not given.spec.get("where"))

@@ -85,7 +85,7 @@ def _section(name: str, compute: Callable[[], Outcome]) -> Outcome | None:
     try:
         return compute()
     except InputError as error:
-        notices.warn(f"The report leaves out its {name} section. {error}")
+        notices.warn("section-left-out", f"The report leaves out its {name} section. {error}", section=name)
         return None
 
 
@@ -98,7 +98,10 @@ def _effects(fit: Fit) -> dict[str, Any] | None:
     if not covariates(fit.model.plan, fit.data.frame):
         return None
     if np.isnan(fit.uncertainty.covariance).any():
-        notices.warn("Some parameters are at a boundary or have no standard error; intervals take them as known.")
+        notices.warn(
+            "fixed-boundary",
+            "Some parameters are at a boundary or have no standard error; intervals take them as known.",
+        )
         fit = replace(fit, uncertainty=fit.uncertainty.taking_unknown_as_fixed())
     return {
         "quantity": mean_name(fit.model),

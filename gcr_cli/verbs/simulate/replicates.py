@@ -41,11 +41,16 @@ def summarise_replicates(
     boundaries = sum(at_boundary for _, at_boundary in done)
     if failures:
         notices.warn(
-            f"{len(failures)} of {len(outcomes)} replicates gave no estimate and are left out. The first: {failures[0]}"
+            "failed-replicates",
+            f"{len(failures)} of {len(outcomes)} replicates gave no estimate and are left out. The first: "
+            f"{failures[0]}",
+            n_failed=len(failures),
         )
     if boundaries:
         notices.warn(
-            f"{boundaries} replicates ended at a boundary; `n` counts those in which a parameter has an interval."
+            "replicate-boundary",
+            f"{boundaries} replicates ended at a boundary; `n` counts those in which a parameter has an interval.",
+            n_replicates=boundaries,
         )
     estimates, errors, low, high = np.reshape([values for values, _ in done], (-1, 4, len(truth))).swapaxes(0, 1)
 

@@ -50,12 +50,13 @@ def simulate(
     level: float,
 ) -> SimulatedData | SimulationResult:
     if replicates is None and level != LEVEL:
-        raise InputError("--level applies only with --replicates, since one data set has no intervals. Add it.")
+        raise InputError("--level applies only with --replicates, since one data set has no intervals.", "Add it.")
     if given.spec.get("dropout"):
         raise given.spec.error(
             "such a fit has only working values for the correlation and dispersion, so it does not say how to draw "
-            "responses. To simulate the visits that were seen, add `--set dropout=` and give the values in --truth.",
+            "responses.",
             "dropout",
+            remedy="To simulate the visits that were seen, add `--set dropout=` and give the values in --truth.",
         )
     data, theta = _design_and_truth(given, source, workers, truth)
     model, design = data.model, data.design
@@ -107,11 +108,15 @@ def _design_and_truth(
     elif not left:
         theta = np.zeros(len(model.parameters))
     elif model.plan.response is None:
-        raise InputError(f"--truth has no value for {listing(left)}, and there is no response to fit. Add them.")
+        raise InputError(f"--truth has no value for {listing(left)}, and there is no response to fit.", "Add them.")
     else:
         theta = estimate_or_explain(data, workers).theta
     if left and values:
-        notices.warn(f"--truth has no value for {listing(left)}, so the fit's estimates stand in.")
+        notices.warn(
+            "partial-truth",
+            f"--truth has no value for {listing(left)}, so the fit's estimates stand in.",
+            parameters=left,
+        )
     theta[list(values)] = list(values.values())
     return data, theta
 
@@ -165,11 +170,13 @@ def _data_set(model: Model, design: Design, y: Array, resampled: bool) -> pd.Dat
         name = table.names[table.position(label)] if table.has(label) else label
         if not isinstance(tree, ast.Name):
             notices.warn(
-                f"The draws are of {name}, so they are in a new column of that name; the original is unchanged."
+                "draws-in-new-column",
+                f"The draws are of {name}, so they are in a new column of that name; the original is unchanged.",
+                column=name,
             )
         data[name] = values[order]
     if model.spec.stack:
-        notices.warn("The drawn data are already long: fit them without `stack`.")
+        notices.warn("draws-already-long", "The drawn data are already long: fit them without `stack`.")
     return data
 
 

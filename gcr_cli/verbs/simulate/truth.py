@@ -33,7 +33,7 @@ def read_truth(source: Path | dict[str, Any], model: Model) -> dict[int, float]:
     for part, term, text in entries:
         if (part, term) not in places:
             hint = suggest(f"{part}/{term}", map("/".join, places))
-            raise InputError(f"{title}: the model has no parameter '{part}/{term}'. {hint}")
+            raise InputError(f"{title}: the model has no parameter '{part}/{term}'.", hint)
         if (number := as_number(str(text))) is None:
             raise InputError(f"{title}: the value of '{part}/{term}' must be a number, not '{text}'.")
         truth[places[part, term]] = number

@@ -35,23 +35,29 @@ class OddsRatioGee(MomentModel):
     def complete(cls, spec: Spec) -> Spec:
         if spec["family"] != "binomial" or spec.has_trials:
             needs = "one 0/1 response a row, without `trials`" if spec.has_trials else "`family: binomial`"
-            raise spec.error(f"odds-ratio needs {needs}. Remove this key to model correlations.", "association")
+            raise spec.error(
+                f"odds-ratio needs {needs}.", "association", remedy="Remove this key to model correlations."
+            )
         if spec.get("dropout"):
             raise spec.error(
                 "`dropout` weights only the mean's equations, so odds ratios from the pairs that stayed would be "
-                "biased. Remove this key to keep the weighted mean terms.",
+                "biased.",
                 "association",
+                remedy="Remove this key to keep the weighted mean terms.",
             )
         if spec.structure in ("ar1", OF_DISTANCE):
             raise spec.error(
-                "ar1 is a pattern of correlations, not of odds ratios. For odds ratios that fall with the distance, "
-                f"write `correlation: {falling_with_distance(spec)}`.",
+                "ar1 is a pattern of correlations, not of odds ratios.",
                 "correlation",
+                remedy="For odds ratios that fall with the distance, write `correlation: "
+                f"{falling_with_distance(spec)}`.",
             )
         if spec["moments"] == "geepack":
-            raise spec.error("odds ratios come from no moments of the residuals. Remove this key.", "moments")
+            raise spec.error("odds ratios come from no moments of the residuals.", "moments", remedy="Remove this key.")
         if spec.get("dispersion", 1) != 1:
-            raise spec.error("a model of odds ratios leaves no dispersion to set. Remove this key.", "dispersion")
+            raise spec.error(
+                "a model of odds ratios leaves no dispersion to set.", "dispersion", remedy="Remove this key."
+            )
         return super().complete(spec.changed(moments=None))
 
     def describe(self) -> str:

@@ -1,0 +1,41 @@
+"""The codes of warnings, by the stage of a run that gives them. docs/warnings.md explains each.
+
+A check in `advice/checks` declares its code in its own file, and belongs to the stage `INFERENCE`.
+"""
+
+from enum import Enum
+
+
+class Stage(Enum):
+    """A verb that uses a saved fit repeats the warnings of the stages that it would have gone through."""
+
+    FILE = "opening the data file"
+    ESTIMATE = "reading the spec and the columns, and solving"
+    INFERENCE = "the standard errors, and the checks of the fit"
+    VERB = "the work of one run, which no later run repeats"
+
+
+_CODES = {
+    Stage.FILE: """
+        delta-table guessed-encoding guessed-header guessed-quotes row-names
+    """,
+    Stage.ESTIMATE: """
+        ambiguous-name boundary close-lags clusters-never-seen complete-original dot-in-formula
+        dropped-rows empty-cell event-level guessed-date-order guessed-decimal irregular-times labelled-codes
+        level-order missing-as-level rounded-ids row-of-totals saved-warning similar-levels stacked-imputations
+        tied-knots unreadable-column unused-key unused-level
+    """,
+    Stage.INFERENCE: """
+        failed-resamples firth-separation gibbs-approximation gibbs-disagreement model-errors-assume-normal
+        negative-covariance not-positive-definite partly-model-based resample-boundary
+    """,
+    Stage.VERB: """
+        already-in-model approximate-draws changed-data changed-level-order common-rows conditional-means
+        draws-already-long draws-in-new-column empty-subgroup every-pair extrapolation failed-folds failed-replicates
+        fixed-boundary missing-column missing-imputations no-effect no-estimate no-prediction no-ratio not-estimable
+        older-fit other-data partial-truth refitted replicate-boundary saved-seed scan-line-fails scan-not-advised
+        scan-skipped section-left-out single-group split-clusters starter-left-out step-effect uncertain-cluster
+        unplanned-rows untestable
+    """,
+}
+STAGES = {code: stage for stage, codes in _CODES.items() for code in codes.split()}
