@@ -43,7 +43,7 @@ class Change:
 def with_term(spec: Spec, term: str, n_lags: int) -> list[Change]:
     """Ways to add a pair term that keep what the spec's correlation already models, the best first."""
     if not spec.structure:
-        return [Change("correlation", f"{spec['correlation'].strip()} + {term}")]
+        return [Change("correlation", f"{spec.correlation.strip()} + {term}")]
     proof = None if spec.structure == "exchangeable" else term
     return [Change("correlation", f"{base} + {term}", proof) for base in _as_formulas(spec, n_lags)]
 
@@ -51,7 +51,7 @@ def with_term(spec: Spec, term: str, n_lags: int) -> list[Change]:
 def with_freer_lags(model: Model, n_lags: int) -> list[Change]:
     """Ways to let the correlation follow the time lag more freely than it does."""
     spec = model.spec
-    lag = f"lag({quoted(spec['time'])})"
+    lag = f"lag({quoted(spec.time)})"
     if spec.structure in ("toeplitz", "unstructured"):
         return []
     if spec.structure in ("ar1", "m-dependent"):
@@ -60,9 +60,9 @@ def with_freer_lags(model: Model, n_lags: int) -> list[Change]:
         # A straight line in the lag often gives gee no valid matrix, and ar1 always does.
         fallback = [Change("correlation", "ar1")] if "ar1" in model.structures else []
         return [*with_term(spec, lag, n_lags), *fallback]
-    present = parse_formula(spec["correlation"], pairwise=True).factors
+    present = parse_formula(spec.correlation, pairwise=True).factors
     return [
-        Change("correlation", f"{spec['correlation'].strip()} + {term}")
+        Change("correlation", f"{spec.correlation.strip()} + {term}")
         for term in (lag, f"sqrt({lag})")
         if term not in present
     ]
@@ -72,9 +72,9 @@ def _as_formulas(spec: Spec, n_lags: int) -> Sequence[str]:
     """Formulas that hold the named structure, or for ar1 a decay that is at least as free."""
     if spec.structure in ("independence", "exchangeable"):
         return ["~ 1"]
-    if distance := distance_of(spec["correlation"]):
+    if distance := distance_of(spec.correlation):
         return [f"~ 1 + I({distance}) + sqrt({distance})"]
-    time = quoted(spec["time"])
+    time = quoted(spec.time)
     if spec.structure == "unstructured":
         return [f"~ 0 + pair({time})"]
     each_lag, curve = f"~ 0 + C(lag({time}))", f"~ 1 + lag({time}) + sqrt(lag({time}))"
@@ -107,7 +107,7 @@ def _refit(change: Change, residuals: Residuals, workers: Workers) -> Estimate:
         if not result.converged:
             more = " `gcr fit` with that line looks for a remedy." if result.verdict.remedies else ""
             raise InputError(f"{result.verdict.failure}{more}")
-        if spec["std_errors"] not in RESAMPLING:  # some corrections refuse some clusters
+        if spec.std_errors not in RESAMPLING:  # some corrections refuse some clusters
             assess(result, None, workers, 0)
     before = {data.model.parameters[at].path for at in residuals.estimate.verdict.boundary}
     for at, explanation in result.verdict.boundary.items():

@@ -39,7 +39,7 @@ def remedies(case: Case, is_monotone: bool) -> str:
             choices.append(f"{_written(_switched(spec, 'likelihood'))}, with a `correlation` that suits the data")
         elif line := _first_that_fits(spec, _with_likelihood(spec), table):
             choices.append(line)
-    if spec.get("imputation"):
+    if spec.imputation:
         choices.append("imputations of the missing responses too, drawn from the earlier ones")
     else:
         choices.append("`imputation`, on data imputed with the earlier responses")
@@ -55,15 +55,15 @@ def _small_table(case: Case) -> Table | None:
     if sum(sum(part.group_rows) for part in parquet_dataset(path, case.table.title).parts) > 10 * MOST_ROWS:
         return None
     with notices.collecting():
-        return read_table(path, case.model.spec.read_options)
+        return read_table(path, case.model.spec.read)
 
 
 def _switched(spec: Spec, estimator: str) -> Changes:
     """To this estimator, without the keys that it does not read."""
-    if spec["estimator"] == estimator:
+    if spec.estimator == estimator:
         return {}
-    old, new = ESTIMATORS[spec["estimator"]], ESTIMATORS[estimator]
-    foreign = [key for key in (*old.options, *old.keys) if key not in (*new.options, *new.keys) and spec.get(key)]
+    old, new = ESTIMATORS[spec.estimator], ESTIMATORS[estimator]
+    foreign = [key for key in (*old.options, *old.keys) if key not in (*new.options, *new.keys) and key in spec.written]
     return {"estimator": estimator, **dict.fromkeys(foreign)}
 
 
@@ -72,9 +72,9 @@ def _with_dropout(case: Case) -> Iterator[Changes]:
     assert response is not None
     tree = response.tree
     earlier = unparse(tree.args[0] if isinstance(tree, ast.Call) and is_cbind(tree) else tree)
-    changes, time = _switched(spec, "gee"), quoted(spec["time"])
-    if spec["std_errors"] not in STD_ERRORS:
-        changes["std_errors"] = "robust" if spec["std_errors"] == "model" else "jackknife"
+    changes, time = _switched(spec, "gee"), quoted(spec.time)
+    if spec.std_errors not in STD_ERRORS:
+        changes["std_errors"] = "robust" if spec.std_errors == "model" else "jackknife"
     for correlation in ({}, {"correlation": "independence"}):
         for visit in (f" + C({time})", f" + {time}", ""):
             yield {**changes, **correlation, "dropout": f"~ previous({earlier}){visit}"}

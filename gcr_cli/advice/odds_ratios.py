@@ -11,7 +11,7 @@ from gcr_cli.estimators.moments.odds_ratio.model import falling_with_distance
 def odds_ratio_advice(model: Model) -> str:
     """The lines are not fitted first, since that would treble the time of a fit that has no fault."""
     spec = model.spec
-    if spec.get("dropout"):
+    if spec.dropout:
         return "Odds ratios (`association: odds-ratio`) have no such bound, but cannot go with `dropout`."
     changes: dict[str, Any] = {"association": "odds-ratio", "transform": None, "moments": None, "dispersion": None}
     if model.name != "gee":
@@ -24,7 +24,7 @@ def odds_ratio_advice(model: Model) -> str:
 def _in_words(model: Model, changes: dict[str, Any]) -> str:
     text = "set " + " and ".join(f"`{key}: {value}`" for key, value in changes.items() if value)
     usual = {"transform": "matrix-log", "moments": "liang-zeger", "dispersion": 1}
-    written = [key for key, value in usual.items() if model.spec.get(key, value) != value]
-    if "transform" not in written and ("transform",) in model.spec.lines and model.spec.get("transform"):
+    written = [key for key, value in usual.items() if model.spec.values.get(key, value) != value]
+    if "transform" not in written and ("transform",) in model.spec.lines and model.spec.transform:
         written.insert(0, "transform")
     return text + "".join(f", and remove `{key}`" for key in written)

@@ -79,7 +79,7 @@ def scan(residuals: Residuals, workers: Workers) -> DiagnoseResult:
 def _inside_clusters(residuals: Residuals, names: Sequence[str]) -> Iterator[Finding]:
     groups, model = PairGroups(residuals), residuals.data.model
     spec, present = model.spec, model.plan.formulas["correlation"].factors
-    lag = f"lag({quoted(spec['time'])})" if spec.get("time") else None
+    lag = f"lag({quoted(spec.time)})" if spec.time else None
     n_lags = 0
     if lag and spec.structure in ("ar1", "m-dependent"):
         n_lags = groups.count_lags(lag)
@@ -93,14 +93,14 @@ def _inside_clusters(residuals: Residuals, names: Sequence[str]) -> Iterator[Fin
 
     skipped = []
     shared = [f"same({quoted(name)})" for name in names]
-    for text in [*map(quoted, spec.get("pairs", {})), *([lag] if lag else []), *shared]:
+    for text in [*map(quoted, spec.pairs), *([lag] if lag else []), *shared]:
         try:
             split = groups.subgroup(text, BINS)
             split = split if len(split.names) <= BINS else groups.by(text, BINS, BINS)
         except InputError:
             skipped.append(text)
             continue
-        columns = [name for name, _ in column_uses(groups.parse(text)) if name != spec.get("time")]
+        columns = [name for name, _ in column_uses(groups.parse(text)) if name != spec.time]
         if text == lag:
             changes = with_freer_lags(model, n_lags)
         elif text.strip("`") in present or text in present:

@@ -54,7 +54,7 @@ def fit_imputations(spec: Spec, source: DataInput, workers: Workers, seed: int, 
         _look_at_other_columns(data.first)
     provenance = provenance_of(table.path, frame_hash.result() or table.sha256)
     work = partial(_fit_one, data.model, provenance, seed, exponentiate)
-    if workers.connection is None and len(data.first.frame) >= THREAD_ROWS and spec["std_errors"] not in RESAMPLING:
+    if workers.connection is None and len(data.first.frame) >= THREAD_ROWS and spec.std_errors not in RESAMPLING:
         found = workers.threads(work, items)
     else:
         found = workers.replicates("Imputations", work, items)
@@ -84,8 +84,8 @@ def _look_at_other_columns(data: ModelData) -> None:
 
 def _columns_to_send(spec: Spec, table: Table) -> dict[int, Column]:
     """By position, those that the spec reads. The review fits its advice to them before giving it."""
-    if spec.get("time"):
-        table.load([spec["time"]], [spec["time"]])
+    if spec.time:
+        table.load([spec.time], [spec.time])
     return dict(table.loaded)
 
 

@@ -22,7 +22,7 @@ _REASONS = {
 
 def refuse_pooled(verb: str, givens: Sequence[SpecInput], source: DataInput, rivals: Sequence[SpecInput] = ()) -> None:
     """--set reaches all of `givens`, and none of the `rivals`."""
-    pooled = [own for own in (*givens, *rivals) if own.spec.get("imputation")]
+    pooled = [own for own in (*givens, *rivals) if own.spec.imputation]
     if not pooled:
         return
     given, spec = pooled[0], pooled[0].spec
@@ -34,9 +34,9 @@ def refuse_pooled(verb: str, givens: Sequence[SpecInput], source: DataInput, riv
             number = next(iter(prepare_imputed(spec, table).frames))
     condition = spec.condition_for_imputation(number)
     flags = f"--set imputation= --set {shlex.quote(f'where={condition}')}"
-    if not table.has(spec["imputation"]):
+    if not table.has(spec.imputation):
         how = f"give it the fit that this writes: gcr fit {shlex.quote(str(given.path or 'SPEC'))} {flags} -o one.json"
-    elif any(own.spec.get("imputation") for own in rivals) or len({own.spec.get("where") for own in givens}) > 1:
+    elif any(own.spec.imputation for own in rivals) or len({own.spec.where for own in givens}) > 1:
         how = f"remove this key from every spec, and narrow the `where` of each, here to: {condition}"
     elif given.path is None:
         how = f"remove this key, and set `where` to: {condition}"

@@ -69,9 +69,9 @@ def record_fit(
         "largest_cluster": totals.largest,
         "objective": point.objective if point and model.objective_name else None,
         "criteria": criteria,
-        "std_errors": model.spec["std_errors"],
+        "std_errors": model.spec.std_errors,
         "df": uncertainty.df,
-        "seed": seed if model.spec["std_errors"] == "bootstrap" else None,
+        "seed": seed if model.spec.std_errors == "bootstrap" else None,
         "estimates": records(columns),
         "covariance": uncertainty.covariance.tolist(),
         "boundary": [
@@ -90,6 +90,7 @@ def record_fit(
         "df_method": reference.name if reference else None,
         "df_state": reference.to_json() if reference else None,
         "level": uncertainty.level,
+        "spec_written": model.spec.as_written().to_json(),
     }
     if weights := dropout_weights.summary(case):
         record["dropout"] = weights

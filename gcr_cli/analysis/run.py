@@ -30,14 +30,14 @@ class NewFit:
 
 def run_fit(spec: Spec, source: DataInput, workers: Workers, seed: int, exponentiate: bool = False) -> NewFit:
     """A fit that has no trustworthy estimate comes back too, and says why."""
-    if spec.get("imputation"):
+    if spec.imputation:
         return NewFit(fit_imputations(spec, source, workers, seed, exponentiate), None, None)
     data: ModelData | None = None
     sharded: ShardedData | None = None
     if file := _shards_for(spec, source, workers):
         sharded = ShardedData.prepare(spec, file)
         model, clusters, exclusions = sharded.model, sharded.clusters(), sharded.exclusions
-        table = file.outline(spec.read_options)
+        table = file.outline(spec.read)
         provenance = provenance_of(table.path, file.sha256)
     else:
         with ThreadPoolExecutor(1) as pool:  # hashing a DataFrame frees Python's lock, so it costs no time here
@@ -55,9 +55,9 @@ def run_fit(spec: Spec, source: DataInput, workers: Workers, seed: int, exponent
 
 
 def _shards_for(spec: Spec, source: DataInput, workers: Workers) -> ShardedFile | None:
-    if not workers.connection or spec["std_errors"] in RESAMPLING:
+    if not workers.connection or spec.std_errors in RESAMPLING:
         return None
-    if spec.get("dropout"):
+    if spec.dropout:
         notices.note("`dropout` completes its schedule from all rows at once; this fit runs here.")
         return None
     file = open_shards(spec, source, workers)

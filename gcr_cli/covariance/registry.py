@@ -21,4 +21,4 @@ NAMED: dict[str, type[Structure]] = {"independence": Independence, "ar1": Autore
 def structure_for(spec: Spec) -> Structure:
     if spec.structure:
         return NAMED.get(spec.structure, LinearStructure)()
-    return TRANSFORMS.get(spec.get("transform"), LinearStructure)()
+    return TRANSFORMS.get(spec.transform, LinearStructure)()

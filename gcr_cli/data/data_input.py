@@ -46,7 +46,7 @@ class DataInput:
         """As the spec's `read` and `stack` keys give it."""
         if spec.stack is None:
             return self._unstacked(spec)
-        key = (spec.read_options, spec.stack)
+        key = (spec.read, spec.stack)
         if key not in self._tables:
             wide = self._unstacked(spec)
             with spec.blaming("stack"):
@@ -64,11 +64,11 @@ class DataInput:
             return stack_table(table, spec.stack, answered=False)
 
     def _unstacked(self, spec: Spec) -> Table:
-        if spec.read_options not in self._tables:
-            table = read_table(self.origin, spec.read_options)
+        if spec.read not in self._tables:
+            table = read_table(self.origin, spec.read)
             self.check_hash(table.sha256)
-            self._tables[spec.read_options] = table
-        return self._tables[spec.read_options]
+            self._tables[spec.read] = table
+        return self._tables[spec.read]
 
     def sha256(self, spec: Spec) -> str | None:
         if self.shards:
@@ -138,7 +138,7 @@ def own_data(source: SpecInput) -> DataInput | None:
     """The data that the spec or saved fit names, if it names any."""
     spec, folder = source.spec, source.path.parent if source.path and source.path.is_file() else Path()
     if source.data_is_set:
-        return DataInput(Path(spec["data"]).expanduser())
+        return DataInput(Path(spec.data).expanduser())
     if source.frame is not None:
         return DataInput(source.frame)
     if source.saved:
@@ -146,7 +146,7 @@ def own_data(source: SpecInput) -> DataInput | None:
         if not isinstance(file, str):
             return None
         return DataInput(_recorded_file(Path(file), folder, str(digest)), str(digest))
-    return DataInput(folder / os.path.expanduser(spec["data"])) if spec.get("data") else None
+    return DataInput(folder / os.path.expanduser(spec.data)) if spec.data else None
 
 
 def _recorded_file(file: Path, folder: Path, digest: str) -> Path:

@@ -79,7 +79,7 @@ def data_of_all(model: Model, table: Table, numbers: Iterable[int]) -> ModelData
 def _select(plan: Plan, table: Table, rows: Mapping[int, Array]) -> dict[int, Frame]:
     """All are read as the first is. A `where` that names their column may leave whole imputations out."""
     spec, frames = plan.spec, dict[int, Frame]()
-    picks = table.position(spec["imputation"]) in {table.position(name) for name, _ in where_uses(spec)}
+    picks = table.position(spec.imputation) in {table.position(name) for name, _ in where_uses(spec)}
 
     def select(number: int) -> None:
         reading = next((own.reading for own in frames.values() if len(own)), None)
@@ -99,7 +99,7 @@ def _select(plan: Plan, table: Table, rows: Mapping[int, Array]) -> dict[int, Fr
 
 def _report_dropped(spec: Spec, frame: Frame) -> None:
     exclusions = frame.exclusions
-    if not len(frame) or spec.get("dropout"):  # under which responses are meant to stay missing
+    if not len(frame) or spec.dropout:  # under which responses are meant to stay missing
         report_exclusions(exclusions, len(frame), frame.table.title)
     elif exclusions.dropped:
         notices.warn(

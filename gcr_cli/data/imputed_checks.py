@@ -19,8 +19,8 @@ from gcr_cli.tables.table import Table
 
 
 def refuse_other_roles(plan: Plan, table: Table) -> None:
-    spec, name = plan.spec, plan.spec["imputation"]
-    uses = [(key, column) for key, column, _ in plan.uses()] + ([("time", spec["time"])] if spec.get("time") else [])
+    spec, name = plan.spec, plan.spec.imputation
+    uses = [(key, column) for key, column, _ in plan.uses()] + ([("time", spec.time)] if spec.time else [])
     for key, column in uses:
         if table.position(column) == table.position(name):
             raise spec.error(
@@ -33,7 +33,7 @@ def refuse_other_roles(plan: Plan, table: Table) -> None:
 def refuse_too_few(spec: Spec, numbers: Sequence[int], has_original: bool) -> None:
     if len(numbers) > 1:
         return
-    name = spec["imputation"]
+    name = spec.imputation
     if not numbers:
         raise spec.error(
             f"no row has '{name}' above 0, so the data hold no imputation. gcr does not impute: export the imputed "
@@ -57,7 +57,7 @@ def refuse_unequal_lengths(spec: Spec, rows: Mapping[int, Array], original: Arra
                 f"imputation {number} has {counted(own, 'row')}, and imputation {first} has {size:,}. Each must be a "
                 "whole copy of the data.",
                 "imputation",
-                remedy=f"Export them again, or check that '{spec['imputation']}' is the right column.",
+                remedy=f"Export them again, or check that '{spec.imputation}' is the right column.",
             )
     if original is not None and len(original) > size:
         raise spec.error(
@@ -101,7 +101,7 @@ def refuse_different_rows(plan: Plan, frames: Mapping[int, Frame]) -> None:
 
 def _same_places(plan: Plan, one: Frame, other: Frame) -> bool:
     """Where both list their clusters and times in one order, as exports do, `where` must keep the same places."""
-    if not plan.spec.get("where"):
+    if not plan.spec.where:
         return True
     keys = [*plan.cluster, *([plan.time] if plan.time else [])]
     alike = all(np.array_equal(one.columns[key].data, other.columns[key].data, equal_nan=True) for key in keys)
@@ -118,15 +118,15 @@ def _why_different(spec: Spec, pair: Mapping[int, Frame]) -> str:
     if one.exclusions.reasons != other.exclusions.reasons:
         return still_missing
     labels = [sorted(map(str, _cluster_labels(spec, own.table))) for own in (one, other)]
-    if labels[0] != labels[1] and not (spec.stack and spec.stack.id in spec["cluster"]):
+    if labels[0] != labels[1] and not (spec.stack and spec.stack.id in spec.cluster):
         return "Each must be a whole copy of the data, with the same values of `cluster`."
-    if spec.get("where") and (one.exclusions.filtered or other.exclusions.filtered):
+    if spec.where and (one.exclusions.filtered or other.exclusions.filtered):
         return "`where` picks different rows in each. Base it on columns that were not imputed."
     return still_missing
 
 
 def _cluster_labels(spec: Spec, table: Table) -> list[tuple[str, ...]]:
-    return list(zip(*(table.column(name).labels().text() for name in spec["cluster"]), strict=True))
+    return list(zip(*(table.column(name).labels().text() for name in spec.cluster), strict=True))
 
 
 def refuse_different_levels(plan: Plan, found: Mapping[int, Findings]) -> None:
@@ -154,7 +154,7 @@ def warn_of_complete_original(plan: Plan, table: Table, original: Array, rows: M
     if not any(table.column(name).take(original).missing().any() for _, name, _ in plan.uses()):
         notices.warn(
             "complete-original",
-            f"The rows whose '{plan.spec['imputation']}' is 0 are left out as the original data, but they lack no "
+            f"The rows whose '{plan.spec.imputation}' is 0 are left out as the original data, but they lack no "
             "value that the model uses. If they are an imputation, number the imputations from 1.",
             n_rows=len(original),
         )

@@ -82,7 +82,7 @@ def prepare(spec: Spec, table: Table) -> ModelData:
 
 
 def warn_of_clusters_never_seen(spec: Spec, frame: Frame) -> None:
-    if spec.get("dropout") and (count := clusters_never_seen(spec, frame)):
+    if spec.dropout and (count := clusters_never_seen(spec, frame)):
         notices.warn(
             "clusters-never-seen",
             f"The fit leaves out {counted(count, 'cluster')} with no complete row. `dropout` cannot stand in for "
@@ -110,7 +110,7 @@ def prepare_together(specs: Sequence[Spec], table: Table) -> list[ModelData]:
 def refuse_other_readings(specs: Sequence[Spec]) -> None:
     for spec in specs:
         for key in ("read", "stack", "weights"):
-            if spec.get(key) != specs[0].get(key):
+            if spec.values.get(key) != specs[0].values.get(key):
                 raise spec.error(f"must be as in {specs[0].title}, so that the models see the same data.", key)
 
 

@@ -122,7 +122,7 @@ def _distinct(variable: Variable, batch: Design) -> Column | None:
 
 
 def _declared_order(model: Model, name: str) -> list[str]:
-    return model.spec.get("levels", {}).get(name) or (model.encoding.reading.orders or {}).get(name, [])
+    return model.spec.levels.get(name) or (model.encoding.reading.orders or {}).get(name, [])
 
 
 def factor_columns(model: Model, part: str) -> list[str]:

@@ -52,7 +52,7 @@ from gcr_cli.tables.table import Table
 def open_shards(spec: Spec, source: DataInput, workers: Workers) -> ShardedFile | None:
     """The data on the workers, if there are workers and they can read them."""
     path, connection = source.origin, workers.connection
-    if connection is None or spec.stack or spec.get("dropout") or spec.get("imputation") or not isinstance(path, Path):
+    if connection is None or spec.stack or spec.dropout or spec.imputation or not isinstance(path, Path):
         return None
     if not path.is_dir() and not (path.is_file() and is_parquet(Source(source.title, path))):
         return None
@@ -105,10 +105,10 @@ def plan_for(spec: Spec, file: ShardedFile) -> tuple[Plan, Table]:
 
 
 def _outline_for(plan: Plan, file: ShardedFile) -> Table:
-    outline = file.outline(plan.spec.read_options)
+    outline = file.outline(plan.spec.read)
     load_columns(plan, outline)
-    if plan.spec.get("time"):  # the review reads it even where the model does not
-        outline.load_readable([outline.position(plan.spec["time"])])
+    if plan.spec.time:  # the review reads it even where the model does not
+        outline.load_readable([outline.position(plan.spec.time)])
     outline.load_readable([at for at, name in enumerate(outline.names) if numbers_imputations(name)])
     return outline
 
@@ -124,7 +124,7 @@ def warn_of_stacking(spec: Spec, frames: Parts[Frame], file: ShardedFile) -> Non
 
 def learn_where(spec: Spec, tables: Parts[ShardTable]) -> Reading:
     """Also refuses a level that no shard holds."""
-    if not spec.get("where"):
+    if not spec.where:
         return Reading(where={})
     uses = where_uses(spec)
 
@@ -189,7 +189,7 @@ def _merged(parts: Sequence[Findings]) -> Findings:
 
 def clusters_on_shards(model: Model, frames: Parts[Frame]) -> Clusters:
     # Every pass may load a shard from disk, so its table keeps only the columns that the review reads.
-    names = [*factor_columns(model, "mean"), *filter(None, [model.spec.get("time")])]
+    names = [*factor_columns(model, "mean"), *filter(None, [model.spec.time])]
 
     def batches(frame: Frame) -> Clusters:
         assert isinstance(frame.table, ShardTable)

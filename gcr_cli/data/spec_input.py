@@ -12,7 +12,7 @@ import pandas as pd
 
 from gcr_cli import limits, notices
 from gcr_cli.errors import InputError
-from gcr_cli.estimators.registry import complete_spec
+from gcr_cli.estimators.registry import complete_spec, written_keys
 from gcr_cli.notices import Notice
 from gcr_cli.results.base import FORMAT_VERSION
 from gcr_cli.results.fit import FitResult
@@ -36,7 +36,7 @@ class SpecInput:
     @property
     def data_is_set(self) -> bool:
         """Whether `data` comes from --set."""
-        return bool(self.spec.get("data")) and self.spec.lines.get(("data",)) == 0
+        return bool(self.spec.data) and self.spec.lines.get(("data",)) == 0
 
 
 def read_structured(source: Path | bytes, what: str) -> tuple[Any, str, Lines]:
@@ -69,15 +69,23 @@ def load_spec(source: Path | bytes | dict[str, Any], overrides: Sequence[str] = 
         raw, title, lines = (source, "the spec", {}) if isinstance(source, dict) else read_structured(source, "spec")
         if isinstance(raw, dict) and "format" in raw and "format_version" in raw:
             saved = _current_format(raw, title)
-            raw = saved["spec"]
+            raw = _as_written(saved, title)
         spec = complete_spec(build_spec(raw, title, lines, overrides))
         if saved:
             spec = replace(spec, saved_orders=_saved_orders(saved))
         if saved and overrides:
             before = complete_spec(build_spec(raw, title))
-            changed = [key for key in KEYS if key != "data" and spec.get(key) != before.get(key)]
+            changed = [key for key in KEYS if key != "data" and spec.values.get(key) != before.values.get(key)]
     path = source if isinstance(source, Path) else None
     return SpecInput(spec, path, saved, tuple(changed), warnings=tuple(warnings))
+
+
+def _as_written(saved: FitResult, title: str) -> dict[str, Any]:
+    """A saved fit's spec without its defaults. Of a fit that does not record which those are, any value that equals
+    its default counts as not written."""
+    recorded = saved.get("spec_written", {})
+    spec = build_spec({**recorded, **saved["spec"]}, title)
+    return {key: spec.written[key] for key in written_keys(spec, recorded)}
 
 
 def _saved_orders(saved: FitResult) -> dict[str, list[str]]:

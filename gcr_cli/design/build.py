@@ -105,7 +105,7 @@ def _trials(plan: Plan, frame: Frame) -> Array:
     with plan.spec.blaming(plan.trials_key):
         trials = frame.evaluator().numbers(plan.trials.tree)
     bad = (trials < 1) | (trials != np.round(trials)) | (trials > limits.COUNT)
-    role = "`trials`" if plan.spec.get("trials") else "the trials in cbind"
+    role = "`trials`" if plan.spec.trials else "the trials in cbind"
     _refuse(frame, bad, f"'{plan.trials.label}' ({role}) must be a whole number from 1 to {limits.COUNT:,}.")
     return trials
 

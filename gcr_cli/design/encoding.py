@@ -152,12 +152,12 @@ def examine(plan: Plan, frame: Frame, states: Mapping[str, State] | None = None)
     if plan.response:
         with plan.spec.blaming("mean"):
             column = frame.evaluator(codings["mean"].state, strict).column(plan.response.tree)
-            if column.kind == "text" or FAMILIES[plan.spec["family"]].response == "ordered":
+            if column.kind == "text" or FAMILIES[plan.spec.family].response == "ordered":
                 findings.ranked = column.kind != "text" or column.ordered
-                if column.nominal and FAMILIES[plan.spec["family"]].response == "ordered":
+                if column.nominal and FAMILIES[plan.spec.family].response == "ordered":
                     findings.ranked = False  # an unordered factor declares a reference, but no ranking
                 codings["response"].learn_levels(plan.response.label, column)
-        has_forms = plan.spec.get("trials") or is_working_poisson(plan.spec)
+        has_forms = plan.spec.trials or is_working_poisson(plan.spec)
         if has_forms and (column.names is None or column.numbers is not None):
             findings.fractional = bool((column.values() % 1 > 0).any())
             findings.greatest = float(np.nanmax(column.values(), initial=0.0))
@@ -192,7 +192,7 @@ def _response_coding(plan: Plan, findings: Findings) -> ResponseCoding:
                 levels=unused,
             )
         levels = response_levels(plan, found, findings.ranked)
-    shares = bool(plan.spec.get("trials")) and findings.fractional and findings.greatest <= 1
+    shares = bool(plan.spec.trials) and findings.fractional and findings.greatest <= 1
     return ResponseCoding(levels, shares, response_form(plan, levels, findings.fractional, findings.greatest))
 
 
@@ -204,7 +204,7 @@ def _check_factors(plan: Plan, part: str, coding: Coding, rows: int) -> None:
                 f"'{label}' has {len(levels):,} levels in {rows:,} rows ({listing(levels, 3)}), so it is an id used "
                 "as a factor. An id belongs in `cluster` or in same(...); take it out of the formula."
             )
-        unused = [level for level in plan.spec.get("levels", {}).get(label, []) if level not in levels]
+        unused = [level for level in plan.spec.levels.get(label, []) if level not in levels]
         if unused and part != "dropout":  # whose rows never include the first visit
             notices.warn(
                 "unused-level",
@@ -248,7 +248,7 @@ def make_columns(plan: Plan, encoding: Encoding) -> dict[str, Columns]:
     for part, formula in plan.formulas.items():
         with plan.spec.blaming(part):
             columns[part] = Columns(formula, encoding.codings[part] if formula.terms else Coding())
-    if FAMILIES[plan.spec["family"]].response == "ordered":
+    if FAMILIES[plan.spec.family].response == "ordered":
         if "Intercept" not in columns["mean"].terms:
             raise plan.spec.error(
                 "the thresholds of an ordinal model are its intercept.", "mean", remedy="Remove the 0 or -1."
@@ -258,7 +258,7 @@ def make_columns(plan: Plan, encoding: Encoding) -> dict[str, Columns]:
     if "dispersion" in columns and "^" in plan.formulas["dispersion"].text:
         own = columns["dispersion"]
         own.names, own.terms = ([name.replace(" ** ", "^") for name in names] for names in (own.names, own.terms))
-    structure, reach = structure_of(plan.spec["correlation"])
+    structure, reach = structure_of(plan.spec.correlation)
     pairs = columns["correlation"]
     if structure and pairs.names:
         levels = next(iter(pairs.coding.levels.values()), None)

@@ -31,13 +31,12 @@ def family_setting(spec: Spec, family: str) -> str:
     """The family, with the other changes that it needs."""
     lines = [f"`family: {family}`", *(["`power: 1.5`"] if family == "tweedie" else [])]
     if family == "ordinal":
-        lines += [] if spec["estimator"] == "copula" else ["`estimator: copula`"]
-    elif spec["estimator"] not in MOMENT_METHODS and not (spec["estimator"] == "copula" and family in _OF_THE_COPULA):
+        lines += [] if spec.estimator == "copula" else ["`estimator: copula`"]
+    elif spec.estimator not in MOMENT_METHODS and not (spec.estimator == "copula" and family in _OF_THE_COPULA):
         lines.append("`estimator: pseudo-likelihood`")
-    unused = [key for key in ("trials", "power", "association") if key in spec.values]
-    unused += [key for key in ("zero",) if (key,) in spec.lines or spec.get(key, "~ 1") != "~ 1"]
-    if spec["link"] not in FAMILIES[family].links and ("link",) in spec.lines:
+    unused: list[str] = [key for key in ("trials", "power", "association", "zero") if key in spec.written]
+    if spec.link not in FAMILIES[family].links and "link" in spec.written:
         unused.append("link")
     if "`estimator: pseudo-likelihood`" in lines:
-        unused += [key for key in ("pair_weights", "parameterization", "method") if (key,) in spec.lines]
+        unused += [key for key in ("pair_weights", "parameterization", "method") if key in spec.written]
     return " and ".join(lines) + "".join(f", without `{key}`" for key in unused)

@@ -35,7 +35,7 @@ class ResponseCoding:
 
 def is_working_poisson(spec: Spec) -> bool:
     """A moment method takes only the variance from the Poisson, so it needs no counts."""
-    return spec["family"] == "poisson" and spec["estimator"] in MOMENT_METHODS
+    return spec.family == "poisson" and spec.estimator in MOMENT_METHODS
 
 
 def response_form(plan: Plan, levels: list[str] | None, fractional: bool, greatest: float) -> str | None:
@@ -49,7 +49,7 @@ def response_form(plan: Plan, levels: list[str] | None, fractional: bool, greate
 def response_levels(plan: Plan, found: list[str], ranked: bool) -> list[str] | None:
     """The levels of a categorical response, of which the data hold `found`; None for plain numbers."""
     assert plan.response is not None
-    kind, name = FAMILIES[plan.spec["family"]].response, plan.response.label
+    kind, name = FAMILIES[plan.spec.family].response, plan.response.label
     if kind == "ordered":
         if not ranked:
             notices.warn(
@@ -84,7 +84,7 @@ def _is_for_risk_ratios(plan: Plan, found: list[str]) -> bool:
 
 def _has_declared_levels(plan: Plan) -> bool:
     name = bare_column(plan.response.tree) if plan.response else None
-    return name is not None and name.casefold() in map(str.casefold, plan.spec.get("levels", {}))
+    return name is not None and name.casefold() in map(str.casefold, plan.spec.levels)
 
 
 def _refuse_words(plan: Plan, found: list[str]) -> None:
@@ -99,7 +99,7 @@ def _refuse_words(plan: Plan, found: list[str]) -> None:
     else:
         return
     raise InputError(
-        f"The response '{plan.response.label}' holds text ({listing(found)}), but `family: {plan.spec['family']}` "
+        f"The response '{plan.response.label}' holds text ({listing(found)}), but `family: {plan.spec.family}` "
         "needs numbers.",
         remedy,
     )
@@ -125,7 +125,7 @@ def _warn_if_yes_is_first(plan: Plan, levels: list[str]) -> None:
 def read_response(plan: Plan, frame: Frame, rows: Evaluator, coding: ResponseCoding, trials: Array) -> Array:
     """Numbers: counts of successes, 0 and 1 for two levels, and 1 to C for ordered levels."""
     assert plan.response is not None
-    family, name, levels = FAMILIES[plan.spec["family"]], plan.response.label, coding.levels
+    family, name, levels = FAMILIES[plan.spec.family], plan.response.label, coding.levels
     if levels is not None:
         column = rows.column(plan.response.tree)
         if family.response != "ordered" and levels in map(list, _ANSWERS):
@@ -163,7 +163,7 @@ def read_response(plan: Plan, frame: Frame, rows: Evaluator, coding: ResponseCod
                 f"{frame.place(at)}: {name} has {y[at]:g} successes and {trials[at] - y[at]:g} failures. Both must "
                 "be whole numbers, 0 or more."
             )
-    elif family.response == "successes" and not plan.spec.get("trials"):
+    elif family.response == "successes" and not plan.spec.trials:
         refuse((y != 0) & (y != 1), "0 or 1. Give its two `levels`, or name the denominators in `trials`.")
     elif family.response == "successes" and _holds_shares(coding, y, trials, name):
         refuse((y < 0) | (y > 1), "a share of `trials` from 0 to 1, as in the data that were fitted.")

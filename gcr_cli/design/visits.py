@@ -17,11 +17,11 @@ MOST_VISITS = 60  # more distinct times than this are no schedule
 
 def time_column(spec: Spec, table: Table, rows: Array) -> Column | None:
     """The whole column, typed by these rows; None if there is no `time`, or it cannot be read."""
-    if not spec.get("time"):
+    if not spec.time:
         return None
     try:
         with notices.collecting():
-            return Frame(table, rows, {}).including([(spec["time"], False)], spec).columns[spec["time"]]
+            return Frame(table, rows, {}).including([(spec.time, False)], spec).columns[spec.time]
     except InputError:
         return None
 
@@ -37,7 +37,7 @@ def clusters_never_seen(spec: Spec, frame: Frame) -> int:
     if not len(frame.incomplete):
         return 0
     with notices.listening(None):
-        ids = [frame.table.column(name) for name in spec["cluster"]]
+        ids = [frame.table.column(name) for name in spec.cluster]
     named = ~np.any([column.missing()[frame.incomplete] for column in ids], axis=0)
     rows = np.concatenate([frame.rows, frame.incomplete[named]])
     first, _ = group_codes(*(column.data[rows] for column in ids))

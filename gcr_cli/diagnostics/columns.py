@@ -59,7 +59,7 @@ def groupings(residuals: Residuals) -> Iterator[Grouping]:
     plan = residuals.model.plan
     table = Table("", residuals.columns, None)
     response = [name for name, _ in column_uses(plan.response.tree)] if plan.response else []
-    used = [*response, *(name for key in ("trials", "weights") if (name := plan.spec.get(key)))]
+    used = [*response, *filter(None, (plan.spec.trials, plan.spec.weights))]
     excluded = {table.position(name) for name in used}
     names = [name for at, name in enumerate(table.names) if name and at not in excluded and "`" not in name]
     covariates = {table.names[table.position(name)] for key, name, _ in plan.uses() if key != "cluster"}

@@ -75,7 +75,7 @@ class GroupedRows:
         """Of the groups."""
         if self.within:
             return np.array(self._names, object)
-        return self.frame.take(self.rows.starts[:-1]).groups(self.spec["cluster"]).text()
+        return self.frame.take(self.rows.starts[:-1]).groups(self.spec.cluster).text()
 
     def splits_clusters(self) -> bool:
         return bool(varies_within(self.group, self.rows.starts).any())

@@ -69,7 +69,7 @@ class Residuals:
         """`data` are the fit's rows, by default in this process."""
         self.data = data or fit.data
         self.model, self.columns = self.data.model, self.data.table.names
-        if self.model.spec.get("dropout"):
+        if self.model.spec.dropout:
             raise self.model.spec.error(
                 "the residuals of those who stayed are a selected sample, so their correlations test nothing. "
                 "`gcr diagnose --influence` does apply, and `gcr compare` ranks working correlations.",
@@ -131,7 +131,7 @@ def _residual_rows(predictor: Predictor, mean_weight: float, frame: Frame, clust
     rows, sizes, weights, pearson = map(np.concatenate, zip(*found, strict=True))
     factors = _factors(predictor, clusters)
     relative = None
-    if predictor.model.spec.get("weights"):
+    if predictor.model.spec.weights:
         relative = np.concatenate(clusters.map(lambda batch: batch.within_weighted(np.ones(batch.n_rows))))
     return ResidualRows(replace(frame, rows=rows), starts_of(sizes), weights / mean_weight, pearson, factors, relative)
 

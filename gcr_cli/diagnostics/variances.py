@@ -200,8 +200,8 @@ def _scores(own: Variances, batch: Design, codes: Array, excess: Array) -> Array
 
 def _time_columns(model: Model) -> list[str]:
     """`time`; without it, the columns whose lag the correlation takes."""
-    if model.spec.get("time"):
-        return [model.spec["time"]]
+    if model.spec.time:
+        return [model.spec.time]
     inputs = (own for factor in model.plan.formulas["correlation"].factors.values() for own in row_inputs(factor.tree))
     names = (bare_column(tree) for function, tree in inputs if function == "lag" and not function_name(tree))
     return list(dict.fromkeys(name for name in names if name))
@@ -209,7 +209,7 @@ def _time_columns(model: Model) -> list[str]:
 
 def _with_time(model: Model, clusters: Clusters, whole: Design | None) -> Clusters:
     """The clusters with the column `time`, which the model need not use, if it can be read."""
-    name, spec = model.spec.get("time"), model.spec
+    name, spec = model.spec.time, model.spec
     if not name or any(name == own for _, own, _ in model.plan.uses()):
         return clusters
 

@@ -23,7 +23,7 @@ def row_dispersions(model: Model, design: Design, theta: Array) -> Array | float
         return np.exp(design.predictors["dispersion"](own))
     if model.family.dispersion == "log_tau":
         return 1.0
-    return float(own[0] if len(own) else model.spec["dispersion"])
+    return float(own[0] if len(own) else model.spec.dispersion)
 
 
 def response_variances(model: Model, design: Design, theta: Array) -> tuple[Array, Array, dict[str, Array]]:

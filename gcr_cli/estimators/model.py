@@ -46,8 +46,8 @@ class Model(ABC):
 
     def __init__(self, plan: Plan, encoding: Encoding) -> None:
         self.plan, self.spec, self.encoding = plan, plan.spec, encoding
-        self.family = FAMILIES[self.spec["family"]].variant(self.spec.get("power"), encoding.response.form)
-        self.link = LINKS[self.spec["link"]]
+        self.family = FAMILIES[self.spec.family].variant(self.spec.power, encoding.response.form)
+        self.link = LINKS[self.spec.link]
         self.encoder = Encoder(plan, encoding)
         self.columns = self.encoder.columns
         self.structure = structure_for(self.spec)
@@ -73,7 +73,7 @@ class Model(ABC):
 
     @property
     def offers_cr2(self) -> bool:
-        return self.has_cr2 and not self.spec.get("dropout")
+        return self.has_cr2 and not self.spec.dropout
 
     @property
     def association_is_correlation(self) -> bool:
@@ -130,11 +130,11 @@ class Model(ABC):
         changes: list[dict[str, Any]] = []
         if self.spec.structure and "matrix-log" in self.options.get("transform", ()):
             changes.append({"correlation": self.correlation_as_formula()})
-        if self.spec.get("transform") == "identity" and self.association_is_correlation:
-            changes.append({"correlation": self.spec["correlation"], "transform": "matrix-log"})
+        if self.spec.transform == "identity" and self.association_is_correlation:
+            changes.append({"correlation": self.spec.correlation, "transform": "matrix-log"})
         if self.spec.structure == "unstructured" and "toeplitz" in self.structures:
             changes.append({"correlation": "toeplitz"})
-        if self.spec.get("time") and self.spec.structure in ("unstructured", "toeplitz", "m-dependent"):
+        if self.spec.time and self.spec.structure in ("unstructured", "toeplitz", "m-dependent"):
             changes.append({"correlation": "ar1"})
         if self.spec.structure != "independence":
             changes += [{"correlation": name, "transform": None} for name in ("exchangeable", "independence")]
@@ -142,10 +142,10 @@ class Model(ABC):
 
     def correlation_as_formula(self) -> str:
         """A formula with the terms of the named structure, or for ar1 with a like shape."""
-        if distance := distance_of(self.spec["correlation"]):
+        if distance := distance_of(self.spec.correlation):
             return f"~ 1 + log({distance})"
         if self.spec.structure == "ar1":
-            return f"~ 1 + log(lag({quoted(self.spec['time'])}))"
+            return f"~ 1 + log(lag({quoted(self.spec.time)}))"
         terms = [unparse(factor.tree) for factor in self.plan.formulas["correlation"].factors.values()]
         return f"~ 0 + {terms[0]}" if terms else "~ 1"
 

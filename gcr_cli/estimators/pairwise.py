@@ -40,14 +40,14 @@ class PairwiseModel(Model):
 
     @classmethod
     def complete(cls, spec: Spec) -> Spec:
-        is_full = spec.structure == "independence" and spec["pair_weights"] == "cluster"
-        if spec["std_errors"] == "model" and not is_full:
+        is_full = spec.structure == "independence" and spec.pair_weights == "cluster"
+        if spec.std_errors == "model" and not is_full:
             raise spec.error(
                 "a pairwise likelihood uses each row several times, so its model-based errors are too small.",
                 "std_errors",
                 remedy="Use robust, jackknife or bootstrap.",
             )
-        if spec["std_errors"] in LEVERAGE_POWERS:
+        if spec.std_errors in LEVERAGE_POWERS:
             raise spec.error(
                 "this correction is not defined for a pairwise likelihood.", "std_errors", remedy="Use jackknife."
             )
@@ -62,7 +62,7 @@ class PairwiseModel(Model):
 
     def criteria_basis(self) -> str:
         kind = "probabilities" if self.family.discrete else "densities"
-        return f"a pairwise likelihood of {kind} with {self.spec['pair_weights']} pair weights"
+        return f"a pairwise likelihood of {kind} with {self.spec.pair_weights} pair weights"
 
 
 class PairwiseEquations(Equations):
@@ -82,7 +82,7 @@ class PairwiseEquations(Equations):
         if rows is None:
             return None
         partners = batch.sizes - 1.0
-        share = 1 / np.maximum(partners, 1) if self.model.spec["pair_weights"] == "cluster" else np.ones(len(partners))
+        share = 1 / np.maximum(partners, 1) if self.model.spec.pair_weights == "cluster" else np.ones(len(partners))
         weights = batch.row_weights
         terms = Terms(0.0, np.zeros((batch.n_clusters, len(theta))), np.zeros((len(theta), len(theta))))
         local = Jet.constant(weights, len(rows.jacobian))

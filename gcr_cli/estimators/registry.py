@@ -1,12 +1,13 @@
 """The estimators, and the checking of a spec against the one that it names."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from typing import Any
 
 from gcr_cli import notices
 from gcr_cli.design.encoding import Encoding
 from gcr_cli.design.formulas.plan import Plan
-from gcr_cli.errors import suggest
+from gcr_cli.errors import InputError, suggest
 from gcr_cli.estimators.bivariate_poisson.model import BivariatePoisson
 from gcr_cli.estimators.copula.model import Copula
 from gcr_cli.estimators.likelihood.model import Likelihood
@@ -17,7 +18,7 @@ from gcr_cli.estimators.moments.pseudo_likelihood import PseudoLikelihood
 from gcr_cli.estimators.qelr.model import Qelr
 from gcr_cli.families.links import LINKS
 from gcr_cli.families.registry import FAMILIES
-from gcr_cli.spec.keys import KEYS, MODEL_BASED, SPEC
+from gcr_cli.spec.keys import KEYS, MODEL_BASED, REQUIRED, SPEC
 from gcr_cli.spec.spec import Spec
 
 _MODELS: tuple[type[Model], ...] = (PseudoLikelihood, Copula, BivariatePoisson, Gee, Qelr, Likelihood)
@@ -26,13 +27,14 @@ BOOTSTRAP_REPLICATES = 500
 
 
 def make_model(plan: Plan, encoding: Encoding) -> Model:
-    if plan.spec.get("association") == "odds-ratio" and plan.spec.structure != "independence":
+    if plan.spec.association == "odds-ratio" and plan.spec.structure != "independence":
         return OddsRatioGee(plan, encoding)
-    return ESTIMATORS[plan.spec["estimator"]](plan, encoding)
+    return ESTIMATORS[plan.spec.estimator](plan, encoding)
 
 
 def complete_spec(spec: Spec) -> Spec:
     """The spec with its defaults filled in. A key that would be ignored is an error."""
+    spec = spec.as_written()
     model = ESTIMATORS[_choose(spec, "estimator", ESTIMATORS)]
     family = FAMILIES[_choose(spec, "family", FAMILIES)]
     if family.name not in model.families:
@@ -47,7 +49,7 @@ def complete_spec(spec: Spec) -> Spec:
                 key,
                 remedy=f"Remove it; {model.name}'s own keys are {', '.join(own)}.",
             )
-    std_errors = spec.get("std_errors", model.usual_std_errors(spec))
+    std_errors = spec.std_errors or model.usual_std_errors(spec)
     for key, applies, needs in (
         ("zero", family.zero_inflated, "`family: zip`, `zinb` or a hurdle"),
         ("power", family.name == "tweedie", "`family: tweedie`"),
@@ -56,7 +58,7 @@ def complete_spec(spec: Spec) -> Spec:
     ):
         if key in spec.values and not applies:
             raise spec.error(f"would be ignored without {needs}.", key, remedy="Remove it.")
-    if family.name == "tweedie" and "power" not in spec.values:
+    if family.name == "tweedie" and spec.power is None:
         raise spec.error(
             "tweedie needs the power of the mean in its variance.", "family", remedy="Add `power: 1.5`, or another."
         )
@@ -64,26 +66,24 @@ def complete_spec(spec: Spec) -> Spec:
         raise spec.error(
             "cbind(successes, failures) needs `family: binomial`.", "mean", remedy="For several responses, see `stack`."
         )
-    if spec.has_cbind and spec.get("trials"):
+    if spec.has_cbind and spec.trials:
         raise spec.error("cbind() in `mean` gives the trials already.", "trials", remedy="Remove this key.")
     if std_errors == "kenward-roger" and model is not Likelihood:
-        other = "cr2" if model.has_cr2 and not spec.get("dropout") else "jackknife"
+        other = "cr2" if model.has_cr2 and not spec.dropout else "jackknife"
         raise spec.error(f"kenward-roger is for `estimator: likelihood`. With few clusters, use {other}.", "std_errors")
     if std_errors == "cr2" and not model.has_cr2:
         others = ", ".join(other.name for other in _MODELS if other.has_cr2)
         raise spec.error(f"cr2 is for the estimators {others}. With {model.name}, use jackknife.", "std_errors")
-    if std_errors in MODEL_BASED and spec.get("weights"):
+    if std_errors in MODEL_BASED and spec.weights:
         raise spec.error("model-based errors are not valid with sampling weights.", "std_errors", remedy="Use robust.")
-    spec = spec.changed(
+    spec = spec.with_defaults(
         estimator=model.name,
         link=_choose(spec, "link", family.links),
-        zero=spec.get("zero", "~ 1" if family.zero_inflated else None),
-        correlation=spec.get("correlation", "~ 1"),
+        zero=spec.zero or ("~ 1" if family.zero_inflated else None),
+        correlation=spec.correlation or "~ 1",
         std_errors=std_errors,
-        bootstrap_replicates=spec.get(
-            "bootstrap_replicates", BOOTSTRAP_REPLICATES if std_errors == "bootstrap" else None
-        ),
-        missing=spec.get("missing", "drop"),
+        bootstrap_replicates=spec.bootstrap_replicates or (BOOTSTRAP_REPLICATES if std_errors == "bootstrap" else None),
+        missing=spec.missing or "drop",
     )
     options: dict[str, str | None] = {key: _choose(spec, key, values) for key, values in model.options.items()}
     if spec.structure and spec.structure not in model.structures:
@@ -91,17 +91,37 @@ def complete_spec(spec: Spec) -> Spec:
         reason = model.refusal("correlation") or f"{model.name} has no {spec.structure} structure. "
         raise spec.error(f"{reason}Use a formula, or one of {named}.", "correlation")
     if spec.structure:
-        if spec.get("transform") and spec.structure != "independence":
+        if spec.transform and spec.structure != "independence":
             notices.warn(
                 "unused-key", f"`transform` is not used: {spec.structure} describes the matrix itself.", key="transform"
             )
         options["transform"] = None
-    return model.complete(spec.changed(**options))
+    return model.complete(spec.with_defaults(**options))
+
+
+def written_keys(saved: Spec, known: Collection[str]) -> list[str]:
+    """Those of a saved fit's completed spec that its user wrote: the `known` ones, and any that is not a default."""
+
+    def completed(keys: Collection[str]) -> dict[str, Any] | None:
+        with notices.collecting(), suppress(InputError):
+            return complete_spec(saved.changed(**{key: None for key in saved.written if key not in keys})).values
+        return None
+
+    keys, whole = list(saved.written), completed(saved.written)
+    if whole is None:
+        return keys
+    if completed([*known, *REQUIRED]) == whole:
+        return [key for key in keys if key in (*known, *REQUIRED)]
+    for key in reversed(saved.written):  # the estimator's options go before the estimator
+        fewer = [other for other in keys if other != key]
+        if key not in (*known, *REQUIRED) and completed(fewer) == whole:
+            keys = fewer
+    return keys
 
 
 def _choose(spec: Spec, key: str, choices: Collection[str]) -> str:
     """The key's value, by default the first choice."""
-    value = spec.get(key, next(iter(choices)))
+    value = spec.written.get(key, next(iter(choices)))
     if value not in choices:
         raise spec.error(f"'{value}' is not one of its values here.", key, remedy=suggest(value, choices))
     return value

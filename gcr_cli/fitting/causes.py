@@ -118,11 +118,11 @@ def _removals(model: Model, running: list[int]) -> list[Remedy]:
                 bare = [isinstance(formula.factors[label].tree, ast.Name) or label.isidentifier() for label in term]
                 found[own.part, own.term] = ":".join(map(_as_written, term, bare))
     remedies = [
-        Remedy({part: f"{model.spec[part]} - {text}"}, f"removing '{term}' from `{part}`")
+        Remedy({part: f"{model.spec.values[part]} - {text}"}, f"removing '{term}' from `{part}`")
         for (part, term), text in found.items()
     ]
     if len(found) > 1:
-        changes = {part: model.spec[part] for part, _ in found}
+        changes = {part: model.spec.values[part] for part, _ in found}
         for (part, _), text in found.items():
             changes[part] += f" - {text}"
         remedies = [*remedies[:3], Remedy(changes, f"removing {listing(term for _, term in found)}")]
@@ -169,10 +169,10 @@ def _working_family(model: Model, family: str) -> Remedy:
     if model.is_likelihood:
         changes.update(estimator="pseudo-likelihood", pair_weights=None)
     if levels := model.encoding.response.levels:
-        response, _, terms = model.spec["mean"].partition("~")
+        response, _, terms = model.spec.mean.partition("~")
         changes["mean"] = f'I({response.strip()} == "{levels[1]}") ~{terms}'
     meaning = "risk ratios" if family == "poisson" else "risk differences"
-    without = " without `association`" if model.spec.get("association") else ""
+    without = " without `association`" if model.spec.association else ""
     return Remedy(
         {**changes, "link": None, "association": None}, f"{Remedy(changes)}{without}, whose terms are still {meaning}"
     )
@@ -244,7 +244,7 @@ def flat_correlations(model: Model, solution: Solution, scales: Scales) -> dict[
 def _time_cause(model: Model, solution: Solution, theta: Array) -> Cause | None:
     time, at = model.encoding.time, model.parameters.slices["correlation"].start
     assert time is not None
-    fitted, name = solution.theta[at], distance_of(model.spec["correlation"]) or model.spec["time"]
+    fitted, name = solution.theta[at], distance_of(model.spec.correlation) or model.spec.time
     if not (time.regular and time.unit == 1) and fitted < (0 if solution.converged else 1e-3):
         text = (
             "ar1's alpha runs to its boundary at 0: close rows are not positively correlated, and a negative alpha "

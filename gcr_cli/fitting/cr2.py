@@ -69,7 +69,7 @@ class _Adjuster:
 
     @staticmethod
     def of(equations: Equations, theta: Array, clusters: Clusters) -> _Adjuster:
-        mean_weight, weighted = clusters.totals.mean_weight, bool(equations.model.spec.get("weights"))
+        mean_weight, weighted = clusters.totals.mean_weight, bool(equations.model.spec.weights)
 
         def informations(batch: Design) -> Sums:
             rows, weights = equations.working_rows(batch, theta), batch.row_weights[:, None] / mean_weight

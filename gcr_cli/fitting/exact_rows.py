@@ -20,7 +20,7 @@ EXACT = 1 - 1e-7  # a leverage, which is 1 under any covariance if it is under o
 def rests_on_exact_rows(model: Model, clusters: Clusters, scales: Scales) -> tuple[str, list[Remedy]] | None:
     """The cause and its remedies, if some contrast of the covariance has no other rows."""
     has_formula = model.spec.dispersion_formula and model.family.dispersion != "log_tau"
-    in_pairs = model.spec.get("method") == "reml" and scales.pair_gram.size and not model.structure.timed
+    in_pairs = model.spec.method == "reml" and scales.pair_gram.size and not model.structure.timed
     if not has_formula and not in_pairs:
         return None
     inverse = scaled_inverse(clusters.total(lambda batch: {"gram": batch.mean.matrix.T @ batch.mean.matrix})["gram"])

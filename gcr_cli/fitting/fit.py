@@ -86,7 +86,7 @@ class Fit:
 
     def completed(self) -> Fit:
         """The fit whose `data` are the rows that an average should cover. They may have no responses."""
-        return replace(self, known_data=self.data.completed()) if self.model.spec.get("dropout") else self
+        return replace(self, known_data=self.data.completed()) if self.model.spec.dropout else self
 
     def rows(self, workers: Workers) -> ModelData | ShardedData:
         """`data`; or the same rows on the workers, if they can read them."""
@@ -132,7 +132,7 @@ def restore(spec: Spec, record: FitResult) -> Fit:
         values.update({(row["part"], row["term"]): row["value"] for row in record["boundary"]})
         theta = np.array(list(values.values()), float)
         whole = list(values) == [(own.part, own.name) for own in model.parameters] and np.isfinite(theta).all()
-        imputations = _imputations(model, record) if spec.get("imputation") else {}
+        imputations = _imputations(model, record) if spec.imputation else {}
         uncertainty = saved_uncertainty(model, theta, {**record, "df_method": None} if imputations else record)
     except (LookupError, TypeError, ValueError, AttributeError):
         whole = False

@@ -40,7 +40,7 @@ def visits_at_fault(model: Model, clusters: Clusters, alpha: Array) -> str:
         return int((batch.cluster_sums(np.isin(visits_of(batch), visits) * 1) == len(visits)).sum())
 
     count = sum(clusters.map(complete))
-    text = f", among the visits {listing(visits, 12)} of '{model.spec['time']}'"
+    text = f", among the visits {listing(visits, 12)} of '{model.spec.time}'"
     if count <= len(visits) + model.parameters.size("mean"):
         return f"{text}, which only {counted(count, 'cluster')} had together"
     return text
@@ -64,5 +64,5 @@ def name_rows(model: Model, clusters: Clusters, marks: Callable[[Design], Array]
     records, visits = np.concatenate([own for own, _ in found]), sorted({visit for _, own in found for visit in own})
     if not len(records):
         return None
-    where = f"at the visit {listing(visits)} of '{model.spec['time']}', from" if visits else "from"
+    where = f"at the visit {listing(visits)} of '{model.spec.time}', from" if visits else "from"
     return f"{counted(len(records), 'row')} ({where} row {records.min()})"

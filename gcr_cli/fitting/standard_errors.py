@@ -28,7 +28,7 @@ RESAMPLING = ("jackknife", "bootstrap")
 
 def assess(result: Estimate, design: Design | None, workers: Workers, seed: int | list[int]) -> Uncertainty:
     """Resampling needs the `design` in this process, and fails the estimate if too many refits fail."""
-    model, kind, count = result.model, result.model.spec["std_errors"], len(result.theta)
+    model, kind, count = result.model, result.model.spec.std_errors, len(result.theta)
     if not result.converged:
         return Uncertainty.unknown(count)
     df: int | None = None
@@ -114,7 +114,7 @@ def _between_cluster_df(model: Model, clusters: Clusters) -> int:
 
 def _resample(result: Estimate, design: Design, workers: Workers, seed: int | list[int]) -> Array:
     model, theta, count = result.model, result.theta, design.n_clusters
-    is_jackknife = model.spec["std_errors"] == "jackknife"
+    is_jackknife = model.spec.std_errors == "jackknife"
     if has_cluster_effects(model, LocalClusters([design])):
         raise model.spec.error(
             "the mean has a fixed effect for each cluster, which a refit without that cluster cannot estimate.",
@@ -131,11 +131,11 @@ def _resample(result: Estimate, design: Design, workers: Workers, seed: int | li
         drawn = np.random.default_rng([*np.atleast_1d(seed), number]).integers(count, size=count)
         return refit(model, design.take(np.sort(drawn)), theta)
 
-    total = count if is_jackknife else model.spec["bootstrap_replicates"]
-    found = workers.replicates(model.spec["std_errors"].capitalize(), replicate, range(total))
+    total = count if is_jackknife else model.spec.bootstrap_replicates
+    found = workers.replicates(model.spec.std_errors.capitalize(), replicate, range(total))
     failed = [number for number, own in enumerate(found) if isinstance(own, str)]
     which = f" (those without cluster {listing(design.labels[failed])})" if is_jackknife else ""
-    message = f"{len(failed)} of {total} {model.spec['std_errors']} refits gave no estimate{which}."
+    message = f"{len(failed)} of {total} {model.spec.std_errors} refits gave no estimate{which}."
     if len(failed) > total / 4 or total - len(failed) < 2:
         result.verdict.failure = f"{message} The first: {found[failed[0]]}"
         result.verdict.remedies = [Remedy({"std_errors": "robust", "bootstrap_replicates": None})]

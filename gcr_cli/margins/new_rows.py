@@ -86,16 +86,13 @@ def rows_to_average(fit: Fit, source: DataInput) -> ModelData:
 
 def other_rows_to_average(model: Model, table: Table) -> ModelData:
     spec, trials = model.spec, model.plan.trials
-    if spec.get("dropout"):
+    if spec.dropout:
         notices.warn(
             "unplanned-rows",
             "These are not the data that were fitted, so their rows are averaged as they stand. Give missed visits "
             "their rows too, or the average leans towards those who stayed.",
         )
-    needs = [
-        ("weights", spec.get("weights")),
-        *(("trials", name) for name, _ in (column_uses(trials.tree) if trials else ())),
-    ]
+    needs = [("weights", spec.weights), *(("trials", name) for name, _ in (column_uses(trials.tree) if trials else ()))]
     absent = {key: name for key, name in needs if name and not table.has(name)}
     for key, name in absent.items():
         notices.warn(

@@ -52,7 +52,7 @@ def _other_rows(fit: Fit, source: DataInput) -> Iterator[ModelData]:
     """For each fit the imputation of its number, if these data have them all; or else the same rows for every fit."""
     spec = fit.model.spec
     table = source.new_table(spec)
-    rows = rows_by_imputation(spec, table) if table.has(spec["imputation"]) else {}
+    rows = rows_by_imputation(spec, table) if table.has(spec.imputation) else {}
     if fit.imputations.keys() <= rows.keys():
         yield from (other_rows_to_average(fit.model, part_of(table, rows[number])) for number in fit.imputations)
         return

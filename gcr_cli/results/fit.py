@@ -95,5 +95,6 @@ class FitResult(BaseResult, RowCounts, Poolable):
     df_method: str | None  # where each mean term has its own degrees of freedom
     df_state: dict[str, Any] | None  # what that method needs for further contrasts
     level: float  # of the intervals
+    spec_written: NotRequired[dict[str, Any]]  # `spec` without its defaults; version 0.2.0 did not save it
     dropout: NotRequired[DropoutSummary]
     imputations: NotRequired[list[ImputationRow]]

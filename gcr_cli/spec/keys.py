@@ -4,7 +4,7 @@ import codecs
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, get_args
 
 from gcr_cli import limits
 from gcr_cli.errors import InputError, suggest
@@ -19,7 +19,10 @@ STRUCTURES = ("independence", "exchangeable", "unstructured", "ar1", "toeplitz",
 MOMENT_METHODS = ("gee", "pseudo-likelihood")
 MODEL_BASED = ("model", "kenward-roger")
 OF_DISTANCE = "ar1(PAIR_EXPR)"
-STD_ERRORS = ("robust", "model", "kenward-roger", "cr2", "mancl-derouen", "kauermann-carroll", "jackknife", "bootstrap")
+StdErrors = Literal[
+    "robust", "model", "kenward-roger", "cr2", "mancl-derouen", "kauermann-carroll", "jackknife", "bootstrap"
+]
+STD_ERRORS = get_args(StdErrors)
 
 
 class KeyedError(InputError):
@@ -230,4 +233,5 @@ KEYS: dict[str, tuple[Reader, str]] = {
     "missing": (_choice("drop", "error"), "What to do with rows that lack a value."),
     "read": (mapping(READ), "Overrides for the data reader."),
 }
-SPEC = mapping({name: reader for name, (reader, _) in KEYS.items()}, required=("family", "mean", "cluster"))
+REQUIRED = ("family", "mean", "cluster")
+SPEC = mapping({name: reader for name, (reader, _) in KEYS.items()}, required=REQUIRED)

@@ -1,4 +1,4 @@
-"""The frozen Spec."""
+"""The typed, frozen Spec."""
 
 from __future__ import annotations
 
@@ -6,76 +6,114 @@ import copy
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 from gcr_cli.errors import InputError, shorten
 from gcr_cli.spec.document import Lines, parse_yaml
 from gcr_cli.spec.expression import is_cbind, quoted
 from gcr_cli.spec.formula import parse_formula
-from gcr_cli.spec.keys import KEYS, SPEC, structure_of
+from gcr_cli.spec.keys import KEYS, SPEC, StdErrors, structure_of
 from gcr_cli.spec.scope import UNKNOWN, Scope
 from gcr_cli.tables.options import ReadOptions
 from gcr_cli.tables.stack import Stack
 
 
 @dataclass(frozen=True)
-class Spec:
-    """Checked values, in the form in which a fit saves them, and where each was written."""
+class Settings:
+    """A field for each key of a spec; `keys.KEYS` says what they mean. Empty text is a key that is not set."""
 
-    values: Mapping[str, Any]
+    data: str = ""
+    estimator: str = ""
+    family: str = ""
+    link: str = ""
+    power: float | None = None
+    mean: str = ""
+    zero: str = ""
+    cluster: tuple[str, ...] = ()
+    time: str = ""
+    pairs: Mapping[str, str] = field(default_factory=dict)
+    correlation: str = ""
+    transform: str = ""
+    dispersion: str | float = ""
+    std_errors: StdErrors | Literal[""] = ""
+    bootstrap_replicates: int = 0
+    moments: str = ""
+    association: str = ""
+    parameterization: str = ""
+    pair_weights: str = ""
+    method: str = ""
+    trials: str = ""
+    weights: str = ""
+    dropout: str = ""
+    imputation: str = ""
+    levels: Mapping[str, list[str]] = field(default_factory=dict)
+    where: str = ""
+    stack: Stack | None = None
+    missing: Literal["drop", "error", ""] = ""
+    read: ReadOptions = field(default_factory=ReadOptions)
+
+
+@dataclass(frozen=True)
+class Spec(Settings):
+    """The settings in force, and where each came from. Change them only through the methods below."""
+
+    written: Mapping[str, Any] = field(default_factory=dict)  # by the user, in the form in which a fit saves them
+    defaults: Mapping[str, Any] = field(default_factory=dict)  # by the estimator; None for a key that has no effect
     title: str = "the spec"
     lines: Lines = field(default_factory=dict)  # 0 marks a key from --set
     saved_orders: Mapping[str, list[str]] = field(default_factory=dict)  # of levels, if it came in a saved fit
     scope: Scope = UNKNOWN  # known in a plan's spec
 
-    def __getitem__(self, key: str) -> Any:
-        return self.values[key]
-
-    def get(self, key: str, default: Any = None) -> Any:
-        return self.values.get(key, default)
+    @property
+    def values(self) -> dict[str, Any]:
+        """The keys in force, for code that treats all keys alike."""
+        return _in_order({**self.written, **self.defaults})
 
     def changed(self, **values: Any) -> Spec:
-        """A copy with these keys set, or removed where they are None."""
-        merged = {**self.values, **values}
-        return replace(self, values={key: merged[key] for key in KEYS if merged.get(key) is not None})
+        """A copy in which these keys are written, or removed where they are None."""
+        defaults = {key: value for key, value in self.defaults.items() if key not in values}
+        return self._made_of(_in_order({**self.written, **values}), defaults)
+
+    def with_defaults(self, **values: Any) -> Spec:
+        """A copy with these values in force, which the user did not write."""
+        return self._made_of(self.written, {**self.defaults, **values})
+
+    def as_written(self) -> Spec:
+        """A copy without any defaults."""
+        return self._made_of(self.written, {})
+
+    def _made_of(self, written: Mapping[str, Any], defaults: Mapping[str, Any]) -> Spec:
+        values = _in_order({**written, **defaults})
+        typed = {key: _TYPES[key](value) if key in _TYPES else value for key, value in values.items()}
+        return replace(self, **vars(Settings(**typed)), written=written, defaults=defaults)
 
     def to_json(self) -> dict[str, Any]:
-        values = copy.deepcopy(dict(self.values))
-        return {**values, "cluster": self["cluster"][0] if len(self["cluster"]) == 1 else self["cluster"]}
+        values = copy.deepcopy(self.values)
+        return {**values, "cluster": self.cluster[0] if len(self.cluster) == 1 else list(self.cluster)}
 
     @property
     def structure(self) -> str | None:
         """The named correlation structure, or None for a formula."""
-        return structure_of(self["correlation"])[0]
+        return structure_of(self.correlation)[0]
 
     @property
     def has_cbind(self) -> bool:
-        response = parse_formula(self["mean"], two_sided=True).response
+        response = parse_formula(self.mean, two_sided=True).response
         return response is not None and is_cbind(response.tree)
 
     @property
     def has_trials(self) -> bool:
         """Whether the response counts successes among several trials, which `trials` or cbind() gives."""
-        return bool(self.get("trials")) or self.has_cbind
+        return bool(self.trials) or self.has_cbind
 
     @property
     def dispersion_formula(self) -> str | None:
-        value = self.get("dispersion")
-        return value if isinstance(value, str) and "~" in value else None
-
-    @property
-    def read_options(self) -> ReadOptions:
-        return ReadOptions(**_frozen(self.get("read", {})))
-
-    @property
-    def stack(self) -> Stack | None:
-        return Stack(**_frozen(self["stack"])) if "stack" in self.values else None
+        return self.dispersion if isinstance(self.dispersion, str) and "~" in self.dispersion else None
 
     def condition_for_imputation(self, number: int) -> str:
         """The `where` that keeps just this one."""
-        name = self["imputation"]
-        condition = f"{name if name == '.imp' else quoted(name)} == {number}"
-        return f"{condition} and ({self['where']})" if self.get("where") else condition
+        condition = f"{self.imputation if self.imputation == '.imp' else quoted(self.imputation)} == {number}"
+        return f"{condition} and ({self.where})" if self.where else condition
 
     def error(self, problem: str, *path: str, remedy: str = "") -> InputError:
         """An error in the key that `path` leads to."""
@@ -100,6 +138,17 @@ def _frozen(values: Mapping[str, Any]) -> dict[str, Any]:
     return {key: tuple(value) if isinstance(value, list) else value for key, value in values.items()}
 
 
+_TYPES: dict[str, Any] = {
+    "cluster": tuple,
+    "read": lambda values: ReadOptions(**_frozen(values)),
+    "stack": lambda values: Stack(**_frozen(values)),
+}
+
+
+def _in_order(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: values[key] for key in KEYS if values.get(key) is not None}
+
+
 def build_spec(raw: Any, title: str, lines: Lines | None = None, overrides: Sequence[str] = ()) -> Spec:
     if not isinstance(raw, dict):
         raise InputError(
@@ -109,7 +158,7 @@ def build_spec(raw: Any, title: str, lines: Lines | None = None, overrides: Sequ
     values, lines = {key: value for key, value in raw.items() if value is not None}, dict(lines or {})
     for override in overrides:
         lines[_override(values, override)] = 0
-    blank = Spec({}, title, lines)
+    blank = Spec(title=title, lines=lines)
     with blank.blaming():
         return blank.changed(**SPEC.read(values))
 

@@ -22,7 +22,7 @@ SHOWN_LEVELS = 12
 
 def check(given: SpecInput, source: DataInput, workers: Workers) -> CheckResult:
     table = source.table(given.spec)
-    imputed = prepare_imputed(given.spec, table) if given.spec.get("imputation") else None
+    imputed = prepare_imputed(given.spec, table) if given.spec.imputation else None
     data = imputed.first if imputed else prepare(given.spec, table)
     model, frame, design, exclusions = data.model, data.frame, data.design, data.frame.exclusions
     if imputed:

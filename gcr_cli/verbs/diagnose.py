@@ -40,7 +40,7 @@ def diagnose(
         names = file.names
         if subgroups or by or within or influence:
             names = [*_columns_of(given.spec, names, [*subgroups, *filter(None, [by])]), *filter(None, [within])]
-        file.carry(names, given.spec.read_options)
+        file.carry(names, given.spec.read)
     fit = obtain_fit(given, source, workers, errors=influence)
     data = fit.rows(workers)
     if subgroups or by or within:

@@ -57,7 +57,7 @@ def means(
         "scale": scale,
         "averaged_over": averaged_over(grid, cells, method),
         "n_obs": grid.n_rows,
-        "std_errors": model.spec["std_errors"],
+        "std_errors": model.spec.std_errors,
         "level": level,
         "means": mean_rows(model, cells, method, summarise(fit.pool, [own.means for own in found])),
         "contrasts": contrast_rows(model, cells, method, summarise(fit.pool, [own.contrasts for own in found])),

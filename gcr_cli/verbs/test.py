@@ -71,7 +71,7 @@ def test(
     rows = [_row(own, [own.quantities(member.theta) for member in fit.members], fit.pool) for own in hypotheses]
     return {
         **header("test"),
-        "std_errors": fit.model.spec["std_errors"],
+        "std_errors": fit.model.spec.std_errors,
         "tests": plain(rows),
         "level": level,
         "type3": type3,

@@ -151,5 +151,5 @@ def test_every_example_fits(name, tmp_path):
 def test_init_writes_a_spec_that_fits(name, tmp_path):
     assert run("init", ROOT / "data" / f"{name}.csv", cwd=tmp_path).returncode == 0
     checked = gcr_cli.check(tmp_path / "spec.yaml")
-    assert checked.spec["cluster"] in ("id", "patient") and checked.spec["mean"].split()[0] in ("resp", "outcome", "y")
+    assert checked.spec.cluster in ("id", "patient") and checked.spec.mean.split()[0] in ("resp", "outcome", "y")
     assert gcr_cli.fit(tmp_path / "spec.yaml").converged

@@ -47,7 +47,7 @@ class Dense:
 
     def __init__(self, spec, frame):
         own = model_data(spec, frame)
-        self.model, self.design, self.restricted = own.model, own.design, own.model.spec["method"] == "reml"
+        self.model, self.design, self.restricted = own.model, own.design, own.model.spec.method == "reml"
         self.x, self.y = self.design.mean.matrix, self.design.response - self.design.mean.offset
 
     def covariance(self, values):

@@ -35,7 +35,7 @@ def warn(model: Model, clusters: Clusters) -> None:
     if not has_cluster_effects(model, clusters):
         return
     troubles = []
-    if model.spec["std_errors"] != "model":
+    if model.spec.std_errors != "model":
         troubles.append(
             "Each rests on one cluster, so the standard errors of those effects, of the intercept, and of means and "
             "predictions are far too small: interpret only the terms that vary within clusters."
@@ -43,7 +43,7 @@ def warn(model: Model, clusters: Clusters) -> None:
     if (model.family.name, model.link.name) not in (("gaussian", "identity"), ("poisson", "log")):
         troubles.append("Under this family and link they bias the other terms, unless the clusters are large.")
     # REML allows for the effects, but even it cannot see a correlation that all pairs share.
-    is_sound = model.spec.get("method") == "reml" and model.spec.structure in ("ar1", OF_DISTANCE)
+    is_sound = model.spec.method == "reml" and model.spec.structure in ("ar1", OF_DISTANCE)
     if model.spec.structure != "independence" and not is_sound:
         troubles.append(
             "They take up all that a cluster's rows share, so the correlation is biased or has no meaning. Set "

@@ -26,7 +26,7 @@ def check(case: Case) -> None:
             column = name if name.isidentifier() else f"`{name}`"
             condition = " and ".join(f"{column} != {visit}" for visit in found)
             places = ", ".join(f"always {value:g} at {name} = {visit}" for visit, value in found.items())
-            action = f"adding `and {condition}` to `where`" if case.model.spec.get("where") else f"`where: {condition}`"
+            action = f"adding `and {condition}` to `where`" if case.model.spec.where else f"`where: {condition}`"
             notices.warn(
                 "constant-visit",
                 f"The response is constant at a visit: '{case.model.response_name}' is {places}. Rows with no "
@@ -38,8 +38,8 @@ def check(case: Case) -> None:
 def _visit_columns(case: Case) -> list[str]:
     """The time; without one, the factors of the mean. A discrete response constant there is separation."""
     model = case.model
-    if model.spec.get("time"):
-        return [model.spec["time"]]
+    if model.spec.time:
+        return [model.spec.time]
     if model.family.discrete:
         return []
     factors = model.plan.formulas["mean"].factors

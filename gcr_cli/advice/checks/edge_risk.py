@@ -46,7 +46,7 @@ def _reachable_edges(model: Model) -> tuple[int, ...]:
 
 def _remedy(model: Model) -> str:
     estimator = "`estimator: gee` and " if model.is_likelihood else ""
-    trials = model.spec.get("trials")
+    trials = model.spec.trials
     if model.link.name == "log":
         keys = f"{estimator}`family: poisson`"
         change = f", with offset(log({trials})) in place of `trials`" if trials else ""
@@ -58,6 +58,6 @@ def _remedy(model: Model) -> str:
         change = f", with {offset if model.link.name == 'log' else 'the share of successes as the response'}"
     if levels := model.encoding.response.levels:
         change = f', with I({model.response_name} == "{levels[-1]}") as the response'
-    if model.spec.get("association"):
+    if model.spec.association:
         keys += " without `association`"
     return f"For the same {model.ratio_name('mean') or 'difference'}s with no such edge, use {keys}{change}."

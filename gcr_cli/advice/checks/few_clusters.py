@@ -15,7 +15,7 @@ def check(case: Case) -> None:
 
 def warn(model: Model, clusters: Clusters) -> None:
     count = clusters.totals.clusters
-    if count < FEW_CLUSTERS and model.spec["std_errors"] == "robust":
+    if count < FEW_CLUSTERS and model.spec.std_errors == "robust":
         notices.warn(
             "few-clusters",
             f"With only {count} clusters, robust standard errors tend to be too small and intervals too narrow."

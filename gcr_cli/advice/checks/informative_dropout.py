@@ -42,7 +42,7 @@ class _Rows:
 
 def check(case: Case) -> None:
     model, totals = case.model, case.clusters.totals
-    if model.is_full_likelihood or not model.marginal_means or model.spec.get("dropout") or not model.spec.get("time"):
+    if model.is_full_likelihood or not model.marginal_means or model.spec.dropout or not model.spec.time:
         return
     if totals.rows == totals.clusters * totals.largest:
         return
@@ -64,7 +64,7 @@ def check(case: Case) -> None:
     notices.warn(
         "informative-dropout",
         f"Leaving depends on earlier responses, which can bias this fit: {attendance['left']:,} of "
-        f"{totals.clusters:,} clusters leave before the last '{model.spec['time']}', and their last residuals are "
+        f"{totals.clusters:,} clusters leave before the last '{model.spec.time}', and their last residuals are "
         f"{how}. {remedies(case, is_monotone=not attendance['gaps'])}",
     )
 
@@ -81,7 +81,7 @@ def _times(case: Case) -> Times:
     if case.design is not None:
         whole = time_column(spec, case.table, case.design.rows)
         return lambda batch: keys(whole, batch)
-    if not case.offers(spec["time"]):
+    if not case.offers(spec.time):
         return lambda batch: None
     return lambda batch: keys(time_column(spec, batch.table, batch.rows), batch)
 

@@ -9,7 +9,7 @@ EXCESS = 1.5  # of its share of the pairs over its share of the rows
 
 def check(case: Case) -> None:
     spec, totals = case.model.spec, case.clusters.totals
-    if spec.get("pair_weights") != "equal" or spec["std_errors"] != "robust" or not totals.pairs:
+    if spec.pair_weights != "equal" or spec.std_errors != "robust" or not totals.pairs:
         return
     of_pairs, of_rows = totals.largest * (totals.largest - 1) / 2 / totals.pairs, totals.largest / totals.rows
     if of_pairs >= PAIR_SHARE and of_pairs > EXCESS * of_rows:

@@ -43,7 +43,7 @@ def warn(model: Model, clusters: Clusters) -> None:
     for part in model.columns:
         parameters = [model.parameters[at] for at in model.parameters.indices(part)]
         # A model-based error takes the variance from all clusters, and so is sound for a mean term.
-        if not parameters or (part == "mean" and model.spec["std_errors"] in MODEL_BASED):
+        if not parameters or (part == "mean" and model.spec.std_errors in MODEL_BASED):
             continue
         found = _in_pairs(model, clusters) if part == "correlation" else _in_rows(model, clusters, part)
         if found:

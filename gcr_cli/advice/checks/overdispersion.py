@@ -19,7 +19,7 @@ def check(case: Case) -> None:
     model, predictor = case.model, case.predictor
     if model.is_binary or model.family.response == "ordered" or model.parameters.size("dispersion"):
         return
-    if not model.is_likelihood and model.spec["std_errors"] != "model":
+    if not model.is_likelihood and model.spec.std_errors != "model":
         return
 
     def sums(batch: Design) -> Sums:

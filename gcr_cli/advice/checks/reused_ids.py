@@ -22,7 +22,7 @@ RELATED, RELATED_THOUGH_DIFFERENT = 2.0, 3.0
 
 
 def check(case: Case) -> None:
-    model, time = case.model, case.model.spec.get("time")
+    model, time = case.model, case.model.spec.time
     if not time or model.plan.time:  # a structure that needs an order has refused any repeat
         return
     if not case.offers(time):

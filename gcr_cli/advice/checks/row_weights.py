@@ -6,12 +6,12 @@ from gcr_cli.advice.checks.case import Case
 
 def check(case: Case) -> None:
     spec, totals = case.model.spec, case.clusters.totals
-    if spec.get("pair_weights") != "equal" or not spec.get("weights") or totals.largest <= 2:
+    if spec.pair_weights != "equal" or not spec.weights or totals.largest <= 2:
         return
     sizes_differ = totals.rows < totals.clusters * totals.largest
     if sizes_differ and any(case.clusters.map(lambda batch: batch.relative_weights is not None)):
         notices.warn(
             "row-weights",
-            f"A row counts by '{spec['weights']}' times its number of pairs, so large clusters count for more than "
+            f"A row counts by '{spec.weights}' times its number of pairs, so large clusters count for more than "
             "their weights say. For the weights alone, set `pair_weights: cluster`.",
         )

@@ -15,10 +15,10 @@ _OF_IMPUTING = (".id", "_mi_id", "_mi_miss")  # the columns that mice and Stata 
 
 def learn_scope(spec: Spec, columns: Collection[str]) -> Scope:
     outline = Table("the data", list(columns), None)  # which finds a name however the spec spells it
-    texts = {"mean": spec["mean"], "zero": spec.get("zero"), "dispersion": spec.dispersion_formula}
-    texts["dropout"] = spec.get("dropout")
+    texts = {"mean": spec.mean, "zero": spec.zero, "dispersion": spec.dispersion_formula}
+    texts["dropout"] = spec.dropout
     formulas = {key: text for key, text in texts.items() if text}
-    everything = [*formulas.values(), spec["correlation"], spec.get("where", ""), *spec.get("pairs", {}).values()]
+    everything = [*formulas.values(), spec.correlation, spec.where, *spec.pairs.values()]
     words = {token[0] for text in everything for token in TOKEN.finditer(text)}
     constants = tuple(name for name in CONSTANTS if name in words and name not in columns)
     with notices.listening(None):
@@ -42,12 +42,12 @@ def _warn_of_lookalikes(constants: tuple[str, ...], outline: Table) -> None:
 
 def _dot(spec: Spec, formulas: dict[str, str], outline: Table) -> tuple[str, ...]:
     """Every column that is not in the response, spelt as the formulas spell it, so that `- name` removes it."""
-    response = parse_formula(spec["mean"], two_sided=True).response
+    response = parse_formula(spec.mean, two_sided=True).response
     assert response is not None
     taken = {outline.position(name) for name, _ in column_uses(response.tree) if outline.has(name)}
-    if spec.get("imputation"):
+    if spec.imputation:
         bookkeeping = [name for name in outline.names if name in _OF_IMPUTING]
-        taken |= {outline.position(name) for name in (spec["imputation"], *bookkeeping) if outline.has(name)}
+        taken |= {outline.position(name) for name in (spec.imputation, *bookkeeping) if outline.has(name)}
     spellings: dict[int, str] = {}
     for key, text in formulas.items():
         for factor in written_factors(text):
@@ -74,7 +74,7 @@ def _warn_of_design_columns(spec: Spec, part: str, text: str, dot: tuple[str, ..
         factors = parse_formula(text, part == "mean", scope=Scope(dot)).factors
     written = {factor.label for factor in written_factors(text)}
     brought = {outline.position(name): name for name in dot if name in factors and name not in written}
-    roles = [("cluster", name) for name in spec["cluster"]] + [(key, spec.get(key)) for key in ("weights", "trials")]
+    roles = [("cluster", name) for name in spec.cluster] + [("weights", spec.weights), ("trials", spec.trials)]
     for key, name in roles:
         if name and outline.has(name) and outline.position(name) in brought:
             notices.warn(

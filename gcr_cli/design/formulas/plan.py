@@ -63,7 +63,7 @@ class Plan:
     @property
     def dispersion_moves_mean(self) -> bool:
         """A truncated count's mean depends on how many zeros it would have had."""
-        return FAMILIES[self.spec["family"]].is_hurdle
+        return FAMILIES[self.spec.family].is_hurdle
 
     def without_dispersion(self) -> "Plan":
         return replace(self, formulas={part: own for part, own in self.formulas.items() if part != "dispersion"})
@@ -86,12 +86,12 @@ class Plan:
             yield "time", self.time, False
         if self.trials:
             yield from ((self.trials_key, *use) for use in column_uses(self.trials.tree))
-        if self.spec.get("weights"):
-            yield "weights", self.spec["weights"], False
+        if self.spec.weights:
+            yield "weights", self.spec.weights, False
 
     @property
     def trials_key(self) -> str:
-        return "trials" if self.spec.get("trials") else "mean"
+        return "trials" if self.spec.trials else "mean"
 
 
 def make_plan(spec: Spec, columns: Collection[str], scope: Scope | None = None) -> Plan:
@@ -99,30 +99,28 @@ def make_plan(spec: Spec, columns: Collection[str], scope: Scope | None = None) 
     scope = scope or learn_scope(spec, columns)
     spec = replace(spec, scope=scope)
     structure = spec.structure
-    ordered = _is_ordered(spec) or bool(spec.get("dropout"))
-    if ordered and not spec.get("time"):
+    ordered = _is_ordered(spec) or bool(spec.dropout)
+    if ordered and not spec.time:
         key = "correlation" if structure else "transform"
-        raise spec.error(f"{spec[key]} needs the order of rows in a cluster.", key, remedy="Add `time: COLUMN`.")
-    text = spec["correlation"]
+        raise spec.error(f"{spec.values[key]} needs the order of rows in a cluster.", key, remedy="Add `time: COLUMN`.")
+    text = spec.correlation
     if structure:
-        text = _STRUCTURES[structure].format(time=spec.get("time"), distance=distance_of(text))
+        text = _STRUCTURES[structure].format(time=spec.time, distance=distance_of(text))
     with spec.blaming("correlation"):
         written = parse_formula(text, pairwise=True, scope=scope)
         factors = {label: write_out(factor, spec, columns) for label, factor in written.factors.items()}
     if not written.terms and not structure:
         raise spec.error("has no terms.", "correlation", remedy="For no correlation, write `independence`.")
     formulas = {}
-    texts = {"mean": spec["mean"], "zero": spec.get("zero"), "dispersion": spec.dispersion_formula}
-    for part, own in {**texts, "dropout": spec.get("dropout")}.items():
+    texts = {"mean": spec.mean, "zero": spec.zero, "dispersion": spec.dispersion_formula}
+    for part, own in {**texts, "dropout": spec.dropout}.items():
         if own:
             with spec.blaming(part):
                 formulas[part] = parse_formula(own, two_sided=part == "mean", scope=scope)
     formulas["correlation"] = replace(written, factors=factors)
     response = formulas["mean"].response
     assert response is not None
-    plan = Plan(
-        spec, formulas, response, tuple(spec["cluster"]), spec["time"] if ordered else None, _trials(spec, response)
-    )
+    plan = Plan(spec, formulas, response, tuple(spec.cluster), spec.time if ordered else None, _trials(spec, response))
     for key, name, _ in plan.without_response().without("weights").uses():
         if isinstance(response.tree, ast.Name) and name == response.label and key not in ("cluster", "dropout"):
             raise spec.error(f"the response '{name}' cannot also explain itself.", key, remedy="Remove it here.")
@@ -133,7 +131,7 @@ def make_plan(spec: Spec, columns: Collection[str], scope: Scope | None = None) 
 
 def _is_ordered(spec: Spec) -> bool:
     """Whether the correlation needs the order of a cluster's rows."""
-    return "{time}" in _STRUCTURES.get(spec.structure or "", "") or spec.get("transform") == "hyperspherical"
+    return "{time}" in _STRUCTURES.get(spec.structure or "", "") or spec.transform == "hyperspherical"
 
 
 def _check_dropout(spec: Spec, formula: Formula, response: Expression) -> None:
@@ -149,8 +147,8 @@ def _check_dropout(spec: Spec, formula: Formula, response: Expression) -> None:
 
 
 def _trials(spec: Spec, response: Expression) -> Expression | None:
-    if spec.get("trials"):
-        return Expression(spec["trials"], ast.Name(spec["trials"], ast.Load()))
+    if spec.trials:
+        return Expression(spec.trials, ast.Name(spec.trials, ast.Load()))
     if not isinstance(response.tree, ast.Call) or not is_cbind(response.tree):
         return None
     successes, failures = response.tree.args
@@ -163,7 +161,7 @@ def _trials(spec: Spec, response: Expression) -> Expression | None:
 
 def write_out(expression: Expression, spec: Spec, columns: Collection[str]) -> Expression:
     """A pair expression with names from `pairs`, and the shorthand same_x, replaced by what they mean."""
-    definitions, visited = spec.get("pairs", {}), 0
+    definitions, visited = spec.pairs, 0
 
     def expand(node: ast.AST, within: tuple[str, ...], depth: int) -> ast.AST:
         nonlocal visited

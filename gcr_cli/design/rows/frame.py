@@ -62,9 +62,7 @@ class Frame:
         as_labels: dict[str, bool] = {}
         for name, as_label in uses:
             as_labels[name] = as_label and as_labels.get(name, True)
-        declared = {
-            self.table.position(name): levels for name, levels in spec.get("levels", {}).items() if self.table.has(name)
-        }
+        declared = {self.table.position(name): levels for name, levels in spec.levels.items() if self.table.has(name)}
         added = {}
         for name, as_label in as_labels.items():
             levels, wanted = declared.get(self.table.position(name)), (kinds or {}).get(name)

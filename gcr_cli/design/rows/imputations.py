@@ -26,7 +26,7 @@ def numbers_imputations(name: str) -> bool:
 
 def rows_by_imputation(spec: Spec, table: Table) -> dict[int, Array]:
     """In the order of their numbers, with the original rows if the table has them."""
-    name = spec["imputation"]
+    name = spec.imputation
     with spec.blaming("imputation"):
         table.load([name])
         column = Frame(table, np.arange(len(table)), {}).including([(name, False)], spec).columns[name]
@@ -62,13 +62,13 @@ def part_of(table: Table, rows: Array) -> Table:
 
 def apart_by_imputation(plan: Plan, table: Table) -> Plan:
     """The plan for rows of several imputations at once, in which each has its own copy of every cluster."""
-    name = plan.spec.get("imputation")
+    name = plan.spec.imputation
     return replace(plan, cluster=(name, *plan.cluster)) if name and table.has(name) else plan
 
 
 def warn_if_stacked(spec: Spec, table: Table, rows: Array | slice) -> None:
     """`rows` are those about to be fitted as one data set."""
-    if spec.get("imputation"):
+    if spec.imputation:
         return
     for at, name in enumerate(table.names):
         if numbers_imputations(name) and (count := len(table.column_at(at).take(rows).labels().present())) > 1:

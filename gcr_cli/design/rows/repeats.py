@@ -29,7 +29,7 @@ def clusters_with_repeats(cluster: Array, time: Array) -> Array:
 def candidate_names(plan: Plan, table: Table) -> list[str]:
     """The columns that might be a centre."""
     response = plan.formulas["mean"].response
-    taken = [*plan.cluster, plan.spec["time"], *(dict(column_uses(response.tree)) if response else ())]
+    taken = [*plan.cluster, plan.spec.time, *(dict(column_uses(response.tree)) if response else ())]
     with notices.listening(None):
         positions = {table.position(name) for name in taken if table.has(name)}
     counts = Counter(table.names)

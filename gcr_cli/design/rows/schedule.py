@@ -115,7 +115,7 @@ class Schedule:
             problems.append(f"there is a return after a gap in {self._count(returning)}")
             choices.append("remove the rows that follow a gap")
         choices.append("impute the missing values and use `imputation`")
-        if self.plan.spec["family"] == "gaussian":
+        if self.plan.spec.family == "gaussian":
             choices.append("use `estimator: likelihood` without `dropout`, since it takes any pattern")
         lost = " A row that lacks a covariate counts as missed." if len(self.frame.exclusions.reasons) > 1 else ""
         raise InputError(

@@ -55,7 +55,7 @@ def select_rows(plan: Plan, table: Table, reading: Reading | None = None) -> Fra
     reasons, unknown = {}, 0
 
     def account(name: str, lacking: Array) -> None:
-        if len(lacking) and spec.get("missing") == "error":
+        if len(lacking) and spec.missing == "error":
             raise MissingValueError(table.place(lacking[0]), name, len(lacking))
         if len(lacking):
             reasons[name] = len(lacking)
@@ -78,7 +78,7 @@ def select_rows(plan: Plan, table: Table, reading: Reading | None = None) -> Fra
     _refuse_infinite(frame)
     if reading is None:
         check_totals(table, frame.columns, frame.rows)
-        for name in spec["cluster"]:
+        for name in spec.cluster:
             warn_of_rounded_ids(name, table.column(name))
     frame, orders = _with_orders(frame, _ordered_columns(plan), spec, reading)
     valueless = np.zeros(len(frame), bool)
@@ -96,11 +96,11 @@ def select_rows(plan: Plan, table: Table, reading: Reading | None = None) -> Fra
         if untried.any():
             reasons[f"{plan.trials.label} (no trials)"] = int(untried.sum())
             frame = frame.take(~untried)
-    if spec.get("weights") and len(frame):
+    if spec.weights and len(frame):
         with spec.blaming("weights"):
-            weightless = frame.evaluator().numbers(ast.Name(spec["weights"], ast.Load())) == 0
+            weightless = frame.evaluator().numbers(ast.Name(spec.weights, ast.Load())) == 0
         if weightless.any():
-            reasons[f"{spec['weights']} (a weight of 0)"] = int(weightless.sum())
+            reasons[f"{spec.weights} (a weight of 0)"] = int(weightless.sum())
             frame = frame.take(~weightless)
     kinds = {name: frame.columns[name].kind or "text" for name, as_label in uses if not as_label}
     if len(frame) < passed:
@@ -128,7 +128,7 @@ def _needed_columns(plan: Plan) -> list[str]:
     used = list(dict.fromkeys(name for _, name, _ in plan.uses()))
     if plan.spec.scope.legacy:
         return used
-    needed = {*plan.cluster, plan.time, plan.spec.get("weights")}
+    needed = {*plan.cluster, plan.time, plan.spec.weights}
     for _, tree in _row_expressions(plan):
         needed |= needed_columns(tree)
     return [name for name in used if name in needed]
@@ -143,22 +143,22 @@ def _has_no_trials(plan: Plan, frame: Frame) -> Array:
 
 
 def where_condition(spec: Spec) -> ast.expr:
-    return parse_expression(spec["where"], scope=spec.scope).tree
+    return parse_expression(spec.where, scope=spec.scope).tree
 
 
 def where_uses(spec: Spec) -> list[tuple[str, bool]]:
     """Each column that `where` reads, and whether it is read there as a mere label."""
-    return list(column_uses(where_condition(spec))) if spec.get("where") else []
+    return list(column_uses(where_condition(spec))) if spec.where else []
 
 
 def evaluate_where(spec: Spec, table: Table, reading: Reading | None) -> tuple[Array | None, Reading]:
     """For every row of the table 1, 0 or NaN for unknown, or None without a `where`; and what it learnt."""
-    if not spec.get("where"):
+    if not spec.where:
         return None, Reading(where={})
     condition, uses = where_condition(spec), where_uses(spec)
     compared = {name for name, as_label in uses if not as_label}
     # A column keeps its `levels` only where their order is needed, so that unlisted levels can be filtered out.
-    levels = {name: own for name, own in spec.get("levels", {}).items() if name in compared and not _are_numbers(own)}
+    levels = {name: own for name, own in spec.levels.items() if name in compared and not _are_numbers(own)}
     frame = Frame(table, np.arange(len(table)), {}).including(uses, spec.changed(levels=levels))
     frame, orders = _with_orders(frame, compared, spec, reading)
     state: State = {}
@@ -194,7 +194,7 @@ def _with_orders(
     frame: Frame, names: Collection[str], spec: Spec, reading: Reading | None
 ) -> tuple[Frame, dict[str, list[str]]]:
     """The frame with these columns in the reading's orders, and the orders that they then have."""
-    listed = {frame.table.position(name) for name in spec.get("levels", {}) if frame.table.has(name)}
+    listed = {frame.table.position(name) for name in spec.levels if frame.table.has(name)}
     columns = {name: frame.columns[name] for name in sorted(names) if frame.table.position(name) not in listed}
     if reading and reading.orders is not None:
         columns = {name: reading.in_order(name, column) for name, column in columns.items()}
@@ -239,24 +239,24 @@ def load_columns(plan: Plan, table: Table, fitting: bool = True) -> None:
     spec = plan.spec
     uses = [*plan.uses(), *(("where", *use) for use in where_uses(spec))]
     named: list[tuple[tuple[str, ...], str]] = []
-    if spec.get("imputation") and (fitting or table.has(spec["imputation"])):
-        uses.append(("imputation", spec["imputation"], False))
+    if spec.imputation and (fitting or table.has(spec.imputation)):
+        uses.append(("imputation", spec.imputation, False))
     if fitting:  # keys that may go unused must still be spelt right
-        for name, text in spec.get("pairs", {}).items():
+        for name, text in spec.pairs.items():
             with spec.blaming("pairs", name):
                 tree = write_out(parse_expression(text, True, spec.scope), spec, table.names).tree
             named += [(("pairs", name), column) for column, _ in column_uses(tree)]
-        named += [(("levels", name), name) for name in spec.get("levels", {})]
-        named += [(("time",), spec["time"])] if spec.get("time") else []
+        named += [(("levels", name), name) for name in spec.levels]
+        named += [(("time",), spec.time)] if spec.time else []
     for path, name in [*named, *(((key,), name) for key, name, _ in uses)]:
-        if path == ("correlation",) and not table.has(name) and spec.get("pairs"):
-            hint = suggest(name, [*spec["pairs"], *table.names])
+        if path == ("correlation",) and not table.has(name) and spec.pairs:
+            hint = suggest(name, [*spec.pairs, *table.names])
             raise spec.error(
                 f"'{name}' is neither a name in `pairs` nor a column of {table.title}.", *path, remedy=hint
             )
         with spec.blaming(*path):
             table.position(name)
-    spelled = [name for _, name, as_label in uses if as_label or name in spec.get("levels", {})]
+    spelled = [name for _, name, as_label in uses if as_label or name in spec.levels]
     table.load([name for _, name, _ in uses], spelled)
 
 

@@ -16,7 +16,7 @@ _GEE = "Use `estimator: gee` with `correlation: independence`, or give each clus
 
 def read_weights(plan: Plan, frame: Frame, starts: Array) -> tuple[Array, Array | None]:
     """Each cluster's mean weight (k,); and each row's weight over that (n,), unless all of those are 1."""
-    name = plan.spec.get("weights")
+    name = plan.spec.weights
     if not name:
         return np.ones(len(starts) - 1), None
     with plan.spec.blaming("weights"):
@@ -36,9 +36,9 @@ def read_weights(plan: Plan, frame: Frame, starts: Array) -> tuple[Array, Array 
 
 
 def _why_not_by_row(spec: Spec) -> str | None:
-    if spec["estimator"] in ("qelr", "likelihood"):
-        return f"but {spec['estimator']} models a cluster's responses together, and so weights them together. {_GEE}"
-    if spec.get("dropout"):
+    if spec.estimator in ("qelr", "likelihood"):
+        return f"but {spec.estimator} models a cluster's responses together, and so weights them together. {_GEE}"
+    if spec.dropout:
         return "but `dropout` already weights the rows, so `weights` is for whole clusters. Give each one weight."
     if spec.structure != "independence":
         return (

@@ -30,12 +30,12 @@ class BivariatePoisson(PairwiseModel):
 
     @classmethod
     def complete(cls, spec: Spec) -> Spec:
-        if spec["link"] != "log":
+        if spec.link != "log":
             raise spec.error("bivariate-poisson has only the log link.", "link", remedy="Remove this key.")
         varies = spec.structure == "unstructured" or (
-            not spec.structure and parse_formula(spec["correlation"], pairwise=True).factors
+            not spec.structure and parse_formula(spec.correlation, pairwise=True).factors
         )
-        if varies and spec["parameterization"] == "component":
+        if varies and spec.parameterization == "component":
             raise spec.error(
                 "in the component form a row's mean is λ + c, so c must be constant.",
                 "correlation",
@@ -45,21 +45,21 @@ class BivariatePoisson(PairwiseModel):
 
     @property
     def component(self) -> bool:
-        return self.spec["parameterization"] == "component" and self.spec.structure != "independence"
+        return self.spec.parameterization == "component" and self.spec.structure != "independence"
 
     @property
     def zero_is_independence(self) -> bool:
-        return self.spec.get("transform") != "log"
+        return self.spec.transform != "log"
 
     def describe(self) -> str:
-        return f"the bivariate Poisson pairwise likelihood, in its {self.spec['parameterization']} form"
+        return f"the bivariate Poisson pairwise likelihood, in its {self.spec.parameterization} form"
 
     @property
     def beyond_the_mean_terms(self) -> str | None:
         return "the covariance, as it does not under `parameterization: marginal`" if self.component else None
 
     def notes(self) -> list[str]:
-        scale = "log covariance" if self.spec.get("transform") == "log" else "covariance"
+        scale = "log covariance" if self.spec.transform == "log" else "covariance"
         notes = [f"Correlation terms are on the scale of the {scale} of two counts."]
         if self.component:
             notes.append(
@@ -70,14 +70,14 @@ class BivariatePoisson(PairwiseModel):
 
     def covariance(self, gamma: Array) -> tuple[Array, Array, Array]:
         """c and its two derivatives in γ."""
-        if self.spec.get("transform") == "log":
+        if self.spec.transform == "log":
             return (np.exp(gamma),) * 3
         return gamma, np.ones_like(gamma), np.zeros_like(gamma)
 
     def start(self, clusters: Clusters, scales: Scales, beta: Array) -> Start:
         alpha, units = np.zeros(len(scales.pair_gram)), self.parameters.join(scales.units)
         means = np.array(clusters.map(lambda batch: np.exp([batch.mean(beta).min(), batch.mean(beta).max()])))
-        if self.spec.get("transform") == "log":  # a small covariance, as nearly constant as the formula allows
+        if self.spec.transform == "log":  # a small covariance, as nearly constant as the formula allows
             at_zero = self.predictor(np.append(beta, alpha))
             sums = clusters.map(lambda batch: at_zero.matrices(batch).slopes(np.ones(batch.n_rows)).sum(0))
             alpha = scaled_inverse(scales.pair_gram) @ sum(sums) / 2 * np.log(0.1 * means.min())

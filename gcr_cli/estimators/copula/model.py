@@ -37,21 +37,21 @@ class Copula(PairwiseModel):
 
     @classmethod
     def complete(cls, spec: Spec) -> Spec:
-        if "dispersion" in spec.values and not FAMILIES[spec["family"]].dispersion:
-            family = FAMILIES[spec["family"]]
+        if spec.dispersion and not FAMILIES[spec.family].dispersion:
+            family = FAMILIES[spec.family]
             wider = f"`family: {family.with_tau}`" if family.response == "count" else None
-            wider = "`estimator: pseudo-likelihood`" if spec.get("trials") else wider
+            wider = "`estimator: pseudo-likelihood`" if spec.trials else wider
             raise spec.error(
-                f"under the copula, `family: {spec['family']}` has no dispersion: its variance follows from its other "
+                f"under the copula, `family: {spec.family}` has no dispersion: its variance follows from its other "
                 "parameters.",
                 "dispersion",
                 remedy=f"Remove this key{f', or set {wider}' if wider else ''}.",
             )
-        if spec.get("dispersion", "estimate") != "estimate" and not spec.dispersion_formula:
+        if spec.dispersion not in ("", "estimate") and not spec.dispersion_formula:
             raise spec.error(
                 "the copula estimates its dispersion.", "dispersion", remedy="Give a formula, or remove this key."
             )
-        return super().complete(spec.changed(dispersion=spec.dispersion_formula))
+        return super().complete(spec.with_defaults(dispersion=spec.dispersion_formula))
 
     def further_blocks(self) -> list[Block]:
         if self.spec.dispersion_formula:
@@ -62,7 +62,7 @@ class Copula(PairwiseModel):
         return [Block("threshold", thresholds), dispersion_block(self.family.dispersion)]
 
     def describe(self) -> str:
-        transform = f", under the {self.spec['transform']} transform" if self.spec.get("transform") else ""
+        transform = f", under the {self.spec.transform} transform" if self.spec.transform else ""
         return f"the pairwise likelihood of a Gaussian copula{transform}"
 
     def notes(self) -> list[str]:

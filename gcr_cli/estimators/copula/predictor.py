@@ -30,7 +30,7 @@ class CopulaPredictor(PairwisePredictor):
     margins: Margins
 
     def review(self, clusters: Clusters) -> None:
-        if (self.model.spec.structure or self.model.spec["transform"] == "identity") and not all(
+        if (self.model.spec.structure or self.model.spec.transform == "identity") and not all(
             clusters.map(lambda batch: self.matrices(batch).definite)
         ):
             notices.warn(

@@ -151,7 +151,7 @@ class LikelihoodEquations(Equations):
 
     def criteria(self, clusters: Clusters, evidence: Evidence) -> dict[str, float]:
         """As SAS and mmrm count: under REML the covariance parameters alone, and for BIC the clusters."""
-        if self.model.spec.get("weights"):
+        if self.model.spec.weights:
             return super().criteria(clusters, evidence)
         count = len(self.parameters) - (self.parameters.size("mean") if self.restricted else 0)
         deviance = -2 * evidence.objective

@@ -23,15 +23,15 @@ class Likelihood(MomentModel):
 
     @classmethod
     def usual_std_errors(cls, spec: Spec) -> str:
-        return "robust" if spec.get("weights") else "model"
+        return "robust" if spec.weights else "model"
 
     @classmethod
     def complete(cls, spec: Spec) -> Spec:
-        if spec["link"] != "identity":
+        if spec.link != "identity":
             raise spec.error(
                 "likelihood has only the identity link.", "link", remedy="Remove this key, or use pseudo-likelihood."
             )
-        if spec["std_errors"] == "kenward-roger" and spec["method"] != "reml":
+        if spec.std_errors == "kenward-roger" and spec.method != "reml":
             raise spec.error(
                 "kenward-roger is derived for `method: reml`.", "std_errors", remedy="Set that, or use model."
             )
@@ -39,14 +39,14 @@ class Likelihood(MomentModel):
 
     @property
     def is_restricted(self) -> bool:
-        return self.spec["method"] == "reml"
+        return self.spec.method == "reml"
 
     @property
     def is_likelihood(self) -> bool:
         return True
 
     def describe(self) -> str:
-        transform = f", under the {self.spec['transform']} transform" if self.spec.get("transform") else ""
+        transform = f", under the {self.spec.transform} transform" if self.spec.transform else ""
         return f"{'restricted ' if self.is_restricted else ''}maximum likelihood for Gaussian responses{transform}"
 
     def criteria_basis(self) -> str:
@@ -70,7 +70,7 @@ class Likelihood(MomentModel):
         totals = clusters.totals
         if self.spec.structure == "unstructured" and totals.clusters < totals.largest:
             raise self.spec.error(
-                f"an unstructured matrix over the {totals.largest} visits of '{self.spec['time']}' cannot be "
+                f"an unstructured matrix over the {totals.largest} visits of '{self.spec.time}' cannot be "
                 f"estimated from {totals.clusters} clusters, since it needs more clusters than visits.",
                 "correlation",
                 remedy="Use toeplitz or ar1.",

@@ -23,7 +23,7 @@ def model_based(model: Model, clusters: Clusters, solution: Solution, jacobian: 
     """The covariance of the fitted parameters, and the reference for the model's own."""
     assert solution.point is not None and solution.point.jacobian is not None
     information, theta, mean = solution.point.jacobian, solution.theta, model.parameters.slices["mean"]
-    own, adjusts = slice(mean.stop, None), model.spec["std_errors"] == "kenward-roger"
+    own, adjusts = slice(mean.stop, None), model.spec.std_errors == "kenward-roger"
     root = np.linalg.inv(np.linalg.cholesky(information[mean, mean])).T
     covariance = np.zeros_like(information)
     covariance[own, own] = scaled_inverse(information)[own, own]

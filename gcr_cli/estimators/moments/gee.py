@@ -41,24 +41,23 @@ class Gee(MomentModel):
 
     @classmethod
     def complete(cls, spec: Spec) -> Spec:
-        if spec["association"] == "odds-ratio":
+        if spec.association == "odds-ratio":
             return OddsRatioGee.complete(spec)
-        if spec.get("dropout"):
+        if spec.dropout:
             check_dropout(spec)
-        # The default is not saved, so that `--set estimator=...` on a saved fit need not remove it.
-        return super().complete(spec.changed(association=None))
+        return super().complete(spec.with_defaults(association=None))
 
     @property
     def moments(self) -> str:
         """A spec for odds ratios has none, and comes here under independence."""
-        return self.spec.get("moments", "liang-zeger")
+        return self.spec.moments or "liang-zeger"
 
     def describe(self) -> str:
-        weighted = " weighted by the inverse chance of staying" if self.spec.get("dropout") else ""
+        weighted = " weighted by the inverse chance of staying" if self.spec.dropout else ""
         return f"generalised estimating equations{weighted}, with {self.moments} moment estimates"
 
     def notes(self) -> list[str]:
-        return [*super().notes(), NOTE] if self.spec.get("dropout") else super().notes()
+        return [*super().notes(), NOTE] if self.spec.dropout else super().notes()
 
     def criteria_basis(self) -> str:
         if "dropout" not in self.columns:
@@ -101,7 +100,7 @@ class Gee(MomentModel):
             typical_phi=typical_phi,
         )
         start = Start(equations, parameters.join(values), parameters.join(scales.units))
-        return with_dropout(start, clusters) if self.spec.get("dropout") else start
+        return with_dropout(start, clusters) if self.spec.dropout else start
 
     def _pair_shares(self, clusters: Clusters, scales: Scales, lost: int) -> Array:
         """(pairs − lost)/pairs for each α; 1 where it comes from least squares."""

@@ -40,26 +40,26 @@ class MomentModel(Model):
 
     @classmethod
     def complete(cls, spec: Spec) -> Spec:
-        if spec["family"] == "negative-binomial":
+        if spec.family == "negative-binomial":
             if spec.dispersion_formula:
                 raise spec.error(
                     f"under {cls.name} the negative binomial has one τ.",
                     "dispersion",
                     remedy="For a formula, set `family: poisson` (it is then for φ) or `estimator: copula` (for τ).",
                 )
-            if spec.get("dispersion", 1) != 1:
+            if spec.dispersion not in ("", 1):
                 raise spec.error(
                     "the negative binomial has φ = 1 and estimates τ.", "dispersion", remedy="Remove this key."
                 )
             return spec
-        is_binary = spec["family"] == "binomial" and not spec.has_trials
+        is_binary = spec.family == "binomial" and not spec.has_trials
         if is_binary and spec.dispersion_formula:
             raise spec.error(
                 "the mean of a 0/1 response fixes its variance, so it takes no formula.",
                 "dispersion",
                 remedy="Remove this key.",
             )
-        return spec.changed(dispersion=spec.get("dispersion", 1.0 if is_binary else "estimate"))
+        return spec.with_defaults(dispersion=spec.dispersion or (1.0 if is_binary else "estimate"))
 
     @property
     def is_likelihood(self) -> bool:
@@ -70,7 +70,7 @@ class MomentModel(Model):
             return []
         if self.family.dispersion == "log_tau":
             return [dispersion_block("log_tau")]
-        return [dispersion_block("phi" if self.spec["dispersion"] == "estimate" else None)]
+        return [dispersion_block("phi" if self.spec.dispersion == "estimate" else None)]
 
     def notes(self) -> list[str]:
         if self.family.is_risk:

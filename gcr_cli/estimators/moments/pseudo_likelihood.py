@@ -29,7 +29,7 @@ class PseudoLikelihood(MomentModel):
     )
 
     def describe(self) -> str:
-        transform = f", under the {self.spec['transform']} transform" if self.spec.get("transform") else ""
+        transform = f", under the {self.spec.transform} transform" if self.spec.transform else ""
         return f"estimating equations for the mean and the Gaussian pseudo-likelihood for the correlation{transform}"
 
     def start(self, clusters: Clusters, scales: Scales, beta: Array) -> Start:

@@ -42,20 +42,20 @@ class Qelr(Model):
 
     @classmethod
     def complete(cls, spec: Spec) -> Spec:
-        if spec["link"] != "logit":
+        if spec.link != "logit":
             raise spec.error("qelr has only the logit link.", "link", remedy="Remove this key.")
-        if spec.get("trials"):
+        if spec.trials:
             raise spec.error("qelr needs one 0/1 response a row.", "trials", remedy="Remove this key.")
         if spec.has_cbind:
             raise spec.error("qelr needs one 0/1 response a row, so it takes no cbind().", "mean", remedy="Use gee.")
-        if spec["std_errors"] == "model" and spec["method"] != "exact":
+        if spec.std_errors == "model" and spec.method != "exact":
             raise spec.error(
                 "the conditional fit uses each response several times, so its model-based errors are too small (by "
                 "about 30%).",
                 "std_errors",
                 remedy="Use robust errors, or `method: exact`.",
             )
-        if spec["std_errors"] in LEVERAGE_POWERS and spec["method"] != "conditional":
+        if spec.std_errors in LEVERAGE_POWERS and spec.method != "conditional":
             raise spec.error(
                 "this correction is defined for `method: conditional` only.", "std_errors", remedy="Use jackknife."
             )
@@ -63,7 +63,7 @@ class Qelr(Model):
 
     @property
     def is_likelihood(self) -> bool:
-        return self.spec["method"] != "firth"
+        return self.spec.method != "firth"
 
     def describe(self) -> str:
         by = {
@@ -71,7 +71,7 @@ class Qelr(Model):
             "exact": "the exact likelihood",
             "firth": "its conditional logistic regressions with Firth's bias reduction",
         }
-        return f"quadratic exponential logistic regression, through {by[self.spec['method']]}"
+        return f"quadratic exponential logistic regression, through {by[self.spec.method]}"
 
     @property
     def beyond_the_mean_terms(self) -> str | None:
@@ -87,24 +87,24 @@ class Qelr(Model):
         return "conditional odds ratio"
 
     def batches(self, design: Design) -> list[Design]:
-        if self.spec["method"] == "exact":
+        if self.spec.method == "exact":
             what = f"Rows of cluster '{design.labels[-1]}', for `method: exact`"
             limits.enforce(design.sizes[-1], limits.EXACT_CLUSTER, what, "Use `method: conditional`.")
         return super().batches(design)
 
     @property
     def starts_from_glm(self) -> bool:
-        return self.spec["method"] != "firth"
+        return self.spec.method != "firth"
 
     def separation_remedies(self) -> list[Remedy]:
         return [Remedy({"method": "firth"})]
 
     def start(self, clusters: Clusters, scales: Scales, beta: Array) -> Start:
-        equations = _EQUATIONS[self.spec["method"]](self, self.parameters)
+        equations = _EQUATIONS[self.spec.method](self, self.parameters)
         return Start(equations, self.parameters.join({"mean": beta}), self.parameters.join(scales.units))
 
     def criteria_basis(self) -> str:
-        return f"the {self.spec['method']} likelihood of qelr"
+        return f"the {self.spec.method} likelihood of qelr"
 
     def predictor(self, theta: Array) -> Predictor:
         return QelrPredictor(self, theta)

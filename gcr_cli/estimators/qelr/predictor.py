@@ -19,7 +19,7 @@ from gcr_cli.numerics.arrays import Array, diagonal, starts_of
 
 class QelrPredictor(Predictor):
     def review(self, clusters: Clusters) -> None:
-        if self.model.spec["method"] == "firth":
+        if self.model.spec.method == "firth":
             notices.warn(
                 "firth-separation",
                 "Firth's estimates are finite under separation, but a separated term's sandwich error is too small, "

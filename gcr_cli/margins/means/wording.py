@@ -13,7 +13,7 @@ from gcr_cli.margins.reference_grid import ReferenceGrid, spell_means
 
 def averaged_over(grid: ReferenceGrid, cells: Cells, method: Method) -> str:
     model = grid.data.model
-    rows = f"the {counted(grid.n_rows, 'planned visit' if model.spec.get('dropout') else 'fitted row')}"
+    rows = f"the {counted(grid.n_rows, 'planned visit' if model.spec.dropout else 'fitted row')}"
     others = [name for name in grid.is_factor if name not in cells.levels]
     if method.weights == "standardised":
         clauses = [f"{_joined(cells.levels)} set in every row"] if cells.levels else []
@@ -35,9 +35,9 @@ def averaged_over(grid: ReferenceGrid, cells: Cells, method: Method) -> str:
         text += f", at the mean {_joined(centres)}." if centres else "."
         if any(columns_read(offset) - set(cells.levels) for offset in model.plan.formulas["mean"].offsets):
             text += " The offset is at its mean."
-    weights = [model.spec["weights"]] if model.spec.get("weights") else []
+    weights = [model.spec.weights] if model.spec.weights else []
     if model.plan.trials:
-        weights.append(model.spec.get("trials") or "its trials")
+        weights.append(model.spec.trials or "its trials")
     if weights:
         text += f" A row counts by {' times '.join(weights)}."
     if model.plan.trials:

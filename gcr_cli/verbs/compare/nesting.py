@@ -21,9 +21,9 @@ MOST_PAIRS = 200_000
 def extra_parameters(small: ModelData, large: ModelData) -> list[int]:
     """The parameters that, set to 0, turn the large model into the small one; none if that cannot be."""
     a, b = small.model, large.model
-    if any(a.spec.get(key) != b.spec.get(key) for key in _SHARED_KEYS) or not _shares_dispersion(a, b):
+    if any(a.spec.values.get(key) != b.spec.values.get(key) for key in _SHARED_KEYS) or not _shares_dispersion(a, b):
         return []
-    if len({own.spec["moments"] for own in (a, b) if own.spec.get("moments")}) > 1:  # odds ratios use none
+    if len({own.spec.moments for own in (a, b) if own.spec.moments}) > 1:  # odds ratios use none
         return []
     if a.spec.structure == "independence":
         same_structure = b.zero_is_independence
@@ -46,14 +46,14 @@ def extra_parameters(small: ModelData, large: ModelData) -> list[int]:
 
 
 def _structure_of(model: Model) -> tuple[object, ...]:
-    scale = model.spec.get("transform"), model.association
-    return type(model.structure), scale, model.plan.time, distance_of(model.spec["correlation"])
+    scale = model.spec.transform, model.association
+    return type(model.structure), scale, model.plan.time, distance_of(model.spec.correlation)
 
 
 def _shares_dispersion(small: Model, large: Model) -> bool:
     """Whether the dispersions are fixed alike, or else both estimated."""
     if not large.spec.dispersion_formula or small.spec.dispersion_formula:
-        return bool(small.spec.dispersion_formula) or small.spec.get("dispersion") == large.spec.get("dispersion")
+        return bool(small.spec.dispersion_formula) or small.spec.dispersion == large.spec.dispersion
     return bool(small.parameters.size("dispersion")) and not large.plan.formulas["dispersion"].offsets
 
 
@@ -92,9 +92,7 @@ def _log_dispersion(data: ModelData) -> LinearPredictor:
     if data.model.spec.dispersion_formula:
         return data.design.predictors["dispersion"]
     rows, count = data.design.n_rows, data.model.parameters.size("dispersion")
-    return LinearPredictor(
-        np.ones((rows, count)), np.full(rows, 0.0 if count else np.log(data.model.spec["dispersion"]))
-    )
+    return LinearPredictor(np.ones((rows, count)), np.full(rows, 0.0 if count else np.log(data.model.spec.dispersion)))
 
 
 def _correlation_lies_within(small: ModelData, theta: Array, large: ModelData, order: Array) -> bool:
@@ -106,7 +104,7 @@ def _correlation_lies_within(small: ModelData, theta: Array, large: ModelData, o
     is_linear = type(b.structure) is LinearStructure
     if not is_linear and _structure_of(a)[:2] != _structure_of(b)[:2]:
         return False
-    if b.spec.get("transform") == "hyperspherical" and a.plan.time != b.plan.time:
+    if b.spec.transform == "hyperspherical" and a.plan.time != b.plan.time:
         return False
     narrow, wide, done = [], [], 0
     step = -(-len(small.design.pairs) // MOST_PAIRS)

@@ -131,7 +131,7 @@ def _criteria(candidates: list[Candidate]) -> tuple[list[ModelRow], str | None]:
 def _nested_tests(small: Candidate, large: Candidate, workers: Workers) -> dict[str, JointTest]:
     """By kind; none unless the small model is nested in the large one."""
     model, result, tests = large.data.model, large.result, {}
-    is_exact = model.is_full_likelihood and not model.spec.get("weights")
+    is_exact = model.is_full_likelihood and not model.spec.weights
     extra = extra_parameters(small.data, large.data)
     if extra:
         tests["wald"] = large.uncertainty(workers).joint_test(result.theta[extra], np.eye(len(result.theta))[extra])
@@ -141,7 +141,7 @@ def _nested_tests(small: Candidate, large: Candidate, workers: Workers) -> dict[
     ratio = 2 * (evidence.objective - small.result.evidence().objective)
     if is_exact and (extra or lies_within(small.data, small.result.theta, large.data)):
         tests["likelihood ratio"] = chi_squared_test(max(ratio, 0.0), len(result.theta) - len(small.result.theta))
-    if extra and not (is_exact and model.spec["std_errors"] in MODEL_BASED):
+    if extra and not (is_exact and model.spec.std_errors in MODEL_BASED):
         block = np.ix_(extra, extra)
         naive = sandwich(result.jacobian, result.bread)[block]
         tests["adjusted likelihood ratio"] = adjusted_ratio_test(ratio, evidence.covariance[block], naive)

@@ -55,7 +55,7 @@ class _Attempt:
 def score_on_shards(
     specs: list[Spec], names: list[str], file: ShardedFile, folding: Folding, keep_predictions: bool
 ) -> Scored:
-    file.carry(filter(None, [folding.stratify, folding.fold_column]), specs[0].read_options)
+    file.carry(filter(None, [folding.stratify, folding.fold_column]), specs[0].read)
     models, frames = _prepare_together(specs, file)
     for model, own in zip(models, frames, strict=True):  # a mistake in a spec is one error, not one in every fold
         clusters = clusters_on_shards(model, own)
@@ -132,7 +132,7 @@ def _assign(model: Model, frames: Parts[Frame], file: ShardedFile, folding: Fold
 
     def deal(parts: list[tuple[Array, Array]]) -> tuple[list[Array], list[Any]]:
         rows, sizes = map(np.concatenate, zip(*parts, strict=True))
-        table = arrow_table(dataset.schema, lambda name: dataset.take(name, rows)[name], title, spec.read_options)
+        table = arrow_table(dataset.schema, lambda name: dataset.take(name, rows)[name], title, spec.read)
         table.records = rows
         uses = [(name, as_label) for _, name, as_label in model.plan.uses() if name in model.plan.cluster]
         clusters = Frame(table, np.arange(len(rows)), {}).including(uses, spec)

@@ -53,9 +53,9 @@ def cross_validate(
     specs = [given.spec, independence, *(rival.spec for _, rival in against)]
     names = ["spec", "independence", *(name for name, _ in against)]
     folding = Folding(folds, repeats, seed, stratify, fold_column)
-    if any(spec.get("dropout") for spec in specs):  # its schedule needs all the rows at once
+    if any(spec.dropout for spec in specs):  # its schedule needs all the rows at once
         file = None
-    if file and any(set(spec["cluster"]) != set(given.spec["cluster"]) for spec in specs):
+    if file and any(set(spec.cluster) != set(given.spec.cluster) for spec in specs):
         notices.note("The specs name their clusters by different columns, so the data are read here.")
         file = None
     if file:
@@ -128,11 +128,11 @@ def _staying_weights(models: list[ModelData], workers: Workers) -> Array | float
     All models are scored by one set of weights (n,), in the table's order. They come from the first spec that has a
     model for leaving, fitted to all the data.
     """
-    data = next((own for own in models if own.model.spec.get("dropout")), None)
+    data = next((own for own in models if own.model.spec.dropout), None)
     if data is None:
         return 1.0
     gamma = estimate_or_explain(data, workers).theta[data.model.parameters.slices["dropout"]]
-    notices.note(f"Held-out rows are weighted by `dropout: {data.model.spec['dropout']}`.")
+    notices.note(f"Held-out rows are weighted by `dropout: {data.model.spec.dropout}`.")
     return Leaving.at(data.design, gamma).weights()[np.argsort(data.design.rows)]
 
 

@@ -62,7 +62,7 @@ def _drafts(layout: Layout, data: str | None, reading: Spec) -> Iterator[Draft]:
         hint = "Each row is its own cluster." if is_independent else _correlation_hint(cluster, time)
         yield Draft(
             data=data,
-            read=reading.get("read", {}),
+            read=reading.written.get("read", {}),
             stack=layout.stack,
             is_stacked=layout.is_stacked,
             cluster=grouping.columns,

@@ -60,7 +60,7 @@ def _attempt(draft: Draft, source: DataInput) -> Attempt:
             data = prepare(spec, source.table(spec))
             clusters, rows = data.clusters(), f"{len(data.frame):,} rows"
             if len(data.frame) > SAMPLE_ROWS:
-                sample = data.frame.take(sample_groups(data.frame.groups(spec["cluster"]).codes))
+                sample = data.frame.take(sample_groups(data.frame.groups(spec.cluster).codes))
                 data, rows = ModelData.learn(data.model.plan, sample), f"a sample of {len(sample):,} of the {rows}"
                 clusters = data.clusters()
             result = estimate(data.model, clusters)

@@ -85,8 +85,8 @@ def _has_responses(data: ModelData) -> bool:
     plan = data.model.plan
     assert plan.response is not None
     needed = [name for name, _ in column_uses(plan.response.tree)]
-    if plan.spec.get("trials"):
-        needed.append(plan.spec["trials"])
+    if plan.spec.trials:
+        needed.append(plan.spec.trials)
     return all(data.frame.table.has(name) for name in needed)
 
 

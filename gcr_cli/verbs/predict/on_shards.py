@@ -71,7 +71,7 @@ def predict_on_shards(
 
 def _new_rows(fit: Fit, encoder: Encoder, file: ShardedFile) -> tuple[RemoteParts[Frame], int]:
     """The rows that can be predicted, on every shard even if it has none; and how many they are."""
-    plan, outline = encoder.plan, file.outline(encoder.plan.spec.read_options)
+    plan, outline = encoder.plan, file.outline(encoder.plan.spec.read)
     load_columns(plan, outline, fitting=False)
     shown = {name for _, name, _ in fit.model.plan.uses()} - {name for _, name, _ in plan.uses()}
     outline.load(filter(outline.has, shown))  # such as the response and the cluster

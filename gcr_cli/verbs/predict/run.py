@@ -49,10 +49,10 @@ def predict(
         )
         fit = fit.with_uncertainty(Uncertainty.taking_unknown_as_fixed)
     # A fit that does not record the centres in its `where` learns them from all the rows at once.
-    on_shards = what != "effects" and (fit.model.encoding.reading.where is not None or not given.spec.get("where"))
+    on_shards = what != "effects" and (fit.model.encoding.reading.where is not None or not given.spec.where)
     file = open_shards(given.spec, source, workers) if on_shards else None
     if file:
-        outline = file.outline(given.spec.read_options)
+        outline = file.outline(given.spec.read)
         encoder = encoder_for(fit.model, outline, what != "mean", _unneeded(given.spec, outline, what))
         count, predictions = predict_on_shards(fit, source, encoder, file, _BY_ROW[what], output)
     else:
@@ -90,7 +90,7 @@ def _predict_here(fit: Fit, spec: Spec, source: DataInput, what: str) -> tuple[i
 
 
 def _unneeded(spec: Spec, table: Table, what: str) -> list[str]:
-    lacks_trials = spec.get("trials") and not table.has(spec["trials"])
+    lacks_trials = spec.trials and not table.has(spec.trials)
     if what == "mean" and (lacks_trials or spec.has_cbind):
         return ["weights", "trials"]  # the chance of success needs no denominator
     return ["weights"]

@@ -135,7 +135,7 @@ def _clock(fit: Fit) -> str | None:
     """The spec's `time`, or else the column whose lag the correlation follows."""
     trees = [factor.tree for factor in fit.model.plan.formulas["correlation"].factors.values()]
     lagged = [argument for tree in trees for function, argument in row_inputs(tree) if function in ("lag", "pair")]
-    return fit.model.spec.get("time") or next((name for own in lagged for name, _ in column_uses(own)), None)
+    return fit.model.spec.time or next((name for own in lagged for name, _ in column_uses(own)), None)
 
 
 def _time(fit: Fit, grid: ReferenceGrid) -> str | None:

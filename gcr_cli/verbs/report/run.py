@@ -52,7 +52,7 @@ def report(
 
     def of_residuals(name: str, compute: Callable[[], Outcome]) -> Outcome | None:
         """Under `dropout` they are a selected sample, which would show misfit where there is none."""
-        return None if model.spec.get("dropout") else _section(name, compute)
+        return None if model.spec.dropout else _section(name, compute)
 
     means = _section("means", lambda: mean_profiles(fit.completed()))
     result: ReportResult = {
@@ -90,7 +90,7 @@ def _section(name: str, compute: Callable[[], Outcome]) -> Outcome | None:
 
 
 def _weights_vary(fit: Fit) -> bool:
-    name = fit.model.spec.get("weights")
+    name = fit.model.spec.weights
     return bool(name) and varies_within_clusters(fit.data.ordered_frame, fit.data.design, name)
 
 
@@ -120,7 +120,7 @@ def _correlogram(residuals: Residuals, level: float) -> list[dict[str, Any]]:
             texts.update(dict.fromkeys(lags))
         elif not is_basis:
             texts[label if label.isidentifier() else unparse(factor.tree)] = None
-    time = model.spec.get("time")
+    time = model.spec.time
     if time and not any(text.startswith(("lag(", "pair(")) for text in texts):
         try:
             groups.count_lags(f"lag(`{time}`)")
@@ -164,7 +164,7 @@ def _typical_cluster(fit: Fit) -> dict[str, Any] | None:
     naming = [
         name for name in varying if len(np.unique(frame[name].data)) == len(frame) and name != model.response_name
     ]
-    telling = [name for name in naming if name in (*pairwise, model.spec.get("time")) or frame[name].kind == "text"]
+    telling = [name for name in naming if name in (*pairwise, model.spec.time) or frame[name].kind == "text"]
     by = next(iter(telling + pairwise), None)
     labels = frame[by].labels().text()[shown] if by else frame.table.record(frame.rows[shown])
     if by and frame[by].kind == "number":

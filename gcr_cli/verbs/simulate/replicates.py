@@ -77,7 +77,7 @@ def summarise_replicates(
         "seed": seed,
         "n_obs": design.n_rows,
         "n_clusters": design.n_clusters,
-        "std_errors": model.spec["std_errors"],
+        "std_errors": model.spec.std_errors,
         "converged": len(done) / len(outcomes),
         "boundary": boundaries / len(outcomes),
         "parameters": records(columns),

@@ -51,7 +51,7 @@ def simulate(
 ) -> SimulatedData | SimulationResult:
     if replicates is None and level != LEVEL:
         raise InputError("--level applies only with --replicates, since one data set has no intervals.", "Add it.")
-    if given.spec.get("dropout"):
+    if given.spec.dropout:
         raise given.spec.error(
             "such a fit has only working values for the correlation and dispersion, so it does not say how to draw "
             "responses.",
@@ -134,13 +134,13 @@ def _planned_study(plan: Plan, table: Table) -> ModelData:
     """A design that has no responses yet, so only the spec can give their levels."""
     assert plan.response is not None
     spec, name = plan.spec, plan.response.label
-    levels = dict(spec.get("levels", {}))
+    levels = dict(spec.levels)
     own = levels.pop(name, None)
     if is_working_poisson(spec) and own and len(own) == 2:
         response = ResponseCoding(own, form="binary")
     else:
-        response = ResponseCoding(None if FAMILIES[spec["family"]].response not in ("successes", "ordered") else own)
-    if response.levels is None and spec["family"] == "ordinal":
+        response = ResponseCoding(None if FAMILIES[spec.family].response not in ("successes", "ordered") else own)
+    if response.levels is None and spec.family == "ordinal":
         raise spec.error(f"give the levels of '{name}', since the data do not hold it.", "levels")
     plan = replace(plan.without_response(), spec=spec.changed(levels=levels))
     frame = usable_rows(plan, table)

@@ -10,11 +10,11 @@ NOTE = (
 
 
 def check_dropout(spec: Spec) -> None:
-    if not spec.get("time"):
+    if not spec.time:
         raise spec.error("needs the order of the visits.", "dropout", remedy="Add `time: COLUMN`.")
-    if spec["std_errors"] not in STD_ERRORS:
+    if spec.std_errors not in STD_ERRORS:
         raise spec.error(
-            f"{spec['std_errors']} would take the weights from `dropout` as known and the working covariance as true.",
+            f"{spec.std_errors} would take the weights from `dropout` as known and the working covariance as true.",
             "std_errors",
             remedy="Use robust; or with few clusters jackknife, which fits the model for leaving again each time.",
         )

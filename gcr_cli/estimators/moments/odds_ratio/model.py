@@ -33,12 +33,12 @@ class OddsRatioGee(MomentModel):
 
     @classmethod
     def complete(cls, spec: Spec) -> Spec:
-        if spec["family"] != "binomial" or spec.has_trials:
+        if spec.family != "binomial" or spec.has_trials:
             needs = "one 0/1 response a row, without `trials`" if spec.has_trials else "`family: binomial`"
             raise spec.error(
                 f"odds-ratio needs {needs}.", "association", remedy="Remove this key to model correlations."
             )
-        if spec.get("dropout"):
+        if spec.dropout:
             raise spec.error(
                 "`dropout` weights only the mean's equations, so odds ratios from the pairs that stayed would be "
                 "biased.",
@@ -52,13 +52,13 @@ class OddsRatioGee(MomentModel):
                 remedy="For odds ratios that fall with the distance, write `correlation: "
                 f"{falling_with_distance(spec)}`.",
             )
-        if spec["moments"] == "geepack":
+        if spec.moments == "geepack":
             raise spec.error("odds ratios come from no moments of the residuals.", "moments", remedy="Remove this key.")
-        if spec.get("dispersion", 1) != 1:
+        if spec.dispersion not in ("", 1):
             raise spec.error(
                 "a model of odds ratios leaves no dispersion to set.", "dispersion", remedy="Remove this key."
             )
-        return super().complete(spec.changed(moments=None))
+        return super().complete(spec.with_defaults(moments=None))
 
     def describe(self) -> str:
         return "generalised estimating equations with pairwise odds ratios (alternating logistic regressions)"
@@ -77,7 +77,7 @@ class OddsRatioGee(MomentModel):
             changes.append({"correlation": "toeplitz"})
         if self.spec.structure in ("unstructured", "toeplitz", "m-dependent"):
             changes.append({"correlation": falling_with_distance(self.spec)})
-        if self.spec["correlation"] not in ("exchangeable", "~ 1"):
+        if self.spec.correlation not in ("exchangeable", "~ 1"):
             changes.append({"correlation": "exchangeable"})
         return [*map(Remedy, changes), Remedy({"correlation": "independence"})]
 
@@ -101,5 +101,5 @@ class OddsRatioGee(MomentModel):
 
 def falling_with_distance(spec: Spec) -> str:
     """A formula with the shape that ar1 has."""
-    distance = distance_of(spec["correlation"]) or f"lag({quoted(spec.get('time', 'TIME'))})"
+    distance = distance_of(spec.correlation) or f"lag({quoted(spec.time or 'TIME')})"
     return f"~ 1 + log({distance})"
