@@ -10,7 +10,7 @@ import numpy as np
 from gcr_cli.data.row_groups import RowGroups
 from gcr_cli.design.clusters import Sums
 from gcr_cli.design.design import Design
-from gcr_cli.diagnostics.variances import TREND, Comparison, Spread, Variances
+from gcr_cli.diagnostics.variances import TREND, Comparison, ResidualVariances, Variances
 from gcr_cli.estimators.model import Model
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.document import spec_line
@@ -42,7 +42,7 @@ def lines(changes: Changes) -> list[str]:
     return [spec_line(key, value) for key, value in changes.items()]
 
 
-def advise(spread: Spread, comparisons: Sequence[Comparison], level: float) -> Advice | None:
+def advise(spread: ResidualVariances, comparisons: Sequence[Comparison], level: float) -> Advice | None:
     """None unless some variances differ at this level, and by enough to matter."""
     findings: list[Variances] = []
     choices: list[list[Term]] = []
@@ -105,7 +105,7 @@ def _literal(groups: RowGroups, group: int) -> str:
     return f"'{level}'" if '"' in level else f'"{level}"'
 
 
-def _are_independent(spread: Spread, terms: Sequence[Term]) -> bool:
+def _are_independent(spread: ResidualVariances, terms: Sequence[Term]) -> bool:
     """They are not where one factor lies within another, as sites do within regions."""
 
     def sums(batch: Design) -> Sums:

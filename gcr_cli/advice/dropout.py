@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from gcr_cli import notices
-from gcr_cli.advice.checks.case import Case
+from gcr_cli.advice.checked_fit import CheckedFit
 from gcr_cli.data.model_data import prepare
 from gcr_cli.errors import InputError
 from gcr_cli.estimators.moments.dropout.spec import STD_ERRORS
@@ -24,7 +24,7 @@ MOST_ROWS = 20_000  # with more, trial fits would be felt, so the keys are only 
 Changes = dict[str, Any]
 
 
-def remedies(case: Case, is_monotone: bool) -> str:
+def remedies(case: CheckedFit, is_monotone: bool) -> str:
     spec, table, choices = case.model.spec, _small_table(case), []
     by_row = any(case.clusters.map(lambda batch: batch.relative_weights is not None))
     if is_monotone and not by_row and _accepts(spec, next(_with_dropout(case))):
@@ -46,7 +46,7 @@ def remedies(case: Case, is_monotone: bool) -> str:
     return f"Use {'; or '.join(choices)}."
 
 
-def _small_table(case: Case) -> Table | None:
+def _small_table(case: CheckedFit) -> Table | None:
     if case.clusters.totals.rows > MOST_ROWS:
         return None
     if not case.on_shards:
@@ -67,7 +67,7 @@ def _switched(spec: Spec, estimator: str) -> Changes:
     return {"estimator": estimator, **dict.fromkeys(foreign)}
 
 
-def _with_dropout(case: Case) -> Iterator[Changes]:
+def _with_dropout(case: CheckedFit) -> Iterator[Changes]:
     spec, response = case.model.spec, case.model.plan.formulas["mean"].response
     assert response is not None
     tree = response.tree

@@ -5,7 +5,7 @@ from gcr_cli.advice.dispersion import advise, lines
 from gcr_cli.advice.remedies import works
 from gcr_cli.data.model_data import ModelData
 from gcr_cli.diagnostics.residuals import Residuals
-from gcr_cli.diagnostics.variances import Spread, can_differ
+from gcr_cli.diagnostics.variances import ResidualVariances, can_differ
 from gcr_cli.estimators.equations import Remedy
 from gcr_cli.execution.workers import Workers
 from gcr_cli.results.base import plain
@@ -20,7 +20,7 @@ def scan_variances(residuals: Residuals, workers: Workers) -> tuple[list[Varianc
     if not can_differ(data.model):
         return [], None
     predictor = data.model.predictor(estimate.solution.theta[: len(data.model.parameters)])
-    spread = Spread(predictor, estimate.clusters, data.design if isinstance(data, ModelData) else None)
+    spread = ResidualVariances(predictor, estimate.clusters, data.design if isinstance(data, ModelData) else None)
     comparisons = spread.compare(spread.variances())
     rows, advice = plain([own.row for own in comparisons]), advise(spread, comparisons, LEVEL)
     if advice is None:

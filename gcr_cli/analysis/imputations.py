@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from gcr_cli import notices
+from gcr_cli.advice.checked_fit import CheckedFit
 from gcr_cli.advice.checks import reused_ids
-from gcr_cli.advice.checks.case import Case
 from gcr_cli.advice.remedies import MOST_NAMED, MOST_TRIED, verdict_on_remedies
 from gcr_cli.analysis.pooled_record import pool_records
 from gcr_cli.analysis.record import provenance_of, record_fit
@@ -79,7 +79,7 @@ def fit_imputations(spec: Spec, source: DataInput, workers: Workers, seed: int, 
 def _look_at_other_columns(data: ModelData) -> None:
     """The checks that search the whole file for a cause, which a fit's task does not have."""
     design = data.design  # which refuses repeated times
-    reused_ids.check(Case(data.model, data.clusters(), design.weights[:0], False, data.frame.table, design))
+    reused_ids.check(CheckedFit(data.model, data.clusters(), design.weights[:0], False, data.frame.table, design))
 
 
 def _columns_to_send(spec: Spec, table: Table) -> dict[int, Column]:
@@ -111,7 +111,7 @@ def _fit_one(
             clusters = data.clusters()
             result = estimate(model, clusters)
             uncertainty = assess(result, data.design, Workers(), seed)
-            case = Case(model, clusters, result.theta, result.converged, table, data.design)
+            case = CheckedFit(model, clusters, result.theta, result.converged, table, data.design)
             record = record_fit(result, uncertainty, case, frame.exclusions, provenance, seed, exponentiate)
         except InputError as error:
             return Outcome(None, str(error), [], warnings)

@@ -12,7 +12,7 @@ from gcr_cli.estimators.model import Model
 from gcr_cli.fitting.standard_errors import saved_uncertainty
 from gcr_cli.inference import wald
 from gcr_cli.inference.quantities import Quantities
-from gcr_cli.inference.rubin import Assessed, Pool, average, rubin
+from gcr_cli.inference.rubin import Assessed, PooledUncertainty, average, rubin
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.base import plain, records
 from gcr_cli.results.fit import DeviationRow, FitResult, ImputationRow
@@ -23,7 +23,7 @@ def pool_records(model: Model, each: Mapping[int, FitResult]) -> FitResult:
     fits, first = list(each.values()), next(iter(each.values()))
     saved = [_saved(number, own) for number, own in each.items()]
     thetas = [np.array(own["theta"]) for own in saved]
-    pool = Pool([saved_uncertainty(model, theta, own) for theta, own in zip(thetas, fits, strict=True)])
+    pool = PooledUncertainty([saved_uncertainty(model, theta, own) for theta, own in zip(thetas, fits, strict=True)])
     found = [Quantities(theta, np.eye(len(theta))) for theta in thetas]
     columns: dict[str, Any] = pool.summarise(found, fmi=True)
     theta, df, fmi = columns["estimate"], columns.pop("df"), columns.pop("fmi")

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from gcr_cli import notices
+from gcr_cli.advice.checked_fit import CheckedFit
 from gcr_cli.advice.checks import dropout_weights
-from gcr_cli.advice.checks.case import Case
 from gcr_cli.design.rows.frame import Exclusions
 from gcr_cli.errors import InputError
 from gcr_cli.estimators.model import Model
@@ -28,7 +28,7 @@ from gcr_cli.version import __version__
 def record_fit(
     result: Estimate,
     uncertainty: Uncertainty,
-    case: Case,
+    case: CheckedFit,
     exclusions: Exclusions,
     provenance: Provenance,
     seed: int,
@@ -41,7 +41,7 @@ def record_fit(
     review(case)
     criteria, implied = dict[str, Any](), list[ImpliedRow]()
     if result.converged:
-        criteria = result.equations.criteria(clusters, result.evidence())
+        criteria = result.equations.criteria(clusters, result.criteria_inputs())
         implied = implied_correlations(model, clusters, result.theta, case.design)
     columns: dict[str, Any] = {
         "part": [own.part for own in model.parameters],

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 from gcr_cli import notices
-from gcr_cli.advice.checks.case import Case
+from gcr_cli.advice.checked_fit import CheckedFit
 from gcr_cli.advice.remedies import add_remedies
 from gcr_cli.analysis.imputations import fit_imputations
 from gcr_cli.analysis.record import provenance_of, record_fit
@@ -50,7 +50,7 @@ def run_fit(spec: Spec, source: DataInput, workers: Workers, seed: int, exponent
     design = data.design if data else None
     uncertainty = assess(result, design, workers, seed)
     add_remedies(result, data or sharded, workers)
-    case = Case(model, clusters, result.theta, result.converged, table, design)
+    case = CheckedFit(model, clusters, result.theta, result.converged, table, design)
     return NewFit(record_fit(result, uncertainty, case, exclusions, provenance, seed, exponentiate), result, data)
 
 

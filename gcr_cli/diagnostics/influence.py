@@ -76,7 +76,7 @@ def _screen(result: Estimate, errors: Array) -> list[_Leader]:
     step = (result.jacobian @ result.bread).T / errors
 
     def leaders(batch: Design) -> list[_Leader]:
-        terms = equations.terms(batch, solution)
+        terms = equations.contribution(batch, solution)
         assert terms is not None
         # In single precision, clusters with equal data are equal whatever their batch.
         steps = -(np.abs(terms.scores @ step).max(1) * batch.weights).astype(np.float32)

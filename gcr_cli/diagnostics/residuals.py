@@ -146,7 +146,7 @@ def _shifts(equations: Equations, theta: Array, bread: Array, clusters: Clusters
     """(k, P)."""
 
     def shifts(batch: Design) -> Array:
-        terms = equations.terms(batch, theta)
+        terms = equations.contribution(batch, theta)
         assert terms is not None
         return (terms.scores * batch.weights[:, None]) @ bread.T
 

@@ -75,7 +75,7 @@ def can_differ(model: Model) -> bool:
     return bool(model.family.dispersion) or not model.is_likelihood
 
 
-class Spread:
+class ResidualVariances:
     """The residuals of one fit, and the groups of rows over which their variance may differ."""
 
     def __init__(self, predictor: Predictor, clusters: Clusters, whole: Design | None = None) -> None:

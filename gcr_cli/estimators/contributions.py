@@ -12,7 +12,7 @@ from gcr_cli.numerics.solver import Point
 
 
 @dataclass
-class Terms:
+class Contribution:
     """`scores` (k, P) are before the clusters' weights, and all else after. `solver.Point` has the meanings."""
 
     objective: float
@@ -23,12 +23,12 @@ class Terms:
     expected: Array | None = None
 
 
-def add_terms(clusters: Clusters, terms_of: Callable[[Design], Terms | None]) -> Point | None:
+def sum_contributions(clusters: Clusters, terms_of: Callable[[Design], Contribution | None]) -> Point | None:
     total = sum_terms(clusters, terms_of)
     return None if total is None else Point(**total, scale=clusters.totals.mean_weight)
 
 
-def sum_terms(clusters: Clusters, terms_of: Callable[[Design], Terms | None]) -> Sums | None:
+def sum_terms(clusters: Clusters, terms_of: Callable[[Design], Contribution | None]) -> Sums | None:
     """The terms' fields added up, with `score` and `meat` in place of the clusters' scores."""
 
     def sums(batch: Design) -> Sums | None:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from gcr_cli.covariance.matrices import Matrices
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
-from gcr_cli.estimators.contributions import Terms, add_terms
+from gcr_cli.estimators.contributions import Contribution, sum_contributions
 from gcr_cli.estimators.parameters import Parameters
 from gcr_cli.inference.reference import Reference
 from gcr_cli.numerics.arrays import Array
@@ -72,7 +72,7 @@ class Verdict:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class CriteriaInputs:
     """What information criteria are made of."""
 
     theta: Array
@@ -90,12 +90,12 @@ class Equations(ABC):
     parameters: Parameters  # the model's blocks, and then any that only the equations need
 
     @abstractmethod
-    def terms(self, batch: Design, theta: Array, anchor: Array | None = None) -> Terms | None:
+    def contribution(self, batch: Design, theta: Array, anchor: Array | None = None) -> Contribution | None:
         """The batch's share of the equations; None outside the parameter space."""
 
     def point(self, clusters: Clusters, theta: Array, anchor: Array | None = None) -> Point | None:
         """The sum over all clusters. Equations whose terms need a total over the data make a first pass here."""
-        return add_terms(clusters, lambda batch: self.terms(batch, theta, anchor))
+        return sum_contributions(clusters, lambda batch: self.contribution(batch, theta, anchor))
 
     def step_blocks(self) -> Sequence[slice]:
         """The parts of θ within which the solver takes its safe steps."""
@@ -118,7 +118,7 @@ class Equations(ABC):
         )
         return self, solution
 
-    def height(self, clusters: Clusters, solution: Solution) -> float:
+    def full_objective(self, clusters: Clusters, solution: Solution) -> float:
         """Of two solutions, the higher is the estimate."""
         assert solution.point is not None
         return solution.point.objective
@@ -151,6 +151,6 @@ class Equations(ABC):
         """The φ and τ that scale a quasi-likelihood, for any design of this model."""
         return lambda batch: (1.0, 0.0)
 
-    def criteria(self, clusters: Clusters, evidence: Evidence) -> dict[str, float]:
+    def criteria(self, clusters: Clusters, criteria_inputs: CriteriaInputs) -> dict[str, float]:
         """Information criteria; fits are ranked by the first."""
-        return {"CLIC": -2 * evidence.objective + 2 * evidence.penalty}
+        return {"CLIC": -2 * criteria_inputs.objective + 2 * criteria_inputs.penalty}

@@ -7,21 +7,21 @@ import numpy as np
 from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design, LinearPredictor
 from gcr_cli.errors import InputError
-from gcr_cli.estimators.contributions import Terms, add_terms, weighted_gram
+from gcr_cli.estimators.contributions import Contribution, sum_contributions, weighted_gram
 from gcr_cli.families.links import Link
 from gcr_cli.families.registry import Family
 from gcr_cli.numerics.arrays import Array, scaled_inverse
 from gcr_cli.numerics.solver import Point, Solution, solve
 
 
-def glm_terms(batch: Design, linear: LinearPredictor, family: Family, link: Link, beta: Array) -> Terms | None:
+def glm_terms(batch: Design, linear: LinearPredictor, family: Family, link: Link, beta: Array) -> Contribution | None:
     """The quasi-likelihood, with the expected curvature."""
     mean, slope, _ = link.inverse(linear(beta))
     if not family.allows(mean):
         return None
     y, weights = batch.response / batch.trials, batch.row_weights
     precision = batch.trials / family.variance(mean, 0.0)[0]
-    return Terms(
+    return Contribution(
         (weights * batch.trials) @ family.quasi_likelihood(y, mean, 0.0),
         batch.cluster_sums(linear.matrix, batch.within_weighted((y - mean) * slope * precision)),
         weighted_gram(linear.matrix, weights * slope * slope * precision, linear.matrix),
@@ -60,7 +60,7 @@ def fit_glm(clusters: Clusters, family: Family, link: Link, units: Array) -> Sol
             raise InputError("The mean formula fits the response exactly.", "Remove the term that copies it.")
 
         def evaluate(beta: Array, _: Array | None) -> Point | None:
-            point = add_terms(clusters, lambda batch: glm_terms(batch, batch.mean, family, link, beta))
+            point = sum_contributions(clusters, lambda batch: glm_terms(batch, batch.mean, family, link, beta))
             return point and replace(point, scale=point.scale * scale)
 
         return solve(evaluate, start, units, clusters=clusters.totals.clusters)

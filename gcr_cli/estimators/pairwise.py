@@ -12,7 +12,7 @@ from gcr_cli.covariance.layout import DENSE_CELLS, PairFunction
 from gcr_cli.covariance.matrices import Matrices
 from gcr_cli.design.design import Design
 from gcr_cli.design.formulas.pairs import CHUNK
-from gcr_cli.estimators.contributions import Terms, weighted_gram
+from gcr_cli.estimators.contributions import Contribution, weighted_gram
 from gcr_cli.estimators.equations import Equations
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.predictor import Predictor
@@ -74,7 +74,7 @@ class PairwiseEquations(Equations):
     def pair_jet(self, batch: Design, ends: Array, first: Array, second: Array, entries: Array) -> Jet:
         """The pairs' log probabilities in (D ends of the first row, D of the second, the entry)."""
 
-    def terms(self, batch: Design, theta: Array, anchor: Array | None = None) -> Terms | None:
+    def contribution(self, batch: Design, theta: Array, anchor: Array | None = None) -> Contribution | None:
         """Where the block of α is empty, it is the independence likelihood."""
         alpha = self.parameters.slices["correlation"]
         margin, alone = slice(alpha.start), not self.parameters.size("correlation") or not len(batch.pairs)
@@ -84,7 +84,7 @@ class PairwiseEquations(Equations):
         partners = batch.sizes - 1.0
         share = 1 / np.maximum(partners, 1) if self.model.spec.pair_weights == "cluster" else np.ones(len(partners))
         weights = batch.row_weights
-        terms = Terms(0.0, np.zeros((batch.n_clusters, len(theta))), np.zeros((len(theta), len(theta))))
+        terms = Contribution(0.0, np.zeros((batch.n_clusters, len(theta))), np.zeros((len(theta), len(theta))))
         local = Jet.constant(weights, len(rows.jacobian))
         if rows.own is not None:
             in_pairs = partners * share if alone or rows.in_pairs else 0.0
@@ -101,7 +101,7 @@ class PairwiseEquations(Equations):
         return terms
 
     def _add_pairs(
-        self, batch: Design, rows: RowMargins, matrices: Matrices, share: Array, terms: Terms, local: Jet
+        self, batch: Design, rows: RowMargins, matrices: Matrices, share: Array, terms: Contribution, local: Jet
     ) -> bool:
         """Add what couples two rows to `terms`, and what concerns one row to `local`."""
         alpha, count, n = self.parameters.slices["correlation"], len(rows.ends), batch.n_rows

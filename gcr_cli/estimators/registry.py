@@ -112,7 +112,7 @@ def written_keys(saved: Spec, known: Collection[str]) -> list[str]:
         return keys
     if completed([*known, *REQUIRED]) == whole:
         return [key for key in keys if key in (*known, *REQUIRED)]
-    for key in reversed(saved.written):  # the estimator's options go before the estimator
+    for key in reversed(list(saved.written)):  # the estimator's options go before the estimator
         fewer = [other for other in keys if other != key]
         if key not in (*known, *REQUIRED) and completed(fewer) == whole:
             keys = fewer

@@ -108,7 +108,7 @@ class LocalParts(Parts[Part]):
 
 
 @dataclass
-class Held:
+class TaskResult:
     """The result of a task. Its size tells Dask when to put it on disk, and not to move it lightly."""
 
     content: Any
@@ -118,15 +118,15 @@ class Held:
         return bytes_of(self.content)
 
 
-def holding(function: Callable[..., Any], *inputs: Held) -> Held:
+def holding(function: Callable[..., Any], *inputs: TaskResult) -> TaskResult:
     with notices.collecting() as warnings:
-        return Held(function(*(own.content for own in inputs)), warnings)
+        return TaskResult(function(*(own.content for own in inputs)), warnings)
 
 
-def _merging(merge: Callable[[list[Any]], Any], inputs: list[Held]) -> Held:
+def _merging(merge: Callable[[list[Any]], Any], inputs: list[TaskResult]) -> TaskResult:
     with notices.collecting() as warnings:
         content = merge([own.content for own in inputs])
-    return Held(content, notices.distinct([*(notice for held in inputs for notice in held.warnings), *warnings]))
+    return TaskResult(content, notices.distinct([*(notice for held in inputs for notice in held.warnings), *warnings]))
 
 
 class RemoteParts(Parts[Part]):
@@ -149,7 +149,9 @@ class RemoteParts(Parts[Part]):
         return RemoteParts(self.connection, [self.items[at] for at in positions])
 
     def apart(self, count: int) -> RemoteParts[Any]:
-        items = self.connection.each(lambda held, at: Held(held.content[at], []), self.items * count, range(count))
+        items = self.connection.each(
+            lambda held, at: TaskResult(held.content[at], []), self.items * count, range(count)
+        )
         return RemoteParts(self.connection, items)
 
     def collect(self, function: Callable[..., Outcome], *others: Parts[Any]) -> list[Outcome]:
@@ -170,7 +172,7 @@ class RemoteParts(Parts[Part]):
         return self.map(function, *others).joined(finish)._fetch()[0]
 
     def hear(self) -> RemoteParts[Part]:
-        silent = self.connection.each(lambda held: Held(None, held.warnings), self.items)
+        silent = self.connection.each(lambda held: TaskResult(None, held.warnings), self.items)
         RemoteParts(self.connection, silent)._fetch()
         return self
 

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import pandas as pd
 import pyarrow as pa
 
-from gcr_cli.execution.parts import Held, RemoteParts, holding
+from gcr_cli.execution.parts import RemoteParts, TaskResult, holding
 from gcr_cli.execution.scheduler import Connection
 
 Outcome = TypeVar("Outcome")
@@ -74,13 +74,13 @@ def _lines(parcels: Parcels, sender: int) -> pd.DataFrame:
     )
 
 
-def _send(pack: Callable[..., Parcels], sender: int, *inputs: Held) -> pd.DataFrame:
+def _send(pack: Callable[..., Parcels], sender: int, *inputs: TaskResult) -> pd.DataFrame:
     lines = _lines(pack(*(own.content for own in inputs)), sender)
     pa.default_memory_pool().release_unused()  # Dask pauses a worker for memory that is merely not given back
     return lines
 
 
-def _receive(unpack: Callable[[list[bytes]], Any], lines: pd.DataFrame) -> Held:
+def _receive(unpack: Callable[[list[bytes]], Any], lines: pd.DataFrame) -> TaskResult:
     held = holding(lambda: unpack(lines.sort_values("sender")["parcel"].tolist()))
     pa.default_memory_pool().release_unused()
     return held

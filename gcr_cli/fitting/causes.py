@@ -10,7 +10,7 @@ import numpy as np
 from gcr_cli.advice.dispersion import changes_for, terms_for
 from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
-from gcr_cli.diagnostics.variances import Spread, can_differ
+from gcr_cli.diagnostics.variances import ResidualVariances, can_differ
 from gcr_cli.errors import InputError, counted, listing
 from gcr_cli.estimators.equations import Remedy, Scales
 from gcr_cli.estimators.model import Model
@@ -200,7 +200,7 @@ def _with_unequal_variances(model: Model, clusters: Clusters, solution: Solution
     if not can_differ(model) or model.spec.structure == "independence":
         return cause
     try:
-        spread = Spread(model.predictor(solution.theta[: len(model.parameters)]), clusters)
+        spread = ResidualVariances(model.predictor(solution.theta[: len(model.parameters)]), clusters)
         found = [own for own in spread.variances() if own.is_time and UNEQUAL <= own.ratio < np.inf]
     except InputError:  # some row has no residual
         return cause

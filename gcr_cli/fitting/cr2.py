@@ -17,7 +17,7 @@ from gcr_cli.design.design import Design
 from gcr_cli.estimators.equations import Equations
 from gcr_cli.fitting.estimation import Estimate
 from gcr_cli.inference.cr2_adjustment import Operator, adjust, inflations
-from gcr_cli.inference.cr2_moments import ByCluster, Pooled, pool, pooling_sums
+from gcr_cli.inference.cr2_moments import ClusterMoments, SummedMoments, pool, pooling_sums
 from gcr_cli.inference.reference import Hotelling
 from gcr_cli.numerics.arrays import Array, ragged_range
 
@@ -31,25 +31,25 @@ def cr2(result: Estimate) -> tuple[Array, Hotelling]:
     clusters, mean = result.clusters, result.model.parameters.slices["mean"]
     adjuster = _Adjuster.of(result.equations, result.solution.theta, clusters)
     terms, weighted = mean.stop, adjuster.weighted
-    by_cluster = ByCluster.numbers(clusters.totals.clusters, adjuster.rank, terms, adjuster.by_row)
-    pooled = Pooled.numbers(terms)
+    by_cluster = ClusterMoments.numbers(clusters.totals.clusters, adjuster.rank, terms, adjuster.by_row)
+    pooled = SummedMoments.numbers(terms)
     pools, pools_early = pooled < by_cluster, pooled < by_cluster and terms <= POOLED_IN_BATCHES
     what = f"Numbers that cr2's degrees of freedom need for {terms} mean terms in {clusters.totals.clusters:,} clusters"
     remedy = "Use fewer terms, or `std_errors: robust`."
     limits.enforce(min(by_cluster, pooled), limits.CR2_SAVED, what, remedy)
     limits.enforce(0 if pools_early else by_cluster, limits.CR2_HELD, what, remedy)
 
-    def share(batch: Design) -> tuple[Sums | None, ByCluster]:
+    def share(batch: Design) -> tuple[Sums | None, ClusterMoments]:
         scores, own = adjuster.batch(batch)
         sums = {"meat": scores.T @ scores, "expected": own.expected()}
         return ({**sums, **pooling_sums(own, weighted)}, own.take(own.steep)) if pools_early else (sums, own)
 
-    def merge(shares: list[tuple[Sums | None, ByCluster]]) -> tuple[Sums | None, ByCluster]:
-        return add_up([sums for sums, _ in shares]), ByCluster.joined([own for _, own in shares])
+    def merge(shares: list[tuple[Sums | None, ClusterMoments]]) -> tuple[Sums | None, ClusterMoments]:
+        return add_up([sums for sums, _ in shares]), ClusterMoments.joined([own for _, own in shares])
 
     total, kept = clusters.reduce(share, merge)
     assert total is not None
-    moments: ByCluster | Pooled = kept
+    moments: ClusterMoments | SummedMoments = kept
     if pools:
         moments = pool(total if pools_early else pooling_sums(kept, weighted), kept.take(kept.steep), weighted)
     basis = result.jacobian[mean, mean] @ adjuster.basis
@@ -91,15 +91,15 @@ class _Adjuster:
 
         return _Adjuster(equations, theta, basis, omega, mean_weight, weighted, max(clusters.map(rank)), by_row)
 
-    def batch(self, batch: Design) -> tuple[Array, ByCluster]:
+    def batch(self, batch: Design) -> tuple[Array, ClusterMoments]:
         """Each cluster's weighted scores (k, P), and what it adds to the degrees of freedom."""
-        terms = self.equations.terms(batch, self.theta)
+        terms = self.equations.contribution(batch, self.theta)
         assert terms is not None
         parts, scores = [self._part(part) for part in _parts(batch)], terms.scores.copy()
         scores[:, : len(self.basis)] = np.concatenate([own for own, _ in parts]) @ np.linalg.inv(self.basis)
-        return scores * batch.weights[:, None], ByCluster.joined([own for _, own in parts])
+        return scores * batch.weights[:, None], ClusterMoments.joined([own for _, own in parts])
 
-    def _part(self, part: Design) -> tuple[Array, ByCluster]:
+    def _part(self, part: Design) -> tuple[Array, ClusterMoments]:
         rows, padding = self.equations.working_rows(part, self.theta), _Padding(part)
         weights, rank = part.weights / self.mean_weight, min(self.rank, padding.size)
         correlate, decorrelate = padding.operator(rows.matrices.multiply), padding.operator(rows.matrices.solve)
@@ -128,7 +128,7 @@ class _Adjuster:
         spare, gains = (0, self.rank - rank), found.rotations * inflations(leverages)[:, None]
         variances, gains = (np.pad(own, ((0, 0), spare, spare)) for own in (found.variances, gains))
         factor, pulls = (np.pad(own, ((0, 0), spare, (0, 0))) for own in (factor, pulls))
-        kept = ByCluster(factor, variances, gains, weights, self.omega, pulls if self.by_row else None)
+        kept = ClusterMoments(factor, variances, gains, weights, self.omega, pulls if self.by_row else None)
         return (found.scores[:, None] @ relative_factor)[:, 0], kept
 
 

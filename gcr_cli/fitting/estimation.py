@@ -10,7 +10,7 @@ from gcr_cli import notices
 from gcr_cli.design.clusters import Clusters, LocalClusters
 from gcr_cli.design.design import Design
 from gcr_cli.errors import InputError, NoEstimateError
-from gcr_cli.estimators.equations import Equations, Evidence, Verdict
+from gcr_cli.estimators.equations import CriteriaInputs, Equations, Verdict
 from gcr_cli.estimators.glm import at_edge
 from gcr_cli.estimators.model import Model
 from gcr_cli.fitting.causes import find_cause, flat_correlations, unidentified
@@ -54,11 +54,13 @@ class Estimate:
         assert self.solution.point is not None
         return sandwich(self.jacobian @ self.bread, self.solution.point.meat if meat is None else meat)
 
-    def evidence(self) -> Evidence:
+    def criteria_inputs(self) -> CriteriaInputs:
         point = self.solution.point
         assert point is not None
         penalty = float(np.sum(self.bread * point.meat))
-        return Evidence(self.theta, self.covariance(), point.objective, penalty, self.equations.dispersions(self.theta))
+        return CriteriaInputs(
+            self.theta, self.covariance(), point.objective, penalty, self.equations.dispersions(self.theta)
+        )
 
 
 def estimate(model: Model, clusters: Clusters, warm: Array | None = None) -> Estimate:

@@ -23,7 +23,7 @@ from gcr_cli.estimators.registry import make_model
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.estimation import Estimate, estimate, trustworthy
 from gcr_cli.fitting.standard_errors import saved_uncertainty
-from gcr_cli.inference.rubin import Pool
+from gcr_cli.inference.rubin import PooledUncertainty
 from gcr_cli.inference.uncertainty import Uncertainty
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.fit import FitResult
@@ -52,8 +52,8 @@ class Fit:
         return list(self.imputations.values()) or [self]
 
     @property
-    def pool(self) -> Pool:
-        return Pool([own.uncertainty for own in self.members])
+    def pool(self) -> PooledUncertainty:
+        return PooledUncertainty([own.uncertainty for own in self.members])
 
     def with_uncertainty(self, change: Callable[[Uncertainty], Uncertainty]) -> Fit:
         imputations = {number: own.with_uncertainty(change) for number, own in self.imputations.items()}

@@ -26,7 +26,7 @@ Root = tuple[Equations, Solution]
 class _NoEquations(Equations):
     """Stands in where not even the independence fit exists."""
 
-    def terms(self, batch: Design, theta: Array, anchor: Array | None = None) -> None:
+    def contribution(self, batch: Design, theta: Array, anchor: Array | None = None) -> None:
         return None
 
 
@@ -135,7 +135,10 @@ def _is_better(clusters: Clusters, rival: Root, best: Root) -> bool:
     alpha = best[0].parameters.slices["correlation"]
     if rival[1].drifting[alpha].any() != best[1].drifting[alpha].any():  # a finite estimate comes first
         return not rival[1].drifting[alpha].any()
-    return rival[0].height(clusters, rival[1]) > best[0].height(clusters, best[1]) + 1e-4 * clusters.totals.mean_weight
+    return (
+        rival[0].full_objective(clusters, rival[1])
+        > best[0].full_objective(clusters, best[1]) + 1e-4 * clusters.totals.mean_weight
+    )
 
 
 def _fit_independence(model: Model, clusters: Clusters, sample: Clusters | None, units: Array) -> Solution:

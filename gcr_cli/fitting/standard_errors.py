@@ -88,7 +88,7 @@ def _corrected(result: Estimate, power: float) -> Array:
     def meat(batch: Design) -> Sums:
         cells = batch.n_clusters * len(theta) ** 2
         limits.enforce(cells, limits.PAIR_CELLS, "Clusters times terms squared", "Use `std_errors: robust`.")
-        terms = equations.terms(batch, theta)
+        terms = equations.contribution(batch, theta)
         assert terms is not None
         informations = equations.cluster_information(batch, theta) * batch.weights[:, None, None]
         own, scores = slice(informations.shape[1]), terms.scores * batch.weights[:, None]

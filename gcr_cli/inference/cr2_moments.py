@@ -4,8 +4,9 @@ P_ij is the covariance of the adjusted scores of clusters i and j. For contrasts
 variance of the trace of the estimate is Σ tr(B_ij²) + (tr B_ij)². Off the diagonal P_ij = F_i diag(signs) F_j',
 so the sum over all pairs comes from Σ F_i ⊗ F_i, less the terms with i = j.
 
-There are two ways to keep this: `ByCluster`, whose size follows the clusters, and `Pooled`, whose size is about
-p⁴/8. The mean is in coordinates in which Σ w D'V⁻¹D = I and Ω = Σ w² D'V⁻¹D is diagonal.
+There are two ways to keep this: `ClusterMoments`, whose size follows the clusters, and `SummedMoments`,
+whose size is about p⁴/8. The mean is in coordinates in which Σ w D'V⁻¹D = I and
+Ω = Σ w² D'V⁻¹D is diagonal.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ CELLS = 2_000_000  # in one working array
 
 
 @dataclass(frozen=True)
-class ByCluster:
+class ClusterMoments:
     """For k clusters, in each of which the design has rank r at most."""
 
     rows: Array  # (k, r, p): R, with R'R = D'V⁻¹D
@@ -39,17 +40,17 @@ class ByCluster:
         return clusters * ((1 + by_row) * rank * terms + 2 * rank**2 + 1)
 
     @staticmethod
-    def joined(parts: Sequence[ByCluster]) -> ByCluster:
+    def joined(parts: Sequence[ClusterMoments]) -> ClusterMoments:
         names = ("rows", "variances", "gains", "weights")
         rows, variances, gains, weights = (np.concatenate([getattr(own, name) for own in parts]) for name in names)
         weighted = None if parts[0].weighted_rows is None else np.concatenate([own.weighted for own in parts])
-        return ByCluster(rows, variances, gains, weights, parts[0].omega, weighted)
+        return ClusterMoments(rows, variances, gains, weights, parts[0].omega, weighted)
 
-    def take(self, clusters: Array | slice) -> ByCluster:
+    def take(self, clusters: Array | slice) -> ClusterMoments:
         own = (self.rows, self.variances, self.gains, self.weights)
         rows, variances, gains, weights = (values[clusters] for values in own)
         weighted = None if self.weighted_rows is None else self.weighted_rows[clusters]
-        return ByCluster(rows, variances, gains, weights, self.omega, weighted)
+        return ClusterMoments(rows, variances, gains, weights, self.omega, weighted)
 
     @property
     def weighted(self) -> Array:
@@ -101,7 +102,7 @@ class ByCluster:
 
 
 @dataclass(frozen=True)
-class Pooled:
+class SummedMoments:
     """The variance as a quadratic form in the upper triangle of L'L."""
 
     form: Array  # (s, s), with s = p(p + 1)/2
@@ -121,7 +122,7 @@ class Pooled:
         return result
 
 
-def pooling_sums(clusters: ByCluster, weighted: bool) -> dict[str, Array]:
+def pooling_sums(clusters: ClusterMoments, weighted: bool) -> dict[str, Array]:
     """What `pool` needs of the clusters that are not steep. It adds up over any division of them."""
     terms, mild = len(clusters.omega), clusters.take(~clusters.steep)
     squares, gram = np.zeros((terms**2,) * 2), np.zeros((terms**2 * (1 + weighted),) * 2)
@@ -132,7 +133,7 @@ def pooling_sums(clusters: ByCluster, weighted: bool) -> dict[str, Array]:
     return {"squares": squares, "gram": gram}
 
 
-def pool(sums: dict[str, Array], steep: ByCluster, weighted: bool) -> Pooled:
+def pool(sums: dict[str, Array], steep: ClusterMoments, weighted: bool) -> SummedMoments:
     p = len(steep.omega)
     own, factors, signs = steep.project(np.eye(p)[None], weighted)
     gram, partner = (
@@ -147,7 +148,7 @@ def pool(sums: dict[str, Array], steep: ByCluster, weighted: bool) -> Pooled:
     first, second = np.triu_indices(p)
     halves = np.where(first == second, 0.5, 1.0)
     triangle = form[first, second][:, first, second] * np.outer(halves, halves)
-    return Pooled((triangle + triangle.T) / 2)
+    return SummedMoments((triangle + triangle.T) / 2)
 
 
 def _between(factors: Array, signs: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from gcr_cli.inference.cr2_moments import ByCluster, Pooled
+from gcr_cli.inference.cr2_moments import ClusterMoments, SummedMoments
 from gcr_cli.numerics.arrays import Array, spans
 
 # With less than this share of a contrast's variance in the residuals, its degrees of freedom are rounding error.
@@ -118,7 +118,7 @@ class Hotelling(Reference):
     name = "cr2"
     basis: Array  # (p, p): takes contrasts to the coordinates of the other two
     expected: Array  # (p, p): the mean of the estimated covariance, under the working model
-    moments: ByCluster | Pooled
+    moments: ClusterMoments | SummedMoments
 
     @property
     def size(self) -> int:
@@ -144,7 +144,7 @@ class Hotelling(Reference):
 
     def to_json(self) -> dict[str, Any]:
         arrays = {"basis": self.basis, "expected": self.expected, **vars(self.moments)}
-        if isinstance(self.moments, Pooled):
+        if isinstance(self.moments, SummedMoments):
             arrays["form"] = self.moments.form[np.triu_indices(len(self.moments.form))]
         return {name: _packed(values) for name, values in arrays.items() if values is not None}
 
@@ -157,7 +157,7 @@ class Hotelling(Reference):
             form = np.zeros((size * (size + 1) // 2,) * 2)
             rows, columns = np.triu_indices(len(form))
             form[rows, columns] = form[columns, rows] = arrays["form"].reshape(len(rows))
-            return cls(basis, expected, Pooled(form))
+            return cls(basis, expected, SummedMoments(form))
         count, rank, _ = arrays["rows"].shape
         square = (count, rank, rank)
         shapes: dict[str, Any] = {
@@ -169,7 +169,7 @@ class Hotelling(Reference):
         }
         if "weighted_rows" in arrays:
             shapes["weighted_rows"] = shapes["rows"]
-        return cls(basis, expected, ByCluster(**{name: arrays[name].reshape(own) for name, own in shapes.items()}))
+        return cls(basis, expected, ClusterMoments(**{name: arrays[name].reshape(own) for name, own in shapes.items()}))
 
 
 def _packed(values: Array) -> dict[str, Any]:

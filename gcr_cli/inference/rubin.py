@@ -73,7 +73,7 @@ def denominator_df(k: int, m: int, increase: float, complete: float) -> float:
 
 
 @dataclass(frozen=True)
-class Pool:
+class PooledUncertainty:
     """The uncertainty of each imputation's fit. Methods take the quantities that each fit gives, in the same order.
 
     A pool of one is an ordinary fit, and gives just what its `Uncertainty` does.
@@ -81,8 +81,8 @@ class Pool:
 
     members: Sequence[Uncertainty]
 
-    def taking_unknown_as_fixed(self) -> Pool:
-        return Pool([own.taking_unknown_as_fixed() for own in self.members])
+    def taking_unknown_as_fixed(self) -> PooledUncertainty:
+        return PooledUncertainty([own.taking_unknown_as_fixed() for own in self.members])
 
     def lacks_errors(self, found: Sequence[Quantities]) -> bool:
         pairs = zip(self.members, found, strict=True)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from gcr_cli.render.text import number, p_value, percent
-from gcr_cli.render.views import Block, Cell, Grid, Row, grid, limits
+from gcr_cli.render.views import Cell, Element, Grid, Row, grid, limits
 from gcr_cli.results.base import Document
 
 MOST_WORDED = 4
@@ -97,7 +97,7 @@ def _value(row: Row) -> str:
     return "not estimable" if row["estimate"] is None else rounded(row)[0]
 
 
-def means_blocks(means: Row, level: float) -> Iterator[Block]:
+def means_blocks(means: Row, level: float) -> Iterator[Element]:
     groups, intervals = means["groups"], f"{percent(level)} interval"
     headers = [f"{means['lines']} = {own}" for own in groups] if groups else ["estimate"]
     rows = [

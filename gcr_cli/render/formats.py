@@ -12,7 +12,7 @@ import pandas as pd
 
 from gcr_cli.errors import InputError
 from gcr_cli.render.text import spreadsheet_safe, visible
-from gcr_cli.render.views import Block, Grid, view
+from gcr_cli.render.views import Element, Grid, view
 from gcr_cli.results.base import Document, plain
 from gcr_cli.tables.write import write_file
 from gcr_cli.tables.write_parquet import write_frame
@@ -90,7 +90,7 @@ def _cell(value: object) -> object:
     return spreadsheet_safe(value) if isinstance(value, str) else value
 
 
-def to_markdown(blocks: Iterable[Block]) -> str:
+def to_markdown(blocks: Iterable[Element]) -> str:
     def escape(text: str) -> str:
         return re.sub(r"[\\`*\[\]<>|~$&#]|(?<!\w)_|_(?!\w)", r"\\\g<0>", visible(text))
 
@@ -102,7 +102,7 @@ def to_markdown(blocks: Iterable[Block]) -> str:
     return "\n\n".join(table(block) if isinstance(block, Grid) else escape(block) for block in blocks) + "\n"
 
 
-def to_html(blocks: Iterable[Block]) -> str:
+def to_html(blocks: Iterable[Element]) -> str:
     def escape(text: str) -> str:
         return html.escape(visible(text))
 
@@ -123,7 +123,7 @@ def to_html(blocks: Iterable[Block]) -> str:
     return "\n".join(table(block) if isinstance(block, Grid) else f"<p>{escape(block)}</p>" for block in blocks)
 
 
-def to_terminal(blocks: Iterable[Block], width: int, colour: bool) -> str:
+def to_terminal(blocks: Iterable[Element], width: int, colour: bool) -> str:
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text

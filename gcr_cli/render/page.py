@@ -15,7 +15,7 @@ from gcr_cli.render.formats import to_html
 from gcr_cli.render.methods import methods_paragraph
 from gcr_cli.render.text import visible
 from gcr_cli.render.views import (
-    Block,
+    Element,
     deviation_blocks,
     implied_blocks,
     influence_grid,
@@ -74,7 +74,7 @@ def to_page(report: Document, pictures: dict[str, Picture]) -> str:
     )
 
 
-def _drawn(blocks: Iterable[Block]) -> Markup:
+def _drawn(blocks: Iterable[Element]) -> Markup:
     """Each table gets a box, which scrolls on a narrow screen in place of the page."""
     pieces = []
     for block in blocks:

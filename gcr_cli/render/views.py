@@ -28,7 +28,7 @@ class Grid:
     text_columns: int  # the leading columns, which hold text; the rest hold numbers
 
 
-Block = str | Grid
+Element = str | Grid
 
 
 def grid(title: str, rows: Iterable[Row], columns: dict[str, Cell], text_columns: int = 1) -> Grid:
@@ -50,7 +50,7 @@ def limits(result: Document, low: str = "conf_low", high: str = "conf_high") -> 
     return {f"{share} low": low, f"{share} high": high}
 
 
-def view(result: Document) -> list[Block]:
+def view(result: Document) -> list[Element]:
     return [block for block in _VIEWS[result["format"]](result) if not isinstance(block, Grid) or block.rows]
 
 
@@ -113,7 +113,7 @@ def _references(fit: Document) -> Iterator[str]:
                 yield f"{label} = {absent[0]}"
 
 
-def _fit(fit: Document) -> Iterator[Block]:
+def _fit(fit: Document) -> Iterator[Element]:
     spec = fit["spec"]
     settings = (spec.get(key) for key in ("method", "parameterization", "transform", "moments", "association"))
     yield (
@@ -174,7 +174,7 @@ def _fit(fit: Document) -> Iterator[Block]:
     yield from fit["notes"]
 
 
-def implied_blocks(fit: Document) -> Iterator[Block]:
+def implied_blocks(fit: Document) -> Iterator[Element]:
     if implied := fit["implied_correlations"]:
         scales = [key for key in implied[0] if key not in ("pairs", "share")]
         names = {key: "response correlation" if key == "correlation" and len(scales) > 1 else key for key in scales}
@@ -183,7 +183,7 @@ def implied_blocks(fit: Document) -> Iterator[Block]:
         yield grid("What the fit implies, on average", implied, columns)
 
 
-def deviation_blocks(fit: Document) -> Iterator[Block]:
+def deviation_blocks(fit: Document) -> Iterator[Element]:
     rows = fit.get("implied_standard_deviations", [])
     columns: dict[str, Cell] = {"rows": "rows", "share": lambda row: f"{row['share']:.1%}"}
     if fit["family"] != "gaussian":  # where it is only the square
@@ -194,7 +194,7 @@ def deviation_blocks(fit: Document) -> Iterator[Block]:
         yield f"These are the {len(rows)} commonest kinds of row, which hold {share:.1%} of all."
 
 
-def _cv(result: Document) -> Iterator[Block]:
+def _cv(result: Document) -> Iterator[Element]:
     yield (
         f"{result['folds']}-fold cross-validation over {counted(result['n_clusters'], 'cluster')}, "
         f"{counted(result['repeats'], 'repeat')}, seed {result['seed']}; "
@@ -210,7 +210,7 @@ def _cv(result: Document) -> Iterator[Block]:
     yield "Marginal predictions use a row's covariates; conditional ones also use the rest of its cluster."
 
 
-def _diagnose(result: Document) -> Iterator[Block]:
+def _diagnose(result: Document) -> Iterator[Element]:
     rows, name = result["subgroups"], {"subgroup": "subgroup"}
     sizes: dict[str, Cell] = {"pairs": "n_pairs", "groups": "n_groups"}
     yield grid(
@@ -247,7 +247,7 @@ def _test_columns() -> dict[str, Cell]:
     return {"statistic": short("statistic", 2), "df": df, "p": "p_value"}
 
 
-def _test(result: Document) -> Iterator[Block]:
+def _test(result: Document) -> Iterator[Element]:
     rows = result["tests"]
     references = " or ".join(dict.fromkeys(row["reference"] for row in rows))
     title = f"{'Type III ' if result['type3'] else ''}Wald tests ({references}, {result['std_errors']} errors)"
@@ -263,7 +263,7 @@ def _test(result: Document) -> Iterator[Block]:
     yield grid("Left side minus right side", single, {**columns, **limits(result)})
 
 
-def _means(result: Document) -> Iterator[Block]:
+def _means(result: Document) -> Iterator[Element]:
     def level_of(name: str) -> Cell:
         return lambda row: row["at"][name]
 
@@ -288,7 +288,7 @@ def _means(result: Document) -> Iterator[Block]:
         yield grid(title, contrasts, {**levels, **numbers, **tests}, len(levels))
 
 
-def _compare(result: Document) -> Iterator[Block]:
+def _compare(result: Document) -> Iterator[Element]:
     yield f"{counted(result['n_obs'], 'row')} in {counted(result['n_clusters'], 'cluster')}."
     figures = [key for key in result["models"][0] if key[0].isupper() or key == "difference"]
     columns = {"model": "model", "terms": "n_parameters", **{key: short(key, 2) for key in figures}, "rank": "rank"}
@@ -303,7 +303,7 @@ def _compare(result: Document) -> Iterator[Block]:
     )
 
 
-def _simulate(result: Document) -> Iterator[Block]:
+def _simulate(result: Document) -> Iterator[Element]:
     if "data" in result:
         yield from _long_table("Simulated data", result["data"])
         return
@@ -324,14 +324,14 @@ def _simulate(result: Document) -> Iterator[Block]:
         yield grid(part.capitalize(), [row for row in result["parameters"] if row["part"] == part], columns)
 
 
-def _long_table(title: str, frame: Any) -> Iterator[Block]:
+def _long_table(title: str, frame: Any) -> Iterator[Element]:
     rows = plain(frame.head(SHOWN_ROWS).to_dict("records"))
     yield grid(title, rows, {name: name for name in frame.columns}, 2 if "contrast" in frame.columns else 1)
     if len(frame) > SHOWN_ROWS:
         yield f"The first {SHOWN_ROWS} of {len(frame):,} rows; CSV and JSON hold them all."
 
 
-def _predict(result: Document) -> Iterator[Block]:
+def _predict(result: Document) -> Iterator[Element]:
     title = result["what"].capitalize()
     if result["what"] == "effects":
         title += f", averaged over {counted(result['n_obs'], 'row')}"
@@ -341,7 +341,7 @@ def _predict(result: Document) -> Iterator[Block]:
     yield from _long_table(title, result["predictions"].drop(columns="statistic", errors="ignore"))
 
 
-def _check(result: Document) -> Iterator[Block]:
+def _check(result: Document) -> Iterator[Element]:
     how = ", ".join(f"{key.replace('_', ' ')} {value}" for key, value in result["read"].items())
     yield f"Read {counted(result['n_rows'], 'row')} from {result['file']} ({how})."
     if count := result.get("n_imputations"):
@@ -361,7 +361,7 @@ def _check(result: Document) -> Iterator[Block]:
     yield grid("Terms", result["terms"], {"part": "part", "term": "term"}, 2)
 
 
-def missingness_blocks(found: Row | None, spec: Row) -> Iterator[Block]:
+def missingness_blocks(found: Row | None, spec: Row) -> Iterator[Element]:
     if found is None:
         return
     time, total = spec["time"], found["n_complete"] + found["n_dropout"] + found["n_gaps"]
@@ -382,12 +382,12 @@ def missingness_blocks(found: Row | None, spec: Row) -> Iterator[Block]:
     yield grid(title, found["patterns"], {"pattern": "pattern", "kind": "kind", "clusters": "n_clusters"}, 2)
 
 
-def _example(result: Document) -> Iterator[Block]:
+def _example(result: Document) -> Iterator[Element]:
     yield grid("Examples", result["examples"], {"name": "name", "estimator": "estimator", "about": "about"}, 3)
     yield "`gcr example NAME FOLDER` writes one as spec.yaml and data.csv."
 
 
-_VIEWS: dict[str, Callable[[Document], Iterator[Block]]] = {
+_VIEWS: dict[str, Callable[[Document], Iterator[Element]]] = {
     "gcr-fit": _fit,
     "gcr-cv": _cv,
     "gcr-diagnose": _diagnose,

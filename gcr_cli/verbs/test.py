@@ -20,7 +20,7 @@ from gcr_cli.estimators.parameters import PARTS, Parameters
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.inference.quantities import Quantities
-from gcr_cli.inference.rubin import Pool
+from gcr_cli.inference.rubin import PooledUncertainty
 from gcr_cli.inference.wald import chi_squared_test
 from gcr_cli.margins.interactions import (
     empty_where_it_holds,
@@ -152,7 +152,7 @@ def _rank(matrix: Array) -> int:
     return int(np.linalg.matrix_rank(matrix)) if len(matrix) else 0
 
 
-def _row(hypothesis: Hypothesis, found: Sequence[Quantities], pool: Pool) -> TestRow:
+def _row(hypothesis: Hypothesis, found: Sequence[Quantities], pool: PooledUncertainty) -> TestRow:
     count = len(hypothesis.forms)
     row: TestRow = {
         "part": hypothesis.part,

@@ -121,9 +121,9 @@ SPECS = {
 def saved_array(request, monkeypatch):
     """Sends a fit down each route to its degrees of freedom, and names an array that it then saves."""
     if request.param == "by cluster":
-        monkeypatch.setattr(cr2.Pooled, "numbers", lambda terms: np.inf)
+        monkeypatch.setattr(cr2.SummedMoments, "numbers", lambda terms: np.inf)
         return "rows"
-    monkeypatch.setattr(cr2.Pooled, "numbers", lambda terms: 0)
+    monkeypatch.setattr(cr2.SummedMoments, "numbers", lambda terms: 0)
     if request.param == "pooled at the end":
         monkeypatch.setattr(cr2, "POOLED_IN_BATCHES", 0)
     return "form"

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import gcr_cli
 from gcr_cli.fitting.estimation import estimate
-from gcr_cli.inference.cr2_moments import Pooled
+from gcr_cli.inference.cr2_moments import SummedMoments
 
 PEERS = pd.read_csv(ROOT / "tests" / "peers" / "row_weights.csv")
 SCHOOLS = data("apistrat").assign(high=lambda rows: (rows.api00 > 650).astype(int))
@@ -48,7 +48,7 @@ def test_cr2_is_clubsandwichs():
 
 
 def test_cr2_whose_saved_form_keeps_each_cluster(monkeypatch):
-    monkeypatch.setattr(Pooled, "numbers", lambda terms: 10**6)
+    monkeypatch.setattr(SummedMoments, "numbers", lambda terms: 10**6)
     few = SCHOOLS[SCHOOLS.groupby("dnum").dnum.transform("size") > 2]
     spec = {**SURVEY, "mean": "api00 ~ ell + meals + mobility + stype + cnum", "std_errors": "cr2"}
     fit = gcr_cli.fit(spec, few)

@@ -31,7 +31,7 @@ def run(verb, model, data, jobs=1, **workers):
     return VERBS[verb].call(model, data, jobs=jobs, **workers)
 
 
-class Case:
+class CheckedFit:
     """A spec and its data, fitted once for all verbs."""
 
     def __init__(self, spec, data):
@@ -45,7 +45,7 @@ class Case:
 
 @cache
 def plain_case(key):
-    return Case(EVERY_ESTIMATOR[key], DATA)
+    return CheckedFit(EVERY_ESTIMATOR[key], DATA)
 
 
 @cache

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import EVERY_ESTIMATOR, clustered, spec_for, warned
-from laws.cases import DATA, Case, expected, response, run
+from laws.cases import DATA, CheckedFit, expected, response, run
 from laws.documents import assert_same, edited
 from laws.table import estimators, estimators_and_verbs, in_the_means_basis, verbs
 
@@ -21,7 +21,7 @@ def recoded_case(key):
     """Another order of the levels, and contrasts that sum to zero."""
     spec = EVERY_ESTIMATOR[key]
     mean = spec["mean"].replace("arm", "C(arm, contr.sum)")
-    return Case({**spec, "mean": mean, "levels": {"arm": ["c", "a", "b"]}}, DATA)
+    return CheckedFit({**spec, "mean": mean, "levels": {"arm": ["c", "a", "b"]}}, DATA)
 
 
 def free_of_the_coding(line):
@@ -64,7 +64,7 @@ def fit_to_declared_levels(key):
     spec = EVERY_ESTIMATOR[key]
     if spec["correlation"] != "ar1":  # which needs numbers
         spec = {**spec, "time": "visit"}
-    return Case(spec, declared(NAMED, ["b", "c", "a"], VISITS))
+    return CheckedFit(spec, declared(NAMED, ["b", "c", "a"], VISITS))
 
 
 @estimators_and_verbs(lambda verb: verb.other_data == "new rows" and not verb.spreads)

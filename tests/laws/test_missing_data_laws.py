@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from laws.cases import Case, run
+from laws.cases import CheckedFit, run
 from laws.documents import assert_same, edited
 from laws.table import VERBS
 from laws.test_coding import CODED, free_of_the_coding
@@ -51,7 +51,7 @@ def case(key, variant="plain"):
         spec = {**spec, "mean": spec["mean"].replace("arm", "C(arm, contr.sum)"), "levels": {"arm": ["c", "a", "b"]}}
     elif variant == "planned":
         rows = pd.concat([SEEN, PLANNED[PLANNED.y.isna()]], ignore_index=True)
-    return Case(spec, rows)
+    return CheckedFit(spec, rows)
 
 
 @cache

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 from helpers import EVERY_ESTIMATOR
-from laws.cases import DATA, Case, expected, plain_case
+from laws.cases import DATA, CheckedFit, expected, plain_case
 from laws.documents import assert_same, edited
 from laws.table import estimators, estimators_and_verbs
 
@@ -18,14 +18,14 @@ OLD_LABELS = {new: str(old) for old, new in LABELS.items()}
 
 @cache
 def relabelled_case(key):
-    return Case(EVERY_ESTIMATOR[key], SHUFFLED.assign(id=SHUFFLED.id.map(LABELS)))
+    return CheckedFit(EVERY_ESTIMATOR[key], SHUFFLED.assign(id=SHUFFLED.id.map(LABELS)))
 
 
 @cache
 def interleaved_case(key):
     """The clusters backwards and dealt into one another, each with its own rows still in order."""
     place = DATA.groupby("id").cumcount()
-    return Case(EVERY_ESTIMATOR[key], DATA.iloc[np.lexsort((-DATA.id, place))])
+    return CheckedFit(EVERY_ESTIMATOR[key], DATA.iloc[np.lexsort((-DATA.id, place))])
 
 
 def as_in_the_original(result, frame):

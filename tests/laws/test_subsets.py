@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import EVERY_ESTIMATOR, clustered, model_data, spec_for, warned
-from laws.cases import DATA, Case, expected, response, run
+from laws.cases import DATA, CheckedFit, expected, response, run
 from laws.documents import assert_same, edited
 from laws.table import VERBS, estimators, estimators_and_verbs
 
@@ -35,7 +35,7 @@ def case_with_learnt_terms(key):
     learnt = {"mean": f"{response(spec)} ~ scale(x) + poly(when, 2) + arm", "where": "scale(w) > -1.4"}
     if spec["correlation"].startswith("~") and spec["estimator"] != "bivariate-poisson":
         learnt["correlation"] = "~ center(lag(when))"
-    return Case({**spec, **learnt}, DATA)
+    return CheckedFit({**spec, **learnt}, DATA)
 
 
 @estimators_and_verbs(lambda verb: verb.by_row)
@@ -118,7 +118,9 @@ def case_among_other_rows(key):
     others = others.assign(id=others.id + 100, x=others.x + 3, fold=0)
     excluded = others[others.id < 105].assign(arm="A")
     unanswered = others[others.id >= 105].assign(**{response(spec): np.nan})
-    return Case({**spec, "where": "id < 100 or id >= 105"}, pd.concat([DATA, excluded, unanswered], ignore_index=True))
+    return CheckedFit(
+        {**spec, "where": "id < 100 or id >= 105"}, pd.concat([DATA, excluded, unanswered], ignore_index=True)
+    )
 
 
 def of_the_first_rows(line):

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 from helpers import EVERY_ESTIMATOR, spec_for
-from laws.cases import DATA, Case, run
+from laws.cases import DATA, CheckedFit, run
 from laws.documents import assert_same, edited
 from laws.table import verbs
 from numpy.testing import assert_allclose
@@ -24,7 +24,7 @@ SHARES = COUNTS.assign(successes=COUNTS.successes / COUNTS.n)
 @cache
 def counts_and_shares(estimator):
     spec = spec_for(estimator, "binomial", "exchangeable", trials="n")
-    return Case(spec, COUNTS), Case(spec, SHARES)
+    return CheckedFit(spec, COUNTS), CheckedFit(spec, SHARES)
 
 
 def as_counts(line):
@@ -59,7 +59,7 @@ def aggregated_and_long(estimator, weights):
     if estimator == "copula":  # else a row counts once for each of its pairs, and long clusters have more
         more["pair_weights"] = "cluster"
     aggregated_spec = spec_for(estimator, "binomial", "independence", trials="n", **more)
-    return Case(aggregated_spec, rows), Case(spec_for(estimator, "binomial", "independence", **more), long)
+    return CheckedFit(aggregated_spec, rows), CheckedFit(spec_for(estimator, "binomial", "independence", **more), long)
 
 
 @pytest.mark.parametrize("weights", [None, "w"])

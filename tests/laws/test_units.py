@@ -4,7 +4,7 @@ from functools import cache
 
 import pytest
 from helpers import EVERY_ESTIMATOR, numbers
-from laws.cases import DATA, Case, expected
+from laws.cases import DATA, CheckedFit, expected
 from laws.documents import assert_same, edited
 from laws.table import estimators, estimators_and_verbs, in_the_means_basis, verbs
 from numpy.testing import assert_allclose
@@ -26,7 +26,7 @@ def is_ar1(spec):
 @cache
 def rescaled_case(key):
     spec = EVERY_ESTIMATOR[key]
-    return Case(spec, DATA.assign(x=DATA.x * GRAMS, t=DATA.t * (1 if is_ar1(spec) else DAYS)))
+    return CheckedFit(spec, DATA.assign(x=DATA.x * GRAMS, t=DATA.t * (1 if is_ar1(spec) else DAYS)))
 
 
 def in_the_old_unit(line):
@@ -59,7 +59,7 @@ with_ar1 = pytest.mark.parametrize("estimator", ["gee", "pseudo-likelihood", "co
 @cache
 def ar1_cases(estimator):
     spec = {**EVERY_ESTIMATOR["copula-gamma"], "estimator": estimator, "dispersion": None}
-    return Case(spec, DATA.assign(t=DATA.t * DAYS)), Case(spec, DATA)
+    return CheckedFit(spec, DATA.assign(t=DATA.t * DAYS)), CheckedFit(spec, DATA)
 
 
 @pytest.mark.parametrize("verb", ["fit", "test"])

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 from helpers import EVERY_ESTIMATOR, RESPONSES
-from laws.cases import DATA, Case, expected
+from laws.cases import DATA, CheckedFit, expected
 from laws.table import VERBS, estimators_and_verbs
 
 IN_FIRST = DATA.id.between(20, 33)
@@ -25,7 +25,7 @@ SECOND_WEIGHTED = pd.concat([DATA.assign(w=1.0), FIRST, SECOND.assign(w=2.0)])
 @cache
 def cases(key):
     spec = {**EVERY_ESTIMATOR[key], "weights": "w", "std_errors": "robust"}
-    return Case(spec, FIRST_WEIGHTED), Case(spec, SECOND_WEIGHTED)
+    return CheckedFit(spec, FIRST_WEIGHTED), CheckedFit(spec, SECOND_WEIGHTED)
 
 
 @estimators_and_verbs(lambda verb: verb.points)

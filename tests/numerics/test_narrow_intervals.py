@@ -49,7 +49,7 @@ def pair_terms(pairs, **keys):
     spec = {"estimator": "copula", "cluster": "id", "mean": "y ~ x", "correlation": "exchangeable", **keys}
     data = model_data(spec, frame)
     equations = CopulaEquations(data.model, data.model.parameters, margins_for(data.model))
-    return lambda theta: equations.terms(data.design, np.array(theta, float))
+    return lambda theta: equations.contribution(data.design, np.array(theta, float))
 
 
 def assert_derivatives(terms, theta, directions):

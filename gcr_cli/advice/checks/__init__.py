@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from gcr_cli import notices
+from gcr_cli.advice.checked_fit import CheckedFit
 from gcr_cli.advice.checks import (
     cluster_effects,
     constant_visit,
@@ -17,7 +18,6 @@ from gcr_cli.advice.checks import (
     row_weights,
 )
 from gcr_cli.advice.checks import informative_dropout as leaving
-from gcr_cli.advice.checks.case import Case
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.estimators.model import Model
 
@@ -36,7 +36,7 @@ OF_THE_ESTIMATE = (
 )
 
 
-def review(case: Case) -> None:
+def review(case: CheckedFit) -> None:
     for check in OF_THE_DATA:
         check(case)
     if case.converged:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gcr_cli import notices
-from gcr_cli.advice.checks.case import Case
+from gcr_cli.advice.checked_fit import CheckedFit
 from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
 from gcr_cli.estimators.model import Model
@@ -27,7 +27,7 @@ def has_cluster_effects(model: Model, clusters: Clusters) -> bool:
     return bool((np.linalg.eigvalsh(gram / np.outer(scale, scale)) < 1e-13).sum() >= needed)
 
 
-def check(case: Case) -> None:
+def check(case: CheckedFit) -> None:
     warn(case.model, case.clusters)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gcr_cli import notices
-from gcr_cli.advice.checks.case import Case, column_of
+from gcr_cli.advice.checked_fit import CheckedFit, column_of
 from gcr_cli.design.design import Design
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.expression import bare_column
@@ -20,7 +20,7 @@ MOST_VISITS = 6
 Visit = float | str
 
 
-def check(case: Case) -> None:
+def check(case: CheckedFit) -> None:
     for name in _visit_columns(case):
         if case.offers(name) and (found := _constant_visits(case, name)):
             column = name if name.isidentifier() else f"`{name}`"
@@ -35,7 +35,7 @@ def check(case: Case) -> None:
             return
 
 
-def _visit_columns(case: Case) -> list[str]:
+def _visit_columns(case: CheckedFit) -> list[str]:
     """The time; without one, the factors of the mean. A discrete response constant there is separation."""
     model = case.model
     if model.spec.time:
@@ -47,7 +47,7 @@ def _visit_columns(case: Case) -> list[str]:
     return list(dict.fromkeys(name for name in names if name))
 
 
-def _constant_visits(case: Case, name: str) -> dict[str, float]:
+def _constant_visits(case: CheckedFit, name: str) -> dict[str, float]:
     """Each such visit as `where` would write it, with its response."""
 
     def suspects(batch: Design) -> list[Visit]:

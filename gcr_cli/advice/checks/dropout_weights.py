@@ -1,17 +1,17 @@
 """The weights that `dropout` gives: their range, and whether a few rows stand for very many."""
 
 from gcr_cli import notices
-from gcr_cli.advice.checks.case import Case
+from gcr_cli.advice.checked_fit import CheckedFit
 from gcr_cli.design.design import Design
 from gcr_cli.errors import counted
-from gcr_cli.estimators.moments.dropout.hazard import Leaving
+from gcr_cli.estimators.moments.dropout.hazard import DropoutHazard
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.fit import DropoutSummary
 
 EXTREME = 10.0
 
 
-def summary(case: Case) -> DropoutSummary | None:
+def summary(case: CheckedFit) -> DropoutSummary | None:
     design = case.design
     if design is None or design.planned is None or not case.converged:
         return None
@@ -24,7 +24,7 @@ def summary(case: Case) -> DropoutSummary | None:
     }
 
 
-def check(case: Case) -> None:
+def check(case: CheckedFit) -> None:
     design = case.design
     if design is None or design.planned is None:
         return
@@ -40,5 +40,5 @@ def check(case: Case) -> None:
         )
 
 
-def _weights(case: Case, design: Design) -> Array:
-    return Leaving.at(design, case.predictor.block("dropout")).weights()
+def _weights(case: CheckedFit, design: Design) -> Array:
+    return DropoutHazard.at(design, case.predictor.block("dropout")).weights()

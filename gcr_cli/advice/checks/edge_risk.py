@@ -6,14 +6,14 @@ The row's variance is then near 0, so it has an enormous weight and almost no re
 import numpy as np
 
 from gcr_cli import notices
-from gcr_cli.advice.checks.case import Case
+from gcr_cli.advice.checked_fit import CheckedFit
 from gcr_cli.design.design import Design
 from gcr_cli.estimators.model import Model
 
 NEAR = 0.02  # of the average mean's distance from the edge
 
 
-def check(case: Case) -> None:
+def check(case: CheckedFit) -> None:
     model, predictor = case.model, case.predictor
     edges = _reachable_edges(model)
     if not edges:

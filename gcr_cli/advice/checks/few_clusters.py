@@ -1,7 +1,7 @@
 """Too few clusters for the plain sandwich."""
 
 from gcr_cli import notices
-from gcr_cli.advice.checks.case import Case
+from gcr_cli.advice.checked_fit import CheckedFit
 from gcr_cli.advice.checks.cluster_effects import has_cluster_effects
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.estimators.model import Model
@@ -9,7 +9,7 @@ from gcr_cli.estimators.model import Model
 FEW_CLUSTERS = 40
 
 
-def check(case: Case) -> None:
+def check(case: CheckedFit) -> None:
     warn(case.model, case.clusters)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from gcr_cli import notices
-from gcr_cli.advice.checks.case import Case
+from gcr_cli.advice.checked_fit import CheckedFit
 from gcr_cli.advice.dropout import remedies
 from gcr_cli.design.clusters import Sums
 from gcr_cli.design.design import Design
@@ -40,7 +40,7 @@ class _Rows:
     residual: Array
 
 
-def check(case: Case) -> None:
+def check(case: CheckedFit) -> None:
     model, totals = case.model, case.clusters.totals
     if model.is_full_likelihood or not model.marginal_means or model.spec.dropout or not model.spec.time:
         return
@@ -69,7 +69,7 @@ def check(case: Case) -> None:
     )
 
 
-def _times(case: Case) -> Times:
+def _times(case: CheckedFit) -> Times:
     """Each row's time as a number; None if some row has none, or the times have no order."""
     spec = case.model.spec
 
@@ -86,7 +86,7 @@ def _times(case: Case) -> Times:
     return lambda batch: keys(time_column(spec, batch.table, batch.rows), batch)
 
 
-def _visits(case: Case, times: Times) -> Array | None:
+def _visits(case: CheckedFit, times: Times) -> Array | None:
     """The distinct times in order, if they are a schedule that clusters share."""
 
     def distinct(batch: Design) -> Array | None:
@@ -123,7 +123,7 @@ def _rows(batch: Design, times: Times, visits: Array, predictor: Predictor) -> _
     return _Rows(visit[kept], leaves[kept], mean[kept], predictor.residuals(batch)[kept])
 
 
-def _compare(case: Case, times: Times, visits: Array) -> tuple[Array, Array]:
+def _compare(case: CheckedFit, times: Times, visits: Array) -> tuple[Array, Array]:
     """For each of the two scores, z and the difference between leavers and stayers in standard deviations."""
     predictor, count = case.predictor, len(visits)
 

@@ -1,13 +1,13 @@
 """One cluster that outweighs the others in a pairwise likelihood, which counts a cluster by its pairs."""
 
 from gcr_cli import notices
-from gcr_cli.advice.checks.case import Case
+from gcr_cli.advice.checked_fit import CheckedFit
 
 PAIR_SHARE = 0.25
 EXCESS = 1.5  # of its share of the pairs over its share of the rows
 
 
-def check(case: Case) -> None:
+def check(case: CheckedFit) -> None:
     spec, totals = case.model.spec, case.clusters.totals
     if spec.pair_weights != "equal" or spec.std_errors != "robust" or not totals.pairs:
         return

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gcr_cli import notices
-from gcr_cli.advice.checks.case import Case
+from gcr_cli.advice.checked_fit import CheckedFit
 from gcr_cli.advice.checks.cluster_effects import has_cluster_effects
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
@@ -34,7 +34,7 @@ class Lone:
     shares: Array  # (terms,) of each term's variance
 
 
-def check(case: Case) -> None:
+def check(case: CheckedFit) -> None:
     warn(case.model, case.clusters)
 
 

@@ -1,11 +1,11 @@
 """One variance for all rows, where the residuals plainly have several."""
 
 from gcr_cli import notices
+from gcr_cli.advice.checked_fit import CheckedFit
 from gcr_cli.advice.checks import constant_visit
-from gcr_cli.advice.checks.case import Case
 from gcr_cli.advice.dispersion import RATIO, Advice, advise, lines
 from gcr_cli.advice.remedies import works
-from gcr_cli.diagnostics.variances import Spread, can_differ
+from gcr_cli.diagnostics.variances import ResidualVariances, can_differ
 from gcr_cli.estimators.equations import Remedy
 from gcr_cli.execution.workers import Workers
 
@@ -14,10 +14,10 @@ LEVEL = 0.005
 MOST_ROWS, MOST_PAIRS = 20_000, 200_000
 
 
-def check(case: Case) -> None:
+def check(case: CheckedFit) -> None:
     if not can_differ(case.model):
         return
-    spread = Spread(case.predictor, case.clusters, case.design)
+    spread = ResidualVariances(case.predictor, case.clusters, case.design)
     found = spread.variances()
     if not any(own.ratio >= RATIO for own in found):
         return
@@ -30,14 +30,14 @@ def check(case: Case) -> None:
         )
 
 
-def _has_constant_visit(case: Case) -> bool:
+def _has_constant_visit(case: CheckedFit) -> bool:
     """That has its own warning, and no dispersion formula fits it."""
     with notices.collecting() as said:
         constant_visit.check(case)
     return bool(said)
 
 
-def _remedy(case: Case, advice: Advice) -> str:
+def _remedy(case: CheckedFit, advice: Advice) -> str:
     totals, spec = case.clusters.totals, case.model.spec
     is_tried = not case.on_shards and totals.rows <= MOST_ROWS and totals.pairs <= MOST_PAIRS
     written = [" and ".join(f"`{line}`" for line in lines(changes)) for changes in advice.options]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gcr_cli import notices
-from gcr_cli.advice.checks.case import Case
+from gcr_cli.advice.checked_fit import CheckedFit
 from gcr_cli.design.clusters import Sums
 from gcr_cli.design.design import Design
 from gcr_cli.estimators.model import Model
@@ -15,7 +15,7 @@ from gcr_cli.numerics.arrays import Array
 RATIO = 1.5
 
 
-def check(case: Case) -> None:
+def check(case: CheckedFit) -> None:
     model, predictor = case.model, case.predictor
     if model.is_binary or model.family.response == "ordered" or model.parameters.size("dispersion"):
         return

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gcr_cli import notices
-from gcr_cli.advice.checks.case import Case, column_of
+from gcr_cli.advice.checked_fit import CheckedFit, column_of
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
 from gcr_cli.design.rows.repeats import candidate_names, cluster_remedy, clusters_with_repeats, separating_columns
@@ -21,7 +21,7 @@ SAMPLE_ROWS, SAMPLE_CLUSTERS = 5000, 20  # at least, of the clusters with repeat
 RELATED, RELATED_THOUGH_DIFFERENT = 2.0, 3.0
 
 
-def check(case: Case) -> None:
+def check(case: CheckedFit) -> None:
     model, time = case.model, case.model.spec.time
     if not time or model.plan.time:  # a structure that needs an order has refused any repeat
         return

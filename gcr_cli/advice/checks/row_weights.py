@@ -1,10 +1,10 @@
 """Weights by row that a pairwise likelihood multiplies by the size of the cluster."""
 
 from gcr_cli import notices
-from gcr_cli.advice.checks.case import Case
+from gcr_cli.advice.checked_fit import CheckedFit
 
 
-def check(case: Case) -> None:
+def check(case: CheckedFit) -> None:
     spec, totals = case.model.spec, case.clusters.totals
     if spec.pair_weights != "equal" or not spec.weights or totals.largest <= 2:
         return

@@ -9,7 +9,7 @@ import numpy as np
 
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
-from gcr_cli.estimators.contributions import Terms, weighted_gram
+from gcr_cli.estimators.contributions import Contribution, weighted_gram
 from gcr_cli.estimators.equations import Equations, Verdict
 from gcr_cli.estimators.pairwise import PairwiseEquations, RowMargins
 from gcr_cli.families.counts import Poisson
@@ -64,8 +64,8 @@ class BivariatePoissonEquations(PairwiseEquations):
             jet = Jet(jet.value, _SUBTRACT.T @ jet.gradient, hessian)
         return jet.substitute(2, slope, bend)
 
-    def terms(self, batch: Design, theta: Array, anchor: Array | None = None) -> Terms | None:
-        terms, single = super().terms(batch, theta), int((batch.sizes == 1).sum())
+    def contribution(self, batch: Design, theta: Array, anchor: Array | None = None) -> Contribution | None:
+        terms, single = super().contribution(batch, theta), int((batch.sizes == 1).sum())
         if terms is None or not (self.model.component and single):
             return terms
         # In the component form a lone row's mean, λ + c, involves α as well.

@@ -15,8 +15,8 @@ import numpy as np
 
 from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
-from gcr_cli.estimators.contributions import Terms, sum_terms, weighted_gram
-from gcr_cli.estimators.equations import Equations, Evidence, WorkingRows
+from gcr_cli.estimators.contributions import Contribution, sum_terms, weighted_gram
+from gcr_cli.estimators.equations import CriteriaInputs, Equations, WorkingRows
 from gcr_cli.estimators.likelihood.rows import ScaledRows
 from gcr_cli.estimators.likelihood.small_sample import model_based
 from gcr_cli.inference.reference import Reference
@@ -29,7 +29,7 @@ ROWS_A_TERM = 100
 
 
 @dataclass
-class RestrictedTerms(Terms):
+class RestrictedContribution(Contribution):
     information_slopes: Array | None = None  # (d, p, p): the batch's share of each P_a, up to its sign
 
 
@@ -44,7 +44,7 @@ class LikelihoodEquations(Equations):
     def covariance_block(self) -> slice:
         return slice(self.parameters.slices["dispersion"].start, len(self.parameters))
 
-    def terms(self, batch: Design, theta: Array, anchor: Array | None = None) -> RestrictedTerms | None:
+    def contribution(self, batch: Design, theta: Array, anchor: Array | None = None) -> RestrictedContribution | None:
         rows = ScaledRows.at(self.model, batch, theta)
         if rows is None:
             return None
@@ -73,7 +73,7 @@ class LikelihoodEquations(Equations):
         expected[own, own] = weighted_gram(moves, weights, matrices.solve(moves)) / 2  # the average information
         curvature[mean, own] = weighted_gram(rows.solved_design, weights, moves)
         curvature[own, mean] = curvature[mean, own].T
-        terms = RestrictedTerms(objective, scores, curvature, expected=expected)
+        terms = RestrictedContribution(objective, scores, curvature, expected=expected)
         if not self.exact_curvature:
             values, solved = values[:, :1], solved[:, :1]
         slopes = matrices.slopes_of_each(solved)
@@ -90,7 +90,7 @@ class LikelihoodEquations(Equations):
         equations = self._with_root(clusters, theta)
         if equations is None or equations.root is None:
             return None
-        total = sum_terms(clusters, lambda batch: equations.terms(batch, theta))
+        total = sum_terms(clusters, lambda batch: equations.contribution(batch, theta))
         if total is None:
             return None
         # Weights count relative to their mean, so that their unit changes no estimate.
@@ -149,12 +149,12 @@ class LikelihoodEquations(Equations):
         assert rows is not None
         return WorkingRows(rows.matrices, np.exp(rows.log_phi / 2), rows.design, rows.residual)
 
-    def criteria(self, clusters: Clusters, evidence: Evidence) -> dict[str, float]:
+    def criteria(self, clusters: Clusters, criteria_inputs: CriteriaInputs) -> dict[str, float]:
         """As SAS and mmrm count: under REML the covariance parameters alone, and for BIC the clusters."""
         if self.model.spec.weights:
-            return super().criteria(clusters, evidence)
+            return super().criteria(clusters, criteria_inputs)
         count = len(self.parameters) - (self.parameters.size("mean") if self.restricted else 0)
-        deviance = -2 * evidence.objective
+        deviance = -2 * criteria_inputs.objective
         return {"AIC": deviance + 2 * count, "BIC": deviance + count * np.log(clusters.totals.clusters)}
 
 

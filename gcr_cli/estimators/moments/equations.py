@@ -12,9 +12,9 @@ from gcr_cli import notices
 from gcr_cli.covariance.matrices import Matrices
 from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
-from gcr_cli.estimators.contributions import Terms, weighted_gram
+from gcr_cli.estimators.contributions import Contribution, weighted_gram
 from gcr_cli.estimators.dispersion import row_dispersions
-from gcr_cli.estimators.equations import Dispersions, Equations, Evidence, WorkingRows
+from gcr_cli.estimators.equations import CriteriaInputs, Dispersions, Equations, WorkingRows
 from gcr_cli.estimators.moments.residuals import Standardised, standardise, tau_of
 from gcr_cli.inference.sandwich import blank, bread, sandwich
 from gcr_cli.numerics.arrays import Array
@@ -76,7 +76,7 @@ class MomentEquations(Equations):
         """(p, p): Z'R⁻¹(∂R/∂β)R⁻¹e, where R depends on the means. `solved_design` is R⁻¹Z with its weights."""
         return 0.0
 
-    def terms(self, batch: Design, theta: Array, anchor: Array | None = None) -> Terms | None:
+    def contribution(self, batch: Design, theta: Array, anchor: Array | None = None) -> Contribution | None:
         mean, alpha, matrix = self.parameters.slices["mean"], self.parameters.slices["correlation"], batch.mean.matrix
         spread, rows = self.parameters.slices["dispersion"], standardise(self.model, batch, theta)
         matrices = self.working_matrices(batch, theta) if rows else None
@@ -125,7 +125,7 @@ class MomentEquations(Equations):
         if equations.expected is not None:
             expected[alpha, alpha] = equations.expected
         merit = objective if anchor is None else self.merit(batch, matrices, rows, anchor)
-        return Terms(objective, scores, curvature, jacobian, merit, expected)
+        return Contribution(objective, scores, curvature, jacobian, merit, expected)
 
     def _square_equations(self, batch: Design, rows: Standardised) -> tuple[Array, Array, Array]:
         """½ Σ z(e² − share): scores (k, L), the curvature (L, L) apart from that through e, and ∂/∂e (L, n)."""
@@ -215,8 +215,8 @@ class MomentEquations(Equations):
         covariance = sandwich(bread(curvature, ~solution.held), np.nan_to_num(meat))
         return blank(covariance, unknown)
 
-    def criteria(self, clusters: Clusters, evidence: Evidence) -> dict[str, float]:
-        mean, theta, dispersions = self.parameters.slices["mean"], evidence.theta, evidence.dispersions
+    def criteria(self, clusters: Clusters, criteria_inputs: CriteriaInputs) -> dict[str, float]:
+        mean, theta, dispersions = self.parameters.slices["mean"], criteria_inputs.theta, criteria_inputs.dispersions
 
         def sums(batch: Design) -> Sums:
             phi, tau = dispersions(batch)
@@ -227,6 +227,6 @@ class MomentEquations(Equations):
             return {"quasi": quasi, "information": weighted_gram(batch.mean.matrix, gains, batch.mean.matrix)}
 
         total = clusters.total(sums)
-        cic = float(np.sum(total["information"] * evidence.covariance[mean, mean]))
+        cic = float(np.sum(total["information"] * criteria_inputs.covariance[mean, mean]))
         terms = mean.stop * clusters.totals.mean_weight  # so that the unit of the weights changes no ranking
         return {"QIC": 2 * (cic - total["quasi"]), "QICu": 2 * (terms - total["quasi"]), "CIC": cic}

@@ -53,7 +53,7 @@ class PseudoLikelihoodEquations(MomentEquations):
             return None
         return self.parameters.slices["mean"], self.parameters.slices["correlation"]
 
-    def height(self, clusters: Clusters, solution: Solution) -> float:
+    def full_objective(self, clusters: Clusters, solution: Solution) -> float:
         """The objective leaves out the variances, which differ between solutions."""
 
         def log_variances(batch: Design) -> float:
@@ -61,7 +61,7 @@ class PseudoLikelihoodEquations(MomentEquations):
             assert rows is not None
             return float(batch.row_weights @ np.log(rows.variance * rows.scale))
 
-        return super().height(clusters, solution) - sum(clusters.map(log_variances)) / 2
+        return super().full_objective(clusters, solution) - sum(clusters.map(log_variances)) / 2
 
     def objective(self, batch: Design, matrices: Matrices, squares: Array) -> float:
         """−½ Σ (log|R| + r'R⁻¹r)."""

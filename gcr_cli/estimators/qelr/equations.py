@@ -8,8 +8,8 @@ import numpy as np
 
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design, LinearPredictor
-from gcr_cli.estimators.contributions import Terms, weighted_gram
-from gcr_cli.estimators.equations import Equations, Evidence
+from gcr_cli.estimators.contributions import Contribution, weighted_gram
+from gcr_cli.estimators.equations import CriteriaInputs, Equations
 from gcr_cli.estimators.glm import glm_terms
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.qelr import joint
@@ -28,12 +28,12 @@ def conditional_design(model: Model, batch: Design) -> LinearPredictor:
 
 
 class ExactEquations(Equations):
-    def terms(self, batch: Design, theta: Array, anchor: Array | None = None) -> Terms | None:
+    def contribution(self, batch: Design, theta: Array, anchor: Array | None = None) -> Contribution | None:
         return joint.exact_terms(batch, theta)
 
 
 class ConditionalEquations(Equations):
-    def terms(self, batch: Design, theta: Array, anchor: Array | None = None) -> Terms | None:
+    def contribution(self, batch: Design, theta: Array, anchor: Array | None = None) -> Contribution | None:
         return glm_terms(batch, conditional_design(self.model, batch), self.model.family, self.model.link, theta)
 
     def cluster_information(self, batch: Design, theta: Array) -> Array:
@@ -48,8 +48,8 @@ class FirthEquations(ConditionalEquations):
 
     inverse_information: Array | None = None  # over all clusters; without it the terms have no penalty
 
-    def terms(self, batch: Design, theta: Array, anchor: Array | None = None) -> Terms | None:
-        terms, linear = super().terms(batch, theta), conditional_design(self.model, batch)
+    def contribution(self, batch: Design, theta: Array, anchor: Array | None = None) -> Contribution | None:
+        terms, linear = super().contribution(batch, theta), conditional_design(self.model, batch)
         if terms and self.inverse_information is not None:
             chance, variance, _ = self.model.link.inverse(linear(theta))
             leverage = variance * np.einsum("np,np->n", linear.matrix @ self.inverse_information, linear.matrix)
@@ -76,5 +76,5 @@ class FirthEquations(ConditionalEquations):
     def _penalised(self, information: Array) -> FirthEquations:
         return replace(self, inverse_information=scaled_inverse(information))
 
-    def criteria(self, clusters: Clusters, evidence: Evidence) -> dict[str, float]:
+    def criteria(self, clusters: Clusters, criteria_inputs: CriteriaInputs) -> dict[str, float]:
         return {}

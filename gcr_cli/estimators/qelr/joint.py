@@ -7,7 +7,7 @@ import numpy as np
 
 from gcr_cli import limits, notices
 from gcr_cli.design.design import Design
-from gcr_cli.estimators.contributions import Terms
+from gcr_cli.estimators.contributions import Contribution
 from gcr_cli.numerics import ising
 from gcr_cli.numerics.arrays import Array, diagonal, spans, unique_rows
 
@@ -59,8 +59,8 @@ def stacks(design: Design, theta: Array) -> Iterator[Stack]:
             yield Stack(own, matrix, covariates, own.mean(beta).reshape(k, m), coupling + coupling.mT)
 
 
-def exact_terms(batch: Design, theta: Array) -> Terms:
-    terms, scores = Terms(0.0, np.empty(0), np.zeros((len(theta), len(theta)))), []
+def exact_terms(batch: Design, theta: Array) -> Contribution:
+    terms, scores = Contribution(0.0, np.empty(0), np.zeros((len(theta), len(theta)))), []
     for stack in stacks(batch, theta):
         y, weights = stack.design.response.reshape(stack.field.shape), stack.design.weights
         second, first = np.tril_indices(stack.size, -1)

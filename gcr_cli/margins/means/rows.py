@@ -11,7 +11,7 @@ from gcr_cli import notices
 from gcr_cli.estimators.model import Model
 from gcr_cli.families.links import Link
 from gcr_cli.inference.quantities import Quantities
-from gcr_cli.inference.rubin import Pool
+from gcr_cli.inference.rubin import PooledUncertainty
 from gcr_cli.inference.wald import holm
 from gcr_cli.margins.means.cells import Cells
 from gcr_cli.margins.means.method import Method
@@ -22,7 +22,7 @@ from gcr_cli.results.means import ContrastRow, MeanRow
 Summary = dict[str, Array]  # as `Uncertainty.summarise` gives it
 
 
-def summarise(pool: Pool, found: Sequence[Quantities]) -> Summary:
+def summarise(pool: PooledUncertainty, found: Sequence[Quantities]) -> Summary:
     if pool.lacks_errors(found):
         notices.warn(
             "fixed-boundary",

@@ -19,7 +19,7 @@ from gcr_cli.tables.column import Column
 from gcr_cli.tables.convert import arrow_column, stored_table
 from gcr_cli.tables.encoding import find_encoding, whole_lines
 from gcr_cli.tables.options import ReadOptions
-from gcr_cli.tables.readers.blocks import Block, Layout
+from gcr_cli.tables.readers.chunks import ChunkedText, TextChunk
 from gcr_cli.tables.readers.dialect import SEPARATORS, ShortRowError, find_dialect
 from gcr_cli.tables.readers.header import TOP_ROWS, Header, Row, find_header
 from gcr_cli.tables.source import Source
@@ -34,7 +34,7 @@ def read_delimited(source: Source, options: ReadOptions) -> Table:
     header = find_header(rows, source.title, options)
     header = _with_row_names(header, rows, source.title)
     header_text = top.split(b"\n", header.line)[header.line - 1]
-    layout = Layout(replace(dialect, width=len(header.names)), header, header_text or b"\n")
+    layout = ChunkedText(replace(dialect, width=len(header.names)), header, header_text or b"\n")
     sample = [cells for line, cells in rows if line >= header.data_line]
     reader = _Reader(source, encoding, layout, options, sample)
 
@@ -100,10 +100,10 @@ class _Expect(Enum):
 class _Reader:
     source: Source
     encoding: str
-    layout: Layout
+    layout: ChunkedText
     options: ReadOptions
     sample: list[list[str]]  # the first rows, which choose how a column is read but never what it holds
-    only_block: list[Block] = field(default_factory=list)  # a small file is screened once
+    only_block: list[TextChunk] = field(default_factory=list)  # a small file is screened once
 
     def read(self, positions: list[int], as_labels: Collection[int]) -> tuple[list[Column], Array | range]:
         """The columns, and each row's line. Numbers skip the stage of text where it could not change them."""
@@ -125,7 +125,7 @@ class _Reader:
             columns.update(zip(again, self.read(again, again)[0], strict=True))
         return [columns[at] for at in positions], _joined(lines)
 
-    def _blocks(self) -> Iterator[Block]:
+    def _blocks(self) -> Iterator[TextChunk]:
         if self.only_block:
             yield from self.only_block
             return
@@ -160,7 +160,7 @@ class _Reader:
         ordinary = np.abs(cells.to_numpy(zero_copy_only=False)) < 1e15  # neither a long id nor a spelling of NaN
         return cells if np.count_nonzero(ordinary) + cells.null_count == len(cells) else None
 
-    def _parse(self, block: Block, expected: dict[int, _Expect]) -> list[Any]:
+    def _parse(self, block: TextChunk, expected: dict[int, _Expect]) -> list[Any]:
         """An array for each column, or None where it is not what was expected."""
         as_text = dict.fromkeys(expected, pa.string())
         as_numbers = {at: pa.float64() for at in expected if expected[at] is _Expect.DECIMALS}
@@ -214,9 +214,11 @@ def _has_padded_number(texts: Any) -> bool:
     return bool(pc.any(pc.and_(pc.greater_equal(texts, "00"), pc.less(texts, "0:"))).as_py())
 
 
-def _in_threads(parse: Callable[[Block], list[Any]], blocks: Iterable[Block]) -> Iterator[tuple[Block, list[Any]]]:
+def _in_threads(
+    parse: Callable[[TextChunk], list[Any]], blocks: Iterable[TextChunk]
+) -> Iterator[tuple[TextChunk, list[Any]]]:
     """In order, with only a few blocks in memory at once."""
-    waiting: deque[tuple[Block, Future[list[Any]]]] = deque()
+    waiting: deque[tuple[TextChunk, Future[list[Any]]]] = deque()
     threads = min(pa.cpu_count(), 8)  # more would only wait for the screening
     with ThreadPoolExecutor(threads) as pool:
         for block in blocks:

@@ -115,10 +115,15 @@ def _criteria(candidates: list[Candidate]) -> tuple[list[ModelRow], str | None]:
 
     rows: list[dict[str, Any]] = []
     for own in candidates:
-        model, evidence = own.data.model, replace(own.result.evidence(), dispersions=dispersions)
-        criteria = own.result.equations.criteria(own.clusters, evidence)
-        objective = evidence.objective if model.objective_name else None
-        row = {"model": own.name, "estimator": model.name, "n_parameters": len(evidence.theta), "objective": objective}
+        model, criteria_inputs = own.data.model, replace(own.result.criteria_inputs(), dispersions=dispersions)
+        criteria = own.result.equations.criteria(own.clusters, criteria_inputs)
+        objective = criteria_inputs.objective if model.objective_name else None
+        row = {
+            "model": own.name,
+            "estimator": model.name,
+            "n_parameters": len(criteria_inputs.theta),
+            "objective": objective,
+        }
         rows.append({**row, **criteria})
     ranked_by = next(iter(criteria), None)
     if ranked_by:
@@ -137,12 +142,12 @@ def _nested_tests(small: Candidate, large: Candidate, workers: Workers) -> dict[
         tests["wald"] = large.uncertainty(workers).joint_test(result.theta[extra], np.eye(len(result.theta))[extra])
     if not model.is_likelihood or result.verdict.boundary:
         return tests
-    evidence = result.evidence()
-    ratio = 2 * (evidence.objective - small.result.evidence().objective)
+    criteria_inputs = result.criteria_inputs()
+    ratio = 2 * (criteria_inputs.objective - small.result.criteria_inputs().objective)
     if is_exact and (extra or lies_within(small.data, small.result.theta, large.data)):
         tests["likelihood ratio"] = chi_squared_test(max(ratio, 0.0), len(result.theta) - len(small.result.theta))
     if extra and not (is_exact and model.spec.std_errors in MODEL_BASED):
         block = np.ix_(extra, extra)
         naive = sandwich(result.jacobian, result.bread)[block]
-        tests["adjusted likelihood ratio"] = adjusted_ratio_test(ratio, evidence.covariance[block], naive)
+        tests["adjusted likelihood ratio"] = adjusted_ratio_test(ratio, criteria_inputs.covariance[block], naive)
     return tests

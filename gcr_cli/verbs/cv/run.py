@@ -17,7 +17,7 @@ from gcr_cli.data.model_data import ModelData, prepare_together
 from gcr_cli.data.sharding import open_shards
 from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.errors import counted
-from gcr_cli.estimators.moments.dropout.hazard import Leaving
+from gcr_cli.estimators.moments.dropout.hazard import DropoutHazard
 from gcr_cli.execution.parts import LocalParts
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.conditioning import condition
@@ -133,7 +133,7 @@ def _staying_weights(models: list[ModelData], workers: Workers) -> Array | float
         return 1.0
     gamma = estimate_or_explain(data, workers).theta[data.model.parameters.slices["dropout"]]
     notices.note(f"Held-out rows are weighted by `dropout: {data.model.spec.dropout}`.")
-    return Leaving.at(data.design, gamma).weights()[np.argsort(data.design.rows)]
+    return DropoutHazard.at(data.design, gamma).weights()[np.argsort(data.design.rows)]
 
 
 def _warn_of_other_data(given: SpecInput, against: Sequence[tuple[str, SpecInput]], source: DataInput) -> None:

@@ -12,9 +12,9 @@ from gcr_cli.tables.read import Data
 from gcr_cli.verbs.init.choices import Choices, Given
 from gcr_cli.verbs.init.cluster import Candidate
 from gcr_cli.verbs.init.draft import Draft
-from gcr_cli.verbs.init.layout import Layout, choose_layout
 from gcr_cli.verbs.init.profile import Profile, in_formula, profile_columns
 from gcr_cli.verbs.init.response import describe_outcome
+from gcr_cli.verbs.init.shape import TableShape, choose_shape
 from gcr_cli.verbs.init.terms import choose_terms
 from gcr_cli.verbs.init.trial import make_it_fit
 
@@ -30,7 +30,7 @@ def starter_spec(origin: Data, data: str | None, overrides: Sequence[str], given
         profiles = profile_columns(table)
         if len(profiles) < 2:
             raise InputError(f"{table.title} needs a cluster column and a response that vary.", "Check its separator.")
-        for draft in _drafts(choose_layout(Choices(table, profiles, given)), data, reading):
+        for draft in _drafts(choose_shape(Choices(table, profiles, given)), data, reading):
             attempt = make_it_fit(draft, source)
             if attempt.failure:
                 failures.append(f"With the response {draft.response.title}, no model fits: {attempt.failure}")
@@ -43,7 +43,7 @@ def starter_spec(origin: Data, data: str | None, overrides: Sequence[str], given
     raise InputError(f"Wrote no spec for {table.title}. {failures[0]} --response and --cluster choose other columns.")
 
 
-def _drafts(layout: Layout, data: str | None, reading: Spec) -> Iterator[Draft]:
+def _drafts(layout: TableShape, data: str | None, reading: Spec) -> Iterator[Draft]:
     """One for each response that is worth a try."""
     choices = layout.choices
     cluster = choices.cluster()

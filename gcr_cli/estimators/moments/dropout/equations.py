@@ -14,9 +14,9 @@ import numpy as np
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
 from gcr_cli.errors import counted, listing
-from gcr_cli.estimators.contributions import Terms, weighted_gram
-from gcr_cli.estimators.equations import Dispersions, Equations, Evidence, Start, Verdict
-from gcr_cli.estimators.moments.dropout.hazard import Leaving, fit_leaving
+from gcr_cli.estimators.contributions import Contribution, weighted_gram
+from gcr_cli.estimators.equations import CriteriaInputs, Dispersions, Equations, Start, Verdict
+from gcr_cli.estimators.moments.dropout.hazard import DropoutHazard, fit_dropout_hazard
 from gcr_cli.estimators.moments.equations import MomentEquations
 from gcr_cli.estimators.moments.residuals import standardise
 from gcr_cli.numerics.arrays import Array
@@ -30,7 +30,7 @@ def with_dropout(plain: Start, clusters: Clusters) -> Start:
     equations, theta = plain.equations, plain.theta.copy()
     assert isinstance(equations, MomentEquations)
     block = equations.parameters.slices["dropout"]
-    leaving = fit_leaving(clusters, plain.units[block])
+    leaving = fit_dropout_hazard(clusters, plain.units[block])
     theta[block] = leaving.theta
     weighted = DropoutEquations(equations.model, equations.parameters, equations, leaving)
     return Start(weighted, theta, plain.units)
@@ -59,21 +59,21 @@ class DropoutEquations(Equations):
         converged = solution.converged and self.leaving.converged and point is not None
         return self, replace(solution, point=point, converged=converged, step=step, drifting=drifting)
 
-    def terms(self, batch: Design, theta: Array, anchor: Array | None = None) -> Terms | None:
-        terms, block = self.plain.terms(batch, theta, anchor), self.parameters.slices["dropout"]
-        leaving = Leaving.at(batch, theta[block])
+    def contribution(self, batch: Design, theta: Array, anchor: Array | None = None) -> Contribution | None:
+        terms, block = self.plain.contribution(batch, theta, anchor), self.parameters.slices["dropout"]
+        leaving = DropoutHazard.at(batch, theta[block])
         if terms is None or not self._weight_the_mean(terms, leaving, theta):
             return None
         assert terms.jacobian is not None
         if self.searching:
             curvature = np.eye(block.stop - block.start)
         else:
-            own = leaving.terms()
+            own = leaving.contribution()
             terms.scores[:, block], curvature = own.scores, own.curvature
         terms.curvature[block, block] = terms.jacobian[block, block] = curvature
         return terms
 
-    def _weight_the_mean(self, terms: Terms, leaving: Leaving, theta: Array) -> bool:
+    def _weight_the_mean(self, terms: Contribution, leaving: DropoutHazard, theta: Array) -> bool:
         """Replace β's rows of the terms. False if θ is out of range for some planned visit."""
         slices, batch, planned = self.parameters.slices, leaving.batch, leaving.batch.planned
         assert planned is not None and terms.jacobian is not None
@@ -112,7 +112,7 @@ class DropoutEquations(Equations):
         if not running:
             return verdict
         names, gamma = listing(self.parameters[at].name for at in running), self.leaving.theta
-        certain = sum(clusters.map(lambda batch: int((Leaving.at(batch, gamma).hazards > CERTAIN).sum())))
+        certain = sum(clusters.map(lambda batch: int((DropoutHazard.at(batch, gamma).hazards > CERTAIN).sum())))
         if certain:
             verdict.failure = (
                 f"The terms {names} of `dropout` make leaving certain for {counted(certain, 'cluster')}, so no one "
@@ -133,7 +133,7 @@ class DropoutEquations(Equations):
         gamma = self.leaving.theta
 
         def gram(batch: Design) -> Array:
-            matrix = batch.predictors["dropout"].matrix[Leaving.at(batch, gamma).hazards > 1 - CERTAIN]
+            matrix = batch.predictors["dropout"].matrix[DropoutHazard.at(batch, gamma).hazards > 1 - CERTAIN]
             return matrix.T @ matrix
 
         total = np.sum(clusters.map(gram), axis=0)
@@ -142,10 +142,10 @@ class DropoutEquations(Equations):
         shares = (vectors[:, values < 1e-10] ** 2).sum(1)
         return (self.parameters.slices["dropout"].start + np.flatnonzero(shares > 1e-8)).tolist()
 
-    def criteria(self, clusters: Clusters, evidence: Evidence) -> dict[str, float]:
+    def criteria(self, clusters: Clusters, criteria_inputs: CriteriaInputs) -> dict[str, float]:
         """The plain criteria, with each row weighted as in the equations."""
-        gamma = evidence.theta[self.parameters.slices["dropout"]]
+        gamma = criteria_inputs.theta[self.parameters.slices["dropout"]]
         weighted = clusters.transformed(
-            lambda batch: replace(batch, relative_weights=Leaving.at(batch, gamma).weights())
+            lambda batch: replace(batch, relative_weights=DropoutHazard.at(batch, gamma).weights())
         )
-        return self.plain.criteria(weighted, evidence)
+        return self.plain.criteria(weighted, criteria_inputs)

@@ -13,13 +13,13 @@ from scipy import special
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
 from gcr_cli.errors import InputError
-from gcr_cli.estimators.contributions import Terms, add_terms, weighted_gram
+from gcr_cli.estimators.contributions import Contribution, sum_contributions, weighted_gram
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.numerics.solver import Solution, solve
 
 
 @dataclass(frozen=True)
-class Leaving:
+class DropoutHazard:
     """For the n seen rows of k clusters, with T planned visits."""
 
     batch: Design
@@ -28,14 +28,14 @@ class Leaving:
     leaves: Array  # (n,)
 
     @staticmethod
-    def at(batch: Design, gamma: Array) -> Leaving:
+    def at(batch: Design, gamma: Array) -> DropoutHazard:
         assert batch.planned is not None
         count = batch.planned.sizes[0]
         seen = np.arange(count) < batch.sizes[:, None]
         visit = np.nonzero(seen)[1]
         at_risk = visit < count - 1
         logits = np.where(at_risk, batch.predictors["dropout"](gamma), -np.inf)
-        return Leaving(batch, seen, logits, at_risk & (visit == batch.per_row(batch.sizes - 1)))
+        return DropoutHazard(batch, seen, logits, at_risk & (visit == batch.per_row(batch.sizes - 1)))
 
     @property
     def hazards(self) -> Array:
@@ -49,11 +49,11 @@ class Leaving:
         """(n, g), in γ."""
         return self._before(self.batch.predictors["dropout"].matrix * self.hazards[:, None])
 
-    def terms(self) -> Terms:
+    def contribution(self) -> Contribution:
         """Of the log likelihood, in γ alone."""
         batch, hazards = self.batch, self.hazards
         matrix, weights = batch.predictors["dropout"].matrix, batch.row_weights
-        return Terms(
+        return Contribution(
             -float(weights @ np.logaddexp(0, np.where(self.leaves, -self.logits, self.logits))),
             batch.cluster_sums(matrix, self.leaves - hazards),
             weighted_gram(matrix, weights * hazards * (1 - hazards), matrix),
@@ -66,12 +66,12 @@ class Leaving:
         return np.cumsum(grid[:, :-1], axis=1)[self.seen]
 
 
-def fit_leaving(clusters: Clusters, units: Array) -> Solution:
+def fit_dropout_hazard(clusters: Clusters, units: Array) -> Solution:
     """γ, which needs nothing of the model of the response."""
     if not any(clusters.map(lambda batch: batch.planned is not None and batch.planned.n_rows > batch.n_rows)):
         raise InputError("No cluster leaves, so `dropout` has nothing to fit.")
     return solve(
-        lambda gamma, _: add_terms(clusters, lambda batch: Leaving.at(batch, gamma).terms()),
+        lambda gamma, _: sum_contributions(clusters, lambda batch: DropoutHazard.at(batch, gamma).contribution()),
         np.zeros(len(units)),
         units,
         clusters=clusters.totals.clusters,

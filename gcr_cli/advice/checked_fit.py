@@ -22,8 +22,8 @@ from gcr_cli.tables.table import Table
 
 
 @dataclass(frozen=True)
-class Case:
-    """Functions that run on batches must not hold a `Case`, since its clusters cannot go to a worker."""
+class CheckedFit:
+    """Functions that run on batches must not hold a `CheckedFit`, since its clusters cannot go to a worker."""
 
     model: Model
     clusters: Clusters  # in the model's own coordinates

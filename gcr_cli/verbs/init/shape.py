@@ -16,7 +16,7 @@ _IN_ORDER = "The stacked columns, in their order above. For lags or ar1, list th
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableShape:
     choices: Choices  # among the long table's columns
     stack: Stack | None = None
     is_stacked: bool = False  # or else `stack` is only offered
@@ -24,10 +24,10 @@ class Layout:
     other_series: list[str] = field(default_factory=list)  # columns of other repeated measurements
 
 
-def choose_layout(choices: Choices) -> Layout:
+def choose_shape(choices: Choices) -> TableShape:
     found = find_series([own for own in choices.profiles if choices.roles.get(own) in (None, "response")])
     if not found:
-        return Layout(choices)
+        return TableShape(choices)
     found.sort(key=lambda own: choices.given_response not in own.columns)
     series, given = found[0], choices.given
     ids = [own for own in choices.profiles if _is_row_id(own)]
@@ -49,7 +49,7 @@ def choose_layout(choices: Choices) -> Layout:
             f"No column of {choices.table.title} looks like a cluster, but the file may be wide: {series.why} "
             "To stack them, give no --time and no other --response; or name the cluster with --cluster."
         )
-    return Layout(choices, replace(stack, id=None), notes={"stack": [offer]})
+    return TableShape(choices, replace(stack, id=None), notes={"stack": [offer]})
 
 
 def _is_row_id(own: Profile) -> bool:
@@ -67,7 +67,7 @@ def _looks_wide(choices: Choices, series: Series) -> bool:
     return not choices.ranked or choices.ranked[0].score < CLEAR
 
 
-def _stacked(wide: Choices, found: list[Series], stack: Stack, cluster: Sequence[str]) -> Layout:
+def _stacked(wide: Choices, found: list[Series], stack: Stack, cluster: Sequence[str]) -> TableShape:
     table = stack_table(wide.table, stack)
     has_time = bool(found[0].stem) and wide.given.time != NONE
     given = Given(stack.value, cluster, stack.name if has_time else NONE, wide.given.ask)
@@ -84,4 +84,4 @@ def _stacked(wide: Choices, found: list[Series], stack: Stack, cluster: Sequence
             second = wide.ranked[0]
             notes["cluster"].append(f"Second, if such rows are related: {second.grouping.title}: {second.describe()}.")
     others = [own.name for series in found[1:] for own in series.columns]
-    return Layout(Choices(table, profile_columns(table), given), stack, True, notes, others)
+    return TableShape(Choices(table, profile_columns(table), given), stack, True, notes, others)

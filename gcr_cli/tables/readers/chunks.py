@@ -19,14 +19,14 @@ _NEWLINE, _QUOTE, _BACKSLASH = b'\n"\\'
 
 
 @dataclass(frozen=True)
-class Block:
+class TextChunk:
     text: bytes
     lines: Array  # the line of the file on which each row starts
     rows_before: int
 
 
 @dataclass(frozen=True)
-class Layout:
+class ChunkedText:
     dialect: Dialect
     header: Header
     header_text: bytes
@@ -36,7 +36,7 @@ class Layout:
         """That of the blocks: pyarrow takes only a single byte."""
         return self.dialect.separator if self.dialect.separator.isascii() else ","
 
-    def blocks(self, pieces: Iterable[bytes]) -> Iterator[Block]:
+    def blocks(self, pieces: Iterable[bytes]) -> Iterator[TextChunk]:
         """From the whole file, in pieces of whole lines."""
         rest, line, rows = b"", 1, 0
         for piece, is_last in _marking_last(pieces):
@@ -50,7 +50,7 @@ class Layout:
                 if block.text:
                     yield block
 
-    def evened(self, block: Block) -> bytes:
+    def evened(self, block: TextChunk) -> bytes:
         """The text of a block whose rows differ in width, with empty cells at their ends added or removed."""
         start, rows = 0, []
         for number, line in enumerate(block.lines.tolist(), block.rows_before + 1):
@@ -58,7 +58,7 @@ class Layout:
             rows.append(self._written(cells, number, line))
         return b"".join(rows)
 
-    def _cut(self, text: bytes, line: int, rows_before: int, is_last: bool) -> tuple[Block, bytes, int]:
+    def _cut(self, text: bytes, line: int, rows_before: int, is_last: bool) -> tuple[TextChunk, bytes, int]:
         """A block, the text of any unfinished row after it, and the line on which that starts."""
         codes = np.frombuffer(text, np.uint8)
         starts = np.append(0, np.flatnonzero(codes == _NEWLINE) + 1)
@@ -82,7 +82,7 @@ class Layout:
             starts_row[first_rowless:done] = False
             rowless += done - first_rowless
         parts.append(text[starts[done] : starts[stop]])
-        block = Block(b"".join(parts), line + np.flatnonzero(starts_row[:stop]), rows_before)
+        block = TextChunk(b"".join(parts), line + np.flatnonzero(starts_row[:stop]), rows_before)
         return block, text[starts[stop] :], line + stop
 
     def _irregular(self, text: bytes, codes: Array, starts: Array) -> Array:
