@@ -13,7 +13,7 @@ import yaml
 from scipy import special, stats
 
 from gcr_cli.data.data_input import DataInput
-from gcr_cli.data.model_data import prepare
+from gcr_cli.data.preparing import prepare_here
 from gcr_cli.data.spec_input import load_spec
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -57,7 +57,7 @@ def on_terminal(script, folder, **variables):
 
 def model_data(spec, frame):
     spec = load_spec(spec).spec
-    return prepare(spec, DataInput(frame).table(spec))
+    return prepare_here(spec, DataInput(frame).table(spec))
 
 
 def numbers(fit):

@@ -2,68 +2,64 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
+from enum import IntEnum
+from functools import cached_property
 
-from gcr_cli import notices
+from gcr_cli.advice.trials import Trials
+from gcr_cli.data.model_data import PreparedData
 from gcr_cli.design.clusters import Clusters
-from gcr_cli.design.design import Design
-from gcr_cli.design.rows.repeats import readable_columns
-from gcr_cli.errors import InputError
+from gcr_cli.design.study import Study
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.predictor import Predictor
-from gcr_cli.numerics.arrays import Array
-from gcr_cli.tables.column import Column
-from gcr_cli.tables.convert import arrow_table
-from gcr_cli.tables.readers.columnar import parquet_dataset
-from gcr_cli.tables.shard import ShardTable
-from gcr_cli.tables.table import Table
+from gcr_cli.execution.workers import Workers
+from gcr_cli.fitting.between_clusters import has_cluster_effects
+from gcr_cli.fitting.estimation import Estimate
+from gcr_cli.margins.correlations import ImpliedCorrelations, implied_correlations
+
+
+class Subject(IntEnum):
+    """What a check is about. Checks run in this order."""
+
+    DATA = 1  # it runs even where the fit has failed, since it may have found the cause
+    EVIDENCE = 2  # whether the clusters can support a test at all; `gcr compare` runs these too
+    ESTIMATE = 3
 
 
 @dataclass(frozen=True)
 class CheckedFit:
     """Functions that run on batches must not hold a `CheckedFit`, since its clusters cannot go to a worker."""
 
-    model: Model
+    data: PreparedData
     clusters: Clusters  # in the model's own coordinates
-    theta: Array
-    converged: bool
-    table: Table  # on shards it has the file's names, and no rows
-    design: Design | None  # all the clusters as one, unless they are on shards
+    estimate: Estimate | None  # None where only the data are checked
+    workers: Workers
 
     @property
-    def on_shards(self) -> bool:
-        return self.design is None
+    def model(self) -> Model:
+        return self.data.model
+
+    @property
+    def converged(self) -> bool:
+        return self.estimate is not None and self.estimate.converged
 
     @property
     def predictor(self) -> Predictor:
-        return self.model.predictor(self.theta)
+        assert self.estimate is not None
+        return self.model.predictor(self.estimate.theta)
 
-    def offers(self, name: str) -> bool:
-        """Whether `column_of` can give this column for every batch."""
-        if self.on_shards:
-            return self.clusters.reduce(
-                lambda batch: isinstance(batch.table, ShardTable) and batch.table.holds(name), all
-            )
-        with notices.listening(None):  # read it once, before threads ask for it
-            return name in readable_columns(self.table, [name], slice(0))
+    @property
+    def study(self) -> Study:
+        return self.data.study(self.clusters)
 
-    def cells(self, names: list[str], rows: Array, records: Array) -> dict[str, Column]:
-        """Any columns of the data, for a few rows given by their places in their batches' tables and in the file."""
-        if not self.on_shards:
-            return readable_columns(self.table, names, rows)
-        dataset = parquet_dataset(Path(str(self.table.path)), self.table.title)
-        in_file = [dataset.schema.names[self.table.position(name)] for name in names]
-        found = {}
-        for name, own in zip(names, in_file, strict=True):
-            with notices.collecting(), suppress(InputError):
-                taken = dataset.take(own, records - 1)
-                found[name] = arrow_table(taken.schema, taken.column, self.table.title, self.table.options).column_at(0)
-        return found
+    @cached_property
+    def trials(self) -> Trials:
+        return Trials(self.data, self.estimate, self.workers, asked=False)
 
+    @cached_property
+    def has_cluster_effects(self) -> bool:
+        return has_cluster_effects(self.model, self.clusters)
 
-def column_of(batch: Design, name: str) -> Column:
-    """The batch's rows of a column, as the file has it."""
-    with notices.listening(None):
-        return batch.table.column(name).take(batch.rows)
+    @cached_property
+    def correlations(self) -> ImpliedCorrelations:
+        return implied_correlations(self.model, self.clusters, self.predictor.theta, self.data.whole)

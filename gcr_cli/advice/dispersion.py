@@ -7,21 +7,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gcr_cli.advice.changes import text_literal
 from gcr_cli.data.row_groups import RowGroups
 from gcr_cli.design.clusters import Sums
 from gcr_cli.design.design import Design
 from gcr_cli.diagnostics.variances import TREND, Comparison, ResidualVariances, Variances
 from gcr_cli.estimators.model import Model
 from gcr_cli.numerics.arrays import Array
-from gcr_cli.spec.document import spec_line
+from gcr_cli.spec.change import SpecChange
 from gcr_cli.spec.expression import quoted
 from gcr_cli.tables.column import as_number
 
 RATIO = 2.0  # of the highest variance to the lowest, from which a difference matters
 THIN = 3  # a level in fewer clusters may be fitted exactly, and so gets no variance of its own
 MOST_VARIABLES = 3
-
-Changes = dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -35,11 +34,7 @@ class Term:
 @dataclass(frozen=True)
 class Advice:
     findings: list[Variances]  # each of which differs beyond what those before it explain
-    options: list[Changes]  # the best first
-
-
-def lines(changes: Changes) -> list[str]:
-    return [spec_line(key, value) for key, value in changes.items()]
+    options: list[SpecChange]  # the best first
 
 
 def advise(spread: ResidualVariances, comparisons: Sequence[Comparison], level: float) -> Advice | None:
@@ -65,13 +60,13 @@ def advise(spread: ResidualVariances, comparisons: Sequence[Comparison], level: 
     if not findings:
         return None
     formulas = [" + ".join(own[pick].text for own in choices[:count]) for count in (None, 1) for pick in (0, -1)]
-    return Advice(findings, [changes_for(spread.predictor.model, own) for own in dict.fromkeys(formulas)])
+    return Advice(findings, [with_dispersion(spread.predictor.model, own) for own in dict.fromkeys(formulas)])
 
 
-def changes_for(model: Model, terms: str) -> Changes:
+def with_dispersion(model: Model, terms: str) -> SpecChange:
     if model.family.dispersion == "log_tau" and not model.is_likelihood:  # which has one τ, and no formula for it
-        return {"family": "poisson", "dispersion": f"~ {terms}"}
-    return {"dispersion": f"~ {terms}"}
+        return SpecChange({"family": "poisson", "dispersion": f"~ {terms}"})
+    return SpecChange({"dispersion": f"~ {terms}"})
 
 
 def terms_for(found: Variances, has_trend: bool) -> list[Term]:
@@ -102,7 +97,7 @@ def _literal(groups: RowGroups, group: int) -> str:
     level = groups.level(group)
     if groups.kind == "number" and as_number(level) is not None:
         return level
-    return f"'{level}'" if '"' in level else f'"{level}"'
+    return text_literal(level)
 
 
 def _are_independent(spread: ResidualVariances, terms: Sequence[Term]) -> bool:

@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gcr_cli import notices
-from gcr_cli.advice.correlation import Change, first_that_fits, is_borne_out, with_freer_lags, with_term
+from gcr_cli.advice.correlation import Line, correlation_line, is_borne_out, with_freer_lags, with_term
 from gcr_cli.advice.scan_variances import scan_variances
+from gcr_cli.advice.trials import Trial, Trials
 from gcr_cli.diagnostics.columns import SCAN_GROUPS, Grouping, follows_response, groupings, is_covariate
 from gcr_cli.diagnostics.residuals import Residuals
 from gcr_cli.diagnostics.splits import EVERY_PAIR
@@ -30,7 +31,7 @@ LEAST_PAIRS, LEAST_GROUPS = 30, 10
 @dataclass(frozen=True)
 class Finding:
     row: SubgroupRow
-    changes: Sequence[Change]  # that would model it, the best first
+    changes: Sequence[Line]  # that would model it, the best first
     contrast: int | None = None  # for a pair term, the number of pairs outside the subgroup
     columns: Sequence[str] = ()  # that define it, and might be outcomes
     wider: Grouping | None = None  # the column that would become the cluster
@@ -71,8 +72,9 @@ def scan(residuals: Residuals, workers: Workers) -> DiagnoseResult:
     )
     result = subgroup_result([finding.row for finding in ranked])
     significant = [finding for finding in ranked if finding.row["p_adjusted"] < LEVEL]
-    result["suggestion"] = _first_line_that_fits(significant, wider, residuals, workers)
-    result["variances"], result["dispersion_suggestion"] = scan_variances(residuals, workers)
+    trials = Trials(residuals.data, residuals.estimate, workers, asked=True)
+    result["suggestion"] = _first_line_that_fits(significant, wider, residuals, trials)
+    result["variances"], result["dispersion_suggestion"] = scan_variances(residuals, trials)
     return result
 
 
@@ -84,9 +86,9 @@ def _inside_clusters(residuals: Residuals, names: Sequence[str]) -> Iterator[Fin
     if lag and spec.structure in ("ar1", "m-dependent"):
         n_lags = groups.count_lags(lag)
 
-    overall: Sequence[Change] = ()
+    overall: Sequence[Line] = ()
     if spec.structure == "independence":
-        overall = [Change("correlation", "~ 1")]
+        overall = [correlation_line("~ 1")]
     elif spec.structure in ("ar1", "m-dependent"):
         overall = with_freer_lags(model, n_lags)
     yield Finding(groups.measure(EVERY_PAIR)[0], overall)
@@ -123,15 +125,15 @@ def _across_clusters(residuals: Residuals, columns: Sequence[Grouping]) -> Itera
         split = groups.subgroup(across_clusters(residuals.model.plan.cluster), 2)
         row = groups.measure(replace(split, names=[f"same({quoted(column.name)}), across clusters"]))[0]
         # A fitted mean makes the residuals of a group add up to about 0, which is no reason to join its clusters.
-        yield Finding(row, [Change("cluster", column.name)] if row["residual"] > 0 else [], wider=column)
+        yield Finding(row, [Line({"cluster": column.name})] if row["residual"] > 0 else [], wider=column)
 
 
 def _first_line_that_fits(
-    findings: Sequence[Finding], wider: Sequence[Grouping], residuals: Residuals, workers: Workers
+    findings: Sequence[Finding], wider: Sequence[Grouping], residuals: Residuals, trials: Trials
 ) -> str | None:
     """Warnings say why stronger findings were passed over."""
-    tried: set[Change] = set()
-    reasons: set[str] = set()
+    tried: list[Line] = []
+    reasons: set[str | None] = set()
     for finding in findings:
         changes = [change for change in finding.changes if change not in tried]
         if not changes:
@@ -139,20 +141,26 @@ def _first_line_that_fits(
         if objection := _objection(finding, wider, residuals):
             notices.warn("scan-not-advised", f"The scan does not advise {objection}", subgroup=finding.row["subgroup"])
             continue
-        tried.update(changes)
-        try:
-            change, result = first_that_fits(changes, residuals, workers)
-        except InputError as error:
-            if str(error) not in reasons:
-                reasons.add(str(error))
-                notices.warn(
-                    "scan-line-fails",
-                    f"'{finding.row['subgroup']}' shows dependence, but '{changes[0].line}' fails. {error}",
-                )
-            continue
-        if is_borne_out(change, result):
-            return change.line
+        tried += changes
+        failed = []
+        for trial in trials.each(changes):
+            if not trial.objection:
+                assert isinstance(trial.change, Line) and trial.estimate is not None
+                if is_borne_out(trial.change, trial.estimate):
+                    return trial.change.text
+                break
+            failed.append(trial)
+        else:
+            if failed and failed[0].objection not in reasons:
+                reasons.add(failed[0].objection)
+                _warn_of_failed_line(finding.row["subgroup"], failed[0])
     return None
+
+
+def _warn_of_failed_line(subgroup: str, trial: Trial) -> None:
+    more = " `gcr fit` with that line looks for a remedy." if trial.estimate and not trial.estimate.converged else ""
+    text = f"'{subgroup}' shows dependence, but '{trial.change.lines()[0]}' fails. {trial.objection}{more}"
+    notices.warn("scan-line-fails", text, subgroup=subgroup)
 
 
 def _objection(finding: Finding, wider: Sequence[Grouping], residuals: Residuals) -> str | None:

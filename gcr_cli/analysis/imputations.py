@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,23 +10,23 @@ from functools import partial
 from gcr_cli import notices
 from gcr_cli.advice.checked_fit import CheckedFit
 from gcr_cli.advice.checks import reused_ids
-from gcr_cli.advice.remedies import MOST_NAMED, MOST_TRIED, verdict_on_remedies
+from gcr_cli.advice.failures import outcome_of_trials, possible_remedies
+from gcr_cli.advice.trials import Trials
 from gcr_cli.analysis.pooled_record import pool_records
 from gcr_cli.analysis.record import provenance_of, record_fit
 from gcr_cli.data.data_input import DataInput
-from gcr_cli.data.imputed import ImputedData, prepare_imputed
+from gcr_cli.data.imputed import prepare_imputed
 from gcr_cli.data.imputed_notices import named, warn_once
 from gcr_cli.data.model_data import ModelData
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.errors import InputError
-from gcr_cli.estimators.equations import Remedy
 from gcr_cli.estimators.model import Model
-from gcr_cli.estimators.registry import complete_spec
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.estimation import estimate
 from gcr_cli.fitting.standard_errors import RESAMPLING, assess
 from gcr_cli.notices import Notice
 from gcr_cli.results.fit import FitResult, Provenance
+from gcr_cli.spec.change import SpecChange
 from gcr_cli.spec.spec import Spec
 from gcr_cli.tables.column import Column
 from gcr_cli.tables.table import ColumnError, Table
@@ -40,7 +39,7 @@ THREAD_ROWS = 20_000
 class Outcome:
     record: FitResult | None  # None where the rows were refused
     refusal: str | None
-    remedies: list[Remedy]  # for a fit without an estimate, not yet tried
+    remedies: list[SpecChange]  # for a fit without an estimate, not yet tried
     warnings: list[Notice]
 
 
@@ -60,26 +59,25 @@ def fit_imputations(spec: Spec, source: DataInput, workers: Workers, seed: int, 
         found = workers.replicates("Imputations", work, items)
     outcomes = dict(zip(data.frames, found, strict=True))
     _raise_refusals(outcomes)
-    records = {number: own.record for number, own in outcomes.items() if own.record}
-    failed = [number for number, own in records.items() if not own["converged"]]
-    warn_once({number: _without_failure(own) for number, own in outcomes.items()})
+    records = {number: outcome.record for number, outcome in outcomes.items() if outcome.record}
+    failed = [number for number, record in records.items() if not record["converged"]]
+    warn_once({number: _without_failure(outcome) for number, outcome in outcomes.items()})
     if not failed:
         return pool_records(data.model, records)
     failure = (
         f"There is no estimate in {'any imputation' if len(failed) == len(records) else named(failed)} of "
         f"{len(records)}, so nothing is pooled. In imputation {failed[0]}: {records[failed[0]]['failure']}"
     )
-    if tried := outcomes[failed[0]].remedies[:MOST_TRIED]:
-        working = (own for own in tried if _works_for_all(own, spec, table, failed, workers))
-        failure += verdict_on_remedies(list(itertools.islice(working, MOST_NAMED)), tried)
+    trials = Trials(data.first, None, workers, asked=True, data_sets=partial(_each_imputation, table, failed))
+    failure += outcome_of_trials(trials, outcomes[failed[0]].remedies)
     notices.warn("no-estimate", failure, imputations=failed)
     return {**records[failed[0]], "failure": failure, "n_imputations": len(records)}
 
 
 def _look_at_other_columns(data: ModelData) -> None:
     """The checks that search the whole file for a cause, which a fit's task does not have."""
-    design = data.design  # which refuses repeated times
-    reused_ids.check(CheckedFit(data.model, data.clusters(), design.weights[:0], False, data.frame.table, design))
+    if notice := reused_ids.check(CheckedFit(data, data.clusters(), None, Workers())):
+        notices.give(notice)
 
 
 def _columns_to_send(spec: Spec, table: Table) -> dict[int, Column]:
@@ -111,11 +109,16 @@ def _fit_one(
             clusters = data.clusters()
             result = estimate(model, clusters)
             uncertainty = assess(result, data.design, Workers(), seed)
-            case = CheckedFit(model, clusters, result.theta, result.converged, table, data.design)
-            record = record_fit(result, uncertainty, case, frame.exclusions, provenance, seed, exponentiate)
+            remedies: list[SpecChange] = []
+            if failure := result.verdict.failure:
+                text, remedies = possible_remedies(result, data)
+                result.verdict.failure = replace(failure, text=text)
+            record = record_fit(
+                CheckedFit(data, clusters, result, Workers()), uncertainty, provenance, seed, exponentiate
+            )
         except InputError as error:
             return Outcome(None, str(error), [], warnings)
-    return Outcome(record, None, result.verdict.remedies, warnings)
+    return Outcome(record, None, remedies, warnings)
 
 
 def _without_failure(outcome: Outcome) -> list[Notice]:
@@ -123,7 +126,7 @@ def _without_failure(outcome: Outcome) -> list[Notice]:
 
 
 def _raise_refusals(outcomes: Mapping[int, Outcome]) -> None:
-    refused = {number: own.refusal for number, own in outcomes.items() if own.refusal is not None}
+    refused = {number: outcome.refusal for number, outcome in outcomes.items() if outcome.refusal is not None}
     if not refused:
         return
     first, message = next(iter(refused.items()))
@@ -135,13 +138,8 @@ def _raise_refusals(outcomes: Mapping[int, Outcome]) -> None:
     )
 
 
-def _works_for_all(remedy: Remedy, spec: Spec, table: Table, failed: list[int], workers: Workers) -> bool:
-    def converges(data: ImputedData, number: int) -> bool:
-        return estimate(data.model, ModelData(data.model, data.frames[number]).clusters(workers)).converged
-
-    with notices.collecting():
-        try:
-            data = prepare_imputed(complete_spec(spec.changed(**remedy.changes)), table)
-            return all(converges(data, own) for own in sorted(data.frames, key=lambda number: number not in failed))
-        except InputError:
-            return False
+def _each_imputation(table: Table, failed: list[int], spec: Spec) -> Iterator[ModelData]:
+    """Those that failed come first, since they are the likeliest to fail again."""
+    data = prepare_imputed(spec, table)
+    for number in sorted(data.frames, key=lambda number: number not in failed):
+        yield ModelData(data.model, data.frames[number])

@@ -6,10 +6,10 @@ import shlex
 from collections.abc import Sequence
 
 from gcr_cli import notices
+from gcr_cli.analysis.restore import restore
 from gcr_cli.data.data_input import DataInput
 from gcr_cli.data.imputed import prepare_imputed
 from gcr_cli.data.spec_input import SpecInput
-from gcr_cli.fitting.fit import restore
 
 _REASONS = {
     "compare": "criteria and likelihood ratios do not average. `gcr test` gives pooled tests of terms",

@@ -10,14 +10,11 @@ import numpy as np
 
 from gcr_cli import notices
 from gcr_cli.advice.checked_fit import CheckedFit
-from gcr_cli.advice.checks import dropout_weights
-from gcr_cli.design.rows.frame import Exclusions
+from gcr_cli.advice.checks import review
 from gcr_cli.errors import InputError
 from gcr_cli.estimators.model import Model
-from gcr_cli.fitting.estimation import Estimate
-from gcr_cli.fitting.review import review
+from gcr_cli.estimators.moments.dropout.hazard import DropoutHazard
 from gcr_cli.inference.uncertainty import Uncertainty
-from gcr_cli.margins.correlations import implied_correlations
 from gcr_cli.margins.standard_deviations import implied_standard_deviations
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.base import header, plain, records
@@ -26,26 +23,21 @@ from gcr_cli.version import __version__
 
 
 def record_fit(
-    result: Estimate,
-    uncertainty: Uncertainty,
-    case: CheckedFit,
-    exclusions: Exclusions,
-    provenance: Provenance,
-    seed: int,
-    exponentiate: bool,
+    fit: CheckedFit, uncertainty: Uncertainty, provenance: Provenance, seed: int, exponentiate: bool
 ) -> FitResult:
-    clusters = case.clusters
+    result, clusters, exclusions = fit.estimate, fit.clusters, fit.data.exclusions
+    assert result is not None
     model, verdict, totals, point = result.model, result.verdict, clusters.totals, result.solution.point
-    for message in [verdict.failure] if verdict.failure else verdict.boundary.values():
+    for message in [result.failure] if result.failure else verdict.boundary.values():
         notices.warn("no-estimate" if verdict.failure else "boundary", message)
-    review(case)
+    review(fit)
     criteria, implied = dict[str, Any](), list[ImpliedRow]()
     if result.converged:
         criteria = result.equations.criteria(clusters, result.criteria_inputs())
-        implied = implied_correlations(model, clusters, result.theta, case.design)
+        implied = fit.correlations.rows
     columns: dict[str, Any] = {
-        "part": [own.part for own in model.parameters],
-        "term": [own.name for own in model.parameters],
+        "part": [parameter.part for parameter in model.parameters],
+        "term": [parameter.name for parameter in model.parameters],
         **uncertainty.summarise(result.finite_theta, np.eye(len(result.theta))),
     }
     if exponentiate:
@@ -58,7 +50,7 @@ def record_fit(
         "family": model.family.name,
         "link": model.link.name,
         "converged": result.converged,
-        "failure": verdict.failure,
+        "failure": result.failure,
         "iterations": result.solution.iterations,
         "n_obs": totals.rows,
         "n_dropped": exclusions.dropped,
@@ -92,13 +84,20 @@ def record_fit(
         "level": uncertainty.level,
         "spec_written": model.spec.as_written().to_json(),
     }
-    if weights := dropout_weights.summary(case):
-        record["dropout"] = weights
+    design = fit.data.whole
+    if design and design.planned and result.converged:
+        weights = DropoutHazard.at(design, fit.predictor.block("dropout")).weights()
+        record["dropout"] = {
+            "n_planned": design.planned.n_rows,
+            "n_left": int((design.sizes < design.planned.sizes).sum()),
+            "min_weight": weights.min(),
+            "max_weight": weights.max(),
+        }
     return plain(record)
 
 
 def ratio_columns(model: Model, columns: dict[str, Any]) -> dict[str, Array]:
-    has_ratio = np.array([model.ratio_name(own.part) is not None for own in model.parameters])
+    has_ratio = np.array([model.ratio_name(parameter.part) is not None for parameter in model.parameters])
     if not has_ratio.any():
         raise InputError(f"--exponentiate gives no ratio under the {model.link.name} link.", "Leave it out.")
     sources = {"ratio": "estimate", "ratio_low": "conf_low", "ratio_high": "conf_high"}

@@ -10,17 +10,16 @@ from dataclasses import replace
 from pathlib import Path
 
 from gcr_cli import notices
-from gcr_cli.advice.checks import repeat_warnings_of_errors
-from gcr_cli.advice.remedies import estimate_or_explain
+from gcr_cli.advice.failures import estimate_or_explain
+from gcr_cli.analysis.restore import restore
 from gcr_cli.analysis.run import run_fit
-from gcr_cli.data.data_input import DataInput, locate_data, own_data
-from gcr_cli.data.model_data import prepare
-from gcr_cli.data.sharding import ShardedData, open_shards
+from gcr_cli.data.data_input import DataInput, locate_data, open_data, open_shards, own_data
+from gcr_cli.data.preparing import prepare
 from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.errors import InputError, listing
 from gcr_cli.execution.workers import Workers
-from gcr_cli.fitting.fit import Fit, hash_matches, restore
+from gcr_cli.fitting.fit import Fit, hash_matches
 from gcr_cli.inference.uncertainty import Uncertainty
 from gcr_cli.results.fit import FitResult
 
@@ -89,24 +88,18 @@ def obtain_fit(
     """The fit to `source`, by default to the spec's own data. Without `errors`, a new fit skips them."""
     if source is None and needs_data(given):
         source = locate_data(given)
-    file = open_shards(given.spec, source, workers) if source else None  # so that the workers take its hash
+    if source:
+        open_shards(given.spec, source, workers)  # so that the workers take its hash
     if record := saved_record(given, source, seed):
-        if errors:
-            repeat_warnings_of_errors(map(str, record.get("warnings", ())))
         return replace(restore(given.spec, record), source=source)
     assert source is not None
-    if not errors and file:
-        shards = ShardedData.prepare(given.spec, file)
-        theta = estimate_or_explain(shards, workers).theta
-        return Fit(shards.model, theta, Uncertainty.unknown(len(theta)), None, source, known_shards=shards)
     if not errors:
-        data = prepare(given.spec, source.table(given.spec))
+        data = prepare(given.spec, open_data(given.spec, source, workers))
         result = estimate_or_explain(data, workers)
-        return Fit(data.model, result.theta, Uncertainty.unknown(len(result.theta)), None, source, data, result)
+        return Fit(data.model, result.theta, Uncertainty.unknown(len(result.theta)), None, source).knowing(data, result)
     new = run_fit(given.spec, source, workers, seed_for(given, seed))
     # A new fit passes through its saved form too, so that a spec and its saved fit cannot differ.
-    fit = restore(given.spec, new.record)
-    return replace(fit, source=source, known_data=new.data, known_estimate=new.estimate if new.data else None)
+    return replace(restore(given.spec, new.record), source=source).knowing(new.data, new.estimate)
 
 
 def fit_for_prediction(given: SpecInput, rows: DataInput, workers: Workers) -> Fit:

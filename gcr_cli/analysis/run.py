@@ -7,13 +7,14 @@ from dataclasses import dataclass
 
 from gcr_cli import notices
 from gcr_cli.advice.checked_fit import CheckedFit
-from gcr_cli.advice.remedies import add_remedies
+from gcr_cli.advice.failures import explain_failure
 from gcr_cli.analysis.imputations import fit_imputations
 from gcr_cli.analysis.record import provenance_of, record_fit
-from gcr_cli.data.data_input import DataInput
-from gcr_cli.data.model_data import ModelData, prepare
+from gcr_cli.data.data_file import LocalFile
+from gcr_cli.data.data_input import DataInput, open_shards
+from gcr_cli.data.model_data import PreparedData
+from gcr_cli.data.preparing import prepare
 from gcr_cli.data.sharded_file import ShardedFile
-from gcr_cli.data.sharding import ShardedData, open_shards
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.estimation import Estimate, estimate
 from gcr_cli.fitting.standard_errors import RESAMPLING, assess
@@ -25,33 +26,24 @@ from gcr_cli.spec.spec import Spec
 class NewFit:
     record: FitResult
     estimate: Estimate | None  # None where several are pooled
-    data: ModelData | None  # None then too, and where the rows stay on the workers
+    data: PreparedData | None  # None then too
 
 
 def run_fit(spec: Spec, source: DataInput, workers: Workers, seed: int, exponentiate: bool = False) -> NewFit:
     """A fit that has no trustworthy estimate comes back too, and says why."""
     if spec.imputation:
         return NewFit(fit_imputations(spec, source, workers, seed, exponentiate), None, None)
-    data: ModelData | None = None
-    sharded: ShardedData | None = None
-    if file := _shards_for(spec, source, workers):
-        sharded = ShardedData.prepare(spec, file)
-        model, clusters, exclusions = sharded.model, sharded.clusters(), sharded.exclusions
-        table = file.outline(spec.read)
-        provenance = provenance_of(table.path, file.sha256)
-    else:
-        with ThreadPoolExecutor(1) as pool:  # hashing a DataFrame frees Python's lock, so it costs no time here
-            frame_hash = pool.submit(lambda: source.frame_sha256)
-            table = source.table(spec)
-            data = prepare(spec, table)
-            model, clusters, exclusions = data.model, data.clusters(workers), data.frame.exclusions
-        provenance = provenance_of(table.path, frame_hash.result() or table.sha256)
-    result = estimate(model, clusters)
-    design = data.design if data else None
-    uncertainty = assess(result, design, workers, seed)
-    add_remedies(result, data or sharded, workers)
-    case = CheckedFit(model, clusters, result.theta, result.converged, table, design)
-    return NewFit(record_fit(result, uncertainty, case, exclusions, provenance, seed, exponentiate), result, data)
+    with ThreadPoolExecutor(1) as pool:  # hashing a DataFrame frees Python's lock, so it costs no time here
+        frame_hash = pool.submit(lambda: source.frame_sha256)
+        file = _shards_for(spec, source, workers) or LocalFile(source.table(spec))
+        data = prepare(spec, file)
+        clusters = data.clusters(workers)
+    provenance = provenance_of(file.outline(spec.read).path, frame_hash.result() or file.sha256)
+    result = estimate(data.model, clusters)
+    uncertainty = assess(result, data.whole, workers, seed)
+    explain_failure(result, data, workers)
+    record = record_fit(CheckedFit(data, clusters, result, workers), uncertainty, provenance, seed, exponentiate)
+    return NewFit(record, result, data)
 
 
 def _shards_for(spec: Spec, source: DataInput, workers: Workers) -> ShardedFile | None:

@@ -11,12 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gcr_cli import notices
+from gcr_cli.data.data_file import DataFile, LocalFile
 from gcr_cli.data.sharded_file import ShardedFile
 from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.errors import InputError
+from gcr_cli.execution.workers import Workers
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.spec import Spec
 from gcr_cli.tables.read import Data, read_table
+from gcr_cli.tables.readers.columnar import is_parquet
 from gcr_cli.tables.source import Source
 from gcr_cli.tables.stack import stack_table
 from gcr_cli.tables.table import Table
@@ -155,3 +159,25 @@ def _recorded_file(file: Path, folder: Path, digest: str) -> Path:
     if len({place.resolve() for place in found}) > 1:
         found = [own for own in found if own.is_file() and Source(str(own), own).sha256() == digest] or found
     return found[0] if found else file
+
+
+def open_shards(spec: Spec, source: DataInput, workers: Workers) -> ShardedFile | None:
+    """The data on the workers, if there are workers and they can read them."""
+    path, connection = source.origin, workers.connection
+    if connection is None or spec.stack or spec.dropout or spec.imputation or not isinstance(path, Path):
+        return None
+    if not path.is_dir() and not (path.is_file() and is_parquet(Source(source.title, path))):
+        return None
+    if source.shards is None or source.shards.connection is not connection:
+        if blind := connection.workers_without(str(path.resolve())):
+            notices.note(f"The Dask worker {blind[0]} has no {path.resolve()}, so the data are read here.")
+            return None
+        source.shards = ShardedFile(path, source.title, connection)
+    if source.recorded_hash:
+        source.check_hash(source.shards.sha256)
+    return source.shards
+
+
+def open_data(spec: Spec, source: DataInput, workers: Workers) -> DataFile:
+    """The data on the workers if they can be there, and else in this process."""
+    return open_shards(spec, source, workers) or LocalFile(source.table(spec))

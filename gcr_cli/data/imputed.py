@@ -12,16 +12,18 @@ import numpy as np
 from gcr_cli import notices
 from gcr_cli.data import imputed_checks as checks
 from gcr_cli.data.imputed_notices import for_each
-from gcr_cli.data.model_data import ModelData, warn_of_clusters_never_seen
+from gcr_cli.data.model_data import ModelData
 from gcr_cli.design.build import Encoder
 from gcr_cli.design.encoding import Encoding, Findings, conclude, examine
 from gcr_cli.design.formulas.plan import Plan, make_plan
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.design.rows.imputations import ORIGINAL, apart_by_imputation, part_of, rows_by_imputation
-from gcr_cli.design.rows.selection import load_columns, report_exclusions, select_rows, where_uses
+from gcr_cli.design.rows.selection import load_columns, select_rows, where_uses
+from gcr_cli.design.rows.usable import check_for_misreads, report_exclusions, warn_of_clusters_never_seen
 from gcr_cli.errors import counted
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.registry import make_model
+from gcr_cli.execution.parts import LocalParts
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.expression import column_uses, unparse
 from gcr_cli.spec.spec import Spec
@@ -50,8 +52,9 @@ def prepare_imputed(spec: Spec, table: Table) -> ImputedData:
     frames = _select(plan, table, rows)
     checks.refuse_different_rows(plan, frames)
     first = next(iter(frames.values()))
+    check_for_misreads(plan, LocalParts([first]))
     _report_dropped(spec, first)
-    warn_of_clusters_never_seen(spec, first)
+    warn_of_clusters_never_seen(spec, LocalParts([first]))
     if original is not None:
         checks.warn_of_complete_original(plan, table, original, rows)
     stack = np.concatenate([rows[number] for number in frames])
@@ -99,7 +102,7 @@ def _select(plan: Plan, table: Table, rows: Mapping[int, Array]) -> dict[int, Fr
 
 def _report_dropped(spec: Spec, frame: Frame) -> None:
     exclusions = frame.exclusions
-    if not len(frame) or spec.dropout:  # under which responses are meant to stay missing
+    if not len(frame) or spec.dropout or not exclusions.missing:  # there is nothing more to impute
         report_exclusions(exclusions, len(frame), frame.table.title)
     elif exclusions.dropped:
         notices.warn(

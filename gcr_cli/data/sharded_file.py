@@ -9,16 +9,20 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
+from gcr_cli.data.data_file import DataFile, LocalFile
+from gcr_cli.design.rows.frame import Frame
 from gcr_cli.errors import InputError
 from gcr_cli.execution.parts import RemoteParts
 from gcr_cli.execution.scheduler import Connection
 from gcr_cli.execution.shuffle import Parcels, shuffle_made
+from gcr_cli.numerics.arrays import Array
 from gcr_cli.tables.convert import arrow_table
 from gcr_cli.tables.options import ReadOptions
-from gcr_cli.tables.read import check_options
-from gcr_cli.tables.readers.columnar import ParquetPart, folder_sha256, parquet_dataset
+from gcr_cli.tables.read import check_options, read_table
+from gcr_cli.tables.readers.columnar import ParquetDataset, ParquetPart, folder_sha256, parquet_dataset
 from gcr_cli.tables.shard import Heading, ShardTable, from_parcels, numbered, shard_of_rows, to_parcels
 from gcr_cli.tables.table import ColumnError, Table
 
@@ -38,23 +42,28 @@ class Piece:
         return numbered(pa.concat_tables(tables or [schema.empty_table()]), self.first)
 
 
-class ShardedFile:
+class ShardedFile(DataFile):
     def __init__(self, path: Path, title: str, connection: Connection) -> None:
         self.path, self.title, self.connection = path.resolve(), title, connection
         self.dataset = parquet_dataset(self.path, title)
         self.names = self.outline(ReadOptions()).names
-        self.n_rows = sum(sum(part.group_rows) for part in self.dataset.parts)
         self.further: set[str] = set()  # columns that all shards hold, besides those that a spec needs
         self._unreadable: dict[str, str] = {}
-        self._exchanged: dict[tuple[Any, ...], tuple[set[str], RemoteParts[ShardTable]]] = {}
+        self._exchanged: dict[tuple[Any, ...], tuple[set[str], RemoteParts[Table]]] = {}
+
+    @cached_property
+    def n_rows(self) -> int:
+        return sum(sum(part.group_rows) for part in self.dataset.parts)
 
     @cached_property
     def sha256(self) -> str:
         sources = [part.source for part in self.dataset.parts]
-        digests = RemoteParts.made_by(self.connection, [own.sha256 for own in sources]).collect(str)
+        digests = RemoteParts.made_by(self.connection, [source.sha256 for source in sources]).collect(str)
         if not self.path.is_dir():
             return digests[0]
-        return folder_sha256(self.path, {str(own.origin): digest for own, digest in zip(sources, digests, strict=True)})
+        return folder_sha256(
+            self.path, {str(source.origin): digest for source, digest in zip(sources, digests, strict=True)}
+        )
 
     @cached_property
     def n_shards(self) -> int:
@@ -65,7 +74,6 @@ class ShardedFile:
         return threads * max(math.ceil(self.n_rows / min(SHARD_ROWS, room / ROOM_PER_ROW) / threads), 1)
 
     def outline(self, options: ReadOptions) -> Table:
-        """A table with the file's columns and none of its rows."""
         schema = self.dataset.schema
         table = arrow_table(schema, lambda name: self.dataset.select([name]).empty_table()[name], self.title, options)
         table.details["format"], table.path = "parquet", str(self.path)
@@ -73,7 +81,6 @@ class ShardedFile:
         return table
 
     def carry(self, names: Iterable[str], options: ReadOptions) -> None:
-        """Have the shards hold those of these columns that can be read."""
         outline = self.outline(options)
         for name in names:
             try:
@@ -85,14 +92,16 @@ class ShardedFile:
                 continue
             self.further.update(self.in_file(outline, [name]))
 
+    def row_reader(self, options: ReadOptions) -> Callable[[Array], Frame]:
+        return partial(_rows_of, self.dataset, self.title, options)
+
+    def here(self, options: ReadOptions) -> LocalFile:
+        return LocalFile(read_table(self.path, options))
+
     def in_file(self, outline: Table, names: Iterable[str]) -> list[str]:
         return sorted({self.dataset.schema.names[outline.position(name)] for name in names})
 
-    def tables(self, outline: Table, keys: Sequence[str]) -> RemoteParts[ShardTable]:
-        """The columns that `outline` has loaded, in shards whose rows keep their order.
-
-        Rows that agree in the `keys` columns are in one shard. Without keys, the shards follow one another.
-        """
+    def tables(self, outline: Table, keys: Sequence[str]) -> RemoteParts[Table]:
         wanted = self.further | {self.dataset.schema.names[position] for position in outline.loaded}
         keys = self.in_file(outline, keys)
         held, tables = self._exchanged.get((outline.options, *keys), (set(), None))
@@ -103,13 +112,13 @@ class ShardedFile:
             self._exchanged[(outline.options, *keys)] = wanted, tables
         return tables
 
-    def _read(self, heading: Heading, names: list[str], keys: list[str]) -> RemoteParts[ShardTable]:
+    def _read(self, heading: Heading, names: list[str], keys: list[str]) -> RemoteParts[Table]:
         schema, count = self.dataset.select(names), self.n_shards
         if not keys:
             readers = [partial(_table, heading, partial(piece.read, schema)) for piece in self._pieces()]
             return RemoteParts.made_by(self.connection, readers)
         senders = [partial(_split, piece, schema, keys, count) for piece in self._pieces()]
-        return shuffle_made(self.connection, senders, count, lambda own: ShardTable(heading, from_parcels(own)))
+        return shuffle_made(self.connection, senders, count, lambda parcels: ShardTable(heading, from_parcels(parcels)))
 
     def _pieces(self) -> list[Piece]:
         """Each about as large as a shard, unless one row group is larger."""
@@ -123,7 +132,13 @@ class ShardedFile:
         return pieces
 
 
-def _table(heading: Heading, read: Callable[[], Any]) -> ShardTable:
+def _rows_of(dataset: ParquetDataset, title: str, options: ReadOptions, rows: Array) -> Frame:
+    table = arrow_table(dataset.schema, lambda name: dataset.take(name, rows)[name], title, options)
+    table.records = rows
+    return Frame(table, np.arange(len(rows)), {})
+
+
+def _table(heading: Heading, read: Callable[[], Any]) -> Table:
     return ShardTable(heading, read().unify_dictionaries().combine_chunks())
 
 

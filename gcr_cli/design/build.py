@@ -16,8 +16,8 @@ from gcr_cli.design.response import read_response
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.design.rows.repeats import candidate_names, cluster_remedy, readable_columns, separating_columns
 from gcr_cli.design.rows.schedule import Schedule
-from gcr_cli.design.rows.selection import usable_rows
 from gcr_cli.design.rows.times import arrange
+from gcr_cli.design.rows.usable import usable_frame
 from gcr_cli.design.rows.weights import read_weights
 from gcr_cli.errors import InputError
 from gcr_cli.numerics.arrays import Array, spans
@@ -32,7 +32,7 @@ class Encoder:
         self.columns = make_columns(plan, encoding)
 
     def rows(self, table: Table) -> Frame:
-        return usable_rows(self.plan, table, self.encoding.reading)
+        return usable_frame(self.plan, table, self.encoding.reading)
 
     def response(self, frame: Frame, trials: Array | None = None) -> Array:
         """In the frame's order of rows."""

@@ -93,22 +93,13 @@ class Findings:
         return self
 
 
-def learn_encoding(plan: Plan, frame: Frame) -> Encoding:
-    return conclude(plan, examine(plan, frame))
-
-
-def learn_for_fold(plan: Plan, training: Frame, whole: Encoding) -> Encoding:
-    """Levels, knots and centres come from the training rows, which must not see the others.
+def for_fold(learnt: Encoding, whole: Encoding) -> Encoding:
+    """A fold's encoding. Levels, knots and centres are `learnt` from its training rows, which must not see the others.
 
     What a column's values mean is a fact about the whole data set, and stays as `whole` has it. So do the
-    intervals of cut() and the reference of relevel().
+    intervals of cut() and the reference of relevel(), which `recodings` gives.
     """
-    return for_fold(conclude(plan, examine(plan, training, recodings(plan, whole))), whole)
-
-
-def for_fold(own: Encoding, whole: Encoding) -> Encoding:
-    """What a fold takes of its `own` encoding."""
-    return replace(whole, codings=own.codings, response=replace(whole.response, levels=own.response.levels))
+    return replace(whole, codings=learnt.codings, response=replace(whole.response, levels=learnt.response.levels))
 
 
 def recodings(plan: Plan, encoding: Encoding) -> dict[str, State]:

@@ -5,6 +5,7 @@ import numpy as np
 from gcr_cli import limits
 from gcr_cli.families.registry import FAMILIES
 from gcr_cli.numerics.arrays import Array
+from gcr_cli.spec.change import SpecChange
 from gcr_cli.spec.keys import MOMENT_METHODS
 from gcr_cli.spec.spec import Spec
 
@@ -27,16 +28,13 @@ def other_family(spec: Spec, y: Array) -> str:
     return f"If the values are right, {what} suit {family_setting(spec, family)}."
 
 
-def family_setting(spec: Spec, family: str) -> str:
+def family_setting(spec: Spec, family: str) -> SpecChange:
     """The family, with the other changes that it needs."""
-    lines = [f"`family: {family}`", *(["`power: 1.5`"] if family == "tweedie" else [])]
+    values: dict[str, str | None] = {"family": family, **({"power": "1.5"} if family == "tweedie" else {})}
+    unused = ["trials", "power", "association", "zero", *([] if spec.link in FAMILIES[family].links else ["link"])]
     if family == "ordinal":
-        lines += [] if spec.estimator == "copula" else ["`estimator: copula`"]
+        values.update({} if spec.estimator == "copula" else {"estimator": "copula"})
     elif spec.estimator not in MOMENT_METHODS and not (spec.estimator == "copula" and family in _OF_THE_COPULA):
-        lines.append("`estimator: pseudo-likelihood`")
-    unused: list[str] = [key for key in ("trials", "power", "association", "zero") if key in spec.written]
-    if spec.link not in FAMILIES[family].links and "link" in spec.written:
-        unused.append("link")
-    if "`estimator: pseudo-likelihood`" in lines:
-        unused += [key for key in ("pair_weights", "parameterization", "method") if key in spec.written]
-    return " and ".join(lines) + "".join(f", without `{key}`" for key in unused)
+        values["estimator"] = "pseudo-likelihood"
+        unused += ["pair_weights", "parameterization", "method"]
+    return SpecChange({**values, **{key: None for key in unused if key in spec.written and key not in values}})

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gcr_cli import notices
-from gcr_cli.data.model_data import ModelData
-from gcr_cli.data.sharding import ShardedData
+from gcr_cli.data.model_data import PreparedData
 from gcr_cli.design.clusters import Clusters, LocalClusters, ShardedClusters
 from gcr_cli.design.design import Design
 from gcr_cli.execution.workers import Workers
@@ -33,16 +32,18 @@ class _Leader(NamedTuple):
     n_rows: int
 
 
-def influential_clusters(fit: Fit, workers: Workers, data: ModelData | ShardedData | None = None) -> list[InfluenceRow]:
+def influential_clusters(fit: Fit, workers: Workers, data: PreparedData | None = None) -> list[InfluenceRow]:
     """One Newton step screens all clusters; the leaders are then really left out, one at a time.
 
     `data` are the fit's rows, by default in this process.
     """
-    result = fit.solved_on(data, workers) if isinstance(data, ShardedData) else fit.solved(workers)
+    data = data or fit.data
+    design = data.whole
+    result = fit.solved(workers) if design else fit.solved_on(data, workers)
     model, theta = result.model, result.theta
     errors = np.nan_to_num(fit.uncertainty.parameter_errors(), nan=np.inf)
     leaders = _screen(result, errors)
-    if isinstance(data, ShardedData):
+    if design is None:  # each refit uses all the workers
         refits, shards = [], data.clusters().parts()
         for done, leader in enumerate(leaders):
             notices.progress("Refitting", done, len(leaders))
@@ -50,7 +51,6 @@ def influential_clusters(fit: Fit, workers: Workers, data: ModelData | ShardedDa
             with notices.collecting(), notices.listening(None):
                 refits.append(refit_clusters(model, ShardedClusters(others), theta))
     else:
-        design = fit.data.design
         refits = workers.replicates("Refitting", lambda out: refit(model, _without(out, design), theta), leaders)
     rows = []
     for leader, without in zip(leaders, refits, strict=True):

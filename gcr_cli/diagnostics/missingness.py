@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gcr_cli.data.model_data import ModelData
-from gcr_cli.design.rows.times import has_order
-from gcr_cli.design.visits import MOST_VISITS, clusters_never_seen, sort_keys, time_column
+from gcr_cli.design.rows.usable import clusters_never_seen
 from gcr_cli.results.setup import Missingness
 
 SHOWN_PATTERNS = 10
@@ -15,32 +14,24 @@ SEEN, MISSED = "x", "."
 
 def missingness(data: ModelData) -> Missingness | None:
     """Of the rows in use. None unless `time` names visits that clusters share."""
-    design = data.design
-    whole = time_column(data.model.spec, data.frame.table, design.rows)
-    if whole is None or (column := whole.take(design.rows)).missing().any():
+    visits, attendance = data.study().visits, data.study().attendance
+    if visits is None or attendance is None:
         return None
-    _, first, visit = np.unique(sort_keys(column), return_index=True, return_inverse=True)
-    if not 1 < len(first) <= MOST_VISITS or len(first) > 2 * design.sizes[-1]:
-        return None
-    # A cluster's pattern is a binary number, whose highest digit is the first visit.
-    digits = 1 << np.arange(len(first) - 1, -1, -1, dtype=np.int64)
-    patterns, counts = np.unique(np.bitwise_or.reduceat(digits[visit], design.starts[:-1]), return_counts=True)
-    seen = (patterns[:, None] & digits) > 0
-    remaining = np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1]
-    kinds = np.where(seen.all(1), "complete", np.where((seen == remaining).all(1), "dropout", "gaps"))
-    if not has_order(whole):  # without which no one can be said to leave
-        kinds = np.where(seen.all(1), "complete", "gaps")
-    times = column.take(first).labels().text()
+    seen, counts = attendance.seen, attendance.counts
+    # Without an order of visits, no one can be said to leave.
+    kinds = np.where(seen.all(1), "complete", np.where(attendance.has_gaps | (not visits.ordered), "gaps", "dropout"))
     return {
         "times": [
-            {"time": time, "n_seen": n_seen, "n_remaining": n_remaining if has_order(whole) else None}
-            for time, n_seen, n_remaining in zip(times, counts @ seen, counts @ remaining, strict=True)
+            {"time": time, "n_seen": n_seen, "n_remaining": n_remaining if visits.ordered else None}
+            for time, n_seen, n_remaining in zip(
+                visits.labels, counts @ seen, counts @ attendance.remaining, strict=True
+            )
         ],
         "patterns": [
             {"pattern": "".join(np.where(seen[at], SEEN, MISSED)), "kind": str(kinds[at]), "n_clusters": counts[at]}
-            for at in np.lexsort((-patterns, -counts))[:SHOWN_PATTERNS]
+            for at in range(min(len(counts), SHOWN_PATTERNS))
         ],
-        "n_patterns": len(patterns),
+        "n_patterns": len(counts),
         "n_complete": counts[kinds == "complete"].sum(),
         "n_dropout": counts[kinds == "dropout"].sum(),
         "n_gaps": counts[kinds == "gaps"].sum(),

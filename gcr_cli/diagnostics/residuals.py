@@ -9,8 +9,7 @@ import numpy as np
 
 from gcr_cli import limits, notices
 from gcr_cli.covariance.layout import PairFunction
-from gcr_cli.data.model_data import ModelData
-from gcr_cli.data.sharding import ShardedData
+from gcr_cli.data.model_data import PreparedData
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
 from gcr_cli.design.rows.frame import Frame
@@ -65,18 +64,18 @@ class Residuals:
     All is computed in the coordinates of the fit, in which no unit or origin of a column costs accuracy.
     """
 
-    def __init__(self, fit: Fit, workers: Workers, data: ModelData | ShardedData | None = None) -> None:
+    def __init__(self, fit: Fit, workers: Workers, data: PreparedData | None = None) -> None:
         """`data` are the fit's rows, by default in this process."""
         self.data = data or fit.data
-        self.model, self.columns = self.data.model, self.data.table.names
+        self.model, self.columns = self.data.model, self.data.file.names
         if self.model.spec.dropout:
             raise self.model.spec.error(
                 "the residuals of those who stayed are a selected sample, so their correlations test nothing. "
                 "`gcr diagnose --influence` does apply, and `gcr compare` ranks working correlations.",
                 "dropout",
             )
-        if isinstance(self.data, ModelData):  # at once, before any work
-            _limit_pairs(len(self.data.design.pairs))
+        if self.data.whole:  # at once, before any work
+            _limit_pairs(len(self.data.whole.pairs))
         # A new fit is solved again from its estimates, as a saved one must be, so that the two agree to the last digit.
         self.estimate = fit.solved_on(self.data, workers)
         if (np.abs(self.estimate.theta - fit.theta) > fit.uncertainty.parameter_errors() / 10).any():

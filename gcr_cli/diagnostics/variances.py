@@ -3,25 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gcr_cli import notices
 from gcr_cli.data.row_groups import RowGroups, Variable, factor_columns, find_groups
 from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
-from gcr_cli.design.formulas.pairs import row_inputs
-from gcr_cli.design.rows.frame import Frame
-from gcr_cli.errors import InputError
+from gcr_cli.design.study import Study
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.predictor import Predictor
 from gcr_cli.inference.wald import holm, joint_test
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.diagnose import VarianceRow
-from gcr_cli.spec.expression import bare_column, function_name
-from gcr_cli.tables.column import Column
 
 LEAST_CLUSTERS = 10  # that a group needs, to be compared
 MOST_TIMES, TIME_BINS = 12, 5
@@ -78,13 +72,14 @@ def can_differ(model: Model) -> bool:
 class ResidualVariances:
     """The residuals of one fit, and the groups of rows over which their variance may differ."""
 
-    def __init__(self, predictor: Predictor, clusters: Clusters, whole: Design | None = None) -> None:
-        """`whole` is the clusters as one design, if they are here. It changes nothing but the time taken."""
+    def __init__(self, predictor: Predictor, clusters: Clusters, study: Study) -> None:
         model, self.predictor = predictor.model, predictor
-        self.times = _time_columns(model)
-        names = list(dict.fromkeys([*self.times, *factor_columns(model, "mean")]))
-        self.clusters = _with_time(model, clusters, whole)
-        found = find_groups(model, self.clusters, list(map(Variable.of_column, names))) if names else []
+        self.times, self.clusters = study.time_columns, study.with_time(clusters)
+        variables = [Variable.of_column(name) for name in dict.fromkeys([*self.times, *factor_columns(model, "mean")])]
+        time = study.columns.get(model.spec.time)
+        if time and time.kind == "text" and study.visits and study.visits.ordered:
+            variables[0] = replace(variables[0], levels=study.visits.labels)
+        found = find_groups(model, self.clusters, variables) if variables else []
         found = [own.at_most(MOST_TIMES, TIME_BINS) if own.variable.name in self.times else own for own in found]
         self.groupings = [own for own in found if (own.listed or own.bins) and 2 <= len(own) <= MOST_LEVELS]
 
@@ -196,30 +191,3 @@ def _scores(own: Variances, batch: Design, codes: Array, excess: Array) -> Array
     cells = np.bincount(batch.cluster_of_rows() * count + codes, excess, batch.n_clusters * count)
     by_group = cells.reshape(-1, count)[:, compared] * batch.weights[:, None]
     return by_group - np.outer(by_group.sum(1), shares)
-
-
-def _time_columns(model: Model) -> list[str]:
-    """`time`; without it, the columns whose lag the correlation takes."""
-    if model.spec.time:
-        return [model.spec.time]
-    inputs = (own for factor in model.plan.formulas["correlation"].factors.values() for own in row_inputs(factor.tree))
-    names = (bare_column(tree) for function, tree in inputs if function == "lag" and not function_name(tree))
-    return list(dict.fromkeys(name for name in names if name))
-
-
-def _with_time(model: Model, clusters: Clusters, whole: Design | None) -> Clusters:
-    """The clusters with the column `time`, which the model need not use, if it can be read."""
-    name, spec = model.spec.time, model.spec
-    if not name or any(name == own for _, own, _ in model.plan.uses()):
-        return clusters
-
-    def read(design: Design) -> dict[str, Column]:
-        with notices.collecting(), notices.listening(None), suppress(InputError):
-            if design.table.loader is not None:
-                return Frame(design.table, design.rows, {}).including([(name, False)], spec).columns
-        return {}
-
-    known = None if whole is None else read(whole)
-    return clusters.transformed(
-        lambda batch: replace(batch, columns={**batch.columns, **(read(batch) if known is None else known)})
-    )

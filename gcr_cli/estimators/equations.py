@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal
 
 from gcr_cli.covariance.matrices import Matrices
 from gcr_cli.design.clusters import Clusters
@@ -49,24 +49,27 @@ class WorkingRows:
     residual: Array  # (n,): S⁻¹(y − μ)
 
 
+Cause = Literal[
+    "separation", "mean-at-edge", "no-start", "ar1-at-zero", "time-unit", "variance-at-zero", "correlation-at-edge",
+    "odds-ratio-at-edge", "infinite-terms", "no-convergence", "unidentified", "exact-variance", "exact-correlation",
+    "infinite-tau", "certain-dropout", "failed-resamples",
+]  # fmt: skip
+
+
 @dataclass(frozen=True)
-class Remedy:
-    """A change of the spec."""
+class Failure:
+    """Why a fit has no trustworthy estimate. The cause has been checked; `advice/failures.py` has its remedies."""
 
-    changes: dict[str, Any]  # None removes a key
-    wording: str = ""  # by default, the lines to write
-
-    def __str__(self) -> str:
-        lines = [f"`{key}: {value}`" for key, value in self.changes.items() if value is not None]
-        return self.wording or f"setting {' and '.join(lines)}"
+    cause: Cause
+    text: str
+    parameters: Sequence[int] = ()  # the places in θ of those that run to infinity
 
 
 @dataclass
 class Verdict:
-    """What a solution means. Warnings go through `notices`."""
+    """What a solution means."""
 
-    failure: str | None = None  # why there is no trustworthy estimate: a cause that has been checked
-    remedies: list[Remedy] = field(default_factory=list)  # for the failure, not yet tried; the least drastic first
+    failure: Failure | None = None
     boundary: dict[int, str] = field(default_factory=dict)  # by parameter, the explanation
     meaningless: list[int] = field(default_factory=list)  # parameters whose value there says nothing
 

@@ -18,12 +18,13 @@ from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
 from gcr_cli.design.encoding import Encoding
 from gcr_cli.design.formulas.plan import Plan
-from gcr_cli.estimators.equations import Remedy, Scales, Start
+from gcr_cli.estimators.equations import Scales, Start
 from gcr_cli.estimators.parameters import LEAST_LOG_TAU, PARTS, Block, Parameters
 from gcr_cli.estimators.predictor import Predictor
 from gcr_cli.families.links import LINKS
 from gcr_cli.families.registry import FAMILIES
 from gcr_cli.numerics.arrays import Array
+from gcr_cli.spec.change import SpecChange
 from gcr_cli.spec.expression import quoted, unparse
 from gcr_cli.spec.keys import distance_of
 from gcr_cli.spec.spec import Spec
@@ -121,11 +122,11 @@ class Model(ABC):
         names = {"zero": "odds ratio", "dispersion": "ratio of dispersions", "dropout": "odds ratio"}
         return names.get(part) if part in self.columns else None
 
-    def separation_remedies(self) -> list[Remedy]:
+    def separation_remedies(self) -> list[SpecChange]:
         """Those peculiar to this estimator."""
         return []
 
-    def correlation_remedies(self) -> list[Remedy]:
+    def correlation_remedies(self) -> list[SpecChange]:
         """Changes that may give an estimate where the correlation has none, the least drastic first."""
         changes: list[dict[str, Any]] = []
         if self.spec.structure and "matrix-log" in self.options.get("transform", ()):
@@ -138,7 +139,7 @@ class Model(ABC):
             changes.append({"correlation": "ar1"})
         if self.spec.structure != "independence":
             changes += [{"correlation": name, "transform": None} for name in ("exchangeable", "independence")]
-        return [Remedy(own) for own in changes if self.spec.changed(**own).values != self.spec.values]
+        return list(map(SpecChange, changes))
 
     def correlation_as_formula(self) -> str:
         """A formula with the terms of the named structure, or for ar1 with a like shape."""

@@ -10,12 +10,13 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from gcr_cli import notices
 from gcr_cli.errors import InputError
+from gcr_cli.execution.parts import LocalParts, Parts
 from gcr_cli.execution.processes import on_processes
 from gcr_cli.execution.scheduler import Connection, connect
 from gcr_cli.execution.settings import isolated, numerical_settings
@@ -54,6 +55,17 @@ class Workers:
             results.append(result)
             notices.progress(task, len(results), len(items))
         return results
+
+    def each_on(
+        self, shards: Parts[Any], task: str, function: Callable[[Item], Outcome], items: Sequence[Item]
+    ) -> Iterator[Outcome]:
+        """`replicates` for work on these shards. If they are on Dask workers, each item in turn uses them all."""
+        if isinstance(shards, LocalParts):
+            yield from self.replicates(task, function, items)
+            return
+        for done, item in enumerate(items):
+            notices.progress(task, done, len(items))
+            yield function(item)
 
     def _spread(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
         if connection := self.connection:

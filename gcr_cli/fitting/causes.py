@@ -1,43 +1,37 @@
-"""Why a fit has no estimate. Each cause is checked on the data, and comes with remedies to try."""
+"""Why a fit has no estimate. Each cause is checked on the data."""
 
 from __future__ import annotations
 
-import ast
-from typing import Any
-
 import numpy as np
 
-from gcr_cli.advice.dispersion import changes_for, terms_for
 from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
-from gcr_cli.diagnostics.variances import ResidualVariances, can_differ
-from gcr_cli.errors import InputError, counted, listing
-from gcr_cli.estimators.equations import Remedy, Scales
+from gcr_cli.errors import counted, listing
+from gcr_cli.estimators.equations import Failure, Scales
 from gcr_cli.estimators.model import Model
 from gcr_cli.fitting.singular_visits import name_rows, visits_at_fault
 from gcr_cli.numerics.arrays import Array, scaled_inverse
 from gcr_cli.numerics.solver import DRIFT, Solution
-from gcr_cli.spec.expression import quoted
 from gcr_cli.spec.keys import distance_of
 
-Cause = tuple[str, list[Remedy]]
 VANISHED = 16.0  # a log variance this far below the highest
 # A likelihood is level if it has less curvature than this for a pair, and implies an error above this for a term.
 LEAST_CURVATURE, LEVEL_ERROR = 1e-6, 30.0
 _ENDS = {"latent correlation": "a latent correlation of 1 or −1", "log odds ratio": "an odds ratio of infinity or 0"}
-UNEQUAL = 1.5  # a ratio of variances that may be why a fit failed
 NEARLY_ONE = 0.995
 MOST_PAIRS = 200_000  # of a batch, that are looked at
 
 
-def find_cause(model: Model, clusters: Clusters, solution: Solution, theta: Array, running: list[int]) -> Cause | None:
+def find_cause(
+    model: Model, clusters: Clusters, solution: Solution, theta: Array, running: list[int]
+) -> Failure | None:
     """`clusters` and `solution` are in the fitted coordinates, `theta` in the model's; `running` go to infinity."""
     if any(model.parameters[at].part in model.separable_parts for at in running):
         return _separation(model, clusters, solution, running)
     if not solution.converged and (cause := _mean_at_edge(model, clusters, solution)):
         return cause
     if solution.point is None:
-        return "The equations cannot be evaluated at the independence fit.", _simpler_models(model)
+        return Failure("no-start", "The equations cannot be evaluated at the independence fit.")
     if model.encoding.time and (cause := _time_cause(model, solution, theta)):
         return cause
     if solution.converged and not running:
@@ -45,23 +39,23 @@ def find_cause(model: Model, clusters: Clusters, solution: Solution, theta: Arra
     if cause := _variance_at_edge(model, clusters, solution):
         return cause
     if model.association_is_correlation and (text := _correlation_at_edge(model, clusters, solution)):
-        return _with_unequal_variances(model, clusters, solution, (text, model.correlation_remedies()))
+        return Failure("correlation-at-edge", text)
     if running:
-        return f"The terms {_names(model, running)} run to infinity.", _simpler_models(model)
+        return Failure("infinite-terms", f"The terms {_names(model, running)} run to infinity.", running)
     moving = np.abs(solution.step) * np.sqrt(np.abs(np.diag(solution.point.curvature)))
     leaders = np.argsort(-moving[: len(model.parameters)])[:3].tolist()
     iterations = counted(solution.iterations, "iteration")
     text = f"No convergence: after {iterations} the search still moves {_names(model, leaders)}."
-    return _with_unequal_variances(model, clusters, solution, (text, _simpler_models(model)))
+    return Failure("no-convergence", text)
 
 
-def unidentified(model: Model, solution: Solution) -> Cause:
+def unidentified(model: Model, solution: Solution) -> Failure:
     assert solution.point is not None
     curvature = np.nan_to_num(solution.point.curvature)
     scale = np.sqrt(np.maximum(np.abs(np.diag(curvature)), 1e-300))
     flat = np.abs(np.linalg.svd(curvature / np.outer(scale, scale))[2][-1, : len(model.parameters)])
     names = _names(model, np.flatnonzero(flat > flat.max() / 3).tolist())
-    return f"The data do not identify {names}: the curvature is singular there.", _simpler_models(model)
+    return Failure("unidentified", f"The data do not identify {names}: the curvature is singular there.")
 
 
 def _names(model: Model, places: list[int]) -> str:
@@ -69,26 +63,14 @@ def _names(model: Model, places: list[int]) -> str:
     return listing(own.name if own.part == "mean" else own.path for own in parameters)
 
 
-def _simpler_models(model: Model) -> list[Remedy]:
-    remedies = [Remedy({"zero": "~ 1"})] if model.parameters.size("zero") > 1 else []
-    if model.spec.dispersion_formula:
-        remedies.append(Remedy({"dispersion": "estimate"}))
-    remedies += model.correlation_remedies()
-    if model.link.name != model.family.links[0]:
-        remedies.insert(0, Remedy({"link": model.family.links[0]}))
-    return remedies
-
-
 # The mean
 
 
-def _separation(model: Model, clusters: Clusters, solution: Solution, running: list[int]) -> Cause:
-    names, remedies = _names(model, running), [*model.separation_remedies(), *_removals(model, running)]
+def _separation(model: Model, clusters: Clusters, solution: Solution, running: list[int]) -> Failure:
+    names = _names(model, running)
     if model.family.response not in ("real", "positive"):  # responses can lie on the edge of the range
-        return (
-            f"Separation: the terms {names} predict some responses perfectly, so their estimates run to infinity.",
-            remedies,
-        )
+        text = f"Separation: the terms {names} predict some responses perfectly, so their estimates run to infinity."
+        return Failure("separation", text, running)
     block = model.parameters.slices["mean"]
 
     def falling(batch: Design) -> Sums:
@@ -102,40 +84,10 @@ def _separation(model: Model, clusters: Clusters, solution: Solution, running: l
             f": they take the means of {counted(total['rows'], 'row')} towards 0, since those responses average "
             f"{total['responses'] / total['rows']:.3g} and the {model.link.name} link allows only positive means"
         )
-    return f"{text}.", [Remedy({"link": "identity"}), *remedies]
+    return Failure("separation", f"{text}.", running)
 
 
-def _removals(model: Model, running: list[int]) -> list[Remedy]:
-    """Each term alone, the last first; and then all of them."""
-    found: dict[tuple[str, str], str] = {}
-    for own in (model.parameters[at] for at in reversed(running)):
-        formula = model.plan.formulas.get(own.part)
-        if formula is None or (own.part == "correlation" and model.spec.structure):
-            continue
-        for term in formula.terms:
-            if term and ":".join(term) == own.term:
-                # A pair name has been written out in its tree, so the formula knows it by its label.
-                bare = [isinstance(formula.factors[label].tree, ast.Name) or label.isidentifier() for label in term]
-                found[own.part, own.term] = ":".join(map(_as_written, term, bare))
-    remedies = [
-        Remedy({part: f"{model.spec.values[part]} - {text}"}, f"removing '{term}' from `{part}`")
-        for (part, term), text in found.items()
-    ]
-    if len(found) > 1:
-        changes = {part: model.spec.values[part] for part, _ in found}
-        for (part, _), text in found.items():
-            changes[part] += f" - {text}"
-        remedies = [*remedies[:3], Remedy(changes, f"removing {listing(term for _, term in found)}")]
-    if any(model.parameters[at].part == "correlation" for at in running):
-        remedies += model.correlation_remedies()
-    return remedies
-
-
-def _as_written(label: str, is_name: bool) -> str:
-    return quoted(label) if is_name else label
-
-
-def _mean_at_edge(model: Model, clusters: Clusters, solution: Solution) -> Cause | None:
+def _mean_at_edge(model: Model, clusters: Clusters, solution: Solution) -> Failure | None:
     family, link, block = model.family, model.link, model.parameters.slices["mean"]
     if link.name == family.links[0] or not model.starts_from_glm:
         return None
@@ -158,27 +110,10 @@ def _mean_at_edge(model: Model, clusters: Clusters, solution: Solution) -> Cause
         f"Under the {link.name} link the fitted {noun} of {counted(total[side], 'row')} reaches {bound:g}, the edge of "
         "its range, where the equations have no solution."
     )
-    remedies = [Remedy({"link": family.links[0]})]
-    if model.is_binary:  # the same terms, from a variance function that has no such edge
-        remedies.insert(0, _working_family(model, "poisson" if link.name == "log" else "gaussian"))
-    return text, remedies
+    return Failure("mean-at-edge", text)
 
 
-def _working_family(model: Model, family: str) -> Remedy:
-    changes: dict[str, Any] = {"family": family}
-    if model.is_likelihood:
-        changes.update(estimator="pseudo-likelihood", pair_weights=None)
-    if levels := model.encoding.response.levels:
-        response, _, terms = model.spec.mean.partition("~")
-        changes["mean"] = f'I({response.strip()} == "{levels[1]}") ~{terms}'
-    meaning = "risk ratios" if family == "poisson" else "risk differences"
-    without = " without `association`" if model.spec.association else ""
-    return Remedy(
-        {**changes, "link": None, "association": None}, f"{Remedy(changes)}{without}, whose terms are still {meaning}"
-    )
-
-
-def _variance_at_edge(model: Model, clusters: Clusters, solution: Solution) -> Cause | None:
+def _variance_at_edge(model: Model, clusters: Clusters, solution: Solution) -> Failure | None:
     if not model.spec.dispersion_formula or model.family.dispersion == "log_tau":
         return None
     values = solution.theta[model.parameters.slices["dispersion"]]
@@ -191,26 +126,7 @@ def _variance_at_edge(model: Model, clusters: Clusters, solution: Solution) -> C
         f"The variance of {rows} runs to 0, since the mean can fit them exactly. Leave them out with `where`, or merge "
         "their level in `dispersion`."
     )
-    simpler = [Remedy({**own.changes, "dispersion": "estimate"}) for own in model.correlation_remedies()]
-    return text, [Remedy({"dispersion": "estimate"}), *simpler]
-
-
-def _with_unequal_variances(model: Model, clusters: Clusters, solution: Solution, cause: Cause) -> Cause:
-    """Products of residuals over one pooled variance pass 1 at the times that vary most, which a formula mends."""
-    if not can_differ(model) or model.spec.structure == "independence":
-        return cause
-    try:
-        spread = ResidualVariances(model.predictor(solution.theta[: len(model.parameters)]), clusters)
-        found = [own for own in spread.variances() if own.is_time and UNEQUAL <= own.ratio < np.inf]
-    except InputError:  # some row has no residual
-        return cause
-    if not found:
-        return cause
-    line = changes_for(model, terms_for(found[0], has_trend=True)[0].text)
-    # A change of method keeps the structure, and may be needed as well.
-    methods = [own.changes for own in cause[1] if "correlation" not in own.changes and "moments" in own.changes]
-    text = f"{cause[0]} The residual variance is {found[0]}, but the model has one dispersion for all rows."
-    return text, [*(Remedy({**line, **more}) for more in ({}, *methods)), *cause[1]]
+    return Failure("variance-at-zero", text)
 
 
 # The correlation
@@ -241,7 +157,7 @@ def flat_correlations(model: Model, solution: Solution, scales: Scales) -> dict[
     return dict.fromkeys(places, message)
 
 
-def _time_cause(model: Model, solution: Solution, theta: Array) -> Cause | None:
+def _time_cause(model: Model, solution: Solution, theta: Array) -> Failure | None:
     time, at = model.encoding.time, model.parameters.slices["correlation"].start
     assert time is not None
     fitted, name = solution.theta[at], distance_of(model.spec.correlation) or model.spec.time
@@ -252,7 +168,7 @@ def _time_cause(model: Model, solution: Solution, theta: Array) -> Cause | None:
         )
         if time.regular:
             text += f" Dividing '{name}' by {time.unit:g} gives those."
-        return text, model.correlation_remedies()
+        return Failure("ar1-at-zero", text)
     if (
         solution.converged
         and time.unit != 1
@@ -262,7 +178,7 @@ def _time_cause(model: Model, solution: Solution, theta: Array) -> Cause | None:
             f"Rows are about {time.unit:.3g} units of '{name}' apart, so the correlation per unit is too near "
             f"{round(theta[at])} to hold as a number. Divide '{name}' by {time.unit:.0e}."
         )
-        return text, []
+        return Failure("time-unit", text)
     return None
 
 

@@ -40,6 +40,11 @@ class Estimate:
         return self.verdict.failure is None
 
     @property
+    def failure(self) -> str | None:
+        """Why there is no trustworthy estimate, in words."""
+        return self.verdict.failure.text if self.verdict.failure else None
+
+    @property
     def finite_theta(self) -> Array:
         """θ, with NaN for a parameter whose boundary is at infinity."""
         return np.where(self.infinite, np.nan, self.theta)
@@ -78,17 +83,18 @@ def estimate(model: Model, clusters: Clusters, warm: Array | None = None) -> Est
             extreme[own] = np.abs(basis @ solution.step[own]) * np.linalg.norm(np.linalg.inv(basis), axis=0) > DRIFT
     verdict = Verdict() if solution.point is None else equations.judge(clusters, solution, extreme)
     running = [at for at in np.flatnonzero(extreme).tolist() if at not in verdict.boundary]
-    if verdict.failure is None and (cause := rests_on_exact_rows(model, clusters, scales)):
-        verdict.failure, verdict.remedies = cause
-    if verdict.failure is None:
-        verdict.failure, verdict.remedies = find_cause(model, clusters, solution, theta, running) or (None, [])
+    verdict.failure = (
+        verdict.failure
+        or rests_on_exact_rows(model, clusters, scales)
+        or find_cause(model, clusters, solution, theta, running)
+    )
     if verdict.failure is None and (flat := flat_correlations(model, solution, scales)):
         verdict.boundary.update(flat)
         verdict.meaningless += flat
     extreme[verdict.meaningless] = True
     result = Estimate(model, theta, verdict, equations, clusters, solution, jacobian, extreme)
     if result.converged and not (np.isfinite(theta).all() and np.isfinite(result.covariance()).all()):
-        verdict.failure, verdict.remedies = unidentified(model, solution)
+        verdict.failure = unidentified(model, solution)
     return result
 
 
@@ -102,15 +108,13 @@ def refit_clusters(model: Model, clusters: Clusters, warm: Array) -> Array | str
         result = estimate(model, clusters, warm)
     except InputError as error:
         return str(error)
-    return result.verdict.failure or result.finite_theta
+    return result.failure or result.finite_theta
 
 
 def trustworthy(result: Estimate) -> Estimate:
     """The estimate, for an analysis that cannot go on without one."""
     if not result.converged:
-        raise NoEstimateError(
-            f"The fit of {result.model.spec.title} has no trustworthy estimate. {result.verdict.failure}"
-        )
+        raise NoEstimateError(f"The fit of {result.model.spec.title} has no trustworthy estimate. {result.failure}")
     for message in result.verdict.boundary.values():
         notices.warn("boundary", message)
     return result

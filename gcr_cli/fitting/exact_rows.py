@@ -9,7 +9,7 @@ import numpy as np
 
 from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
-from gcr_cli.estimators.equations import Remedy, Scales
+from gcr_cli.estimators.equations import Failure, Scales
 from gcr_cli.estimators.model import Model
 from gcr_cli.fitting.singular_visits import name_rows
 from gcr_cli.numerics.arrays import Array, scaled_inverse
@@ -17,8 +17,8 @@ from gcr_cli.numerics.arrays import Array, scaled_inverse
 EXACT = 1 - 1e-7  # a leverage, which is 1 under any covariance if it is under one
 
 
-def rests_on_exact_rows(model: Model, clusters: Clusters, scales: Scales) -> tuple[str, list[Remedy]] | None:
-    """The cause and its remedies, if some contrast of the covariance has no other rows."""
+def rests_on_exact_rows(model: Model, clusters: Clusters, scales: Scales) -> Failure | None:
+    """A failure, if some contrast of the covariance has no other rows."""
     has_formula = model.spec.dispersion_formula and model.family.dispersion != "log_tau"
     in_pairs = model.spec.method == "reml" and scales.pair_gram.size and not model.structure.timed
     if not has_formula and not in_pairs:
@@ -41,19 +41,17 @@ def rests_on_exact_rows(model: Model, clusters: Clusters, scales: Scales) -> tup
             sums["exact_pairs"] = _pair_gram(batch, exact)
         return sums
 
-    total, simpler = clusters.total(grams), model.correlation_remedies()
-    remedies = []
+    total = clusters.total(grams)
     if has_formula and _holds_a_contrast(total["exact_rows"], total["all_rows"]):
         what, key = "variance", "dispersion"
-        remedies = [Remedy({**own.changes, "dispersion": "estimate"}) for own in (Remedy({}), *simpler)]
     elif in_pairs and _holds_a_contrast(total["exact_pairs"], scales.pair_gram):
-        what, key, remedies = "correlation", "correlation", simpler
+        what, key = "correlation", "correlation"
     else:
         return None
-    return (
+    return Failure(
+        "exact-variance" if key == "dispersion" else "exact-correlation",
         f"The mean fits {rows} exactly, which leaves nothing to estimate the {what} that `{key}` gives such rows "
         "alone. Leave them out with `where`, or merge their level with another.",
-        remedies,
     )
 
 

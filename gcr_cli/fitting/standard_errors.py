@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from gcr_cli import limits, notices
-from gcr_cli.advice.checks.cluster_effects import has_cluster_effects
 from gcr_cli.design.clusters import Clusters, LocalClusters, Sums
 from gcr_cli.design.design import Design
 from gcr_cli.errors import listing
-from gcr_cli.estimators.equations import Remedy
+from gcr_cli.estimators.equations import Failure
 from gcr_cli.estimators.model import Model
 from gcr_cli.execution.workers import Workers
+from gcr_cli.fitting.between_clusters import between_cluster_rank, has_cluster_effects
 from gcr_cli.fitting.cr2 import cr2
 from gcr_cli.fitting.estimation import Estimate, refit
 from gcr_cli.inference.reference import REFERENCES, Reference
@@ -37,7 +37,7 @@ def assess(result: Estimate, design: Design | None, workers: Workers, seed: int 
         assert design is not None
         covariance, df = _resample(result, design, workers, seed), design.n_clusters - 1
     elif kind in LEVERAGE_POWERS:
-        covariance, df = _corrected(result, LEVERAGE_POWERS[kind]), _between_cluster_df(model, result.clusters)
+        covariance, df = _corrected(result, LEVERAGE_POWERS[kind]), _between_cluster_df(result.clusters)
     elif kind == "cr2":
         (covariance, reference), df = cr2(result), result.clusters.totals.clusters - 1
     elif kind in MODEL_BASED:
@@ -98,18 +98,9 @@ def _corrected(result: Estimate, power: float) -> Array:
     return result.covariance(result.clusters.total(meat)["meat"])
 
 
-def _between_cluster_df(model: Model, clusters: Clusters) -> int:
+def _between_cluster_df(clusters: Clusters) -> int:
     """The clusters, less the dimensions of the mean that are constant within every cluster."""
-
-    def grams(batch: Design) -> Sums:
-        matrix = batch.mean.matrix
-        centred = matrix - batch.per_row(matrix[batch.starts[:-1]])
-        return {"within": centred.T @ centred, "lengths": (matrix**2).sum(0)}
-
-    total = clusters.total(grams)
-    scale = np.sqrt(total["lengths"])
-    between = int((np.linalg.eigvalsh(total["within"] / scale / scale[:, None]) < 1e-12).sum())
-    return max(clusters.totals.clusters - max(between, 1), 1)
+    return max(clusters.totals.clusters - max(between_cluster_rank(clusters), 1), 1)
 
 
 def _resample(result: Estimate, design: Design, workers: Workers, seed: int | list[int]) -> Array:
@@ -137,8 +128,7 @@ def _resample(result: Estimate, design: Design, workers: Workers, seed: int | li
     which = f" (those without cluster {listing(design.labels[failed])})" if is_jackknife else ""
     message = f"{len(failed)} of {total} {model.spec.std_errors} refits gave no estimate{which}."
     if len(failed) > total / 4 or total - len(failed) < 2:
-        result.verdict.failure = f"{message} The first: {found[failed[0]]}"
-        result.verdict.remedies = [Remedy({"std_errors": "robust", "bootstrap_replicates": None})]
+        result.verdict.failure = Failure("failed-resamples", f"{message} The first: {found[failed[0]]}")
         return np.full((len(theta), len(theta)), np.nan)
     if failed:
         notices.warn(

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from gcr_cli import notices
-from gcr_cli.advice.odds_ratios import odds_ratio_advice
 from gcr_cli.design.clusters import Clusters, LocalClusters
 from gcr_cli.design.design import Design
 from gcr_cli.estimators.model import Model
@@ -25,15 +24,23 @@ _WORDED = ("same", "both", "either")
 ByKind = dict[tuple[Any, ...], dict[str, float]]
 
 
+@dataclass(frozen=True)
+class ImpliedCorrelations:
+    rows: list[ImpliedRow]
+    share_impossible: float = (
+        0.0  # of the pairs: those whose correlation two 0/1 responses with their means cannot have
+    )
+
+
 def implied_correlations(
     model: Model, clusters: Clusters, theta: Array, whole: Design | None = None
-) -> list[ImpliedRow]:
+) -> ImpliedCorrelations:
     """For each kind of pair, its share of all pairs and the mean of each of the model's `summaries`.
 
     `whole` is the clusters as one design, if they are here. It changes nothing but the time taken.
     """
     if not model.parameters.indices("correlation"):
-        return []
+        return ImpliedCorrelations([])
     variables, pairs = dict(_variables(model)), clusters.totals.pairs
     share = SAMPLE / pairs if pairs > ALL_PAIRS else 1.0
     # Many clusters make the better sample, but each one is costly where its joint law has to be worked out.
@@ -76,16 +83,9 @@ def implied_correlations(
 
     merged = clusters.reduce(sums, _add_by_kind)
     total, outside = (sum(own["n"] for own in merged.values()), sum(own.pop("outside", 0) for own in merged.values()))
-    if outside:
-        percent = float(f"{100 * outside / total:.2g}")  # which would print 100 as 1e+02
-        notices.warn(
-            "impossible-correlations",
-            f"For {percent:g}% of pairs the fitted correlation is outside what the two means allow "
-            "for 0/1 responses. That alone does not harm the mean terms; read those correlations as approximate. "
-            f"{odds_ratio_advice(model)}",
-        )
     commonest = sorted(sorted(merged), key=lambda key: -merged[key]["n"])[:MOST_KINDS]
-    return [_row(key, merged[key], total) for key in sorted(commonest)]
+    rows = [_row(key, merged[key], total) for key in sorted(commonest)]
+    return ImpliedCorrelations(rows, outside / total if outside else 0.0)
 
 
 def _add_by_kind(parts: list[ByKind]) -> ByKind:

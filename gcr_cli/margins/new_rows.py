@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from gcr_cli import notices
+from gcr_cli.data.data_file import DataFile, LocalFile
 from gcr_cli.data.data_input import DataInput
 from gcr_cli.data.model_data import ModelData
 from gcr_cli.design.build import Encoder
 from gcr_cli.design.formulas.coding import UnseenLevelError
 from gcr_cli.design.formulas.estimable import without_empty_cells
 from gcr_cli.design.formulas.plan import Plan
+from gcr_cli.design.rows.frame import Frame
 from gcr_cli.design.rows.imputations import apart_by_imputation
-from gcr_cli.design.rows.selection import where_uses
+from gcr_cli.design.rows.selection import load_columns, select_rows, where_uses
+from gcr_cli.design.rows.usable import usable_rows
 from gcr_cli.estimators.model import Model
+from gcr_cli.execution.parts import Parts
 from gcr_cli.fitting.fit import Fit
-from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.expression import column_uses
 from gcr_cli.tables.table import Table
 
@@ -35,7 +38,17 @@ def plan_for_new_rows(model: Model, table: Table) -> Plan:
 def new_rows(model: Model, table: Table, clusters: bool, without: Sequence[str] = ()) -> ModelData:
     """They need no response, no column of the keys `without`, and no cluster unless `clusters` or the model asks."""
     encoder = encoder_for(model, table, clusters, without)
-    return ModelData(model, without_empty_cells(encoder, encoder.rows(table)), encoder)
+    return ModelData(model, rows_to_predict(model, encoder, LocalFile(table)).items[0], encoder)
+
+
+def rows_to_predict(model: Model, encoder: Encoder, file: DataFile) -> Parts[Frame]:
+    """Those of each shard, even if it has none."""
+    plan, options = encoder.plan, encoder.plan.spec.read
+    outline = file.outline(options)
+    load_columns(plan, outline, fitting=False)
+    file.carry((name for _, name, _ in model.plan.uses()), options)  # such as the response, which the result shows
+    frames = usable_rows(plan, file.tables(outline, plan.cluster), file.title, encoder.encoding.reading).frames
+    return without_empty_cells(encoder, frames)
 
 
 def encoder_for(model: Model, table: Table, clusters: bool, without: Sequence[str]) -> Encoder:
@@ -48,33 +61,37 @@ def encoder_for(model: Model, table: Table, clusters: bool, without: Sequence[st
     return Encoder(plan, model.encoding)
 
 
-def without_unseen_levels(data: ModelData, fit: Fit, source: DataInput) -> ModelData:
-    """In the fit's own data, a row that it left out for want of a response may hold a level that it never saw."""
+def without_unseen_levels(model: Model, encoder: Encoder, frames: Parts[Frame]) -> Parts[Frame]:
+    """In the fit's own data, a row that it left out for want of a response may hold a level that it never saw.
 
-    def were_left_out(rows: Array) -> bool:
+    Such rows go, with a warning. Any other row with an unseen level is an error.
+    """
+
+    def drop(frame: Frame) -> tuple[Frame, list[tuple[int, int, str]]]:
+        """With each refusal's first row in the file, its number of rows, and its text."""
         with notices.collecting():  # the rows that the fit dropped are not dropped here
-            return not fit.imputations and fit.is_of(source) and not np.isin(rows, fit.data.frame.rows).any()
+            fitted = select_rows(model.plan, frame.table, model.encoding.reading).rows
+        refusals = []
+        while len(frame):
+            try:
+                encoder.design(frame)
+                break
+            except UnseenLevelError as error:
+                if np.isin(error.rows, fitted).any():
+                    raise
+                refusals.append((int(frame.table.record(error.rows).min()), len(error.rows), error.problem))
+                frame = frame.take(~np.isin(frame.rows, error.rows))
+        return frame, refusals
 
-    return drop_unseen_levels(data, were_left_out)
-
-
-def drop_unseen_levels(data: ModelData, were_left_out: Callable[[Array], bool]) -> ModelData:
-    """Rows with such a level go, with a warning, if the fit left them out. Otherwise they are an error."""
-    while len(data.frame):
-        try:
-            data.design  # noqa: B018
-        except UnseenLevelError as error:
-            if not were_left_out(error.rows):
-                raise
-            notices.warn(
-                "no-prediction",
-                f"Some rows that the fit left out have no prediction. {error.problem}",
-                n_rows=len(error.rows),
-            )
-            data = ModelData(data.model, data.frame.take(~np.isin(data.frame.rows, error.rows)), data.encoder)
-        else:
-            break
-    return data
+    found = frames.map(drop)
+    refusals = [refusal for shard in found.collect(lambda kept: kept[1]) for refusal in shard]
+    if refusals:
+        notices.warn(
+            "no-prediction",
+            f"Some rows that the fit left out have no prediction. {min(refusals)[2]}",
+            n_rows=sum(count for _, count, _ in refusals),
+        )
+    return found.map(lambda kept: kept[0])
 
 
 def rows_to_average(fit: Fit, source: DataInput) -> ModelData:

@@ -1,7 +1,8 @@
 """Notices rows of totals, which a spreadsheet has among its data and a fit would take for data."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
@@ -22,38 +23,59 @@ _COMPANION = r"(?i)^(n|count|sd|se|sem|s\.d\.|st(d|andard)?\.? ?dev(iation|\.)?|
 _FEWEST_TERMS = 10  # fewer can add up to the last value by chance
 
 
-def check_totals(table: Table, columns: Mapping[str, Column], rows: Array) -> None:
-    """Look at the columns and rows that a model uses."""
-    if not len(rows):
-        return
-    for name, column in columns.items():
-        if column.kind == "text" and not column.ordered:
-            _refuse_named_totals(table, name, column, rows)
-    last = len(table) - 1
-    if rows[-1] != last:
-        return
-    summed = [name for name, own in columns.items() if own.kind == "number" and _ends_in_sum(own.values())]
-    message = f"{table.place(last)} holds the sum of all rows above it in {listing(summed)}"
+@dataclass(frozen=True)
+class Ending:
+    """The last row of one shard's table, and the sums of its numeric columns."""
+
+    record: int
+    place: str
+    last: dict[str, float]  # empty unless the model uses that row
+    sums: dict[str, Array]  # for each column: its sum, and how many of its values are not 0
+
+    @staticmethod
+    def of(table: Table, columns: Mapping[str, Column], rows: Array) -> "Ending":
+        """`columns` and `rows` are those that the model uses."""
+        end = len(table) - 1
+        numeric = {name: column.values() for name, column in columns.items() if column.kind == "number"}
+        is_used = len(rows) > 0 and rows[-1] == end
+        last = {name: float(values[end]) for name, values in numeric.items() if is_used}
+        sums = {
+            name: np.array([_sum(values), np.count_nonzero(np.abs(values) > 0)]) for name, values in numeric.items()
+        }
+        return Ending(table.record(end), table.place(end), last, sums)
+
+
+def check_last_row(endings: Sequence[Ending]) -> None:
+    """Refuse a last row that holds the sums of the rows above it."""
+    final, summed = max(endings, key=lambda ending: ending.record), []
+    for name, last in final.last.items():
+        total, count = sum(ending.sums.get(name, np.zeros(2)) for ending in endings) - np.array([last, 1])
+        if last != 0 and np.isclose(total, last, rtol=1e-6, atol=0) and count >= _FEWEST_TERMS:
+            summed.append(name)
+    message = f"{final.place} holds the sum of all rows above it in {listing(summed)}"
     if len(summed) > 1:
         raise InputError(f"{message}, so it is a row of totals.", "Remove it, or leave it out with `where`.")
     if summed:  # one column can do so by chance
-        notices.warn("row-of-totals", f"{message}. If it is a row of totals, remove it.")
+        notices.warn("row-of-totals", f"{message}. If it is a row of totals, remove it.", column=summed[0])
 
 
-def _refuse_named_totals(table: Table, name: str, column: Column, rows: Array) -> None:
+def columns_naming_totals(table: Table, columns: Mapping[str, Column]) -> list[str]:
+    """The text columns that hold a label such as Total, even in a row that the model leaves out."""
+    text = (name for name, column in columns.items() if column.kind == "text" and not column.ordered)
+    return [name for name in text if _matching(table.column(name).names or [], _SUMMARY).any()]
+
+
+def refuse_named_totals(table: Table, name: str, column: Column, rows: Array) -> None:
     """Refuse a label such as Total or "north Total" that just one row has, or that stands among numbers."""
-    in_file = table.column(name).names or []  # with the rows that the model leaves out
-    if not _matching(in_file, _SUMMARY).any():
-        return
     assert column.names is not None
     suspect = _matching(column.names, _SUMMARY) | _matching(column.names, _COMPANION)
     others = list(compress(column.names, ~suspect))
     among_numbers = len(others) >= _FEWEST_TERMS and all(map(is_number, others))
     found = {}
     for code in np.flatnonzero(suspect).tolist():
-        own = rows[column.data[rows] == code]
-        if len(own) and (among_numbers or table.record(own[0]) == table.record(own[-1])):
-            found[column.names[code]] = int(own[0])
+        holding = rows[column.data[rows] == code]
+        if len(holding) and (among_numbers or table.record(holding[0]) == table.record(holding[-1])):
+            found[column.names[code]] = int(holding[0])
     if found:
         label = min(found, key=found.__getitem__)
         condition = (
@@ -71,10 +93,6 @@ def _matching(labels: list[str], pattern: str) -> Array:
     return pc.match_substring_regex(pa.array(labels, pa.large_string()), pattern).to_numpy(zero_copy_only=False)
 
 
-def _ends_in_sum(values: Array) -> bool:
-    last, others = values[-1], values[:-1]
-    total = others.sum()
-    if np.isnan(total):  # np.nansum copies, which a large complete column can be spared
-        total = np.nansum(others)
-    is_sum = last != 0 and np.isclose(total, last, rtol=1e-6, atol=0)
-    return bool(is_sum and np.count_nonzero(np.abs(others) > 0) >= _FEWEST_TERMS)
+def _sum(values: Array) -> float:
+    total = values.sum()
+    return float(np.nansum(values) if np.isnan(total) else total)  # np.nansum copies the column

@@ -7,7 +7,8 @@ import numpy as np
 from gcr_cli.data.data_input import DataInput
 from gcr_cli.data.imputed import ImputedData, prepare_imputed
 from gcr_cli.data.imputed_notices import for_each
-from gcr_cli.data.model_data import ModelData, prepare
+from gcr_cli.data.model_data import ModelData
+from gcr_cli.data.preparing import prepare_here
 from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.diagnostics.missingness import missingness
@@ -23,7 +24,7 @@ SHOWN_LEVELS = 12
 def check(given: SpecInput, source: DataInput, workers: Workers) -> CheckResult:
     table = source.table(given.spec)
     imputed = prepare_imputed(given.spec, table) if given.spec.imputation else None
-    data = imputed.first if imputed else prepare(given.spec, table)
+    data = imputed.first if imputed else prepare_here(given.spec, table)
     model, frame, design, exclusions = data.model, data.frame, data.design, data.frame.exclusions
     if imputed:
         _check_each(imputed, workers)

@@ -8,8 +8,7 @@ from contextlib import suppress
 from gcr_cli import limits, notices
 from gcr_cli.advice.scan import across_clusters, scan, subgroup_result
 from gcr_cli.analysis.reuse import obtain_fit
-from gcr_cli.data.data_input import DataInput
-from gcr_cli.data.sharding import open_shards
+from gcr_cli.data.data_input import DataInput, open_shards
 from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.design.formulas.plan import make_plan, write_out
 from gcr_cli.diagnostics.influence import influential_clusters

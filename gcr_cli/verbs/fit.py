@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from gcr_cli.analysis.level import at_level
+from gcr_cli.analysis.restore import restore
 from gcr_cli.analysis.reuse import saved_record, seed_for
 from gcr_cli.analysis.run import run_fit
 from gcr_cli.data.data_input import DataInput
 from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.execution.workers import Workers
-from gcr_cli.fitting.fit import restore
 from gcr_cli.results.fit import FitResult
 
 

@@ -9,7 +9,7 @@ import yaml
 from helpers import example
 
 import gcr_cli
-from gcr_cli.advice import dropout as leaving_remedies
+from gcr_cli.advice import trials
 from studies.dropout import GEE, trial
 
 ROWS = trial(np.random.default_rng(1), 500).dropna()
@@ -68,8 +68,8 @@ def test_with_gaps_it_does_not_name_dropout():
 
 
 def test_large_data_are_not_fitted_again(monkeypatch):
-    monkeypatch.setattr(leaving_remedies, "MOST_ROWS", 100)
-    monkeypatch.setattr(leaving_remedies, "estimate", None)
+    monkeypatch.setattr(trials, "MOST_ROWS", 100)
+    monkeypatch.setattr(trials, "estimate", None)
     assert "`dropout` under gee" in warning(GEE, ROWS)
 
 

@@ -10,7 +10,6 @@ from helpers import clustered, data, spec_for, warned
 from scipy import stats
 
 import gcr_cli
-from gcr_cli.advice.checks import one_variance
 from studies.dispersion import FORMULA, coverage_of_terms, warning_rate
 
 DATA = clustered(4, 150, (3, 5))
@@ -50,7 +49,7 @@ def advised(spec, frame):
     ],
 )
 def test_the_line_fits_without_being_tried(keys, frame, formula, monkeypatch):
-    monkeypatch.setattr(one_variance, "MOST_ROWS", 0)
+    monkeypatch.setattr(trials, "MOST_ROWS", 0)
     assert advised({**GEE, **keys}, frame)["dispersion"] in np.atleast_1d(formula)
 
 

@@ -15,13 +15,13 @@ import gcr_cli
 from gcr_cli.analysis.reuse import obtain_fit
 from gcr_cli.data.data_input import DataInput
 from gcr_cli.data.spec_input import load_spec
+from gcr_cli.design.study import by_their_numbers
 from gcr_cli.execution.workers import Workers
 from gcr_cli.render.findings import means_blocks, means_in_words, rounded
 from gcr_cli.render.profile_figures import draw_means
 from gcr_cli.results.base import plain
 from gcr_cli.verbs.report.findings import term_ratios
 from gcr_cli.verbs.report.profiles import mean_profiles
-from gcr_cli.verbs.report.visit_order import by_their_numbers
 
 DATA = clustered(5, 70).query("t < 3").assign(period=lambda rows: rows.t)
 LIMITS = ["estimate", "conf_low", "conf_high"]

@@ -1,41 +1,17 @@
 """A mean that gives every cluster an effect of its own."""
 
-import numpy as np
+from gcr_cli.advice.checked_fit import CheckedFit, Subject
+from gcr_cli.notices import Notice
+from gcr_cli.spec.keys import MODEL_BASED, OF_DISTANCE
 
-from gcr_cli import notices
-from gcr_cli.advice.checked_fit import CheckedFit
-from gcr_cli.design.clusters import Clusters, Sums
-from gcr_cli.design.design import Design
-from gcr_cli.estimators.model import Model
-from gcr_cli.spec.keys import OF_DISTANCE
-
-OPENING = "The mean has a fixed effect for each cluster."
+CODE, SUBJECT, RANK = "cluster-fixed-effects", Subject.EVIDENCE, 30
 
 
-def has_cluster_effects(model: Model, clusters: Clusters) -> bool:
-    """Whether as many dimensions of the mean are constant within clusters as there are clusters, under any coding."""
-    needed = clusters.totals.clusters - bool(model.parameters.size("threshold"))  # thresholds span the intercept
-    if model.parameters.size("mean") < needed:
-        return False
-
-    def within(batch: Design) -> Sums:
-        centred = batch.mean.matrix - batch.per_row(batch.mean.matrix[batch.starts[:-1]])
-        return {"gram": centred.T @ centred}
-
-    gram = clusters.total(within)["gram"]
-    scale = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))
-    return bool((np.linalg.eigvalsh(gram / np.outer(scale, scale)) < 1e-13).sum() >= needed)
-
-
-def check(case: CheckedFit) -> None:
-    warn(case.model, case.clusters)
-
-
-def warn(model: Model, clusters: Clusters) -> None:
-    if not has_cluster_effects(model, clusters):
-        return
-    troubles = []
-    if model.spec.std_errors != "model":
+def check(fit: CheckedFit) -> Notice | None:
+    if not fit.has_cluster_effects:
+        return None
+    model, troubles = fit.model, []
+    if model.spec.std_errors not in MODEL_BASED:
         troubles.append(
             "Each rests on one cluster, so the standard errors of those effects, of the intercept, and of means and "
             "predictions are far too small: interpret only the terms that vary within clusters."
@@ -49,5 +25,7 @@ def warn(model: Model, clusters: Clusters) -> None:
             "They take up all that a cluster's rows share, so the correlation is biased or has no meaning. Set "
             "`correlation: independence`."
         )
-    if troubles:
-        notices.warn("cluster-fixed-effects", f"{OPENING} {' '.join(troubles)}")
+    if not troubles:
+        return None
+    text = f"The mean has a fixed effect for each cluster. {' '.join(troubles)}"
+    return Notice(CODE, text, {"n_clusters": fit.clusters.totals.clusters})

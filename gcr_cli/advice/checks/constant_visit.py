@@ -5,50 +5,48 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from gcr_cli import notices
-from gcr_cli.advice.checked_fit import CheckedFit, column_of
+from gcr_cli.advice.checked_fit import CheckedFit, Subject
+from gcr_cli.data.row_groups import factor_columns
 from gcr_cli.design.design import Design
+from gcr_cli.design.study import column_of
+from gcr_cli.notices import Notice
 from gcr_cli.numerics.arrays import Array
-from gcr_cli.spec.expression import bare_column
 from gcr_cli.tables.column import Column, as_number, spell
 
+CODE, SUBJECT, RANK = "constant-visit", Subject.DATA, 20
 LEAST_CLUSTERS, LEAST_SHARE = 5, 0.1  # of the clusters, that must have the visit
-CHANCE = 1e-4  # above which so many equal responses may be luck
+LEVEL = 1e-4  # above which so many equal responses may be luck
 ROUNDING = 1e-12  # of the largest response
 MOST_VISITS = 6
 
 Visit = float | str
 
 
-def check(case: CheckedFit) -> None:
-    for name in _visit_columns(case):
-        if case.offers(name) and (found := _constant_visits(case, name)):
+def check(fit: CheckedFit) -> Notice | None:
+    for name in _visit_columns(fit):
+        if name in fit.study.columns and (found := _constant_visits(fit, name)):
             column = name if name.isidentifier() else f"`{name}`"
             condition = " and ".join(f"{column} != {visit}" for visit in found)
             places = ", ".join(f"always {value:g} at {name} = {visit}" for visit, value in found.items())
-            action = f"adding `and {condition}` to `where`" if case.model.spec.where else f"`where: {condition}`"
-            notices.warn(
-                "constant-visit",
-                f"The response is constant at a visit: '{case.model.response_name}' is {places}. Rows with no "
-                f"variance distort the correlations and standard errors, or stop the fit. Leave them out by {action}.",
+            action = f"adding `and {condition}` to `where`" if fit.model.spec.where else f"`where: {condition}`"
+            text = (
+                f"The response is constant at a visit: '{fit.model.response_name}' is {places}. Rows with no "
+                f"variance distort the correlations and standard errors, or stop the fit. Leave them out by {action}."
             )
-            return
+            return Notice(CODE, text, {"column": name, "visits": list(found)})
+    return None
 
 
-def _visit_columns(case: CheckedFit) -> list[str]:
+def _visit_columns(fit: CheckedFit) -> list[str]:
     """The time; without one, the factors of the mean. A discrete response constant there is separation."""
-    model = case.model
-    if model.spec.time:
-        return [model.spec.time]
-    if model.family.discrete:
-        return []
-    factors = model.plan.formulas["mean"].factors
-    names = (bare_column(factors[label].tree) for label in model.encoding.codings["mean"].levels)
-    return list(dict.fromkeys(name for name in names if name))
+    if fit.model.spec.time:
+        return [fit.model.spec.time]
+    return [] if fit.model.family.discrete else factor_columns(fit.model, "mean")
 
 
-def _constant_visits(case: CheckedFit, name: str) -> dict[str, float]:
+def _constant_visits(fit: CheckedFit, name: str) -> dict[str, float]:
     """Each such visit as `where` would write it, with its response."""
+    batches = fit.study.clusters
 
     def suspects(batch: Design) -> list[Visit]:
         """A visit that is common and constant in the whole data set is so in some batch."""
@@ -59,7 +57,7 @@ def _constant_visits(case: CheckedFit, name: str) -> dict[str, float]:
         chosen = values[flat & (counts >= LEAST_SHARE * batch.n_clusters)]
         return chosen.tolist() if column.names is None else [column.names[code] for code in chosen if code >= 0]
 
-    visits = sorted({visit for found in case.clusters.map(suspects) for visit in found})
+    visits = sorted({visit for found in batches.map(suspects) for visit in found})
     if not visits:
         return {}
 
@@ -69,9 +67,9 @@ def _constant_visits(case: CheckedFit, name: str) -> dict[str, float]:
         seen = np.unique((batch.cluster_of_rows() * len(visits) + codes)[codes >= 0]) % len(visits)
         return np.bincount(seen, minlength=len(visits)), least, greatest, np.abs(y).max()
 
-    counts, lows, highs, sizes = zip(*case.clusters.map(ranges), strict=True)
+    counts, lows, highs, sizes = zip(*batches.map(ranges), strict=True)
     clusters, least, slack = np.sum(counts, axis=0), np.min(lows, axis=0), ROUNDING * max(sizes)
-    common = clusters >= max(LEAST_CLUSTERS, LEAST_SHARE * case.clusters.totals.clusters)
+    common = clusters >= max(LEAST_CLUSTERS, LEAST_SHARE * fit.clusters.totals.clusters)
     constant = np.flatnonzero(common & (np.max(highs, axis=0) - least <= slack))[:MOST_VISITS]
     if not len(constant):
         return {}
@@ -81,11 +79,11 @@ def _constant_visits(case: CheckedFit, name: str) -> dict[str, float]:
         y = _responses(batch)[~np.isin(_codes(column_of(batch, name), visits), constant)]
         return np.append((np.abs(y[:, None] - least[constant]) <= slack).sum(0), len(y))
 
-    *equal, others = np.sum(case.clusters.map(elsewhere), axis=0) + 1
-    chances = (np.array(equal) / others) ** clusters[constant]
-    kind = case.table.column(name).kind
+    *equal, others = np.sum(batches.map(elsewhere), axis=0) + 1
+    probabilities = (np.array(equal) / others) ** clusters[constant]
+    kind = fit.study.columns[name].kind
     # Luck or not, a constant visit may be why a fit failed.
-    reported = constant[chances < (CHANCE if case.converged else 1)]
+    reported = constant[probabilities < (LEVEL if fit.converged else 1)]
     return {_written(visits[at], kind == "date"): least[at] if abs(least[at]) > slack else 0.0 for at in reported}
 
 

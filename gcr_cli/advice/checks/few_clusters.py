@@ -1,31 +1,26 @@
 """Too few clusters for the plain sandwich."""
 
-from gcr_cli import notices
-from gcr_cli.advice.checked_fit import CheckedFit
-from gcr_cli.advice.checks.cluster_effects import has_cluster_effects
-from gcr_cli.design.clusters import Clusters
-from gcr_cli.estimators.model import Model
+from gcr_cli.advice.checked_fit import CheckedFit, Subject
+from gcr_cli.notices import Notice
+from gcr_cli.spec.change import SpecChange
 
+CODE, SUBJECT, RANK = "few-clusters", Subject.EVIDENCE, 10
 FEW_CLUSTERS = 40
 
 
-def check(case: CheckedFit) -> None:
-    warn(case.model, case.clusters)
+def check(fit: CheckedFit) -> Notice | None:
+    count = fit.clusters.totals.clusters
+    if count >= FEW_CLUSTERS or fit.model.spec.std_errors != "robust":
+        return None
+    text = f"With only {count} clusters, robust standard errors tend to be too small and intervals too narrow."
+    return Notice(CODE, text + _remedy(fit), {"n_clusters": count})
 
 
-def warn(model: Model, clusters: Clusters) -> None:
-    count = clusters.totals.clusters
-    if count < FEW_CLUSTERS and model.spec.std_errors == "robust":
-        notices.warn(
-            "few-clusters",
-            f"With only {count} clusters, robust standard errors tend to be too small and intervals too narrow."
-            f"{_remedy(model, clusters)}",
-        )
-
-
-def _remedy(model: Model, clusters: Clusters) -> str:
-    if has_cluster_effects(model, clusters):  # which the jackknife cannot refit
-        return " Set `std_errors: cr2`." if model.offers_cr2 else ""
-    if model.offers_cr2:
-        return " Set `std_errors: cr2`, or `std_errors: jackknife` to correct the correlation's errors too."
+def _remedy(fit: CheckedFit) -> str:
+    """CR2 is tried. The jackknife would cost a fit for each cluster, so it is offered wherever it can run."""
+    cr2 = fit.trials.first([SpecChange({"std_errors": "cr2"})])
+    if fit.has_cluster_effects:  # which the jackknife cannot refit
+        return f" Set {cr2}." if cr2 else ""
+    if cr2:
+        return f" Set {cr2}, or `std_errors: jackknife` to correct the correlation's standard errors too."
     return " Set `std_errors: jackknife`."

@@ -12,17 +12,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gcr_cli import notices
-from gcr_cli.advice.checked_fit import CheckedFit
-from gcr_cli.advice.checks.cluster_effects import has_cluster_effects
+from gcr_cli.advice.checked_fit import CheckedFit, Subject
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
 from gcr_cli.errors import listing
 from gcr_cli.estimators.model import Model
+from gcr_cli.fitting.between_clusters import varying_columns
+from gcr_cli.notices import Notice
 from gcr_cli.numerics.arrays import Array, joint_factor, triangular_factor
 from gcr_cli.spec.keys import MODEL_BASED
 
-OPENING = "A contrast in"
+CODE, SUBJECT, RANK = "single-cluster-contrast", Subject.EVIDENCE, 40
 ROW_LEVERAGE = 0.99
 PAIR_LEVERAGE = 1 - 1e-7  # a large cluster can hold nearly all pairs without holding nearly all information
 NAMED_SHARE = 0.05  # of a term's variance that must lie in the contrast, for the term to be named
@@ -34,35 +34,37 @@ class Lone:
     shares: Array  # (terms,) of each term's variance
 
 
-def check(case: CheckedFit) -> None:
-    warn(case.model, case.clusters)
-
-
-def warn(model: Model, clusters: Clusters) -> None:
+def check(fit: CheckedFit) -> Notice | None:
+    model, clusters = fit.model, fit.clusters
     terms, names = [], set[str]()
     for part in model.columns:
         parameters = [model.parameters[at] for at in model.parameters.indices(part)]
         # A model-based error takes the variance from all clusters, and so is sound for a mean term.
         if not parameters or (part == "mean" and model.spec.std_errors in MODEL_BASED):
             continue
-        found = _in_pairs(model, clusters) if part == "correlation" else _in_rows(model, clusters, part)
+        found = _in_pairs(model, clusters) if part == "correlation" else _in_rows(fit, part)
         if found:
-            shares = np.max([own.shares[-len(parameters) :] for own in found], axis=0)
+            shares = np.max([lone.shares[-len(parameters) :] for lone in found], axis=0)
             named = np.flatnonzero(shares >= min(NAMED_SHARE, shares.max()))
+            if part == "mean" and fit.has_cluster_effects:  # which have their own warning, and would crowd out the rest
+                varies = varying_columns(clusters)
+                named = named[varies[named]] if varies[named].any() else named
             terms += [parameters[at].name if part == "mean" else parameters[at].path for at in named]
-            names.update(own.cluster for own in found)
-    if terms:
-        notices.warn(
-            "single-cluster-contrast",
-            f"{OPENING} {listing(terms)} rests on a single cluster ({listing(sorted(names))}). Its effect cannot "
-            "be told from that cluster's own, so its standard error is far too small. Merge that level with another, "
-            "remove the term, or do not interpret it.",
-        )
+            names.update(lone.cluster for lone in found)
+    if not terms:
+        return None
+    text = (
+        f"A contrast in {listing(terms)} rests on a single cluster ({listing(sorted(names))}). Its effect cannot "
+        "be told from that cluster's own, so its standard error is far too small. Merge that level with another, "
+        "remove the term, or do not interpret it."
+    )
+    return Notice(CODE, text, {"terms": terms, "clusters": sorted(names)})
 
 
-def _in_rows(model: Model, clusters: Clusters, part: str) -> list[Lone]:
+def _in_rows(fit: CheckedFit, part: str) -> list[Lone]:
+    model, clusters = fit.model, fit.clusters
     has_thresholds = part == "mean" and model.parameters.size("threshold") > 0
-    within = part == "mean" and has_cluster_effects(model, clusters)  # which have a warning of their own
+    within = part == "mean" and fit.has_cluster_effects  # which have a warning of their own
 
     def columns(batch: Design) -> Array:
         matrix = batch.predictors[part].matrix
@@ -79,8 +81,8 @@ def _in_rows(model: Model, clusters: Clusters, part: str) -> list[Lone]:
     basis = whitener
 
     def search(batch: Design) -> list[Lone]:
-        own = _recall(batch, gram)
-        if is_accurate and np.trace(basis.T @ own @ basis) < ROW_LEVERAGE:
+        batch_gram = _recall(batch, gram)
+        if is_accurate and np.trace(basis.T @ batch_gram @ basis) < ROW_LEVERAGE:
             return []
         rows, found = columns(batch) @ basis, []
         if within:
@@ -92,7 +94,7 @@ def _in_rows(model: Model, clusters: Clusters, part: str) -> list[Lone]:
                 found.append(Lone(str(batch.labels[at]), _shares(basis, directions[lone].T)))
         return found
 
-    return [own for found in clusters.map(search) for own in found]
+    return [lone for found in clusters.map(search) for lone in found]
 
 
 def _in_pairs(model: Model, clusters: Clusters) -> list[Lone]:
@@ -109,7 +111,7 @@ def _in_pairs(model: Model, clusters: Clusters) -> list[Lone]:
     def search(batch: Design, directions: Array) -> Iterator[Lone]:
         """Halves the clusters for as long as they hold all there is of some contrast among `directions`."""
         if not len(batch.pairs):
-            return
+            return None
         contrasts = basis @ directions
         leverages, vectors = np.linalg.eigh(contrasts.T @ _recall(batch, gram) @ contrasts)
         directions = directions @ vectors[:, leverages >= PAIR_LEVERAGE]
@@ -119,22 +121,22 @@ def _in_pairs(model: Model, clusters: Clusters) -> list[Lone]:
             for start in (0, 1):  # alternate clusters, since neighbours tend to be alike
                 yield from search(batch.take(np.arange(start, batch.n_clusters, 2)), directions)
 
-    return [own for found in clusters.map(lambda batch: list(search(batch, np.eye(len(basis))))) for own in found]
+    return [lone for found in clusters.map(lambda batch: list(search(batch, np.eye(len(basis))))) for lone in found]
 
 
 def _total(clusters: Clusters, gram: Callable[[Design], Array]) -> Array:
-    """The sum of the batches' Gram matrices. Each batch keeps its own until `_recall` asks for it."""
+    """The sum of the batches' Gram matrices. Each batch keeps its matrix until `_recall` asks for it."""
 
     def kept(batch: Design) -> dict[str, Array]:
-        batch.cache["review gram"] = own = gram(batch)
-        return {"gram": own}
+        batch.cache["review gram"] = matrix = gram(batch)
+        return {"gram": matrix}
 
     return clusters.total(kept)["gram"]
 
 
 def _recall(batch: Design, gram: Callable[[Design], Array]) -> Array:
-    own = batch.cache.pop("review gram", None)
-    return gram(batch) if own is None else own
+    kept = batch.cache.pop("review gram", None)
+    return gram(batch) if kept is None else kept
 
 
 def _whitener(gram: Array, least: float) -> Array | None:

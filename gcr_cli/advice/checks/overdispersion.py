@@ -1,47 +1,50 @@
 """More variance than a likelihood, or a fixed dispersion behind model-based errors, can hold."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from gcr_cli import notices
-from gcr_cli.advice.checked_fit import CheckedFit
+from gcr_cli.advice.changes import to_estimator
+from gcr_cli.advice.checked_fit import CheckedFit, Subject
 from gcr_cli.design.clusters import Sums
 from gcr_cli.design.design import Design
-from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.predictor import Predictor
 from gcr_cli.families.counts import ZeroInflated
 from gcr_cli.families.truncated import Truncated
+from gcr_cli.notices import Notice
 from gcr_cli.numerics.arrays import Array
+from gcr_cli.spec.change import SpecChange
 
+CODE, SUBJECT, RANK = "overdispersion", Subject.ESTIMATE, 10
 RATIO = 1.5
 
 
-def check(case: CheckedFit) -> None:
-    model, predictor = case.model, case.predictor
+def check(fit: CheckedFit) -> Notice | None:
+    model, predictor = fit.model, fit.predictor
     if model.is_binary or model.family.response == "ordered" or model.parameters.size("dispersion"):
-        return
+        return None
     if not model.is_likelihood and model.spec.std_errors != "model":
-        return
+        return None
 
     def sums(batch: Design) -> Sums:
-        own = _squares(predictor, batch)
-        weighted = np.array([batch.cluster_sums(values, batch.row_weights) for values in own])
-        return {"totals": weighted.sum(1), "products": weighted @ weighted.T, "rows": own[1].sum()}
+        squares = _squares(predictor, batch)
+        weighted = np.array([batch.cluster_sums(values, batch.row_weights) for values in squares])
+        return {"totals": weighted.sum(1), "products": weighted @ weighted.T, "rows": squares[1].sum()}
 
-    total = case.clusters.total(sums)
+    total = fit.clusters.total(sums)
     df = total["rows"] - model.parameters.size("mean")
     if df <= 0:
-        return
+        return None
     ratio = total["totals"][0] / total["totals"][1] * total["rows"] / df
     if not ratio > max(RATIO, 1 + 5 * np.sqrt(2 / df)):
-        return
+        return None
     # Strong correlation or one wild row can raise the ratio by chance, which the clusters' own spread allows for.
     gradient = np.array([1, -1]) / total["totals"]
-    if np.log(ratio) ** 2 > 4 * gradient @ total["products"] @ gradient:
-        what = "The counts above 0 are" if model.family.zero_inflated else "The response is"
-        notices.warn(
-            "overdispersion",
-            f"{what} overdispersed, with {ratio:.1f} times the variance that this model allows. {_remedy(model)}",
-        )
+    if not np.log(ratio) ** 2 > 4 * gradient @ total["products"] @ gradient:
+        return None
+    what = "The counts above 0 are" if model.family.zero_inflated else "The response is"
+    text = f"{what} overdispersed, with {ratio:.1f} times the variance that this model allows. {_remedy(fit)}"
+    return Notice(CODE, text, {"ratio": float(ratio)})
 
 
 def _squares(predictor: Predictor, batch: Design) -> tuple[Array, Array]:
@@ -55,13 +58,18 @@ def _squares(predictor: Predictor, batch: Design) -> tuple[Array, Array]:
     return positive * (batch.response - mean) ** 2 / np.maximum(variance, 1e-12), positive.astype(float)
 
 
-def _remedy(model: Model) -> str:
-    if not model.is_likelihood:
-        return "Model-based errors are then too small. Set `dispersion: estimate`, or `std_errors: robust`."
+def _remedy(fit: CheckedFit) -> str:
+    model, spec = fit.model, fit.model.spec
     harm = f"That distorts the {model.association} and predicted probabilities."
-    if model.family.response == "successes":
-        return f"{harm} Use `estimator: pseudo-likelihood`, which estimates the dispersion."
-    if model.family.zero_inflated:
-        return f"{harm} Use `family: {model.family.with_tau}`."
-    estimator = "" if model.name == "copula" else "`estimator: copula` with "
-    return f"{harm} Use {estimator}`family: negative-binomial`."
+    by_moments = replace(to_estimator(spec, "pseudo-likelihood"), remark="it estimates the dispersion")
+    if not model.is_likelihood:
+        harm = "Model-based standard errors are then too small."
+        changes = [SpecChange({"dispersion": "estimate"}), SpecChange({"std_errors": "robust"})]
+    elif model.family.response == "successes":
+        changes = [by_moments]
+    elif model.family.zero_inflated:
+        changes = [SpecChange({"family": model.family.with_tau})]
+    else:
+        changes = [to_estimator(spec, "copula").also(family="negative-binomial"), by_moments]
+    trial = fit.trials.first(changes)
+    return f"{harm} Use {trial}." if trial else harm

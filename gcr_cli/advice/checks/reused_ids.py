@@ -9,45 +9,57 @@ import numpy as np
 import pandas as pd
 
 from gcr_cli import notices
-from gcr_cli.advice.checked_fit import CheckedFit, column_of
+from gcr_cli.advice.checked_fit import CheckedFit, Subject
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
-from gcr_cli.design.rows.repeats import candidate_names, cluster_remedy, clusters_with_repeats, separating_columns
+from gcr_cli.design.rows.repeats import (
+    candidate_names,
+    cluster_remedy,
+    clusters_with_repeats,
+    readable_columns,
+    separating_columns,
+)
+from gcr_cli.design.study import column_of
+from gcr_cli.notices import Notice
 from gcr_cli.numerics.arrays import Array, group_codes
 from gcr_cli.tables.column import Column
+from gcr_cli.tables.shard import row_ids
 
+CODE, SUBJECT, RANK = "reused-ids", Subject.DATA, 10
 SAMPLE_ROWS, SAMPLE_CLUSTERS = 5000, 20  # at least, of the clusters with repeats and of those without
 # The z statistic above which a cluster's series count as correlated; and the same where they differ as people do.
 RELATED, RELATED_THOUGH_DIFFERENT = 2.0, 3.0
 
 
-def check(case: CheckedFit) -> None:
-    model, time = case.model, case.model.spec.time
+def check(fit: CheckedFit) -> Notice | None:
+    model, time = fit.model, fit.model.spec.time
     if not time or model.plan.time:  # a structure that needs an order has refused any repeat
-        return
-    if not case.offers(time):
-        notices.note(f"The workers do not hold '{time}', so repeated times and constant visits are not looked for.")
-        return
-    if not any(case.clusters.map(lambda batch: _has_repeats(batch, time).any())):
-        return
-    sample = _sample(case.clusters, time)
+        return None
+    if time not in fit.study.columns:
+        notices.note(f"'{time}' cannot be read here, so repeated times and constant visits are not looked for.")
+        return None
+    if not any(fit.study.clusters.map(lambda batch: _has_repeats(batch, time).any())):
+        return None
+    sample = _sample(fit.study.clusters, time)
+    rows = fit.data.file.row_reader(model.spec.read)(sample["row"])
     cluster = np.unique(sample["cluster"], return_inverse=True)[1]
-    columns = case.cells([time, *candidate_names(model.plan, case.table)], sample["row"], sample["record"])
+    with notices.listening(None):
+        columns = readable_columns(rows.table, [time, *candidate_names(model.plan, rows.table)], rows.rows)
     times = _numbers(columns.pop(time))
     centres = separating_columns(cluster, times, sample["record"], columns)
     with notices.listening(None):
-        modelled = {case.table.position(name) for key, name, _ in model.plan.uses() if key == "correlation"}
-    if not centres or any(case.table.position(name) in modelled for name in centres):
-        return
+        modelled = {rows.table.position(name) for key, name, _ in model.plan.uses() if key == "correlation"}
+    if not centres or any(rows.table.position(name) in modelled for name in centres):
+        return None
     centre = pd.factorize(columns[centres[0]].data)[0]
     needed = RELATED_THOUGH_DIFFERENT if _differ_as_subjects(cluster, centre, sample["matrix"]) else RELATED
-    if _relatedness(cluster, centre, sample["response"], sample["matrix"]) < needed:
-        notices.warn(
-            "reused-ids",
-            f"Values of '{time}' repeat within clusters, and the column '{centres[0]}' tells those rows apart. They "
-            f"show no clear correlation, so a cluster may hold different subjects. "
-            f"{cluster_remedy(model.plan, centres[0])}",
-        )
+    if not _relatedness(cluster, centre, sample["response"], sample["matrix"]) < needed:
+        return None
+    text = (
+        f"Values of '{time}' repeat within clusters, and the column '{centres[0]}' tells those rows apart. They show "
+        f"no clear correlation, so a cluster may hold different subjects. {cluster_remedy(model.plan, centres[0])}"
+    )
+    return Notice(CODE, text, {"column": centres[0]})
 
 
 def _numbers(column: Column) -> Array:
@@ -74,7 +86,7 @@ def _sample(clusters: Clusters, time: str) -> dict[str, Array]:
         kept = batch.per_row(np.isin(_first_records(batch), chosen))
         found = {
             "cluster": batch.per_row(batch.labels),
-            "row": batch.rows,
+            "row": row_ids(batch.table, batch.rows),
             "record": batch.table.record(batch.rows),
             "response": batch.response / batch.trials,
             "matrix": batch.mean.matrix,
@@ -95,8 +107,8 @@ def _leading(clusters: Array) -> Array:
     """The first of each kind, of clusters (3, k) given by their first record, size, and whether they have repeats."""
     clusters, kept = clusters[:, np.argsort(clusters[0])], []
     for has_repeats in (0, 1):
-        own = clusters[:, clusters[2] == has_repeats]
-        kept.append(own[:, : max(SAMPLE_CLUSTERS, np.searchsorted(own[1].cumsum(), SAMPLE_ROWS) + 1)])
+        alike = clusters[:, clusters[2] == has_repeats]
+        kept.append(alike[:, : max(SAMPLE_CLUSTERS, np.searchsorted(alike[1].cumsum(), SAMPLE_ROWS) + 1)])
     return np.hstack(kept)
 
 

@@ -1,17 +1,22 @@
 """Weights by row that a pairwise likelihood multiplies by the size of the cluster."""
 
-from gcr_cli import notices
-from gcr_cli.advice.checked_fit import CheckedFit
+from gcr_cli.advice.checked_fit import CheckedFit, Subject
+from gcr_cli.notices import Notice
+from gcr_cli.spec.change import SpecChange
+
+CODE, SUBJECT, RANK = "row-weights", Subject.ESTIMATE, 40
 
 
-def check(case: CheckedFit) -> None:
-    spec, totals = case.model.spec, case.clusters.totals
+def check(fit: CheckedFit) -> Notice | None:
+    spec, totals = fit.model.spec, fit.clusters.totals
     if spec.pair_weights != "equal" or not spec.weights or totals.largest <= 2:
-        return
+        return None
     sizes_differ = totals.rows < totals.clusters * totals.largest
-    if sizes_differ and any(case.clusters.map(lambda batch: batch.relative_weights is not None)):
-        notices.warn(
-            "row-weights",
-            f"A row counts by '{spec.weights}' times its number of pairs, so large clusters count for more than "
-            "their weights say. For the weights alone, set `pair_weights: cluster`.",
-        )
+    if not sizes_differ or not any(fit.clusters.map(lambda batch: batch.relative_weights is not None)):
+        return None
+    trial = fit.trials.first([SpecChange({"pair_weights": "cluster"})])
+    text = (
+        f"A row counts by '{spec.weights}' times its number of pairs, so large clusters count for more than "
+        f"their weights say.{f' For the weights alone, set {trial}.' if trial else ''}"
+    )
+    return Notice(CODE, text, {"column": spec.weights})

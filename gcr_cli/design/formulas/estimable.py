@@ -1,5 +1,7 @@
 """New rows in a cell of an interaction that was empty in the fitted data. Their rows of a matrix are NaN."""
 
+from functools import partial
+
 import numpy as np
 
 from gcr_cli import notices
@@ -8,6 +10,7 @@ from gcr_cli.design.design import Design
 from gcr_cli.design.formulas.coding import UnseenLevelError, describe_cell
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.errors import counted
+from gcr_cli.execution.parts import Parts
 from gcr_cli.numerics.arrays import Array
 
 
@@ -27,24 +30,32 @@ def refuse_empty_cells(encoder: Encoder, frame: Frame) -> None:
         raise error
 
 
-def without_empty_cells(encoder: Encoder, frame: Frame) -> Frame:
-    """The other rows, with a warning; and an error if there are none."""
-    found, cell = in_empty_cells(encoder, frame)
-    if not found.any():
-        return frame
-    if found.all():
-        refuse_empty_cells(encoder, frame)
-    warn_of_empty_cells(int(found.sum()), frame.place(int(found.argmax())), cell)
-    return frame.take(~found)
+def without_empty_cells(encoder: Encoder, frames: Parts[Frame]) -> Parts[Frame]:
+    """The other rows of each shard, with a warning; and an error if there are none."""
+    if not any(columns.coding.empty_cells for columns in encoder.columns.values()):
+        return frames
 
+    def first_marked(frame: Frame, marked: tuple[Array, str]) -> tuple[int, str, str] | None:
+        if not marked[0].any():
+            return None
+        first = int(marked[0].argmax())
+        return int(frame.table.record(frame.rows[first])), frame.place(first), marked[1]
 
-def warn_of_empty_cells(count: int, place: str, cell: str) -> None:
+    marks = frames.map(lambda frame: in_empty_cells(encoder, frame) if len(frame) else (np.zeros(0, bool), ""))
+    firsts = [(first, shard) for shard, first in enumerate(frames.collect(first_marked, marks)) if first]
+    if not firsts:
+        return frames
+    (_, place, cell), shard = min(firsts)
+    lost, total = np.sum(marks.collect(lambda marked: (marked[0].sum(), len(marked[0]))), axis=0).tolist()
+    if lost == total:
+        frames.take([shard]).collect(partial(refuse_empty_cells, encoder))
     notices.warn(
         "not-estimable",
-        f"Left out {counted(count, 'row')} for which nothing can be estimated. The first is {place}: no fitted row "
+        f"Left out {counted(lost, 'row')} for which nothing can be estimated. The first is {place}: no fitted row "
         f"has {cell}.",
-        n_rows=count,
+        n_rows=lost,
     )
+    return frames.map(lambda frame, marked: frame.take(~marked[0]), marks)
 
 
 def in_empty_cells(encoder: Encoder, frame: Frame) -> tuple[Array, str]:

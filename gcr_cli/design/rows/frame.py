@@ -17,6 +17,9 @@ from gcr_cli.tables.column import Column, Kind, Labels
 from gcr_cli.tables.table import Table
 from gcr_cli.tables.typing import settle, warn_of_lookalikes
 
+# These follow a column's name in the keys of a result's `dropped`.
+NO_TRIALS, NO_WEIGHT = " (no trials)", " (a weight of 0)"
+
 
 @dataclass(frozen=True)
 class Exclusions:
@@ -24,8 +27,27 @@ class Exclusions:
     dropped: int = 0  # for a missing value or a weight of 0
     reasons: dict[str, int] = field(default_factory=dict)  # by column; a row may count under several
 
-    def describe(self) -> str:
-        return ", ".join(f"{name}: {count:,}" for name, count in self.reasons.items())
+    @property
+    def weightless(self) -> dict[str, int]:
+        """The reasons that are no missing value."""
+        return {name: count for name, count in self.reasons.items() if name.endswith((NO_TRIALS, NO_WEIGHT))}
+
+    @property
+    def missing(self) -> dict[str, int]:
+        return {name: count for name, count in self.reasons.items() if name not in self.weightless}
+
+    @property
+    def cause(self) -> str:
+        """As the end of "rows with ..."."""
+        causes = {
+            "missing values": bool(self.missing),
+            "no trials": any(name.endswith(NO_TRIALS) for name in self.reasons),
+            "a weight of 0": any(name.endswith(NO_WEIGHT) for name in self.reasons),
+        }
+        return " or ".join(cause for cause, occurs in causes.items() if occurs)
+
+    def describe(self, reasons: Mapping[str, int] | None = None) -> str:
+        return ", ".join(f"{name}: {count:,}" for name, count in (reasons or self.reasons).items())
 
 
 @dataclass(frozen=True)

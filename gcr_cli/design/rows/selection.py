@@ -10,8 +10,7 @@ from gcr_cli import notices
 from gcr_cli.design.formulas.missing_terms import lacks_value, needed_columns, needs_evaluating
 from gcr_cli.design.formulas.pairs import row_inputs
 from gcr_cli.design.formulas.plan import Plan, write_out
-from gcr_cli.design.rows.frame import Exclusions, Frame
-from gcr_cli.design.rows.imputations import warn_if_stacked
+from gcr_cli.design.rows.frame import NO_TRIALS, NO_WEIGHT, Exclusions, Frame
 from gcr_cli.design.rows.reading import Reading
 from gcr_cli.errors import InputError, counted, listing, suggest
 from gcr_cli.numerics.arrays import Array
@@ -20,8 +19,6 @@ from gcr_cli.spec.spec import Spec
 from gcr_cli.spec.transforms import State
 from gcr_cli.tables.column import Column
 from gcr_cli.tables.table import Table
-from gcr_cli.tables.totals import check_totals
-from gcr_cli.tables.typing import warn_of_rounded_ids
 
 
 class MissingValueError(InputError):
@@ -34,15 +31,6 @@ class MissingValueError(InputError):
 
     def __reduce__(self) -> tuple[type, tuple[str, str, int]]:
         return MissingValueError, (self.place, self.name, self.count)
-
-
-def usable_rows(plan: Plan, table: Table, reading: Reading | None = None) -> Frame:
-    """`select_rows`, with a warning of the rows dropped, and an error if none is left."""
-    frame = select_rows(plan, table, reading)
-    report_exclusions(frame.exclusions, len(frame), table.title)
-    if reading is None:
-        warn_if_stacked(plan.spec, table, frame.rows)
-    return frame
 
 
 def select_rows(plan: Plan, table: Table, reading: Reading | None = None) -> Frame:
@@ -76,13 +64,9 @@ def select_rows(plan: Plan, table: Table, reading: Reading | None = None) -> Fra
     else:
         frame = Frame(table, rows[complete], {}).including(uses, spec, kinds)
     _refuse_infinite(frame)
-    if reading is None:
-        check_totals(table, frame.columns, frame.rows)
-        for name in spec.cluster:
-            warn_of_rounded_ids(name, table.column(name))
     frame, orders = _with_orders(frame, _ordered_columns(plan), spec, reading)
     valueless = np.zeros(len(frame), bool)
-    for key, tree in _row_expressions(plan):
+    for key, tree in row_expressions(plan):
         if needs_evaluating(tree) and len(frame):
             with spec.blaming(key):
                 lacking = lacks_value(tree, frame)
@@ -94,13 +78,13 @@ def select_rows(plan: Plan, table: Table, reading: Reading | None = None) -> Fra
         with spec.blaming("mean"):
             untried = _has_no_trials(plan, frame)
         if untried.any():
-            reasons[f"{plan.trials.label} (no trials)"] = int(untried.sum())
+            reasons[plan.trials.label + NO_TRIALS] = int(untried.sum())
             frame = frame.take(~untried)
     if spec.weights and len(frame):
         with spec.blaming("weights"):
             weightless = frame.evaluator().numbers(ast.Name(spec.weights, ast.Load())) == 0
         if weightless.any():
-            reasons[f"{spec.weights} (a weight of 0)"] = int(weightless.sum())
+            reasons[spec.weights + NO_WEIGHT] = int(weightless.sum())
             frame = frame.take(~weightless)
     kinds = {name: frame.columns[name].kind or "text" for name, as_label in uses if not as_label}
     if len(frame) < passed:
@@ -112,7 +96,7 @@ def select_rows(plan: Plan, table: Table, reading: Reading | None = None) -> Fra
     )
 
 
-def _row_expressions(plan: Plan) -> Iterator[tuple[str, ast.expr]]:
+def row_expressions(plan: Plan) -> Iterator[tuple[str, ast.expr]]:
     """Each (spec key, expression) that needs a value in every row."""
     yield from (("mean", own.tree) for own in (plan.response, plan.trials) if own)
     for key, formula in plan.formulas.items():
@@ -129,7 +113,7 @@ def _needed_columns(plan: Plan) -> list[str]:
     if plan.spec.scope.legacy:
         return used
     needed = {*plan.cluster, plan.time, plan.spec.weights}
-    for _, tree in _row_expressions(plan):
+    for _, tree in row_expressions(plan):
         needed |= needed_columns(tree)
     return [name for name in used if name in needed]
 
@@ -258,23 +242,3 @@ def load_columns(plan: Plan, table: Table, fitting: bool = True) -> None:
             table.position(name)
     spelled = [name for _, name, as_label in uses if as_label or name in spec.levels]
     table.load([name for _, name, _ in uses], spelled)
-
-
-def report_exclusions(exclusions: Exclusions, remaining: int, title: str) -> None:
-    if not remaining:
-        causes = []
-        if exclusions.filtered:
-            causes.append(f"`where` excludes {counted(exclusions.filtered, 'row')}")
-        if exclusions.dropped:
-            causes.append(f"values are missing ({exclusions.describe()})")
-        raise InputError(
-            f"Every row of {title} was dropped: {', and '.join(causes) or 'it has none'}.",
-            "Relax the filter, or take the empty columns out of the spec.",
-        )
-    if exclusions.dropped:
-        notices.warn(
-            "dropped-rows",
-            f"Dropped {counted(exclusions.dropped, 'row')} with missing values ({exclusions.describe()}).",
-            n_rows=exclusions.dropped,
-            reasons=exclusions.reasons,
-        )

@@ -9,6 +9,8 @@ from gcr_cli.design.formulas.plan import Plan
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.errors import InputError
 from gcr_cli.numerics.arrays import Array, run_sums
+from gcr_cli.spec.change import SpecChange
+from gcr_cli.spec.expression import quoted
 from gcr_cli.spec.spec import Spec
 
 _GEE = "Use `estimator: gee` with `correlation: independence`, or give each cluster one weight."
@@ -36,7 +38,14 @@ def read_weights(plan: Plan, frame: Frame, starts: Array) -> tuple[Array, Array 
 
 
 def _why_not_by_row(spec: Spec) -> str | None:
-    if spec.estimator in ("qelr", "likelihood"):
+    if spec.estimator == "likelihood":
+        variance = f"{spec.dispersion_formula or '~ 1'} + offset(-log({quoted(spec.weights)}))"
+        return (
+            "but likelihood models a cluster's responses together, and so weights them together. If these are "
+            f"precision weights (inverse variances), set {SpecChange({'dispersion': variance, 'weights': None})}. "
+            f"If they are sampling weights: {_GEE}"
+        )
+    if spec.estimator == "qelr":
         return f"but {spec.estimator} models a cluster's responses together, and so weights them together. {_GEE}"
     if spec.dropout:
         return "but `dropout` already weights the rows, so `weights` is for whole clusters. Give each one weight."

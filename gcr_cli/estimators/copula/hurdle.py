@@ -7,7 +7,7 @@ import numpy as np
 from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
 from gcr_cli.errors import counted
-from gcr_cli.estimators.equations import Remedy, Verdict
+from gcr_cli.estimators.equations import Failure, Verdict
 from gcr_cli.estimators.model import Model
 from gcr_cli.numerics.solver import DRIFT, Solution
 
@@ -31,16 +31,11 @@ def endless_tau(model: Model, clusters: Clusters, solution: Solution) -> Verdict
     rows = clusters.total(look)["rows"]
     if not rows:
         return None
-    remedies = [Remedy({"dispersion": "~ 1"})] if len(values) > 1 else []
-    remedies += [Remedy({"family": "zinb"})]
-    remedies += [
-        Remedy({"family": "negative-binomial", "zero": None}, "setting `family: negative-binomial` without `zero`")
-    ]
-    return Verdict(
+    text = (
         f"τ runs to infinity for {counted(rows, 'row')}, and their count's mean to 0: the counts above 0 have more "
-        "1s and a longer tail than any truncated negative binomial.",
-        remedies,
+        "1s and a longer tail than any truncated negative binomial."
     )
+    return Verdict(Failure("infinite-tau", text))
 
 
 def zero_boundary(has_no_zeros: bool) -> str:

@@ -3,11 +3,12 @@
 from gcr_cli.covariance.registry import TRANSFORMS
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.errors import listing
-from gcr_cli.estimators.equations import Remedy, Scales, Start
+from gcr_cli.estimators.equations import Scales, Start
 from gcr_cli.estimators.likelihood.equations import LikelihoodEquations
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.moments.model import MomentModel
 from gcr_cli.numerics.arrays import Array
+from gcr_cli.spec.change import SpecChange
 from gcr_cli.spec.keys import OF_DISTANCE
 from gcr_cli.spec.spec import Spec
 
@@ -56,12 +57,12 @@ class Likelihood(MomentModel):
         terms = sorted(name.replace("factor(", "C(") for name in (*self.columns["mean"].names, *offsets))
         return f"the restricted likelihood for the mean terms {listing(terms, len(terms))}"
 
-    def correlation_remedies(self) -> list[Remedy]:
+    def correlation_remedies(self) -> list[SpecChange]:
         """A likelihood keeps its matrices valid anyway, so a term for every pair fails under any transform."""
         remedies = super().correlation_remedies()
         if self.spec.structure != "unstructured":
             return remedies
-        return [own for own in remedies if own.changes["correlation"] != self.correlation_as_formula()]
+        return [own for own in remedies if own.values["correlation"] != self.correlation_as_formula()]
 
     def comparison_remedy(self, other: Model) -> str:
         return "Set `method: ml` in both." if other.name == self.name else ""

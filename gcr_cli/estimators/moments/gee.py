@@ -15,7 +15,7 @@ from gcr_cli.design.design import Design
 from gcr_cli.design.formulas.pairs import gaps
 from gcr_cli.design.rows.times import steps
 from gcr_cli.errors import counted, listing
-from gcr_cli.estimators.equations import Remedy, Scales, Start
+from gcr_cli.estimators.equations import Scales, Start
 from gcr_cli.estimators.glm import pearson
 from gcr_cli.estimators.moments.dropout.equations import with_dropout
 from gcr_cli.estimators.moments.dropout.spec import NOTE, check_dropout
@@ -25,6 +25,7 @@ from gcr_cli.estimators.moments.odds_ratio.model import OddsRatioGee
 from gcr_cli.estimators.moments.residuals import Standardised
 from gcr_cli.estimators.parameters import Block
 from gcr_cli.numerics.arrays import Array
+from gcr_cli.spec.change import SpecChange
 from gcr_cli.spec.keys import OF_DISTANCE, STRUCTURES
 from gcr_cli.spec.spec import Spec
 
@@ -71,12 +72,12 @@ class Gee(MomentModel):
         time = self.encoding.time
         return self.moments == "liang-zeger" and time is not None and time.regular
 
-    def correlation_remedies(self) -> list[Remedy]:
-        likelihood: dict[str, str | None] = {"estimator": "pseudo-likelihood", "moments": None}
+    def correlation_remedies(self) -> list[SpecChange]:
+        likelihood: dict[str, str | None] = {"estimator": "pseudo-likelihood", "moments": None, "association": None}
         if self.spec.structure == "m-dependent":
             likelihood["correlation"] = self.correlation_as_formula()
-        own = [Remedy({"moments": "geepack"})] if self.moments != "geepack" else []
-        return [*own, Remedy(likelihood), *super().correlation_remedies()]
+        own = [SpecChange({"moments": "geepack"})] if self.moments != "geepack" else []
+        return [*own, SpecChange(likelihood), *super().correlation_remedies()]
 
     def start(self, clusters: Clusters, scales: Scales, beta: Array) -> Start:
         rows, values = clusters.totals.rows, self.starting_values(clusters, beta)

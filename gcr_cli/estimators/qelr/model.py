@@ -5,13 +5,14 @@ from __future__ import annotations
 from gcr_cli import limits
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
-from gcr_cli.estimators.equations import Remedy, Scales, Start
+from gcr_cli.estimators.equations import Scales, Start
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.predictor import Predictor
 from gcr_cli.estimators.qelr.equations import ConditionalEquations, ExactEquations, FirthEquations
 from gcr_cli.estimators.qelr.predictor import QelrPredictor
 from gcr_cli.inference.sandwich import LEVERAGE_POWERS
 from gcr_cli.numerics.arrays import Array
+from gcr_cli.spec.change import SpecChange
 from gcr_cli.spec.spec import Spec
 
 _EQUATIONS = {"conditional": ConditionalEquations, "exact": ExactEquations, "firth": FirthEquations}
@@ -96,8 +97,8 @@ class Qelr(Model):
     def starts_from_glm(self) -> bool:
         return self.spec.method != "firth"
 
-    def separation_remedies(self) -> list[Remedy]:
-        return [Remedy({"method": "firth"})]
+    def separation_remedies(self) -> list[SpecChange]:
+        return [SpecChange({"method": "firth"})]
 
     def start(self, clusters: Clusters, scales: Scales, beta: Array) -> Start:
         equations = _EQUATIONS[self.spec.method](self, self.parameters)

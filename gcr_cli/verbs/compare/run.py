@@ -9,11 +9,14 @@ from typing import Any, cast
 
 import numpy as np
 
-from gcr_cli.advice.checks import warn_of_thin_evidence
-from gcr_cli.advice.remedies import estimate_or_explain
+from gcr_cli.advice.checked_fit import CheckedFit, Subject
+from gcr_cli.advice.checks import run_checks
+from gcr_cli.advice.failures import estimate_or_explain
 from gcr_cli.analysis.reuse import saved_fit_of, seed_for
+from gcr_cli.data.data_file import LocalFile
 from gcr_cli.data.data_input import DataInput
-from gcr_cli.data.model_data import ModelData, prepare_together
+from gcr_cli.data.model_data import ModelData
+from gcr_cli.data.preparing import prepare_together
 from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
@@ -54,7 +57,7 @@ def compare(
     named: Sequence[tuple[str, SpecInput]], source: DataInput, workers: Workers, seed: int | None
 ) -> CompareResult:
     specs = [given.spec for _, given in named]
-    models = prepare_together(specs, source.table(specs[0]))
+    models = cast(list[ModelData], prepare_together(specs, LocalFile(source.table(specs[0]))))
     _refuse_other_criteria([name for name, _ in named], [data.model for data in models])
     candidates = [
         _candidate(name, given, data, source, workers, seed) for (name, given), data in zip(named, models, strict=True)
@@ -98,7 +101,7 @@ def _candidate(
         data = saved.data
     clusters = data.clusters(workers)
     result = saved.solved(workers) if saved else estimate_or_explain(data, workers)
-    warn_of_thin_evidence(data.model, clusters)
+    run_checks(CheckedFit(data, clusters, result, workers), [Subject.EVIDENCE])
     return Candidate(name, data, clusters, result, seed_for(given, seed), saved.uncertainty if saved else None)
 
 

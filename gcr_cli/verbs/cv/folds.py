@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from gcr_cli import limits
-from gcr_cli.data.model_data import ModelData
+from gcr_cli.data.model_data import ModelData, PreparedData
 from gcr_cli.design.formulas.pairs import varies_within
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.errors import InputError
+from gcr_cli.execution.parts import Parts
 from gcr_cli.numerics.arrays import Array, group_codes
 from gcr_cli.spec.spec import Spec
+from gcr_cli.tables.shard import row_ids
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,31 @@ class Folding:
     stratify: str | None
     fold_column: str | None
 
-    def telling_rows(self, data: ModelData) -> Array:
+    def deal(self, data: PreparedData) -> tuple[Parts[Array], list[Any]]:
+        """For each shard, its clusters' folds (repeats, k); and the folds' names.
+
+        One worker deals all the clusters, in the order of a single design. It reads their labels from the file,
+        since a shard knows the declared order of only its own.
+        """
+        plan, read_rows = data.model.plan, data.file.row_reader(data.model.spec.read)
+
+        def describe(shard: ModelData) -> tuple[Array, Array]:
+            return row_ids(shard.table, shard.design.rows[self._telling_rows(shard)]), shard.design.sizes
+
+        def deal_all(parts: list[tuple[Array, Array]]) -> tuple[list[Array], list[Any]]:
+            rows, sizes = map(np.concatenate, zip(*parts, strict=True))
+            clusters, order = read_rows(rows), np.arange(len(rows))
+            if len(parts) > 1:
+                uses = [(name, as_label) for _, name, as_label in plan.uses() if name in plan.cluster]
+                order = np.lexsort((clusters.including(uses, plan.spec).groups(plan.cluster).codes, sizes))
+            assigned, names = self._assign(clusters.take(order), sizes[order], plan.spec)
+            ends = np.cumsum([len(shard_rows) for shard_rows, _ in parts])
+            return np.split(np.array(assigned, np.int32)[:, np.argsort(order)], ends[:-1], axis=1), names
+
+        dealt = data.map(describe).joined(deal_all).hear()
+        return dealt.map(lambda found: found[0]).apart(len(data.frames)), dealt.collect(lambda found: found[1])[0]
+
+    def _telling_rows(self, data: ModelData) -> Array:
         """For each cluster, a place in the design's rows at which it has its fold or its stratum."""
         if self.fold_column:
             _check_fold_column(data, self.fold_column)
@@ -34,8 +60,8 @@ class Folding:
             return _commonest(data, self.stratify)
         return data.design.starts[:-1]
 
-    def assign(self, clusters: Frame, sizes: Array, spec: Spec) -> tuple[list[Array], list[Any]]:
-        """For each repeat, each cluster's fold; and the folds' names. `clusters` has their `telling_rows`."""
+    def _assign(self, clusters: Frame, sizes: Array, spec: Spec) -> tuple[list[Array], list[Any]]:
+        """For each repeat, each cluster's fold; and the folds' names. `clusters` has their `_telling_rows`."""
         if self.fold_column:
             labels = clusters.complete_labels(self.fold_column, spec, "--fold-column")
             if len(labels.names) < 2:
@@ -56,7 +82,7 @@ class Folding:
         if self.stratify:
             strata = clusters.complete_labels(self.stratify, spec, "--stratify").codes
         generators = (np.random.default_rng([self.seed, repeat]) for repeat in range(self.repeats))
-        return [_random_folds(sizes, strata, folds, own) for own in generators], list(range(1, folds + 1))
+        return [_random_folds(sizes, strata, folds, generator) for generator in generators], list(range(1, folds + 1))
 
 
 def _check_fold_column(data: ModelData, column: str) -> None:

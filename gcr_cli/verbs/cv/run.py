@@ -5,20 +5,23 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from gcr_cli import notices
-from gcr_cli.advice.remedies import estimate_or_explain
+from gcr_cli.advice.failures import estimate_or_explain
 from gcr_cli.analysis.reuse import saved_record
-from gcr_cli.data.data_input import DataInput, own_data
-from gcr_cli.data.model_data import ModelData, prepare_together
-from gcr_cli.data.sharding import open_shards
+from gcr_cli.data.data_file import DataFile, LocalFile
+from gcr_cli.data.data_input import DataInput, open_shards, own_data
+from gcr_cli.data.model_data import ModelData, PreparedData
+from gcr_cli.data.preparing import prepare_together
 from gcr_cli.data.spec_input import SpecInput
-from gcr_cli.errors import counted
+from gcr_cli.errors import LimitError, counted
 from gcr_cli.estimators.moments.dropout.hazard import DropoutHazard
-from gcr_cli.execution.parts import LocalParts
+from gcr_cli.execution.parts import Parts
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.conditioning import condition
 from gcr_cli.fitting.fit import hash_matches
@@ -26,11 +29,9 @@ from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.base import header, plain
 from gcr_cli.results.cv import CvResult, FailureRow
 from gcr_cli.spec.spec import Spec
-from gcr_cli.tables.table import Table
 from gcr_cli.verbs.cv.folds import Folding
-from gcr_cli.verbs.cv.on_shards import score_on_shards
 from gcr_cli.verbs.cv.scoring import Competitor, Scorer, metrics_for
-from gcr_cli.verbs.cv.tally import Observed, Scored, Tally, summarise_tallies
+from gcr_cli.verbs.cv.tally import Observed, Tally, summarise_tallies
 
 
 def cross_validate(
@@ -47,38 +48,58 @@ def cross_validate(
     against: Sequence[tuple[str, SpecInput]] = (),
     keep_predictions: bool = False,
 ) -> CvResult:
-    file = open_shards(given.spec, source, workers)
-    _warn_of_other_data(given, against, source)
     independence = given.spec.changed(correlation="independence", transform=None)
     specs = [given.spec, independence, *(rival.spec for _, rival in against)]
     names = ["spec", "independence", *(name for name, _ in against)]
-    folding = Folding(folds, repeats, seed, stratify, fold_column)
-    if any(spec.dropout for spec in specs):  # its schedule needs all the rows at once
-        file = None
-    if file and any(set(spec.cluster) != set(given.spec.cluster) for spec in specs):
-        notices.note("The specs name their clusters by different columns, so the data are read here.")
-        file = None
-    if file:
-        scored = score_on_shards(specs, names, file, folding, keep_predictions)
-    else:
-        scored = _score_here(specs, names, source.table(given.spec), workers, folding, keep_predictions)
-    failures: list[FailureRow] = [
-        {"repeat": repeat + 1, "fold": fold, "model": own.model, "n_rows": own.n_rows, "reason": own.reason}
-        for (repeat, fold), found in zip(
-            itertools.product(range(repeats), scored.fold_names), scored.failures, strict=True
-        )
-        for own in found
-    ]
-    scores, differences, per_repeat = summarise_tallies(names, scored.metrics, scored.tallies, level)
+    file = _open(specs, source, workers)
+    _warn_of_other_data(given, against, source)
+    file.carry(filter(None, [stratify, fold_column]), given.spec.read)
+    models = prepare_together(specs, file)
+    for data in models:  # a mistake in a spec is one error, not a failure in every fold
+        condition(data.model, data.clusters(workers))
+    first = models[0]
+    observed = first.map(lambda shard: Observed.of(shard.design))
+    assigned, fold_names = Folding(folds, repeats, seed, stratify, fold_column).deal(first)
+    competitors = [Competitor(name, data.model, data.frames) for name, data in zip(names, models, strict=True)]
+    metrics = metrics_for([data.model for data in models])
+    scorer = Scorer(competitors, observed.map(lambda rows: rows.cluster), assigned, metrics)
+    tasks = list(itertools.product(range(repeats), range(len(fold_names))))
+    outcomes = zip(tasks, workers.each_on(first.frames, "Cross-validating", scorer.score_fold, tasks), strict=True)
+    if (weights := _dropout_weights(models, workers)) is not None:
+        observed = observed.map(lambda rows: replace(rows, weights=rows.weights * weights))
+    failures: list[FailureRow] = []
+    limits: list[LimitError | None] = []  # for each fold, any limit that stopped it
+    tallies: list[Parts[Tally]] = []
+    tables: list[pd.DataFrame] = []
+    for repeat, of_repeat in itertools.groupby(outcomes, lambda outcome: outcome[0][0]):
+        scored = []
+        for (_, number), fold in of_repeat:
+            notices.give(*fold.warnings)
+            place = {"repeat": repeat + 1, "fold": fold_names[number]}
+            failures += [
+                cast(FailureRow, {**place, "model": failure.model, "n_rows": failure.n_rows, "reason": failure.reason})
+                for failure in fold.failures
+            ]
+            limits.append(next((failure.limit for failure in fold.failures if failure.limit), None))
+            if fold.shards is not None:
+                scored.append(fold.shards)
+            if fold.shards is not None and keep_predictions:
+                listed = partial(Observed.predictions, names=names, labels=place)
+                tables += itertools.chain(*observed.collect(listed, fold.shards))
+        tallies.append(observed.map(partial(Tally.of, (len(names), len(metrics))), *scored).hear())
+    if limits[0] and all(limits):
+        raise limits[0]
+    by_shard: Parts[Sequence[Tally]] = tallies[0].map(lambda *of_each_repeat: of_each_repeat, *tallies[1:])
+    scores, differences, per_repeat = summarise_tallies(names, metrics, by_shard, level)
     result: CvResult = {
         **header("cv"),
-        "folds": len(scored.fold_names),
+        "folds": len(fold_names),
         "repeats": repeats,
         "seed": seed,
-        "n_obs": scored.n_obs,
-        "n_clusters": scored.n_clusters,
+        "n_obs": first.n_rows,
+        "n_clusters": sum(observed.collect(lambda rows: len(rows.labels))),
         "converged": bool(scores),
-        "failed_fits": _count_failures(failures, len(scored.failures) * len(names)),
+        "failed_fits": _count_failures(failures, len(tasks) * len(names)),
         "failures": failures,
         "scores": scores,
         "differences": differences,
@@ -86,51 +107,30 @@ def cross_validate(
         "level": level,
     }
     if keep_predictions:
-        tables = scored.predictions
         found = pd.concat(tables).sort_values(["repeat", "row"], kind="stable") if tables else pd.DataFrame()
         result["predictions"] = found.reset_index(drop=True)
     return plain(result)
 
 
-def _score_here(
-    specs: list[Spec], names: list[str], table: Table, workers: Workers, folding: Folding, keep_predictions: bool
-) -> Scored:
-    """Each fold is one task, which has all the rows."""
-    models = prepare_together(specs, table)
-    for data in models:  # a mistake in a spec is one error, not a failure in every fold
-        condition(data.model, data.clusters(workers))
-    first, observed = models[0], Observed.of(models[0].design)
-    telling = first.ordered_frame.take(folding.telling_rows(first))
-    assignments, fold_names = folding.assign(telling, first.design.sizes, first.model.spec)
-    competitors = [
-        Competitor(name, data.model.plan, data.model.encoding, data.frame)
-        for name, data in zip(names, models, strict=True)
-    ]
-    scorer = Scorer(competitors, observed.cluster, metrics_for([data.model for data in models]))
-    tasks = list(itertools.product(range(folding.repeats), range(len(fold_names))))
-    results = workers.replicates(
-        "Cross-validating", lambda task: scorer.score_fold(assignments[task[0]] == task[1]), tasks
-    )
-    observed = replace(observed, weights=observed.weights * _staying_weights(models, workers))
-    tally, tables = Tally.empty(folding.repeats, len(names), len(scorer.metrics), len(observed.labels)), []
-    for (repeat, number), fold in zip(tasks, results, strict=True):
-        notices.give(*fold.warnings)
-        tally.add(repeat, fold, observed)
-        if keep_predictions:
-            tables += observed.predictions(fold, names, {"repeat": repeat + 1, "fold": fold_names[number]})
-    failures = [fold.failures for fold in results]
-    return Scored(first.n_rows, len(observed.labels), fold_names, scorer.metrics, failures, LocalParts([tally]), tables)
+def _open(specs: list[Spec], source: DataInput, workers: Workers) -> DataFile:
+    file = open_shards(specs[0], source, workers)
+    if any(spec.dropout for spec in specs):  # its schedule needs all the rows at once
+        file = None
+    if file and any(set(spec.cluster) != set(specs[0].cluster) for spec in specs):
+        notices.note("The specs name their clusters by different columns, so the data are read here.")
+        file = None
+    return file or LocalFile(source.table(specs[0]))
 
 
-def _staying_weights(models: list[ModelData], workers: Workers) -> Array | float:
+def _dropout_weights(models: list[PreparedData], workers: Workers) -> Array | None:
     """Under `dropout` a held-out row also stands for those like it who left.
 
     All models are scored by one set of weights (n,), in the table's order. They come from the first spec that has a
     model for leaving, fitted to all the data.
     """
-    data = next((own for own in models if own.model.spec.dropout), None)
-    if data is None:
-        return 1.0
+    data = next((one for one in models if one.model.spec.dropout), None)
+    if not isinstance(data, ModelData):
+        return None
     gamma = estimate_or_explain(data, workers).theta[data.model.parameters.slices["dropout"]]
     notices.note(f"Held-out rows are weighted by `dropout: {data.model.spec.dropout}`.")
     return DropoutHazard.at(data.design, gamma).weights()[np.argsort(data.design.rows)]
@@ -141,19 +141,19 @@ def _warn_of_other_data(given: SpecInput, against: Sequence[tuple[str, SpecInput
     for name, rival in against:
         if rival.saved:
             saved_record(rival, source)
-        own = own_data(rival)
+        named = own_data(rival)
         is_copy = rival.saved is not None and hash_matches(rival.saved, source, rival.spec)
-        if own and not is_copy and not own.is_same_source(source):
+        if named and not is_copy and not named.is_same_source(source):
             notices.warn(
                 "other-data",
-                f"{name} has data of its own ({own.title}), but all are scored on the spec's ({source.title}).",
+                f"{name} has data of its own ({named.title}), but all are scored on the spec's ({source.title}).",
                 spec=name,
             )
 
 
 def _count_failures(failures: list[FailureRow], fits: int) -> int:
     """The fits that failed, of which it also warns."""
-    failed = len({(own["repeat"], own["fold"], own["model"]) for own in failures})
+    failed = len({(row["repeat"], row["fold"], row["model"]) for row in failures})
     if failures:
         first = failures[0]
         notices.warn(

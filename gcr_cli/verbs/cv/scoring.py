@@ -1,40 +1,43 @@
-"""Fits every model without one fold, and scores that fold."""
+"""Fits every model without one fold, and scores that fold, on all shards."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial, reduce
 
 import numpy as np
 
 from gcr_cli import notices
-from gcr_cli.data.model_data import ModelData
+from gcr_cli.data.model_data import clusters_of
 from gcr_cli.design.build import Encoder
-from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
-from gcr_cli.design.encoding import Encoding, learn_for_fold
+from gcr_cli.design.encoding import for_fold, recodings
 from gcr_cli.design.formulas.coding import UnseenLevelError
 from gcr_cli.design.formulas.estimable import refuse_empty_cells
-from gcr_cli.design.formulas.plan import Plan
+from gcr_cli.design.learning import learn_encoding
+from gcr_cli.design.rows.excerpts import excerpt, in_file_order, join
 from gcr_cli.design.rows.frame import Frame
-from gcr_cli.errors import InputError
+from gcr_cli.design.rows.selection import select_rows
+from gcr_cli.errors import InputError, LimitError
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.predictor import Predictor
 from gcr_cli.estimators.registry import make_model
+from gcr_cli.execution.parts import Parts
 from gcr_cli.families.distribution import Discrete, Distribution
 from gcr_cli.fitting.estimation import estimate
 from gcr_cli.notices import Notice
 from gcr_cli.numerics.arrays import Array
 
 PREDICTIONS = ("marginal", "conditional")
+EXPLAINED_ROWS = 10_000  # of each shard's rows with an unseen level, from which the failure is worded
 
 
 @dataclass(frozen=True)
 class Competitor:
     name: str
-    plan: Plan
-    encoding: Encoding  # of the whole data set
-    frame: Frame  # every competitor's holds the same rows, in the table's order
+    model: Model  # as learnt from the whole data set
+    frames: Parts[Frame]  # every competitor's hold the same rows, in the table's order
 
 
 @dataclass(frozen=True)
@@ -42,21 +45,23 @@ class FoldFailure:
     model: str
     n_rows: int
     reason: str
+    limit: LimitError | None = field(default=None, compare=False)  # where a limit on size was the cause
 
 
-@dataclass
+@dataclass(frozen=True)
+class ShardScores:
+    """One shard's held-out rows that could be scored."""
+
+    rows: Array  # positions in the frame
+    values: Array  # (..., predictions, the mean and then each metric's loss, rows); the first axis is the model's
+    refusals: Sequence[tuple[int, str]] = ()  # for each unseen level, how many rows it cost, and the message
+
+
+@dataclass(frozen=True)
 class FoldScores:
-    scored: Array  # positions in the frames
-    values: Array | None = None  # (models, predictions, the mean and then each metric's loss, rows)
-    failures: list[FoldFailure] = field(default_factory=list)
-    warnings: list[Notice] = field(default_factory=list)
-
-    def keep_common(self, found: Sequence[tuple[Array, Array]]) -> None:
-        """From the rows that each model could score, and its values for them."""
-        for rows, _ in found:
-            self.scored = np.intersect1d(self.scored, rows)
-        if len(self.scored):
-            self.values = np.array([values[..., np.searchsorted(rows, self.scored)] for rows, values in found])
+    shards: Parts[ShardScores] | None  # None if some model could not be fitted or scored
+    failures: list[FoldFailure]
+    warnings: list[Notice]
 
 
 @dataclass(frozen=True)
@@ -64,62 +69,109 @@ class Scorer:
     """What every fold needs."""
 
     competitors: list[Competitor]
-    cluster: Array  # of each row
+    cluster: Parts[Array]  # of each row
+    folds: Parts[Array]  # (repeats, k), of each cluster
     metrics: list[str]
 
-    def score_fold(self, held_out: Array) -> FoldScores:
-        """`held_out` marks clusters. It scores those of their rows that every model can predict."""
-        is_test = held_out[self.cluster]
-        fold, found = FoldScores(np.flatnonzero(is_test)), []
+    def score_fold(self, task: tuple[int, int]) -> FoldScores:
+        """For a repeat and a fold. It scores those held-out rows that every model can predict."""
+        is_test = self.folds.map(lambda folds, cluster: folds[task[0], cluster] == task[1], self.cluster)
+        found, failures, warnings = [], [], []
         for competitor in self.competitors:
-            rows, values = np.empty(0, int), np.empty(0)
             try:
-                predictor = _train(competitor, ~is_test)
-                with notices.collecting() as warnings:
-                    rows, values = self.score_known_levels(competitor, predictor, np.flatnonzero(is_test), fold)
-                fold.warnings += warnings
+                with notices.collecting(), notices.listening(None):
+                    predictor = _train(competitor, is_test)
+                score = partial(_score, self.metrics, competitor.model, predictor)
+                with notices.collecting() as heard:
+                    found.append(competitor.frames.map(score, self.cluster, is_test).hear())
             except InputError as error:
-                fold.failures.append(FoldFailure(competitor.name, int(is_test.sum()), str(error)))
-            found.append((rows, values))
-        fold.keep_common(found)
-        return fold
+                n_rows = sum(is_test.collect(lambda marks: int(marks.sum())))
+                limit = error if isinstance(error, LimitError) else None
+                failures.append(FoldFailure(competitor.name, n_rows, str(error), limit))
+                continue
+            warnings += heard
+            refusals = self._refusals(competitor, predictor, found[-1], is_test)
+            failures += [FoldFailure(competitor.name, *refusal) for refusal in refusals]
+        is_whole = len(found) == len(self.competitors)
+        return FoldScores(found[0].map(_common, *found[1:]) if is_whole else None, failures, warnings)
 
-    def score_known_levels(
-        self, competitor: Competitor, predictor: Predictor, rows: Array, fold: FoldScores
-    ) -> tuple[Array, Array]:
-        """The rows left once clusters with an unseen level are out, and their scores."""
-        frame, encoder = competitor.frame, Encoder(competitor.plan.without_dropout(), predictor.model.encoding)
-        while len(rows):
-            try:
-                refuse_empty_cells(encoder, frame.take(rows))
-                design = encoder.design(frame.take(rows))
-                distributions = (predictor.marginal(design), predictor.conditional(design))
-                values = np.array([self._losses(competitor, predictor.model, design, own) for own in distributions])
-                return rows, values[..., np.argsort(design.rows)]
-            except UnseenLevelError as error:
-                lost = np.isin(self.cluster[rows], self.cluster[np.searchsorted(frame.rows, error.rows)])
-                fold.failures.append(FoldFailure(competitor.name, int(lost.sum()), error.problem))
-                rows = rows[~lost]
-        return rows, np.empty(0)
+    def _refusals(
+        self, competitor: Competitor, predictor: Predictor, scores: Parts[ShardScores], is_test: Parts[Array]
+    ) -> Sequence[tuple[int, str]]:
+        """Those that the rows of all shards give together, so that the sharding changes no message."""
+        found = [refusal for shard in scores.collect(lambda shard: shard.refusals) for refusal in shard]
+        if len(scores) == 1 or not found:
+            return found
+        model, metrics = competitor.model, self.metrics
+        columns = [column for _, column, _ in model.plan.uses()]
 
-    def _losses(self, competitor: Competitor, model: Model, design: Design, distribution: Distribution) -> list[Array]:
-        y, mean = design.response, distribution.moments()[0]
-        found = {"mse": ((y - mean) / design.trials) ** 2}
-        if "log_loss" in self.metrics:
-            found["log_loss"] = -distribution.log_probability(y)
-        if "brier" in self.metrics and isinstance(distribution, Discrete):
-            found["brier"] = found["mse"] if model.is_binary or model.family.is_risk else distribution.brier(y)
-        levels, all_levels = model.encoding.response.levels, competitor.encoding.response.levels
-        if model.family.response == "ordered" and levels and all_levels and levels != all_levels:
-            # The training rows lack a level, and the mean must score the others as `observed` does.
-            chances = [np.exp(distribution.log_probability(np.full(len(y), at + 1.0))) for at in range(len(levels))]
-            mean = np.array([all_levels.index(level) + 1 for level in levels]) @ np.array(chances)
-        return [mean / design.trials, *(found[metric] for metric in self.metrics)]
+        def some_lost(frame: Frame, cluster: Array, marks: Array, shard: ShardScores) -> Frame:
+            lost = np.setdiff1d(np.flatnonzero(marks), shard.rows)
+            return excerpt(frame, columns, lost[np.isin(cluster[lost], cluster[lost[:EXPLAINED_ROWS]])])
+
+        def again(excerpts: list[Frame]) -> Sequence[tuple[int, str]]:
+            table = excerpt(in_file_order(join(excerpts)), columns).table
+            frame = select_rows(model.plan.without("where"), table, model.encoding.reading)
+            cluster = frame.groups(model.plan.cluster).codes
+            return _score(metrics, model, predictor, frame, cluster, np.ones(len(frame), bool)).refusals
+
+        (_, reason), *others = competitor.frames.combine(some_lost, again, self.cluster, is_test, scores)
+        return [(sum(count for count, _ in found) - sum(count for count, _ in others), reason), *others]
+
+
+def _train(competitor: Competitor, is_test: Parts[Array]) -> Predictor:
+    plan, whole = competitor.model.plan, competitor.model.encoding
+    training = competitor.frames.map(lambda frame, marks: frame.take(~marks), is_test).where(len)
+    model = make_model(plan, for_fold(learn_encoding(plan, training, recodings(plan, whole)), whole))
+    result = estimate(model, clusters_of(model, training))
+    if result.failure:
+        raise InputError(result.failure)
+    return model.predictor(result.theta)
+
+
+def _score(
+    metrics: list[str], whole: Model, predictor: Predictor, frame: Frame, cluster: Array, is_test: Array
+) -> ShardScores:
+    """One model's scores. A cluster with a level that the training rows lack is left out."""
+    encoder = Encoder(whole.plan.without_dropout(), predictor.model.encoding)
+    rows, refusals = np.flatnonzero(is_test), list[tuple[int, str]]()
+    while len(rows):
+        try:
+            refuse_empty_cells(encoder, frame.take(rows))
+            design = encoder.design(frame.take(rows))
+            distributions = (predictor.marginal(design), predictor.conditional(design))
+            values = np.array([_losses(metrics, whole, predictor.model, design, one) for one in distributions])
+            return ShardScores(rows, values[..., np.argsort(design.rows)], refusals)
+        except UnseenLevelError as error:
+            lost = np.isin(cluster[rows], cluster[np.searchsorted(frame.rows, error.rows)])
+            refusals.append((int(lost.sum()), error.problem))
+            rows = rows[~lost]
+    return ShardScores(rows, np.empty((len(PREDICTIONS), 1 + len(metrics), 0)), refusals)
+
+
+def _common(*of_each_model: ShardScores) -> ShardScores:
+    rows = reduce(np.intersect1d, (scores.rows for scores in of_each_model))
+    return ShardScores(rows, np.array([one.values[..., np.searchsorted(one.rows, rows)] for one in of_each_model]))
+
+
+def _losses(metrics: list[str], whole: Model, model: Model, design: Design, distribution: Distribution) -> list[Array]:
+    y, mean = design.response, distribution.moments()[0]
+    found = {"mse": ((y - mean) / design.trials) ** 2}
+    if "log_loss" in metrics:
+        found["log_loss"] = -distribution.log_probability(y)
+    if "brier" in metrics and isinstance(distribution, Discrete):
+        found["brier"] = found["mse"] if model.is_binary or model.family.is_risk else distribution.brier(y)
+    levels, all_levels = model.encoding.response.levels, whole.encoding.response.levels
+    if model.family.response == "ordered" and levels and all_levels and levels != all_levels:
+        # The training rows lack a level, and the mean must score the others as `observed` does.
+        probabilities = [np.exp(distribution.log_probability(np.full(len(y), at + 1.0))) for at in range(len(levels))]
+        mean = np.array([all_levels.index(level) + 1 for level in levels]) @ np.array(probabilities)
+    return [mean / design.trials, *(found[metric] for metric in metrics)]
 
 
 def metrics_for(models: list[Model]) -> list[str]:
     """The scores that all the models have."""
-    model, lacking = models[0], [own.family.name for own in models if not own.family.has_density]
+    model, lacking = models[0], [one.family.name for one in models if not one.family.has_density]
     if lacking:
         notices.note(f"`family: {lacking[0]}` gives these responses no distribution, so mse is the only score.")
         return ["mse"]
@@ -127,16 +179,3 @@ def metrics_for(models: list[Model]) -> list[str]:
     if not model.is_binary and model.family.response != "ordered":
         metrics.append("mse")
     return metrics
-
-
-def _train(competitor: Competitor, is_training: Array) -> Predictor:
-    frame = competitor.frame.take(is_training)
-    data = ModelData(make_model(competitor.plan, learn_for_fold(competitor.plan, frame, competitor.encoding)), frame)
-    return fitted(data.model, data.clusters())
-
-
-def fitted(model: Model, clusters: Clusters) -> Predictor:
-    result = estimate(model, clusters)
-    if result.verdict.failure:
-        raise InputError(result.verdict.failure)
-    return model.predictor(result.theta)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
@@ -15,7 +16,7 @@ from gcr_cli.execution.parts import Parts
 from gcr_cli.inference.wald import summarise
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.cv import DifferenceRow, RepeatRow, ScoreLabel, ScoreRow
-from gcr_cli.verbs.cv.scoring import PREDICTIONS, FoldFailure, FoldScores
+from gcr_cli.verbs.cv.scoring import PREDICTIONS, ShardScores
 
 # Of a score. On a balanced schedule two correlations can give one fit, and rounding error must not be tested.
 SAME = 1e-9
@@ -38,53 +39,58 @@ class Observed:
         by_row = (records[order], design.cluster_of_rows()[order], response[order], design.row_weights[order])
         return Observed(*by_row, design.labels)
 
-    def predictions(self, fold: FoldScores, names: list[str], labels: dict[str, Any]) -> list[pd.DataFrame]:
+    def predictions(self, scores: ShardScores, names: list[str], labels: dict[str, Any]) -> list[pd.DataFrame]:
         """A table for each model, whose first columns are the `labels`."""
-        if fold.values is None:
+        if not len(scores.rows):
             return []
-        at = fold.scored
+        at = scores.rows
         rows = {"row": self.records[at], "cluster": self.labels[self.cluster[at]], "observed": self.response[at]}
         return [
             pd.DataFrame({**labels, "model": name, **rows, **dict(zip(PREDICTIONS, values[:, 0], strict=True))})
-            for name, values in zip(names, fold.values, strict=True)
+            for name, values in zip(names, scores.values, strict=True)
         ]
 
 
 @dataclass(frozen=True)
 class Tally:
-    losses: Array  # (repeats, models, predictions, metrics, k)
-    rows: Array  # (repeats, k): the weight of those that were scored
+    """One shard's sums by cluster, in one repeat."""
+
+    losses: Array  # (models, predictions, metrics, k)
+    rows: Array  # (k,): the weight of those that were scored
 
     @staticmethod
-    def empty(repeats: int, models: int, metrics: int, clusters: int) -> Tally:
-        return Tally(np.zeros((repeats, models, len(PREDICTIONS), metrics, clusters)), np.zeros((repeats, clusters)))
-
-    def add(self, repeat: int, fold: FoldScores, observed: Observed) -> None:
-        if fold.values is not None:
-            cluster, weight = observed.cluster[fold.scored], observed.weights[fold.scored]
-            np.add.at(self.losses[repeat].T, cluster, (fold.values[:, :, 1:] * weight).T)
-            self.rows[repeat] += np.bincount(cluster, weight, len(observed.labels))
+    def of(shape: tuple[int, int], observed: Observed, *folds: ShardScores) -> Tally:
+        """`shape` is the numbers of models and of metrics."""
+        count = len(observed.labels)
+        losses, rows = np.zeros((shape[0], len(PREDICTIONS), shape[1], count)), np.zeros(count)
+        for fold in folds:
+            cluster, weight = observed.cluster[fold.rows], observed.weights[fold.rows]
+            np.add.at(losses.T, cluster, (fold.values[:, :, 1:] * weight).T)
+            rows += np.bincount(cluster, weight, count)
+        return Tally(losses, rows)
 
 
 def summarise_tallies(
-    names: list[str], metrics: list[str], tallies: Parts[Tally], level: float
+    names: list[str], metrics: list[str], tallies: Parts[Sequence[Tally]], level: float
 ) -> tuple[list[ScoreRow], list[DifferenceRow], list[RepeatRow]]:
+    """`tallies` has one for each repeat, on each shard."""
     scores: list[ScoreRow] = []
     differences: list[DifferenceRow] = []
     per_repeat: list[RepeatRow] = []
     add = partial(np.sum, axis=0)
-    rows = tallies.reduce(lambda own: own.rows.sum(-1), add)
-    used = np.flatnonzero(rows)
-    if not len(used):
+    rows = tallies.reduce(lambda shard: np.array([tally.rows.sum() for tally in shard]), add)
+    used: list[int] = np.flatnonzero(rows).tolist()
+    if not used:
         return scores, differences, per_repeat
-    means = tallies.reduce(lambda own: own.losses[used].sum(-1), add) / rows[used, None, None, None]
-    count = int(tallies.reduce(lambda own: own.rows.any(0).sum(), add))
+    means = tallies.reduce(lambda shard: np.array([shard[at].losses.sum(-1) for at in used]), add)
+    means = means / rows[used, None, None, None]
+    count = int(tallies.reduce(lambda shard: np.any([tally.rows for tally in shard], axis=0).sum(), add))
     gaps, per_row = (means[:, :1] - means).mean(0), 1 / (rows[used] * len(used))
 
-    def sizes(own: Tally) -> Array:
+    def sizes(shard: Sequence[Tally]) -> Array:
         """Of each cluster's part in the mean over repeats. Clusters are independent, and repeats are not."""
-        parts = sum((own.losses[at, :1] - own.losses[at]) * share for at, share in zip(used, per_row, strict=True))
-        centred = parts - gaps[..., None] * (per_row @ own.rows[used])
+        parts = sum((shard[at].losses[:1] - shard[at].losses) * share for at, share in zip(used, per_row, strict=True))
+        centred = parts - gaps[..., None] * (per_row @ np.array([shard[at].rows for at in used]))
         return np.array([np.abs(parts).sum(-1), (centred**2).sum(-1)])
 
     absolute, squares = tallies.reduce(sizes, add)
@@ -95,23 +101,10 @@ def summarise_tallies(
         values = means[:, m, p, k]
         scores.append({**label, "mean": values.mean(), "sd": values.std(ddof=1) if len(used) > 1 else None})
         per_repeat += [
-            {"repeat": int(repeat) + 1, **label, "value": own} for repeat, own in zip(used, values, strict=True)
+            {"repeat": repeat + 1, **label, "value": value} for repeat, value in zip(used, values, strict=True)
         ]
         if m:
             found = summarise(gaps[m, p, k], spreads[m, p, k], count - 1, level)
             difference = {**label, "model": "spec", "against": name, "difference": found.pop("estimate"), **found}
             differences.append(cast(DifferenceRow, difference))
     return scores, differences, per_repeat
-
-
-@dataclass(frozen=True)
-class Scored:
-    """What the folds gave, here or on shards."""
-
-    n_obs: int
-    n_clusters: int
-    fold_names: list[Any]
-    metrics: list[str]
-    failures: list[list[FoldFailure]]  # for each fold of each repeat
-    tallies: Parts[Tally]
-    predictions: list[pd.DataFrame]  # if they are kept

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from gcr_cli import notices
+from gcr_cli.advice.trials import fit_on_trial
 from gcr_cli.data.data_input import DataInput
-from gcr_cli.data.model_data import ModelData, prepare
+from gcr_cli.data.model_data import ModelData
+from gcr_cli.data.preparing import prepare_here
 from gcr_cli.data.spec_input import load_spec
 from gcr_cli.errors import InputError
-from gcr_cli.fitting.estimation import estimate
+from gcr_cli.execution.workers import Workers
 from gcr_cli.notices import Notice
 from gcr_cli.verbs.init.draft import Draft
 from gcr_cli.verbs.init.grouping import SAMPLE_ROWS, sample_groups
@@ -42,11 +42,11 @@ def make_it_fit(draft: Draft, source: DataInput) -> Attempt:
 
 def _term_by_term(draft: Draft, source: DataInput) -> Attempt:
     best = _attempt(replace(draft, terms=[]), source)
-    for own in () if best.failure else draft.terms:
-        larger = _attempt(replace(best.draft, terms=[*best.draft.terms, own]), source)
+    for term in () if best.failure else draft.terms:
+        larger = _attempt(replace(best.draft, terms=[*best.draft.terms, term]), source)
         if larger.failure:
             reason = f"the trial fit failed with it. {larger.failure.rstrip('.')}"
-            best = replace(best, draft=replace(best.draft, left_out={**best.draft.left_out, own: reason}))
+            best = replace(best, draft=replace(best.draft, left_out={**best.draft.left_out, term: reason}))
         else:
             best = larger
     return best
@@ -57,16 +57,12 @@ def _attempt(draft: Draft, source: DataInput) -> Attempt:
     with notices.collecting() as warnings:
         try:
             spec = load_spec(draft.text().encode()).spec
-            data = prepare(spec, source.table(spec))
-            clusters, rows = data.clusters(), f"{len(data.frame):,} rows"
+            data = prepare_here(spec, source.table(spec))
+            rows = f"{data.design.n_rows:,} rows"
             if len(data.frame) > SAMPLE_ROWS:
                 sample = data.frame.take(sample_groups(data.frame.groups(spec.cluster).codes))
                 data, rows = ModelData.learn(data.model.plan, sample), f"a sample of {len(sample):,} of the {rows}"
-                clusters = data.clusters()
-            result = estimate(data.model, clusters)
+            failure = fit_on_trial(data, Workers())[1]
         except InputError as error:
             return Attempt(draft, str(error), warnings)
-    failure = result.verdict.failure
-    if not failure and not np.isfinite(result.finite_theta).all():
-        failure = " ".join(result.verdict.boundary.values()) or "A parameter has no finite estimate."
     return Attempt(draft, failure, warnings, rows)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,24 +11,28 @@ import pandas as pd
 from gcr_cli import notices
 from gcr_cli.analysis.level import at_level
 from gcr_cli.analysis.reuse import fit_for_prediction
-from gcr_cli.data.data_input import DataInput
-from gcr_cli.data.sharding import open_shards
+from gcr_cli.data.data_file import LocalFile
+from gcr_cli.data.data_input import DataInput, open_shards
+from gcr_cli.data.model_data import ModelData
 from gcr_cli.data.spec_input import SpecInput
+from gcr_cli.design.build import Encoder
+from gcr_cli.design.formulas.coding import UnseenLevelError
+from gcr_cli.design.rows.frame import Frame
 from gcr_cli.errors import InputError, counted, suggest
+from gcr_cli.execution.parts import LocalParts
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.inference.uncertainty import Uncertainty
 from gcr_cli.inference.wald import LEVEL
 from gcr_cli.margins.effects import average_effects, effects_table
-from gcr_cli.margins.new_rows import encoder_for, new_rows, without_unseen_levels
+from gcr_cli.margins.new_rows import encoder_for, rows_to_predict, without_unseen_levels
 from gcr_cli.margins.pooled import on_rows_to_average
 from gcr_cli.results.base import header, imputations_field
 from gcr_cli.results.rows import PredictResult
 from gcr_cli.spec.spec import Spec
 from gcr_cli.tables.table import Table
-from gcr_cli.tables.write_parquet import write_frame
-from gcr_cli.verbs.predict.means import predict_conditionals, predict_means, warn_of_empty_lines
-from gcr_cli.verbs.predict.on_shards import predict_on_shards
+from gcr_cli.verbs.predict.gathering import gather
+from gcr_cli.verbs.predict.means import lines_of, predict_conditionals, predict_means, warn_of_empty_lines
 from gcr_cli.verbs.predict.pairs import predict_pairs
 
 _BY_ROW = {"mean": predict_means, "conditional": predict_conditionals, "pairs": predict_pairs}
@@ -48,18 +53,13 @@ def predict(
             "Some parameters are at a boundary or have no standard error; intervals take them as known.",
         )
         fit = fit.with_uncertainty(Uncertainty.taking_unknown_as_fixed)
-    # A fit that does not record the centres in its `where` learns them from all the rows at once.
-    on_shards = what != "effects" and (fit.model.encoding.reading.where is not None or not given.spec.where)
-    file = open_shards(given.spec, source, workers) if on_shards else None
-    if file:
-        outline = file.outline(given.spec.read)
-        encoder = encoder_for(fit.model, outline, what != "mean", _unneeded(given.spec, outline, what))
-        count, predictions = predict_on_shards(fit, source, encoder, file, _BY_ROW[what], output)
+    if what == "effects":
+        each = on_rows_to_average(fit, source, average_effects)
+        count = each[0].n_rows
+        notices.note(f"The effects are averaged over {counted(count, 'row')}.")
+        predictions = gather(LocalParts([effects_table(fit, each)]), count, False, False, output)
     else:
-        count, predictions = _predict_here(fit, given.spec, source, what)
-        if output:
-            write_frame(output, predictions)
-            predictions = predictions[:0]
+        count, predictions = _predict_rows(fit, given.spec, source, workers, what, output)
     if output:
         notices.note(f"Wrote {output}.")
     return {
@@ -73,20 +73,35 @@ def predict(
     }
 
 
-def _predict_here(fit: Fit, spec: Spec, source: DataInput, what: str) -> tuple[int, pd.DataFrame]:
+def _predict_rows(
+    fit: Fit, spec: Spec, source: DataInput, workers: Workers, what: str, output: Path | None
+) -> tuple[int, pd.DataFrame]:
     """How many rows were used, and the predictions."""
-    if what == "effects":
-        each = on_rows_to_average(fit, source, average_effects)
-        predictions, count = effects_table(fit, each), each[0].n_rows
-        notices.note(f"The effects are averaged over {counted(count, 'row')}.")
-    else:
-        table = source.new_table(spec)
-        data = new_rows(fit.model, table, clusters=what != "mean", without=_unneeded(spec, table, what))
-        data = without_unseen_levels(data, fit, source)
-        predictions, count = _BY_ROW[what](fit, data), len(data.frame)
-        if what != "pairs":
-            warn_of_empty_lines(len(table) - count)
-    return count, predictions
+    # A fit that does not record the centres in its `where` learns them from all the rows at once.
+    may_shard = fit.model.encoding.reading.where is not None or not spec.where
+    file = (open_shards(spec, source, workers) if may_shard else None) or LocalFile(source.new_table(spec))
+    outline = file.outline(spec.read)
+    encoder = encoder_for(fit.model, outline, what != "mean", _unneeded(spec, outline, what))
+    frames = rows_to_predict(fit.model, encoder, file)
+    without_data = Fit(fit.model, fit.theta, fit.uncertainty, None, imputations=fit.imputations)
+    work = partial(_predict_shard, without_data, encoder, what)
+    try:
+        predictions = frames.map(work).hear()
+    except UnseenLevelError:
+        if fit.imputations or not fit.is_of(source):
+            raise
+        frames = without_unseen_levels(fit.model, encoder, frames)
+        predictions = frames.map(work).hear()
+    count = sum(frames.collect(len))
+    if what != "pairs":
+        warn_of_empty_lines(file.n_rows - count)
+    return count, gather(predictions, file.n_rows, what == "pairs", bool(encoder.plan.cluster), output)
+
+
+def _predict_shard(fit: Fit, encoder: Encoder, what: str, frame: Frame) -> pd.DataFrame:
+    if len(frame):
+        return _BY_ROW[what](fit, ModelData(fit.model, frame, encoder))
+    return pd.DataFrame() if what == "pairs" else lines_of(fit.model, frame.table, frame.rows, {})
 
 
 def _unneeded(spec: Spec, table: Table, what: str) -> list[str]:

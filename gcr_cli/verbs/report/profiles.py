@@ -9,7 +9,6 @@ import pandas as pd
 
 from gcr_cli.design.formulas.coding import level_codes
 from gcr_cli.design.formulas.covariates import distinct_numbers
-from gcr_cli.design.formulas.pairs import row_inputs
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.margins.averages import row_shares, varies_within_clusters
 from gcr_cli.margins.changed_rows import columns_read
@@ -19,10 +18,8 @@ from gcr_cli.margins.means.method import Method
 from gcr_cli.margins.means.wording import averaged_over
 from gcr_cli.margins.reference_grid import ReferenceGrid
 from gcr_cli.numerics.arrays import Array
-from gcr_cli.spec.expression import column_uses
 from gcr_cli.tables.column import spell
 from gcr_cli.verbs.report.findings import mean_name, means_and_contrasts, outcome_name
-from gcr_cli.verbs.report.visit_order import visit_order
 
 MOST_GROUPS, MOST_TIMES, MOST_LEVELS, CURVE_POINTS, BINS = 6, 12, 30, 21, 8
 
@@ -131,28 +128,20 @@ def _drawable(grid: ReferenceGrid) -> list[str]:
     return [name for name in complete if not grid.is_factor[name] or len(grid.levels(name)) <= MOST_LEVELS]
 
 
-def _clock(fit: Fit) -> str | None:
-    """The spec's `time`, or else the column whose lag the correlation follows."""
-    trees = [factor.tree for factor in fit.model.plan.formulas["correlation"].factors.values()]
-    lagged = [argument for tree in trees for function, argument in row_inputs(tree) if function in ("lag", "pair")]
-    return fit.model.spec.time or next((name for own in lagged for name, _ in column_uses(own)), None)
-
-
 def _time(fit: Fit, grid: ReferenceGrid) -> str | None:
     """Among the grid's columns: the clock, or a factor that names its values; or else a factor that no cluster
     repeats, as a visit."""
-    frame, design, clock = grid.frame, fit.data.design, _clock(fit)
+    frame, design, study = grid.frame, fit.data.design, fit.data.study()
+    clock = study.clock
     names = [name for name in _drawable(grid) if name in grid.in_terms and varies_within_clusters(frame, design, name)]
     if clock in names:
         return clock
     names = [name for name in names if _values(fit, grid, name, MOST_LEVELS)]
-    if clock in frame.columns:
-        for name in names:
-            rows = pd.DataFrame({"own": frame[name].data, "clock": frame[clock].data}).drop_duplicates()
-            if rows.own.is_unique and rows.clock.is_unique:
-                return name
     for name in names:
-        if not pd.DataFrame({"own": frame[name].data, "cluster": design.cluster_of_rows()}).duplicated().any():
+        if clock and study.determines([name], clock) and study.determines([clock], name):
+            return name
+    for name in names:
+        if not pd.DataFrame({"value": frame[name].data, "cluster": design.cluster_of_rows()}).duplicated().any():
             return name
     return None
 
@@ -181,12 +170,12 @@ def _values(fit: Fit, grid: ReferenceGrid, name: str, most: int) -> list[str] | 
     levels = grid.levels(name)
     if len(levels) > most:
         return None
-    return visit_order(grid.frame, name, levels, _clock(fit)) or levels
+    return fit.data.study().order_in_time(name, levels) or levels
 
 
 def _has_order(fit: Fit, grid: ReferenceGrid, name: str) -> bool:
     """A line through visits in an unknown order would draw rises and falls that are not there."""
-    return not grid.is_factor[name] or visit_order(grid.frame, name, grid.levels(name), _clock(fit)) is not None
+    return not grid.is_factor[name] or fit.data.study().order_in_time(name, grid.levels(name)) is not None
 
 
 def _classes(fit: Fit, grid: ReferenceGrid, name: str) -> tuple[list[str], Array]:

@@ -30,7 +30,7 @@ def replicate(model: Model, design: Design, draw: Sampler, seed: list[int], leve
         return str(error)
     columns = replace(uncertainty, level=level).summarise(result.finite_theta, np.eye(len(result.theta)))
     values = np.array([columns[name] for name in ("estimate", "std_error", "conf_low", "conf_high")])
-    return result.verdict.failure or (values, bool(result.verdict.boundary))
+    return result.failure or (values, bool(result.verdict.boundary))
 
 
 def summarise_replicates(

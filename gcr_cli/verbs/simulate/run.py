@@ -11,17 +11,19 @@ import numpy as np
 import pandas as pd
 
 from gcr_cli import limits, notices
-from gcr_cli.advice.remedies import estimate_or_explain
+from gcr_cli.advice.failures import estimate_or_explain
 from gcr_cli.analysis.reuse import fit_for_simulation
 from gcr_cli.data.data_input import DataInput
-from gcr_cli.data.model_data import ModelData, prepare
+from gcr_cli.data.model_data import ModelData
+from gcr_cli.data.preparing import prepare_here
 from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.design.design import Design
-from gcr_cli.design.encoding import learn_encoding, learn_time
+from gcr_cli.design.encoding import learn_time
 from gcr_cli.design.formulas.estimable import refuse_empty_cells
 from gcr_cli.design.formulas.plan import Plan, make_plan
+from gcr_cli.design.learning import learn_encoding
 from gcr_cli.design.response import ResponseCoding, is_working_poisson
-from gcr_cli.design.rows.selection import usable_rows
+from gcr_cli.design.rows.usable import usable_frame
 from gcr_cli.errors import InputError, counted, listing
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.registry import make_model
@@ -97,7 +99,7 @@ def _design_and_truth(
         assert plan.response is not None
         has_responses = all(table.has(name) for name, _ in column_uses(plan.response.tree))
         if truth is None or has_responses:
-            data = prepare(given.spec, source.table(given.spec))
+            data = prepare_here(given.spec, source.table(given.spec))
         else:
             data = _planned_study(plan, table)
     model = data.model
@@ -124,7 +126,7 @@ def _design_and_truth(
 def _new_design(model: Model, table: Table) -> ModelData:
     """Replicates are fitted as a study of this design would be, so the steps of time are its own."""
     plan = plan_for_new_rows(model, table)
-    frame = usable_rows(plan, table, model.encoding.reading)
+    frame = usable_frame(plan, table, model.encoding.reading)
     model = make_model(plan, replace(model.encoding, time=learn_time(plan, frame, model.encoding)))
     refuse_empty_cells(model.encoder, frame)
     return ModelData(model, frame)
@@ -143,7 +145,7 @@ def _planned_study(plan: Plan, table: Table) -> ModelData:
     if response.levels is None and spec.family == "ordinal":
         raise spec.error(f"give the levels of '{name}', since the data do not hold it.", "levels")
     plan = replace(plan.without_response(), spec=spec.changed(levels=levels))
-    frame = usable_rows(plan, table)
+    frame = usable_frame(plan, table)
     return ModelData(make_model(plan, replace(learn_encoding(plan, frame), response=response)), frame)
 
 

@@ -15,7 +15,7 @@ from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
 from gcr_cli.errors import counted, listing
 from gcr_cli.estimators.contributions import Contribution, weighted_gram
-from gcr_cli.estimators.equations import CriteriaInputs, Dispersions, Equations, Start, Verdict
+from gcr_cli.estimators.equations import CriteriaInputs, Dispersions, Equations, Failure, Start, Verdict
 from gcr_cli.estimators.moments.dropout.hazard import DropoutHazard, fit_dropout_hazard
 from gcr_cli.estimators.moments.equations import MomentEquations
 from gcr_cli.estimators.moments.residuals import standardise
@@ -114,9 +114,10 @@ class DropoutEquations(Equations):
         names, gamma = listing(self.parameters[at].name for at in running), self.leaving.theta
         certain = sum(clusters.map(lambda batch: int((DropoutHazard.at(batch, gamma).hazards > CERTAIN).sum())))
         if certain:
-            verdict.failure = (
+            verdict.failure = Failure(
+                "certain-dropout",
                 f"The terms {names} of `dropout` make leaving certain for {counted(certain, 'cluster')}, so no one "
-                "who stayed can stand for them. Remove or merge those terms, or end the study earlier with `where`."
+                "who stayed can stand for them. Remove or merge those terms, or end the study earlier with `where`.",
             )
         else:
             running = sorted({*running, *self._unidentified(clusters)})

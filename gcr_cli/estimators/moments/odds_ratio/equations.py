@@ -11,7 +11,7 @@ from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
 from gcr_cli.errors import counted, listing
 from gcr_cli.estimators.contributions import weighted_gram
-from gcr_cli.estimators.equations import Verdict
+from gcr_cli.estimators.equations import Failure, Verdict
 from gcr_cli.estimators.moments.equations import AlphaEquations, MomentEquations
 from gcr_cli.estimators.moments.odds_ratio.matrices import OddsRatioMatrices, Pairs
 from gcr_cli.estimators.moments.residuals import Standardised
@@ -79,7 +79,7 @@ class OddsRatioEquations(MomentEquations):
         places = [at for at in self.parameters.indices("correlation") if extreme[at]]
         # An infinite odds ratio between unequal means leaves a valid matrix, and so valid mean terms.
         if (places or not solution.converged) and (cause := self._matrix_at_edge(clusters, solution)):
-            return Verdict(cause, self.model.correlation_remedies())
+            return Verdict(Failure("odds-ratio-at-edge", cause))
         if not solution.converged:
             return Verdict()
         message = (

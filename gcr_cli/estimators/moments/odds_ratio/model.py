@@ -8,12 +8,13 @@ from gcr_cli import limits
 from gcr_cli.covariance.layout import DENSE_CELLS
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
-from gcr_cli.estimators.equations import Remedy, Scales, Start
+from gcr_cli.estimators.equations import Scales, Start
 from gcr_cli.estimators.moments.model import LIANG_AND_ZEGER, MomentModel
 from gcr_cli.estimators.moments.odds_ratio.equations import OddsRatioEquations
 from gcr_cli.estimators.moments.odds_ratio.predictor import OddsRatioPredictor
 from gcr_cli.estimators.predictor import Predictor
 from gcr_cli.numerics.arrays import Array
+from gcr_cli.spec.change import SpecChange
 from gcr_cli.spec.expression import quoted
 from gcr_cli.spec.keys import OF_DISTANCE, distance_of
 from gcr_cli.spec.spec import Spec
@@ -71,7 +72,7 @@ class OddsRatioGee(MomentModel):
     def ratio_name(self, part: str) -> str | None:
         return "pairwise odds ratio" if part == "correlation" else super().ratio_name(part)
 
-    def correlation_remedies(self) -> list[Remedy]:
+    def correlation_remedies(self) -> list[SpecChange]:
         changes: list[dict[str, Any]] = []
         if self.spec.structure == "unstructured":
             changes.append({"correlation": "toeplitz"})
@@ -79,7 +80,7 @@ class OddsRatioGee(MomentModel):
             changes.append({"correlation": falling_with_distance(self.spec)})
         if self.spec.correlation not in ("exchangeable", "~ 1"):
             changes.append({"correlation": "exchangeable"})
-        return [*map(Remedy, changes), Remedy({"correlation": "independence"})]
+        return [*map(SpecChange, changes), SpecChange({"correlation": "independence"})]
 
     def batches(self, design: Design) -> list[Design]:
         what = f"Rows of cluster '{design.labels[-1]}', for odds ratios"

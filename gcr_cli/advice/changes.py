@@ -1,0 +1,69 @@
+"""Changes of a spec that several kinds of advice offer."""
+
+from __future__ import annotations
+
+import ast
+
+from gcr_cli.estimators.model import Model
+from gcr_cli.estimators.registry import ESTIMATORS
+from gcr_cli.spec.change import SpecChange
+from gcr_cli.spec.expression import is_cbind, unparse
+from gcr_cli.spec.spec import Spec
+
+
+def to_estimator(spec: Spec, estimator: str) -> SpecChange:
+    """Without the keys that this estimator does not read."""
+    old, new = ESTIMATORS[spec.estimator], ESTIMATORS[estimator]
+    foreign = [key for key in (*old.options, *old.keys) if key not in (*new.options, *new.keys)]
+    return SpecChange({"estimator": estimator, **dict.fromkeys(foreign)})
+
+
+def response_of(model: Model) -> str:
+    """As a formula would write it; of cbind(successes, failures), the successes."""
+    response = model.plan.formulas["mean"].response
+    assert response is not None
+    return unparse(
+        response.tree.args[0] if isinstance(response.tree, ast.Call) and is_cbind(response.tree) else response.tree
+    )
+
+
+def to_working_family(model: Model) -> SpecChange:
+    """The same mean and link, under a variance function that has no edge there: Poisson's or the normal's."""
+    spec, is_log = model.spec, model.link.name == "log"
+    change = to_estimator(spec, "gee" if model.is_likelihood else spec.estimator)
+    change = change.also(family="poisson" if is_log else "gaussian", association=None, power=None, zero=None)
+    response, terms = response_of(model), spec.mean.partition("~")[2].strip()
+    if levels := model.encoding.response.levels:
+        change = change.also(mean=f"I({response} == {text_literal(levels[-1])}) ~ {terms}")
+    elif model.plan.trials:
+        trials, are_shares = unparse(model.plan.trials.tree), model.encoding.response.shares
+        if is_log:
+            successes = f"I({_grouped(response)} * {_grouped(trials)})" if are_shares else _as_term(response)
+            mean = f"{successes} ~ {terms} + offset(log({trials}))"
+        else:
+            mean = f"{response if are_shares else f'I({_grouped(response)} / {_grouped(trials)})'} ~ {terms}"
+        change = change.also(mean=mean, trials=None)
+    if model.family.response == "successes":
+        effects = "risk ratios" if is_log else "risk differences"
+    else:
+        effects = "ratios of means" if is_log else "differences"
+    return SpecChange(change.values, remark=f"the terms still give {effects}")
+
+
+def to_usual_link(model: Model) -> SpecChange:
+    """This changes what the terms mean, and says so."""
+    link = model.family.links[0]
+    effects = {"logit": "log odds ratios", "log": "log ratios of means", "identity": "differences"}.get(link)
+    return SpecChange({"link": link}, remark=f"the terms are then {effects}" if effects else "")
+
+
+def text_literal(level: str) -> str:
+    return f"'{level}'" if '"' in level else f'"{level}"'
+
+
+def _grouped(expression: str) -> str:
+    return expression if expression.isidentifier() else f"({expression})"
+
+
+def _as_term(expression: str) -> str:
+    return expression if expression.isidentifier() else f"I({expression})"

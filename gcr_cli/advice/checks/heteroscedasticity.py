@@ -1,0 +1,34 @@
+"""One variance for all rows, where the residuals plainly have several."""
+
+from gcr_cli.advice.checked_fit import CheckedFit, Subject
+from gcr_cli.advice.checks import constant_visit
+from gcr_cli.advice.dispersion import RATIO, advise
+from gcr_cli.diagnostics.variances import ResidualVariances, can_differ
+from gcr_cli.notices import Notice
+
+CODE, SUBJECT, RANK = "heteroscedasticity", Subject.ESTIMATE, 20
+LEVEL = 0.005
+
+
+def check(fit: CheckedFit) -> Notice | None:
+    if not can_differ(fit.model):
+        return None
+    residuals = ResidualVariances(fit.predictor, fit.clusters, fit.study)
+    found = residuals.variances()
+    if not any(variances.ratio >= RATIO for variances in found):
+        return None
+    advice = advise(residuals, residuals.compare(found), LEVEL)
+    if advice is None or constant_visit.check(fit):  # which has its own warning, and no dispersion formula fits it
+        return None
+    if trial := fit.trials.first(advice.options):
+        remedy = f"Set {trial}."
+    else:
+        remedy = (
+            f"With {advice.options[0]} this model has no estimate; `gcr fit` with that line says why, and looks for "
+            "a remedy."
+        )
+    text = (
+        f"The residual variance is {', and '.join(map(str, advice.findings))}, but the model has one dispersion "
+        f"for all rows. That distorts correlations, predictions and model-based standard errors. {remedy}"
+    )
+    return Notice(CODE, text, {"ratios": {one.groups.variable.name: one.ratio for one in advice.findings}})

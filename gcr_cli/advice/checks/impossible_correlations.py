@@ -1,0 +1,32 @@
+"""Fitted correlations that two 0/1 responses with those means cannot have."""
+
+from gcr_cli.advice.changes import to_estimator
+from gcr_cli.advice.checked_fit import CheckedFit, Subject
+from gcr_cli.estimators.moments.odds_ratio.model import falling_with_distance
+from gcr_cli.notices import Notice
+
+CODE, SUBJECT, RANK = "impossible-correlations", Subject.ESTIMATE, 70
+
+
+def check(fit: CheckedFit) -> Notice | None:
+    share = fit.correlations.share_impossible
+    if not share:
+        return None
+    percent = float(f"{100 * share:.2g}")  # which would print 100 as 1e+02
+    text = (
+        f"For {percent:g}% of pairs the fitted correlation is outside what the two means allow for 0/1 responses. "
+        f"That alone does not harm the mean terms; read those correlations as approximate. {_remedy(fit)}"
+    )
+    return Notice(CODE, text, {"share_of_pairs": share})
+
+
+def _remedy(fit: CheckedFit) -> str:
+    spec = fit.model.spec
+    if spec.dropout:
+        return "Odds ratios have no such bound, but cannot go with `dropout`."
+    change = to_estimator(spec, "gee").also(association="odds-ratio", transform=None, moments=None, dispersion=None)
+    if fit.model.structure.timed:
+        change = change.also(correlation=falling_with_distance(spec))
+    if trial := fit.trials.first([change]):
+        return f"Odds ratios have no such bound: set {trial}."
+    return "Odds ratios have no such bound, but these data give no estimate of them."

@@ -1,0 +1,138 @@
+"""The remedies for a fit without an estimate, by its cause. A message names only those that work on its data."""
+
+from __future__ import annotations
+
+import ast
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gcr_cli.advice.changes import to_usual_link, to_working_family
+from gcr_cli.advice.dispersion import terms_for, with_dispersion
+from gcr_cli.advice.trials import Trial, Trials
+from gcr_cli.data.model_data import PreparedData
+from gcr_cli.diagnostics.variances import ResidualVariances, Variances, can_differ
+from gcr_cli.errors import InputError, listing
+from gcr_cli.estimators.equations import Failure
+from gcr_cli.estimators.model import Model
+from gcr_cli.execution.workers import Workers
+from gcr_cli.fitting.estimation import Estimate, estimate, trustworthy
+from gcr_cli.spec.change import SpecChange
+from gcr_cli.spec.expression import quoted
+
+MOST_NAMED = 2
+UNEQUAL = 1.5  # a ratio of variances that may be why a fit failed
+
+
+def estimate_or_explain(data: PreparedData, workers: Workers) -> Estimate:
+    """The estimate, for a verb that cannot go on without one."""
+    result = estimate(data.model, data.clusters(workers))
+    explain_failure(result, data, workers)
+    return trustworthy(result)
+
+
+def explain_failure(result: Estimate, data: PreparedData, workers: Workers) -> None:
+    """Add to a failure's text the remedies that work."""
+    if failure := result.verdict.failure:
+        text, changes = possible_remedies(result, data)
+        outcome = outcome_of_trials(Trials(data, None, workers, asked=True), changes)
+        result.verdict.failure = replace(failure, text=text + outcome)
+
+
+def possible_remedies(result: Estimate, data: PreparedData) -> tuple[str, list[SpecChange]]:
+    """The failure's text with any further cause, and changes that are yet to be tried, the least drastic first."""
+    model, failure = result.model, result.verdict.failure
+    assert failure is not None
+    changes = _changes_for(model, failure)
+    if failure.cause in ("correlation-at-edge", "no-convergence") and (found := _variances_by_time(result, data)):
+        # Products of residuals over one pooled variance pass 1 at the times that vary most, which a formula mends.
+        # A change of method keeps the structure, and may be needed as well.
+        line = with_dispersion(model, terms_for(found, has_trend=True)[0].text)
+        methods = [one.values for one in changes if "correlation" not in one.values and "moments" in one.values]
+        text = f"{failure.text} The residual variance is {found}, but the model has one dispersion for all rows."
+        return text, [*(SpecChange({**line.values, **more}) for more in ({}, *methods)), *changes]
+    return failure.text, changes
+
+
+def outcome_of_trials(trials: Trials, changes: Sequence[SpecChange]) -> str:
+    """A sentence to follow the failure's text."""
+    tried: list[Trial] = []
+
+    def works(trial: Trial) -> bool:
+        tried.append(trial)
+        return not trial.objection
+
+    if working := list(itertools.islice(filter(works, trials.each(changes)), MOST_NAMED)):
+        return f" These data give an estimate by {'; or by '.join(one.change.as_action() for one in working)}."
+    failed = [replace(trial.change, remark="").as_action() for trial in tried]
+    return f" Nor do these data give an estimate by {', or '.join(failed)}." if failed else ""
+
+
+def _changes_for(model: Model, failure: Failure) -> list[SpecChange]:
+    one_variance = SpecChange({"dispersion": "estimate"})
+    match failure.cause:
+        case "separation":
+            has_no_edge = model.family.response in ("real", "positive")
+            identity = SpecChange({"link": "identity"}, remark="the terms are then differences")
+            return [*([identity] * has_no_edge), *model.separation_remedies(), *_removals(model, failure.parameters)]
+        case "mean-at-edge":
+            return [*([to_working_family(model)] if model.family.response == "successes" else []), to_usual_link(model)]
+        case "correlation-at-edge" | "odds-ratio-at-edge" | "ar1-at-zero" | "exact-correlation":
+            return model.correlation_remedies()
+        case "variance-at-zero" | "exact-variance":
+            return [one_variance, *(change.also(dispersion="estimate") for change in model.correlation_remedies())]
+        case "infinite-tau":
+            one_tau = [SpecChange({"dispersion": "~ 1"})] if model.parameters.size("dispersion") > 1 else []
+            return [*one_tau, SpecChange({"family": "zinb"}), SpecChange({"family": "negative-binomial", "zero": None})]
+        case "failed-resamples":
+            return [SpecChange({"std_errors": "robust", "bootstrap_replicates": None})]
+        case "no-start" | "infinite-terms" | "no-convergence" | "unidentified":
+            return [
+                to_usual_link(model),
+                *([SpecChange({"zero": "~ 1"})] if model.parameters.size("zero") > 1 else []),
+                *([one_variance] if model.spec.dispersion_formula else []),
+                *model.correlation_remedies(),
+            ]
+        case "time-unit" | "certain-dropout":  # whose texts say what to change in the data
+            return []
+
+
+def _removals(model: Model, running: Sequence[int]) -> list[SpecChange]:
+    """Of the terms that run to infinity: each alone, the last first; and then all of them."""
+    written: dict[tuple[str, str], str] = {}
+    for parameter in (model.parameters[at] for at in reversed(running)):
+        formula = model.plan.formulas.get(parameter.part)
+        if formula is None or (parameter.part == "correlation" and model.spec.structure):
+            continue
+        for term in formula.terms:
+            if term and ":".join(term) == parameter.term:
+                # A pair name has been written out in its tree, so the formula knows it by its label.
+                names = [one for one in term if isinstance(formula.factors[one].tree, ast.Name) or one.isidentifier()]
+                written[parameter.part, parameter.term] = ":".join(quoted(one) if one in names else one for one in term)
+    changes = [
+        SpecChange({part: f"{model.spec.values[part]} - {text}"}, f"removing '{term}' from `{part}`")
+        for (part, term), text in written.items()
+    ]
+    if len(written) > 1:
+        formulas = {part: model.spec.values[part] for part, _ in written}
+        for (part, _), text in written.items():
+            formulas[part] += f" - {text}"
+        changes = [*changes[:3], SpecChange(formulas, f"removing {listing(term for _, term in written)}")]
+    if any(model.parameters[at].part == "correlation" for at in running):
+        changes += model.correlation_remedies()
+    return changes
+
+
+def _variances_by_time(result: Estimate, data: PreparedData) -> Variances | None:
+    """The residual variances where the search stopped, if they differ by time."""
+    model = result.model
+    if not can_differ(model) or model.spec.structure == "independence":
+        return None
+    try:
+        predictor = model.predictor(result.solution.theta[: len(model.parameters)])
+        found = ResidualVariances(predictor, result.clusters, data.study(result.clusters)).variances()
+    except InputError:  # some row has no residual
+        return None
+    return next((variances for variances in found if variances.is_time and UNEQUAL <= variances.ratio < np.inf), None)

@@ -1,0 +1,180 @@
+"""The rows that a model can use, over all shards. Data in this process are one shard."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from gcr_cli import notices
+from gcr_cli.design.formulas.plan import Plan
+from gcr_cli.design.rows.excerpts import excerpt, in_file_order, join, one_of_each
+from gcr_cli.design.rows.frame import Exclusions, Frame
+from gcr_cli.design.rows.imputations import numbers_imputations, warn_if_stacked
+from gcr_cli.design.rows.reading import Reading
+from gcr_cli.design.rows.selection import MissingValueError, evaluate_where, select_rows, where_condition, where_uses
+from gcr_cli.errors import InputError, counted
+from gcr_cli.execution.parts import LocalParts, Parts
+from gcr_cli.notices import Notice
+from gcr_cli.numerics.arrays import group_codes
+from gcr_cli.spec.expression import is_stateful
+from gcr_cli.spec.spec import Spec
+from gcr_cli.tables.table import Table
+from gcr_cli.tables.totals import Ending, check_last_row, columns_naming_totals, refuse_named_totals
+from gcr_cli.tables.typing import warn_of_rounded_ids
+
+
+@dataclass(frozen=True)
+class UsableRows:
+    frames: Parts[Frame]  # one for each shard, even if it has no row left
+    sizes: list[int]
+    exclusions: Exclusions
+
+    @property
+    def filled(self) -> Parts[Frame]:
+        return self.frames.take(np.flatnonzero(self.sizes).tolist())
+
+
+def usable_rows(plan: Plan, tables: Parts[Table], title: str, reading: Reading | None = None) -> UsableRows:
+    """Warns of the rows dropped, and refuses to go on with none.
+
+    Without a `reading` these are the rows to fit: one is learnt from them, and they are checked for signs of a misread.
+    """
+    frames = _select(plan, tables, reading or _learn_where(plan.spec, tables))
+    if reading is None:
+        check_for_misreads(plan, frames)
+    sizes, exclusions = zip(*frames.collect(lambda frame: (len(frame), frame.exclusions)), strict=True)
+    reasons: Counter[str] = Counter()
+    for shard in sorted(exclusions, key=lambda shard: -len(shard.reasons)):  # the longest list has the columns in order
+        reasons.update(shard.reasons)
+    filtered, dropped = sum(shard.filtered for shard in exclusions), sum(shard.dropped for shard in exclusions)
+    usable = UsableRows(frames, list(sizes), Exclusions(filtered, dropped, dict(reasons)))
+    report_exclusions(usable.exclusions, sum(sizes), title)
+    if reading is None:
+        _warn_if_stacked(plan.spec, usable.filled)
+    return usable
+
+
+def usable_frame(plan: Plan, table: Table, reading: Reading | None = None) -> Frame:
+    """`usable_rows` for a table in this process."""
+    return usable_rows(plan, LocalParts([table]), table.title, reading).frames.items[0]
+
+
+def _learn_where(spec: Spec, tables: Parts[Table]) -> Reading | None:
+    """What `where` learns from all shards together. A single shard learns it while its rows are selected."""
+    if len(tables) == 1:
+        return None
+    if not spec.where:
+        return Reading(where={})
+    uses = where_uses(spec)
+
+    def evidence(table: Table) -> Frame:
+        """Every row for a centre or scale, else one row with each value of text."""
+        frame = Frame(table, np.arange(len(table)), {})
+        rows = slice(None) if is_stateful(where_condition(spec)) else one_of_each(frame, uses)
+        return excerpt(frame, [name for name, _ in uses], rows)
+
+    return tables.combine(evidence, lambda parts: Reading(where=evaluate_where(spec, join(parts).table, None)[1].where))
+
+
+def _select(plan: Plan, tables: Parts[Table], reading: Reading | None) -> Parts[Frame]:
+    try:
+        return tables.map(partial(select_rows, plan, reading=reading)).hear()
+    except MissingValueError as error:  # which has counted one shard's rows
+        if len(tables) == 1:
+            raise
+        place, name, lenient = error.place, error.name, plan.without("missing")
+        counts = tables.collect(lambda table: select_rows(lenient, table, reading).exclusions.reasons.get(name, 0))
+        raise MissingValueError(place, name, sum(counts)) from None
+
+
+def check_for_misreads(plan: Plan, frames: Parts[Frame]) -> None:
+    """Refuse rows of totals, and warn of ids that were rounded."""
+    spec = plan.spec
+
+    def look(frame: Frame) -> tuple[list[str], Ending | None, list[Notice]]:
+        with notices.collecting() as rounded:
+            for name in spec.cluster:
+                warn_of_rounded_ids(name, frame.table.column(name))
+        ending = Ending.of(frame.table, frame.columns, frame.rows) if len(frame.table) else None
+        return columns_naming_totals(frame.table, frame.columns), ending, rounded
+
+    suspects, endings, rounded = zip(*frames.collect(look), strict=True)
+    for name in dict.fromkeys(name for shard in suspects for name in shard):
+        frames.combine(partial(_first_and_last_of_each, name), partial(_refuse_named_totals, spec, name))
+    if any(endings):
+        check_last_row([ending for ending in endings if ending])
+    notices.give(*next(filter(None, rounded), []))
+
+
+def _first_and_last_of_each(name: str, frame: Frame) -> Frame:
+    """Of the column's values. Those rows show whether a value occurs more than once."""
+    uses = [(name, True)]
+    last = len(frame) - 1 - one_of_each(frame.take(slice(None, None, -1)), uses)
+    return excerpt(frame, [name], np.union1d(one_of_each(frame, uses), last))
+
+
+def _refuse_named_totals(spec: Spec, name: str, excerpts: list[Frame]) -> None:
+    frame = in_file_order(join(excerpts))
+    if name not in frame.columns:
+        frame = frame.including([(name, True)], spec)
+    refuse_named_totals(frame.table, name, frame.columns[name], frame.rows)
+
+
+def _warn_if_stacked(spec: Spec, frames: Parts[Frame]) -> None:
+    def evidence(frame: Frame) -> Frame | None:
+        names = list(filter(numbers_imputations, frame.table.names))
+        return excerpt(frame, names, one_of_each(frame, [(name, True) for name in names])) if names else None
+
+    def warn(excerpts: list[Frame | None]) -> None:
+        if found := [part for part in excerpts if part is not None]:
+            frame = join(found)
+            warn_if_stacked(spec, frame.table, frame.rows)
+
+    frames.combine(evidence, warn)
+
+
+def report_exclusions(exclusions: Exclusions, remaining: int, title: str) -> None:
+    if not remaining:
+        causes = []
+        if exclusions.filtered:
+            causes.append(f"`where` excludes {counted(exclusions.filtered, 'row')}")
+        if exclusions.missing:
+            causes.append(f"values are missing ({exclusions.describe(exclusions.missing)})")
+        if exclusions.weightless:
+            causes.append(f"rows carry no weight ({exclusions.describe(exclusions.weightless)})")
+        raise InputError(
+            f"Every row of {title} was dropped: {', and '.join(causes) or 'it has none'}.",
+            "Relax the filter, or take the empty columns out of the spec.",
+        )
+    if exclusions.dropped:
+        notices.warn(
+            "dropped-rows",
+            f"Dropped {counted(exclusions.dropped, 'row')} with {exclusions.cause} ({exclusions.describe()}).",
+            n_rows=exclusions.dropped,
+            reasons=exclusions.reasons,
+        )
+
+
+def clusters_never_seen(spec: Spec, frame: Frame) -> int:
+    """How many clusters pass `where`, but have no row that can be used."""
+    if not len(frame.incomplete):
+        return 0
+    with notices.listening(None):
+        ids = [frame.table.column(name) for name in spec.cluster]
+    named = ~np.any([column.missing()[frame.incomplete] for column in ids], axis=0)
+    rows = np.concatenate([frame.rows, frame.incomplete[named]])
+    first, _ = group_codes(*(column.data[rows] for column in ids))
+    return int((first >= len(frame)).sum())
+
+
+def warn_of_clusters_never_seen(spec: Spec, frames: Parts[Frame]) -> None:
+    if spec.dropout and (count := sum(frames.collect(partial(clusters_never_seen, spec)))):
+        notices.warn(
+            "clusters-never-seen",
+            f"The fit leaves out {counted(count, 'cluster')} with no complete row. `dropout` cannot stand in for "
+            "them, so the estimates describe those who were seen at the first visit.",
+            n_clusters=count,
+        )

@@ -1,0 +1,275 @@
+"""One account of the study behind some rows: its visits and their order, and which columns determine which.
+
+The model itself may have no use for any of this. Each fact is learnt when it is first asked for, from all shards.
+"""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+
+from gcr_cli import notices
+from gcr_cli.design.clusters import Clusters
+from gcr_cli.design.design import Design
+from gcr_cli.design.formulas.pairs import row_inputs
+from gcr_cli.design.formulas.plan import Plan
+from gcr_cli.design.rows.frame import Frame
+from gcr_cli.design.rows.times import has_order
+from gcr_cli.errors import InputError
+from gcr_cli.numerics.arrays import Array, group_codes
+from gcr_cli.spec.expression import bare_column, column_uses, function_name
+from gcr_cli.spec.spec import Spec
+from gcr_cli.tables.column import Column, level_order, match_levels
+
+MOST_VISITS = 60  # more distinct times than this are no schedule
+MOST_CELLS = 10_000  # columns with more combinations of values than this are not said to determine another
+_NUMBER = re.compile(r"((?:(?<!\S)-)?[0-9]+(?:\.[0-9]+)?)")  # a hyphen is a minus in "Day -7", and not in "visit-2"
+
+Lookup = dict[tuple[str, ...], str | float]
+
+
+@dataclass(frozen=True)
+class Visits:
+    """The V values of the spec's `time`, where they are a schedule that clusters share."""
+
+    name: str
+    labels: list[str]
+    times: Array | None  # (V,), where the visits are numbers or dates
+    ordered: bool  # false for text whose order is only alphabetical
+
+    def of_rows(self, batch: Design) -> Array:
+        """Each row's visit (n,). The batch must come from `Study.with_time`."""
+        column = column_of(batch, self.name)
+        if self.times is not None:
+            return np.searchsorted(self.times, column.values())
+        return pd.Index(self.labels).get_indexer(pd.Index(column.names or []))[column.data]
+
+
+@dataclass(frozen=True)
+class Attendance:
+    """The K patterns in which clusters attend the V visits, the commonest first."""
+
+    seen: Array  # (K, V)
+    counts: Array  # (K,) clusters
+    has_repeats: bool  # some cluster has two rows at one visit
+
+    @property
+    def remaining(self) -> Array:
+        """(K, V): whether a cluster is seen at this visit or a later one."""
+        return np.logical_or.accumulate(self.seen[:, ::-1], axis=1)[:, ::-1]
+
+    @property
+    def has_gaps(self) -> Array:
+        """(K,): whether a cluster returns after a missed visit."""
+        return (self.seen != self.remaining).any(1)
+
+
+class Study:
+    def __init__(self, plan: Plan, clusters: Clusters, whole: Design | None) -> None:
+        """`whole` is the clusters as one design, if they are in this process."""
+        self.plan, self._clusters, self._whole = plan, clusters, whole
+        self._lookups: dict[tuple[str, ...], Lookup | None] = {}
+
+    # Which column is time
+
+    @property
+    def time_columns(self) -> list[str]:
+        """The spec's `time`; without it, the columns whose lag the correlation takes."""
+        if self.plan.spec.time:
+            return [self.plan.spec.time]
+        names = (bare_column(tree) for kind, tree in self._pair_inputs if kind == "lag" and not function_name(tree))
+        return list(dict.fromkeys(name for name in names if name))
+
+    @property
+    def clock(self) -> str | None:
+        """The one column that best stands for time. Without a `time`, it is the first inside lag() or pair()."""
+        trees = (tree for kind, tree in self._pair_inputs if kind in ("lag", "pair"))
+        return self.plan.spec.time or next((name for tree in trees for name, _ in column_uses(tree)), None)
+
+    @property
+    def _pair_inputs(self) -> list[tuple[str, ast.expr]]:
+        return [
+            found for factor in self.plan.formulas["correlation"].factors.values() for found in row_inputs(factor.tree)
+        ]
+
+    def with_time(self, clusters: Clusters) -> Clusters:
+        """These clusters with the column `time` too, if it can be read."""
+        spec = self.plan.spec
+        if not spec.time or any(name == spec.time for _, name, _ in self.plan.uses()):
+            return clusters
+        known = self._time_of_whole
+        return clusters.transformed(
+            lambda batch: replace(
+                batch, columns={**batch.columns, **(_read_time(spec, batch) if known is None else known)}
+            )
+        )
+
+    @cached_property
+    def _time_of_whole(self) -> dict[str, Column] | None:
+        return None if self._whole is None else _read_time(self.plan.spec, self._whole)
+
+    @cached_property
+    def clusters(self) -> Clusters:
+        return self.with_time(self._clusters)
+
+    @cached_property
+    def columns(self) -> dict[str, Column]:
+        """The type and the levels of each column that all the clusters hold, without any rows."""
+
+        def common(parts: list[dict[str, Column]]) -> dict[str, Column]:
+            return {name: column for name, column in parts[0].items() if all(name in part for part in parts)}
+
+        def headings(batch: Design) -> dict[str, Column]:
+            # Only a declared order of levels is the same on every shard.
+            empty = {name: column.take(slice(0)) for name, column in batch.columns.items()}
+            return {
+                name: one if one.ordered or not one.names else one.keep_names(np.arange(0))
+                for name, one in empty.items()
+            }
+
+        return self.clusters.reduce(headings, common)
+
+    # The visits
+
+    @cached_property
+    def visits(self) -> Visits | None:
+        name = self.plan.spec.time
+        if name not in self.columns:
+            return None
+        found = self.clusters.reduce(partial(_distinct_times, name), _merge_times)
+        if found is None or not 1 < len(found) <= min(MOST_VISITS, 2 * self._clusters.totals.largest):
+            return None
+        column, labels = self.columns[name], list(found.values())
+        if _has_numbers(column):
+            return Visits(name, [found[time] for time in sorted(found)], np.array(sorted(found)), ordered=True)
+        if column.ordered:
+            return Visits(name, [label for label in column.names or () if label in labels], None, ordered=True)
+        return Visits(name, [labels[at] for at in level_order(labels)], None, has_order(column))
+
+    @cached_property
+    def attendance(self) -> Attendance | None:
+        visits = self.visits
+        if visits is None:
+            return None
+        # A cluster's pattern is a binary number, whose highest digit is the first visit.
+        digits = 1 << np.arange(len(visits.labels) - 1, -1, -1, dtype=np.int64)
+
+        def count(batch: Design) -> tuple[Counter[int], bool]:
+            patterns = np.bitwise_or.reduceat(digits[visits.of_rows(batch)], batch.starts[:-1])
+            distinct, counts = np.unique(patterns, return_counts=True)
+            repeats = bool((np.bitwise_count(patterns) < batch.sizes).any())
+            return Counter(dict(zip(distinct.tolist(), counts.tolist(), strict=True))), repeats
+
+        def merge(parts: list[tuple[Counter[int], bool]]) -> tuple[Counter[int], bool]:
+            return sum((counts for counts, _ in parts), Counter()), any(repeats for _, repeats in parts)
+
+        found, has_repeats = self.clusters.reduce(count, merge)
+        patterns, counts = np.array(sorted(found.items(), key=lambda item: (-item[1], -item[0]))).T
+        return Attendance((patterns[:, None] & digits) > 0, counts, has_repeats)
+
+    def order_in_time(self, name: str, levels: list[str]) -> list[str] | None:
+        """A factor's levels by the clock, else as declared, else by the numbers in their labels.
+
+        None if only the alphabet would order them.
+        """
+        for timer in (self.clock, name):
+            column = self.columns.get(timer or "")
+            if timer is None or column is None or (column.kind == "text" and (not column.ordered or column.nominal)):
+                continue  # `nominal` declares only a reference
+            times = self.lookup([name], timer) or {}
+            places = match_levels([label for (label,) in times], levels)
+            if sorted(places) == list(range(len(levels))):
+                ranks = [(column.names or []).index(one) if isinstance(one, str) else one for one in times.values()]
+                return [levels[at] for at in places[np.lexsort((places, np.array(ranks)))]]
+        return by_their_numbers(levels)
+
+    # Which columns determine which
+
+    def lookup(self, keys: Sequence[str], name: str) -> Lookup | None:
+        """The column's one value for each combination of the labels of `keys`; None unless they determine it."""
+        names = (*keys, name)
+        if names not in self._lookups:
+            is_held = all(one in self.columns for one in names)
+            self._lookups[names] = (
+                self.clusters.reduce(partial(_lookup, keys, name), _merge_lookups) if is_held else None
+            )
+        return self._lookups[names]
+
+    def determines(self, keys: Sequence[str], name: str) -> bool:
+        """Whether rows that agree in the `keys` columns always agree in this one."""
+        return self.lookup(keys, name) is not None
+
+
+def column_of(batch: Design, name: str) -> Column:
+    """The batch's rows of a column."""
+    return batch.columns[name].take(batch.rows)
+
+
+def _read_time(spec: Spec, design: Design) -> dict[str, Column]:
+    """Typed if it can be, and else as labels. A fault in a column that the model does not use is no error."""
+    frame = Frame(design.table, design.rows, {})
+    for as_label in (False, True) if design.table.loader is not None else ():
+        with notices.collecting(), notices.listening(None), suppress(InputError):
+            return frame.including([(spec.time, as_label)], spec).columns
+    return {}
+
+
+def _has_numbers(column: Column) -> bool:
+    return not column.in_steps and (column.names is None or column.numbers is not None)
+
+
+def _distinct_times(name: str, batch: Design) -> dict[str | float, str] | None:
+    """The label of each time; None if one is missing, or there are too many."""
+    column = column_of(batch, name)
+    keys = column.values() if _has_numbers(column) else column.data
+    if column.missing().any() or len(pd.unique(keys)) > MOST_VISITS:
+        return None
+    first = np.flatnonzero(~pd.Series(keys).duplicated().to_numpy())
+    labels = column.take(first).labels().text().tolist()
+    return dict(zip(keys[first].tolist() if _has_numbers(column) else labels, labels, strict=True))
+
+
+def _merge_times(parts: list[dict[str | float, str] | None]) -> dict[str | float, str] | None:
+    if any(part is None for part in parts):
+        return None
+    return {time: label for part in reversed(parts) for time, label in (part or {}).items()}
+
+
+def _lookup(keys: Sequence[str], name: str, batch: Design) -> Lookup | None:
+    columns, target = [column_of(batch, key) for key in keys], column_of(batch, name)
+    if any(column.missing().any() for column in (*columns, target)):
+        return None
+    values = target.data if target.kind == "text" else target.values()
+    first, cell = group_codes(*(column.data for column in columns))
+    if len(first) > MOST_CELLS or (values != values[first][cell]).any():
+        return None
+    labels = zip(*(column.take(first).labels().text().tolist() for column in columns), strict=True)
+    found = target.take(first).labels().text() if target.kind == "text" else values[first]
+    return dict(zip(labels, found.tolist(), strict=True))
+
+
+def _merge_lookups(parts: list[Lookup | None]) -> Lookup | None:
+    merged: Lookup = {}
+    for part in parts:
+        if part is None or any(merged.setdefault(cell, value) != value for cell, value in part.items()):
+            return None
+    return merged if len(merged) <= MOST_CELLS else None
+
+
+def by_their_numbers(labels: list[str]) -> list[str] | None:
+    """None unless the labels differ in just one number: "week 2" and "month 1" do not."""
+    pieces = [_NUMBER.split(label) for label in labels]
+    if any(len(piece) != 3 for piece in pieces):
+        return None
+    words = {(before.strip().casefold(), after.strip().casefold().removesuffix("s")) for before, _, after in pieces}
+    if len(words) > 1:
+        return None
+    return [labels[at] for at in np.argsort([float(number) for _, number, _ in pieces], kind="stable")]

@@ -1,0 +1,39 @@
+"""How much of the mean is constant within clusters."""
+
+import numpy as np
+
+from gcr_cli.design.clusters import Clusters, Sums
+from gcr_cli.design.design import Design
+from gcr_cli.estimators.model import Model
+from gcr_cli.numerics.arrays import Array
+
+
+def _within_clusters(clusters: Clusters) -> tuple[Array, Array]:
+    """The Gram matrix (p, p) of the mean's variation within clusters, and marks (p,) on the columns that have any."""
+
+    def sums(batch: Design) -> Sums:
+        matrix = batch.mean.matrix
+        centred = matrix - batch.per_row(matrix[batch.starts[:-1]])
+        return {"within": centred.T @ centred, "squares": (matrix**2).sum(0)}
+
+    total = clusters.total(sums)
+    # A column counts as constant if it varies within clusters by no more than its rounding error.
+    return total["within"], np.diag(total["within"]) > 1e-24 * total["squares"]
+
+
+def varying_columns(clusters: Clusters) -> Array:
+    return _within_clusters(clusters)[1]
+
+
+def between_cluster_rank(clusters: Clusters) -> int:
+    """The number of dimensions of the mean that are constant within every cluster, under any coding."""
+    gram, varies = _within_clusters(clusters)
+    gram = gram[np.ix_(varies, varies)]
+    scale = np.sqrt(np.diag(gram))
+    return int((~varies).sum() + (np.linalg.eigvalsh(gram / np.outer(scale, scale)) < 1e-12).sum())
+
+
+def has_cluster_effects(model: Model, clusters: Clusters) -> bool:
+    """Whether the mean can fit a separate level for every cluster."""
+    needed = clusters.totals.clusters - bool(model.parameters.size("threshold"))  # thresholds span the intercept
+    return model.parameters.size("mean") >= needed and between_cluster_rank(clusters) >= needed
