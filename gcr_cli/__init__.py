@@ -7,16 +7,31 @@ line starts quickly.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from gcr_cli.errors import GcrWarning, InputError
+from gcr_cli.errors import GcrWarning, InputError, StrictError
 from gcr_cli.version import __version__
 
 if TYPE_CHECKING:
-    from gcr_cli.api import Result, check, compare, cv, diagnose, example, fit, means, predict, report, simulate, test
+    from gcr_cli.api.result import Result
+    from gcr_cli.api.verbs import (
+        check,
+        compare,
+        cv,
+        diagnose,
+        example,
+        fit,
+        init,
+        means,
+        predict,
+        report,
+        simulate,
+        test,
+    )
 
 __all__ = [
     "GcrWarning",
     "InputError",
     "Result",
+    "StrictError",
     "__version__",
     "check",
     "compare",
@@ -24,6 +39,7 @@ __all__ = [
     "diagnose",
     "example",
     "fit",
+    "init",
     "means",
     "predict",
     "report",
@@ -34,7 +50,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        return getattr(import_module("gcr_cli.api"), name)
+        return getattr(import_module("gcr_cli.api.verbs"), name)
     raise AttributeError(f"module 'gcr_cli' has no attribute {name!r}")
 
 

@@ -1,6 +1,6 @@
 """The codes of warnings, by the stage of a run that gives them. docs/warnings.md explains each.
 
-A check in `advice/checks` declares its code in its own file, and belongs to the stage `INFERENCE`.
+A check in `advice/checks` declares its code in its own file, and belongs to the stage `CHECKS`.
 """
 
 from enum import Enum
@@ -11,7 +11,8 @@ class Stage(Enum):
 
     FILE = "opening the data file"
     ESTIMATE = "reading the spec and the columns, and solving"
-    INFERENCE = "the standard errors, and the checks of the fit"
+    STD_ERRORS = "working out the standard errors"
+    CHECKS = "checking the fit"
     VERB = "the work of one run, which no later run repeats"
 
 
@@ -25,9 +26,11 @@ _CODES = {
         level-order missing-as-level rounded-ids row-of-totals saved-warning similar-levels stacked-imputations
         tied-knots unreadable-column unused-key unused-level
     """,
-    Stage.INFERENCE: """
-        failed-resamples firth-separation gibbs-approximation gibbs-disagreement model-errors-assume-normal
-        negative-covariance not-positive-definite partly-model-based resample-boundary
+    Stage.STD_ERRORS: """
+        failed-resamples model-errors-assume-normal partly-model-based resample-boundary
+    """,
+    Stage.CHECKS: """
+        firth-separation gibbs-approximation gibbs-disagreement negative-covariance not-positive-definite
     """,
     Stage.VERB: """
         already-in-model approximate-draws changed-data changed-level-order common-rows conditional-means

@@ -1,7 +1,7 @@
 """What gcr raises, and helpers for wording its messages."""
 
 from collections.abc import Iterable
-from typing import Self
+from typing import Any, Self
 
 
 class InputError(ValueError):
@@ -25,6 +25,19 @@ class NoEstimateError(InputError):
     """An analysis needs a fit, and the fit gave no trustworthy estimate."""
 
 
+class StrictError(Exception):
+    """Under `strict=True`: the verb gave a warning that was not allowed. `result` is what it would have returned."""
+
+    def __init__(self, codes: Iterable[str], result: Any = None) -> None:
+        self.codes, self.result = list(dict.fromkeys(codes)), result
+        super().__init__(self.codes, result)
+
+    def __str__(self) -> str:
+        return (
+            f"There are warnings with the codes {listing(self.codes, 20)}. Mend their causes, or list them in `allow`."
+        )
+
+
 class GcrWarning(UserWarning):
     """Something about a result that its reader should know. Its `code` is one of those in docs/warnings.md."""
 
@@ -33,12 +46,12 @@ class GcrWarning(UserWarning):
         self.code = code
 
 
-def suggest(name: str, choices: Iterable[str]) -> str:
-    """A sentence that offers the nearest of `choices`, or else lists them."""
+def suggest(name: str, choices: Iterable[str], cutoff: float = 0.6) -> str:
+    """A sentence that offers the nearest of `choices`, or lists them if none is as similar as `cutoff`."""
     from difflib import get_close_matches
 
     by_folded = {choice.casefold(): choice for choice in choices}
-    nearest = get_close_matches(name.casefold()[:200], by_folded, n=1, cutoff=0.6)
+    nearest = get_close_matches(name.casefold()[:200], by_folded, n=1, cutoff=cutoff)
     if nearest:
         return f"Did you mean '{by_folded[nearest[0]]}'?"
     return f"Choose from {listing(by_folded.values(), 20)}." if by_folded else ""

@@ -2,10 +2,12 @@
 
 A saved fit serves if its spec is unchanged and the data are those that it was fitted to, by their hash.
 Otherwise a warning says that the model is fitted again, and the new fit keeps the saved one's seed.
+A verb gives the same warnings from a saved fit as from its spec.
 """
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,7 +15,8 @@ from gcr_cli import notices
 from gcr_cli.advice.failures import estimate_or_explain
 from gcr_cli.analysis.restore import restore
 from gcr_cli.analysis.run import run_fit
-from gcr_cli.data.data_input import DataInput, locate_data, open_data, open_shards, own_data
+from gcr_cli.codes import STAGES, Stage
+from gcr_cli.data.data_input import DataInput, locate_data, named_data, open_data, open_shards
 from gcr_cli.data.preparing import prepare
 from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.design.rows.frame import Frame
@@ -21,7 +24,10 @@ from gcr_cli.errors import InputError, listing
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.fit import Fit, hash_matches
 from gcr_cli.inference.uncertainty import Uncertainty
+from gcr_cli.notices import Notice
 from gcr_cli.results.fit import FitResult
+
+_OF_INFERENCE = (Stage.STD_ERRORS, Stage.CHECKS)
 
 
 def saved_record(given: SpecInput, source: DataInput | None, seed: int | None = None) -> FitResult | None:
@@ -85,13 +91,15 @@ def needs_data(given: SpecInput) -> bool:
 def obtain_fit(
     given: SpecInput, source: DataInput | None, workers: Workers, seed: int | None = None, errors: bool = True
 ) -> Fit:
-    """The fit to `source`, by default to the spec's own data. Without `errors`, a new fit skips them."""
+    """The fit to `source`, by default to the spec's own data. Without `errors`, it has no standard errors or checks."""
     if source is None and needs_data(given):
         source = locate_data(given)
     if source:
         open_shards(given.spec, source, workers)  # so that the workers take its hash
     if record := saved_record(given, source, seed):
-        return replace(restore(given.spec, record), source=source)
+        fit = replace(restore(given.spec, record), source=source)
+        repeat_warnings(record, [*([] if source else [Stage.FILE]), Stage.ESTIMATE, *(_OF_INFERENCE if errors else ())])
+        return fit
     assert source is not None
     if not errors:
         data = prepare(given.spec, open_data(given.spec, source, workers))
@@ -107,7 +115,7 @@ def fit_for_prediction(given: SpecInput, rows: DataInput, workers: Workers) -> F
     if not needs_data(given):
         return _saved_for_any_rows(given, rows, workers)
     open_shards(given.spec, rows, workers)
-    training = own_data(given)
+    training = named_data(given)
     are_fitted_rows = given.saved and not given.data_is_set and hash_matches(given.saved, rows, given.spec)
     if are_fitted_rows or (training is None and not given.saved) or (training and training.is_same_source(rows)):
         return obtain_fit(given, rows, workers)
@@ -130,16 +138,34 @@ def fit_for_prediction(given: SpecInput, rows: DataInput, workers: Workers) -> F
 def fit_for_simulation(given: SpecInput, rows: DataInput, workers: Workers) -> Fit | None:
     """A saved fit, whose estimates serve for any design; None where the model is to be fitted to `rows`."""
     if not needs_data(given):
-        return _saved_for_any_rows(given, rows, workers)
-    record = saved_record(given, rows)
-    return replace(restore(given.spec, record), source=rows) if record else None
+        return _saved_for_any_rows(given, rows, workers, errors=False)
+    if saved_record(given, rows) is None:
+        return None
+    return obtain_fit(given, rows, workers, errors=False)
 
 
-def _saved_for_any_rows(given: SpecInput, rows: DataInput, workers: Workers) -> Fit:
-    fit = obtain_fit(given, None, workers)
+def _saved_for_any_rows(given: SpecInput, rows: DataInput, workers: Workers, errors: bool = True) -> Fit:
+    assert given.saved is not None
+    # The fitted file's own warnings come again once it is read. Only a fit that has some is worth a hash to know that.
+    is_read_again = saved_warnings(given.saved, [Stage.FILE]) and hash_matches(given.saved, rows, given.spec)
+    fit = obtain_fit(given, rows if is_read_again else None, workers, errors=errors)
     if given.frame is rows.origin and not fit.is_of(rows):
         notices.warn(
             "changed-data",
             "The data frame has changed since it was fitted, so the earlier estimates are applied to its new rows.",
         )
     return fit
+
+
+def saved_warnings(record: FitResult, stages: Collection[Stage]) -> list[Notice]:
+    """Those from these stages of the fit. An older release saved them as bare text."""
+    texts = record.get("warnings", [])
+    codes = record.get("warning_codes", ["saved-warning"] * len(texts))
+    return [
+        Notice(code, text) for code, text in zip(codes, texts, strict=True) if STAGES.get(code, Stage.CHECKS) in stages
+    ]
+
+
+def repeat_warnings(record: FitResult, stages: Collection[Stage]) -> None:
+    """Give those that the verb would have met, had it fitted the spec."""
+    notices.give(*saved_warnings(record, stages))

@@ -1,8 +1,11 @@
 import click
 
+from gcr_cli.cli import options
+
 
 @click.command()
 @click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
+@options.strict
 def completion(shell: str) -> None:
     """Print the script that completes commands and flags in a shell.
 

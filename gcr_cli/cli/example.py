@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
@@ -27,6 +28,11 @@ def example(call: Invocation, name: str | None, folder: str) -> None:
       gcr example
       gcr example prenatal demo
     """
+    if name and call.outputs:
+        for file in (Path(folder, "spec.yaml"), Path(folder, "data.csv")):
+            if any(target.resolve() == file.resolve() for target in call.outputs):
+                raise gcr_cli.InputError(f"{file} is one of the example's files.", "Choose another name with -o.")
+    call.protect(new_folder=Path(folder) if name else None)
     result = gcr_cli.example(name, folder)
     if name:
         notices.note(f"Wrote {result.files[0]} and {result.files[1]}. Next: gcr fit {result.files[0]}")

@@ -1,9 +1,8 @@
 from __future__ import annotations
 
-import os
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -32,9 +31,7 @@ if TYPE_CHECKING:
 @click.option("--ask", is_flag=True, help="Prompt for those not given, with the guess as the default.")
 @click.option("--set", "overrides", multiple=True, metavar="read.KEY=VALUE", help="Tell the reader about the file.")
 @options.invoked
-def init(
-    call: Invocation, output: str, response: str | None, cluster: tuple[str, ...], time: str | None, ask: bool
-) -> None:
+def init(call: Invocation, output: str, ask: bool, **flags: Any) -> None:
     """Write a commented starter spec that fits, guessed from a file's layout.
 
     \b
@@ -42,33 +39,19 @@ def init(
       gcr init visits.csv --response pain --ask
       gcr init visits.csv --set read.decimal=,
     """
-    from gcr_cli.tables.write import write_file
-    from gcr_cli.verbs.init.choices import Given
-    from gcr_cli.verbs.init.run import starter_spec
-
-    data, target = call.data_name or "-", Path(output)
-    if output != "-" and target.exists():
+    data, target = call.data_name or "-", None if output == "-" else Path(output)
+    if target and target.exists():
         raise gcr_cli.InputError(f"{target} exists, and gcr will not overwrite it.", "Choose another name with -o.")
     if ask and data == "-":
         raise gcr_cli.InputError(
             "--ask reads answers from standard input, which holds the data.", "Name a file instead."
         )
-    call.protect(output)
-    reference = None if data == "-" else data if os.path.isabs(data) else os.path.relpath(data, target.parent)
-    if reference and reference.startswith("~"):  # which a spec takes for a home folder
-        reference = os.path.join(os.curdir, reference)
-    given = Given(response, cluster, time, _prompt if ask else None)
-    with notices.collecting() as warnings:
-        try:
-            text = starter_spec(call.read_stdin() if data == "-" else Path(data), reference, call.overrides, given)
-        finally:  # a warning may explain a refusal
-            for notice in warnings:
-                notices.note(f"warning: {notice.text}")
-    if output == "-":
-        call.write_stdout(text)
-    else:
-        write_file(target, text)
+    origin = call.read_stdin() if data == "-" else data
+    text = gcr_cli.init(origin, output=target, read=call.overrides, ask=_prompt if ask else None, **flags)
+    if target:
         notices.note(f"Wrote {target}. Correct its guesses, then run: gcr check {target}")
+    else:
+        call.write_stdout(text)
 
 
 def _prompt(question: str, default: str | None) -> str:

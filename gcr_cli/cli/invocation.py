@@ -11,12 +11,12 @@ from typing import Any
 import click
 
 from gcr_cli import notices
-from gcr_cli.api import Result
-from gcr_cli.data.data_input import DataInput, locate_data, own_data
+from gcr_cli.api.outputs import check_outputs
+from gcr_cli.api.result import Result
+from gcr_cli.data.data_input import DataInput, locate_data, named_files
 from gcr_cli.data.spec_input import SpecInput, load_spec
 from gcr_cli.errors import InputError
 from gcr_cli.render import formats
-from gcr_cli.tables.write import check_target
 
 NO_ESTIMATE = 3
 
@@ -32,7 +32,8 @@ class Invocation:
     ) -> None:
         self.spec_name, self.data_name, self.overrides = spec, data, overrides
         self.form, self.echo = form, not targets or "-" in targets
-        self.targets = {Path(own): formats.format_of(Path(own), form) for own in targets if own != "-"}
+        self.outputs = [Path(name) for name in targets if name != "-"]  # with any that the verb writes itself
+        self.targets = {target: formats.format_of(target, form) for target in self.outputs}
         self.inputs: list[Path] = []
         self.stdin_is_read = False
 
@@ -45,19 +46,20 @@ class Invocation:
         return sys.stdin.buffer.read()
 
     def spec(self, name: str | None, overrides: Sequence[str] = ()) -> SpecInput:
+        given = self._load(name, overrides)
+        self.inputs += named_files(given)
+        return given
+
+    def _load(self, name: str | None, overrides: Sequence[str]) -> SpecInput:
         if name == "-":
             return load_spec(self.read_stdin(), overrides)
         if name is None and _stdin_is_redirected() and (text := self.read_stdin()).strip():
             return load_spec(text, overrides)
         if name is None and not Path("spec.yaml").exists():
             raise InputError("No spec: name one, pipe one in, or supply ./spec.yaml. `gcr init DATA` writes a starter.")
-        self.inputs.append(Path(name or "spec.yaml"))
-        return load_spec(self.inputs[-1], overrides)
+        return load_spec(Path(name or "spec.yaml"), overrides)
 
     def data(self, given: SpecInput) -> DataInput:
-        own = own_data(given)
-        if own and isinstance(own.origin, Path):  # predict may read it beside DATA
-            self.inputs.append(own.origin)
         located = locate_data(given, self.read_stdin() if self.data_name == "-" else self.data_name)
         if isinstance(located.origin, Path):
             self.inputs.append(located.origin)
@@ -71,10 +73,10 @@ class Invocation:
         self.protect()
         return given, located
 
-    def protect(self, *others: str | None) -> None:
-        """Refuse any output that is an input, before the work and not after it."""
-        for target in [*self.targets, *(Path(own) for own in others if own and own != "-")]:
-            check_target(target, self.inputs)
+    def protect(self, *others: str | None, new_folder: Path | None = None) -> None:
+        """Refuse any output that must not be written, before the work and not after it."""
+        self.outputs += [Path(name) for name in others if name and name != "-"]
+        check_outputs(self.outputs, self.inputs, new_folder)
 
     def hand_over_parquet(self) -> Path | None:
         """The one output, if it is Parquet and nothing else is asked for. The verb then writes it, part by part."""
@@ -89,11 +91,11 @@ class Invocation:
         for target, form in self.targets.items():
             if failed and target.is_file():  # a good result must not give way to a failed one
                 kept, target = target, target.with_name(f"{target.stem}.failed{target.suffix}")
-                check_target(target, self.inputs)
+                self.protect(str(target))
                 notices.note(f"Left {kept} as it was; the failed result is in {target}.")
             formats.save(document, target, form)
             notices.note(f"Wrote {target}.")
-        terminal = sys.stdout.isatty()
+        terminal = sys.stdout is not None and sys.stdout.isatty()
         asked_for_more = self.form and self.form not in self.targets.values()
         if self.echo or asked_for_more or (terminal and not rows):
             form = self.form or _usual_format(rows, terminal)
@@ -106,12 +108,16 @@ class Invocation:
 
     def write_stdout(self, text: str) -> None:
         click.get_current_context().obj.close()
+        if sys.stdout is None:
+            raise InputError("Standard output is closed.", "Name a file for the result with -o.")
         encoding = sys.stdout.encoding if sys.stdout.isatty() else "utf-8"
         try:
             sys.stdout.buffer.write(text.encode(encoding, "replace"))
             sys.stdout.buffer.flush()
-        except BrokenPipeError:  # the reader has seen enough; keep Python from flushing again on exit
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except OSError as error:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python would flush it again on exit
+            if not isinstance(error, BrokenPipeError):  # which means only that the reader has seen enough
+                raise InputError(f"Cannot use standard output: {error.strerror}.") from None
 
 
 def _usual_format(rows: bool, terminal: bool) -> str:

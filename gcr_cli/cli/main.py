@@ -5,37 +5,20 @@ import os
 import signal
 import sys
 import warnings
+from importlib import import_module
 
 import click
 
 from gcr_cli import notices
-from gcr_cli.cli import (
-    check,
-    compare,
-    completion,
-    cv,
-    diagnose,
-    example,
-    fit,
-    init,
-    means,
-    predict,
-    report,
-    schema,
-    simulate,
-    test,
-)
-from gcr_cli.cli.console import Console
+from gcr_cli.cli.console import Console, secure_streams
 from gcr_cli.errors import GcrWarning, InputError, NoEstimateError
+from gcr_cli.verb_table import VERBS
 from gcr_cli.version import __version__
 
-_COMMANDS = (
-    *(fit.fit, means.means, cv.cv, diagnose.diagnose, predict.predict, test.test, compare.compare, simulate.simulate),
-    *(report.report, check.check, init.init, example.example, schema.schema, completion.completion),
-)
+_COMMANDS = [getattr(import_module(f"gcr_cli.cli.{name}"), name) for name in VERBS]
 
 
-@click.group(commands=list(_COMMANDS), context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(commands=_COMMANDS, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="gcr")
 def gcr() -> None:
     """Regression for clustered and longitudinal data, with the correlation modelled too.
@@ -61,9 +44,10 @@ def _terminate(*_: object) -> None:
 def run() -> None:
     signal.signal(signal.SIGTERM, _terminate)
     gc.set_threshold(100_000)  # importing pandas would otherwise set off many collections that free nothing
+    secure_streams()
     console = Console()
     warnings.simplefilter("always", GcrWarning)
-    warnings.showwarning = lambda message, *_, **__: console.note(f"warning: {message}")
+    warnings.showwarning = console.show_warning
     try:
         with notices.listening(console):
             code = gcr.main(prog_name="gcr", obj=console, standalone_mode=False)
@@ -73,6 +57,11 @@ def run() -> None:
     console.close()
     gc.freeze()
     sys.exit(code or 0)
+
+
+def _discard_standard_output() -> None:
+    """If it is the stream that failed, Python would flush it again on exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
 
 
 def _explain(error: BaseException, console: Console) -> int:
@@ -92,8 +81,9 @@ def _explain(error: BaseException, console: Console) -> int:
         console.note("error: Out of memory. Use fewer terms or rows, lower --jobs, or fit with --scheduler.")
         return 2
     if isinstance(error, OSError) and error.errno:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python would flush it again on exit
-        console.note(f"error: Cannot use {error.filename or 'standard output'}: {error.strerror}.")
+        place = f"use {error.filename}" if error.filename else "read or write a file"
+        console.note(f"error: Cannot {place}: {error.strerror}.")
+        _discard_standard_output()
         return 2
     if os.environ.get("GCR_DEBUG"):
         raise error

@@ -6,7 +6,10 @@ from typing import Any
 
 import click
 
+from gcr_cli.api.strictness import Strictness
+
 Decorator = Callable[[Any], Any]
+WARNED = 4
 FILE = click.Path(allow_dash=True, readable=False)
 
 
@@ -24,9 +27,27 @@ overrides = click.option(
 )
 
 
+def strict(command: Callable[..., None]) -> Callable[..., None]:
+    """Adds --strict and --allow. A command that ends with another exit code never comes back here."""
+
+    @click.option("--strict", is_flag=True, help="Exit with code 4 if there is a warning. The result is still written.")
+    @click.option("--allow", multiple=True, metavar="CODE", help="A warning that --strict lets pass. Repeatable.")
+    @wraps(command)
+    def run(strict: bool, allow: tuple[str, ...], **flags: Any) -> None:
+        strictness, console = Strictness.of(strict, allow), click.get_current_context().obj
+        command(**flags)
+        if codes := strictness.stopping(console.codes):
+            excuses = " ".join(f"--allow {code}" for code in codes)
+            console.note(f"--strict: the result has warnings. Mend their causes, or accept them with: {excuses}")
+            raise click.exceptions.Exit(WARNED)
+
+    return run
+
+
 def invoked(command: Callable[..., None]) -> Callable[..., None]:
     """Hands the command an Invocation made of the shared flags, importing it only once the command runs."""
 
+    @strict
     @wraps(command)
     def run(**flags: Any) -> None:
         from gcr_cli.cli.invocation import Invocation

@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -32,7 +33,7 @@ def report(call: Invocation, output: str, **flags: Any) -> None:
       gcr report spec.yaml data.csv -o report.html --cv --plots figures
     """
     inputs = call.open()
-    call.protect(output)
+    call.protect(output, new_folder=Path(flags["plots"]) if flags["plots"] else None)
     page = gcr_cli.report(*inputs, output=None if output == "-" else output, **flags)
     if output == "-":
         call.write_stdout(page)

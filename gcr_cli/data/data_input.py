@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from gcr_cli import notices
 from gcr_cli.data.data_file import DataFile, LocalFile
+from gcr_cli.data.frame_hash import earlier_hashes, frame_sha256
 from gcr_cli.data.sharded_file import ShardedFile
 from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.errors import InputError
 from gcr_cli.execution.workers import Workers
-from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.spec import Spec
 from gcr_cli.tables.read import Data, read_table
 from gcr_cli.tables.readers.columnar import is_parquet
@@ -74,15 +73,18 @@ class DataInput:
             self._tables[spec.read] = table
         return self._tables[spec.read]
 
-    def sha256(self, spec: Spec) -> str | None:
-        if self.shards:
-            return self.shards.sha256
-        return self.frame_sha256 or self._unstacked(spec).sha256
+    def has_hash(self, digest: str | None, spec: Spec) -> bool:
+        """Whether these are the data whose hash a fit recorded."""
+        if digest is None:
+            return False
+        if isinstance(self.origin, pd.DataFrame):
+            return digest == self.frame_sha256 or digest in earlier_hashes(self.origin)
+        return digest == (self.shards or self._unstacked(spec)).sha256
 
     @cached_property
     def frame_sha256(self) -> str | None:
         """None unless the data are a DataFrame."""
-        return _frame_sha256(self.origin) if isinstance(self.origin, pd.DataFrame) else None
+        return frame_sha256(self.origin) if isinstance(self.origin, pd.DataFrame) else None
 
     def check_hash(self, digest: str | None) -> None:
         if self.recorded_hash not in (None, digest):
@@ -93,42 +95,22 @@ class DataInput:
             )
 
 
-def _frame_sha256(frame: pd.DataFrame) -> str:
-    """Of all that gcr can read there: names, types, values, the order of categories, and a named index."""
-    columns = [column for _, column in frame.items()]
-    columns += [
-        pd.Series(frame.index.get_level_values(at)) for at, name in enumerate(frame.index.names) if name is not None
-    ]
-    digest = hashlib.sha256()
-    for column in columns:
-        digest.update(repr((str(column.name), str(column.dtype), len(column))).encode())
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            digest.update(repr((column.cat.ordered, column.cat.categories.tolist())).encode())
-        digest.update(np.ascontiguousarray(_as_numbers(column)).data)
-    return digest.hexdigest()
-
-
-def _as_numbers(column: pd.Series) -> Array:
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
-        return column.to_numpy()
-    try:
-        return pd.util.hash_pandas_object(column, index=False).to_numpy()
-    except (TypeError, ValueError):  # lists, and other cells that have no hash
-        return pd.util.hash_pandas_object(column.map(ascii), index=False).to_numpy()
-
-
-def locate_data(source: SpecInput, data: Any = None) -> DataInput:
-    """The data as given; else a saved fit's own, the spec's `data`, or ./data.csv."""
+def as_data(data: Any) -> DataInput:
     if isinstance(data, DataInput):
         return data
     if isinstance(data, str | os.PathLike):
         return DataInput(Path(data))
     if isinstance(data, bytes | pd.DataFrame):
         return DataInput(data)
+    raise InputError(f"The data must be a path or a pandas DataFrame, not {type(data).__name__}.")
+
+
+def locate_data(source: SpecInput, data: Any = None) -> DataInput:
+    """The data as given; else a saved fit's own, the spec's `data`, or ./data.csv."""
     if data is not None:
-        raise InputError(f"The data must be a path or a pandas DataFrame, not {type(data).__name__}.")
-    if own := own_data(source):
-        return own
+        return as_data(data)
+    if named := named_data(source):
+        return named
     if source.saved:
         raise InputError(f"{source.spec.title} was fitted to data that were no file.", "Name the data too.")
     if not Path("data.csv").exists():
@@ -138,9 +120,9 @@ def locate_data(source: SpecInput, data: Any = None) -> DataInput:
     return DataInput(Path("data.csv"))
 
 
-def own_data(source: SpecInput) -> DataInput | None:
+def named_data(source: SpecInput) -> DataInput | None:
     """The data that the spec or saved fit names, if it names any."""
-    spec, folder = source.spec, source.path.parent if source.path and source.path.is_file() else Path()
+    spec, folder = source.spec, _folder_of(source)
     if source.data_is_set:
         return DataInput(Path(spec.data).expanduser())
     if source.frame is not None:
@@ -153,11 +135,28 @@ def own_data(source: SpecInput) -> DataInput | None:
     return DataInput(folder / os.path.expanduser(spec.data)) if spec.data else None
 
 
+def named_files(source: SpecInput) -> list[Path]:
+    """The spec's own file, and all the data files that it names, whether or not this run reads them."""
+    files = [source.path] if source.path else []
+    if source.written_data and not source.saved:
+        files.append(_folder_of(source) / os.path.expanduser(source.written_data))
+    for spec in (source, replace(source, spec=source.spec.changed(data=None), frame=None)):
+        if (named := named_data(spec)) and isinstance(named.origin, Path):
+            files.append(named.origin)
+    if source.saved and (recorded := source.saved["provenance"].get("data_file")):
+        files.append(Path(recorded))
+    return files
+
+
+def _folder_of(source: SpecInput) -> Path:
+    return source.path.parent if source.path and source.path.is_file() else Path()
+
+
 def _recorded_file(file: Path, folder: Path, digest: str) -> Path:
     """The file, or one of its name beside the fit or in the working folder; of several, one that has the hash."""
     found = [place for place in (file, folder / file.name, Path(file.name)) if place.exists()]
     if len({place.resolve() for place in found}) > 1:
-        found = [own for own in found if own.is_file() and Source(str(own), own).sha256() == digest] or found
+        found = [place for place in found if place.is_file() and Source(str(place), place).sha256() == digest] or found
     return found[0] if found else file
 
 

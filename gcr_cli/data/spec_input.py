@@ -16,6 +16,7 @@ from gcr_cli.estimators.registry import complete_spec, written_keys
 from gcr_cli.notices import Notice
 from gcr_cli.results.base import FORMAT_VERSION
 from gcr_cli.results.fit import FitResult
+from gcr_cli.results.shapes import has_shape
 from gcr_cli.spec.document import Lines, parse_yaml
 from gcr_cli.spec.keys import KEYS
 from gcr_cli.spec.spec import Spec, build_spec
@@ -32,6 +33,7 @@ class SpecInput:
     changed_keys: tuple[str, ...] = ()  # those other than `data` in which --set makes it differ from the saved fit
     frame: pd.DataFrame | None = None  # the data of a fit made in this Python process
     warnings: tuple[Notice, ...] = ()
+    written_data: str = ""  # the `data` of the spec's file, which --set may have replaced
 
     @property
     def data_is_set(self) -> bool:
@@ -77,7 +79,9 @@ def load_spec(source: Path | bytes | dict[str, Any], overrides: Sequence[str] = 
             before = complete_spec(build_spec(raw, title))
             changed = [key for key in KEYS if key != "data" and spec.values.get(key) != before.values.get(key)]
     path = source if isinstance(source, Path) else None
-    return SpecInput(spec, path, saved, tuple(changed), warnings=tuple(warnings))
+    return SpecInput(
+        spec, path, saved, tuple(changed), warnings=tuple(warnings), written_data=str(raw.get("data") or "")
+    )
 
 
 def _as_written(saved: FitResult, title: str) -> dict[str, Any]:
@@ -105,7 +109,9 @@ def _current_format(saved: dict[str, Any], title: str) -> FitResult:
             f"{title} has format version {saved['format_version']}, and this gcr reads up to {FORMAT_VERSION}.",
             "Upgrade gcr.",
         )
-    if not all(isinstance(saved.get(key), dict) for key in ("spec", "provenance")):
+    codes = saved.get("warning_codes")
+    is_whole = "spec" in saved and "provenance" in saved and has_shape(saved, FitResult)
+    if not is_whole or (codes is not None and len(codes) != len(saved.get("warnings", ()))):
         raise damaged_fit(title)
     return cast(FitResult, saved)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -24,10 +24,38 @@ from gcr_cli.design.rows.times import GapCounts, TimeScale
 from gcr_cli.errors import InputError, listing
 from gcr_cli.families.registry import FAMILIES
 from gcr_cli.numerics.arrays import starts_of
+from gcr_cli.results.shapes import has_shape
 from gcr_cli.spec.expression import RECODING, bare_column, function_name, is_stateful, unparse
 from gcr_cli.spec.keys import OF_DISTANCE, structure_of
 from gcr_cli.spec.scope import Scope
 from gcr_cli.spec.transforms import State, state_from_json, state_to_json
+from gcr_cli.tables.column import Kind
+
+
+class _SavedCoding(TypedDict):
+    levels: dict[str, list[str]]
+    fields: dict[str, list[str]]
+    state: dict[str, Any]
+    empty_cells: list[dict[str, Any]]
+    dropped: list[str]
+
+
+class _SavedTime(TypedDict):
+    unit: float
+    regular: bool
+
+
+class _SavedEncoding(TypedDict):
+    columns: dict[str, Kind]
+    response_levels: list[str] | None
+    formulas: dict[str, _SavedCoding]
+    response_shares: bool | None
+    response_form: str | None
+    orders: dict[str, list[str]] | None
+    where: dict[str, Any] | None
+    time: _SavedTime | None
+    scope: dict[str, Any] | None
+    contrasts: dict[str, list[str]] | None
 
 
 @dataclass(frozen=True)
@@ -56,6 +84,8 @@ class Encoding:
     @staticmethod
     def from_json(saved: Mapping[str, Any]) -> Encoding:
         """Format version 1 promises only `columns`, `response_levels` and `formulas`."""
+        if not has_shape(saved, _SavedEncoding):
+            raise ValueError("the encoding is damaged")
         return Encoding(
             Reading(dict(saved["columns"]), saved.get("orders"), state_from_json(saved.get("where"))),
             ResponseCoding(saved["response_levels"], saved.get("response_shares"), saved.get("response_form")),

@@ -22,7 +22,7 @@ def worker_check(version: str) -> Callable[[], str | None]:
             found = importlib.import_module("gcr_cli").__version__
             if found != version:
                 return f"has gcr {found}, and this is gcr {version}, so its results could differ"
-            importlib.import_module("gcr_cli.api")
+            importlib.import_module("gcr_cli.api.verbs")
         except Exception as error:
             return f"cannot import gcr ({type(error).__name__}: {error})"
         return None

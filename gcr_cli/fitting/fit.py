@@ -107,8 +107,7 @@ class Fit:
 
 
 def hash_matches(record: FitResult, source: DataInput, spec: Spec) -> bool:
-    recorded = record["provenance"].get("data_sha256")
-    return recorded is not None and recorded == source.sha256(spec)
+    return source.has_hash(record["provenance"].get("data_sha256"), spec)
 
 
 def _fitted_rows(model: Model, table: Table) -> ModelData:

@@ -38,6 +38,20 @@ class Picture:
     files: dict[str, bytes]  # by ending
 
 
+FIGURES = (
+    "estimates",
+    "means",
+    "spread",
+    "correlation",
+    "heat_map",
+    "network",
+    "calibration",
+    "counts",
+    "residuals",
+    "influence",
+)
+
+
 def draw_all(report: Document, endings: tuple[str, ...]) -> dict[str, Picture]:
     pictures = {}
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():  # type: ignore[arg-type]

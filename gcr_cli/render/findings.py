@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from gcr_cli.render.elements import Cell, Element, Grid, Row, grid, interval_columns
 from gcr_cli.render.text import number, p_value, percent
-from gcr_cli.render.views import Cell, Element, Grid, Row, grid, limits
 from gcr_cli.results.base import Document
 
 MOST_WORDED = 4
@@ -157,7 +157,7 @@ def effects_in_words(effects: Row, level: float) -> str | None:
 def effects_grid(effects: Row, level: float) -> Grid:
     columns: dict[str, Cell] = {"column": "term", "change": "contrast", "effect": "estimate"}
     title = f"Average effects on the {effects['quantity']}"
-    return grid(title, effects["rows"], {**columns, **limits({"level": level}), "p": "p_value"}, 2)
+    return grid(title, effects["rows"], {**columns, **interval_columns({"level": level}), "p": "p_value"}, 2)
 
 
 def ratio_title(ratios: Row) -> str:
@@ -166,7 +166,12 @@ def ratio_title(ratios: Row) -> str:
 
 
 def ratio_grid(ratios: Row, level: float) -> Grid:
-    columns: dict[str, Cell] = {"term": "term", ratios["name"]: "estimate", **limits({"level": level}), "p": "p_value"}
+    columns: dict[str, Cell] = {
+        "term": "term",
+        ratios["name"]: "estimate",
+        **interval_columns({"level": level}),
+        "p": "p_value",
+    }
     return grid(ratio_title(ratios), ratios["terms"], columns)
 
 

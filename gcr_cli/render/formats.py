@@ -11,16 +11,15 @@ from typing import Any
 import pandas as pd
 
 from gcr_cli.errors import InputError
+from gcr_cli.render.elements import Element, Grid
 from gcr_cli.render.text import spreadsheet_safe, visible
-from gcr_cli.render.views import Element, Grid, view
+from gcr_cli.render.views import view
 from gcr_cli.results.base import Document, plain
 from gcr_cli.tables.write import write_file
 from gcr_cli.tables.write_parquet import write_frame
+from gcr_cli.verb_table import VERBS, verb_name
 
 ENDINGS = {".json": "json", ".csv": "csv", ".md": "markdown", ".txt": "table", ".parquet": "parquet"}
-# A result's main list is the first of these that it has.
-_MAIN_LISTS = ("estimates", "scores", "influence", "subgroups", "predictions", "models", "tests", "parameters")
-_OTHER_LISTS = ("data", "columns", "examples")
 
 
 def render(result: Document, form: str, width: int = 80, colour: bool = False) -> str:
@@ -46,12 +45,21 @@ def format_of(target: Path, otherwise: str | None = None) -> str:
 
 
 def main_table(result: Document) -> pd.DataFrame:
-    if result["format"] == "gcr-means":
-        return spread_table(result[result["what"]])
-    return pd.DataFrame(next(result[key] for key in (*_MAIN_LISTS, *_OTHER_LISTS) if key in result))
+    lists = [name for name in VERBS[verb_name(result["format"])].main if name in result]
+    return table_of(result, result["what"] if result.get("what") in lists else lists[0])
 
 
-def spread_table(rows: list[dict[str, Any]]) -> pd.DataFrame:
+def is_table(result: Document, field: str) -> bool:
+    verb = VERBS[verb_name(result["format"])]
+    return field in (*verb.main, *verb.tables)
+
+
+def table_of(result: Document, field: str) -> pd.DataFrame:
+    rows = result[field]
+    return _spread(rows) if isinstance(rows, list) and rows and "at" in rows[0] else pd.DataFrame(rows)
+
+
+def _spread(rows: list[dict[str, Any]]) -> pd.DataFrame:
     """Rows whose `at` becomes a column for each of its entries. One with the name of a field becomes at.NAME."""
 
     def spread(row: dict[str, Any]) -> Iterator[tuple[str, Any]]:
@@ -65,7 +73,10 @@ def spread_table(rows: list[dict[str, Any]]) -> pd.DataFrame:
 
 
 def plain_document(result: Document) -> dict[str, Any]:
-    return {key: plain(own.to_dict("records") if isinstance(own, pd.DataFrame) else own) for key, own in result.items()}
+    return {
+        key: plain(value.to_dict("records") if isinstance(value, pd.DataFrame) else value)
+        for key, value in result.items()
+    }
 
 
 def to_json(result: Document) -> str:

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 
+from gcr_cli.design.rows.frame import Exclusions
 from gcr_cli.errors import counted
+from gcr_cli.render.phrases import Row, family_phrase, reference_phrase
 from gcr_cli.render.text import percent
-from gcr_cli.render.views import Row, family_phrase, reference_phrase
 from gcr_cli.results.base import Document
 
 _ERRORS = {
@@ -37,7 +38,7 @@ def _data(report: Document) -> Iterator[str]:
     if fit["n_filtered"]:
         yield f"The condition {spec['where']} excluded {counted(fit['n_filtered'], 'row')}."
     if fit["n_dropped"]:
-        yield f"We left out {counted(fit['n_dropped'], 'row')} with missing values."
+        yield f"We left out {counted(fit['n_dropped'], 'row')} with {Exclusions(reasons=fit['dropped']).cause}."
 
 
 def _response(report: Document) -> Iterator[str]:

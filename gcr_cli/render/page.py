@@ -10,19 +10,16 @@ import yaml
 from markupsafe import Markup
 
 from gcr_cli.render import findings
+from gcr_cli.render.elements import Element
 from gcr_cli.render.figures import Picture
 from gcr_cli.render.formats import to_html
 from gcr_cli.render.methods import methods_paragraph
+from gcr_cli.render.phrases import sizes_sentence
 from gcr_cli.render.text import visible
-from gcr_cli.render.views import (
-    Element,
-    deviation_blocks,
-    implied_blocks,
-    influence_grid,
-    missingness_blocks,
-    sizes_sentence,
-    view,
-)
+from gcr_cli.render.views import view
+from gcr_cli.render.views.check import missingness_blocks
+from gcr_cli.render.views.diagnose import influence_grid
+from gcr_cli.render.views.fit import deviation_blocks, implied_blocks
 from gcr_cli.results.base import Document
 
 UNBROKEN_ROWS = 16  # a table with more may run over a printed page's end
@@ -55,7 +52,7 @@ def to_page(report: Document, pictures: dict[str, Picture]) -> str:
         means_note=means and findings.means_note(means),
         effects=_drawn([findings.effects_grid(report["effects"], level)] if report["effects"] else []),
         notes=fit["notes"],
-        ratios=_drawn(findings.ratio_grid(own, level) for own in report["ratios"]),
+        ratios=_drawn(findings.ratio_grid(ratios, level) for ratios in report["ratios"]),
         implied=_drawn(implied_blocks(fit)),
         deviations=_drawn(deviation_blocks(fit)),
         estimates=_drawn(estimates),

@@ -1,27 +1,14 @@
-"""Writes files whole or not at all, and never over an input."""
+"""Writes files whole or not at all."""
 
 import os
 import stat
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
 from gcr_cli.errors import InputError
-
-
-def check_target(target: Path, inputs: Iterable[Path]) -> None:
-    """Refuse, before any work is done, a target that cannot or must not be written."""
-    if target.is_dir():
-        raise InputError(f"{target} is a folder.", "Name a file to write.")
-    if not target.resolve().parent.is_dir():
-        raise InputError(f"Cannot write {target}: the folder {target.parent} does not exist.", "Create it first.")
-    for source in inputs:
-        if source.exists() and (
-            (target.exists() and target.samefile(source)) or source.resolve() in target.resolve().parents
-        ):
-            raise InputError(f"Writing {target} would overwrite the input {source}.", "Choose another name.")
 
 
 def write_file(target: Path, content: str | bytes) -> None:

@@ -10,6 +10,7 @@ from helpers import clustered, data, spec_for, warned
 from scipy import stats
 
 import gcr_cli
+from gcr_cli.advice import trials
 from studies.dispersion import FORMULA, coverage_of_terms, warning_rate
 
 DATA = clustered(4, 150, (3, 5))

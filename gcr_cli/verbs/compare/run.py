@@ -11,8 +11,9 @@ import numpy as np
 
 from gcr_cli.advice.checked_fit import CheckedFit, Subject
 from gcr_cli.advice.checks import run_checks
-from gcr_cli.advice.failures import estimate_or_explain
-from gcr_cli.analysis.reuse import saved_fit_of, seed_for
+from gcr_cli.advice.failures import estimate_or_explain, explain_failure
+from gcr_cli.analysis.reuse import repeat_warnings, saved_fit_of, seed_for
+from gcr_cli.codes import Stage
 from gcr_cli.data.data_file import LocalFile
 from gcr_cli.data.data_input import DataInput
 from gcr_cli.data.model_data import ModelData
@@ -24,6 +25,7 @@ from gcr_cli.errors import InputError
 from gcr_cli.estimators.model import Model
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.estimation import Estimate, trustworthy
+from gcr_cli.fitting.fit import Fit
 from gcr_cli.fitting.standard_errors import assess
 from gcr_cli.inference.sandwich import sandwich
 from gcr_cli.inference.uncertainty import Uncertainty
@@ -44,11 +46,16 @@ class Candidate:
     clusters: Clusters
     result: Estimate
     seed: int
-    known_uncertainty: Uncertainty | None  # resampling is dear, so it is done only for a model that is tested
+    saved: Fit | None
+    known_uncertainty: Uncertainty | None = None  # resampling is dear, so it is done only for a model that is tested
 
     def uncertainty(self, workers: Workers) -> Uncertainty:
+        if self.saved and self.saved.record:
+            repeat_warnings(self.saved.record, [Stage.STD_ERRORS])
+            return self.saved.uncertainty
         if self.known_uncertainty is None:
             self.known_uncertainty = assess(self.result, self.data.design, workers, self.seed)
+            explain_failure(self.result, self.data, workers)
             trustworthy(self.result)
         return self.known_uncertainty
 
@@ -102,7 +109,7 @@ def _candidate(
     clusters = data.clusters(workers)
     result = saved.solved(workers) if saved else estimate_or_explain(data, workers)
     run_checks(CheckedFit(data, clusters, result, workers), [Subject.EVIDENCE])
-    return Candidate(name, data, clusters, result, seed_for(given, seed), saved.uncertainty if saved else None)
+    return Candidate(name, data, clusters, result, seed_for(given, seed), saved)
 
 
 def _criteria(candidates: list[Candidate]) -> tuple[list[ModelRow], str | None]:

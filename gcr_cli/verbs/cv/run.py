@@ -15,7 +15,7 @@ from gcr_cli import notices
 from gcr_cli.advice.failures import estimate_or_explain
 from gcr_cli.analysis.reuse import saved_record
 from gcr_cli.data.data_file import DataFile, LocalFile
-from gcr_cli.data.data_input import DataInput, open_shards, own_data
+from gcr_cli.data.data_input import DataInput, named_data, open_shards
 from gcr_cli.data.model_data import ModelData, PreparedData
 from gcr_cli.data.preparing import prepare_together
 from gcr_cli.data.spec_input import SpecInput
@@ -141,7 +141,7 @@ def _warn_of_other_data(given: SpecInput, against: Sequence[tuple[str, SpecInput
     for name, rival in against:
         if rival.saved:
             saved_record(rival, source)
-        named = own_data(rival)
+        named = named_data(rival)
         is_copy = rival.saved is not None and hash_matches(rival.saved, source, rival.spec)
         if named and not is_copy and not named.is_same_source(source):
             notices.warn(

@@ -1,7 +1,9 @@
 """From a file to the text of a starter spec that fits."""
 
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 from gcr_cli import notices
 from gcr_cli.data.data_input import DataInput
@@ -17,6 +19,16 @@ from gcr_cli.verbs.init.response import describe_outcome
 from gcr_cli.verbs.init.shape import TableShape, choose_shape
 from gcr_cli.verbs.init.terms import choose_terms
 from gcr_cli.verbs.init.trial import make_it_fit
+
+
+def reference_to(origin: Data, spec_file: Path | None) -> str | None:
+    """How a spec in this file, or in the working folder, names the data."""
+    if not isinstance(origin, Path):
+        return None
+    reference = (
+        str(origin) if origin.is_absolute() else os.path.relpath(origin, spec_file.parent if spec_file else os.curdir)
+    )
+    return os.path.join(os.curdir, reference) if reference.startswith("~") else reference  # or it is a home folder
 
 
 def starter_spec(origin: Data, data: str | None, overrides: Sequence[str], given: Given) -> str:

@@ -1,0 +1,1 @@
+"""gcr's verbs for Python. The command line is a thin layer over these."""

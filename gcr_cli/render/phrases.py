@@ -1,0 +1,58 @@
+"""Sentences that several results share."""
+
+from collections.abc import Iterator
+
+from gcr_cli.design.rows.frame import Exclusions
+from gcr_cli.errors import counted
+from gcr_cli.render.elements import Row
+from gcr_cli.results.base import Document
+from gcr_cli.spec.spec import Spec
+
+_DF_METHODS = {
+    "satterthwaite": "Satterthwaite's",
+    "kenward-roger": "Kenward and Roger's",
+    "cr2": "Bell and McCaffrey's",
+}
+
+
+def rows_sentence(result: Document) -> str:
+    text = f"{counted(result['n_obs'], 'row')} in {counted(result['n_clusters'], 'cluster')}"
+    text += f" ({counted(result['n_pairs'], 'pair')})."
+    if result["n_dropped"]:
+        reasons = Exclusions(reasons=result["dropped"])
+        text += f" Dropped {counted(result['n_dropped'], 'row')} with {reasons.cause} ({reasons.describe()})."
+    if result["n_filtered"]:
+        text += f" `where` excluded {counted(result['n_filtered'], 'row')}."
+    return text
+
+
+def pooling_sentence(result: Document) -> Iterator[str]:
+    if count := result.get("n_imputations"):
+        yield f"Pooled over {count:,} imputations by Rubin's rules."
+
+
+def sizes_sentence(sizes: Row) -> str:
+    if sizes["min"] == sizes["max"]:
+        return f"Each cluster holds {counted(sizes['min'], 'row')}."
+    return f"Clusters hold {sizes['min']:,} to {sizes['max']:,} rows (median {sizes['median']:g})."
+
+
+def reference_phrase(fit: Document) -> str | None:
+    """None for a normal reference."""
+    if method := fit.get("df_method"):
+        others = fit["df"] is not None and any(row["part"] != "mean" for row in fit["estimates"])
+        rest = f", and on {fit['df']} for other terms" if others else ""
+        return f"t on {_DF_METHODS[method]} degrees of freedom for the mean{rest}"
+    return None if fit["df"] is None else f"t on {fit['df']} degrees of freedom"
+
+
+def family_phrase(spec: Row) -> str:
+    return spec["family"] + (f" with power {spec['power']:g}" if spec.get("power") else "")
+
+
+def levels_sentence(spec: Row, levels: list[str] | None) -> Iterator[str]:
+    if levels and spec["family"] == "ordinal":
+        yield f"Response levels: {' < '.join(levels)}."
+    elif levels or (spec["family"] == "binomial" and not Spec().changed(**spec).has_trials):
+        other, event = levels if levels and len(levels) == 2 else ("0", "1")
+        yield f"Event: {spec['mean'].partition('~')[0].strip()} = {event} (against {other})."

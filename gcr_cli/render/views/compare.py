@@ -1,0 +1,22 @@
+"""The result of `gcr compare` as paragraphs and tables."""
+
+from collections.abc import Iterator
+
+from gcr_cli.errors import counted
+from gcr_cli.render.elements import Element, grid, joint_test_columns, short
+from gcr_cli.results.base import Document
+
+
+def view(result: Document) -> Iterator[Element]:
+    yield f"{counted(result['n_obs'], 'row')} in {counted(result['n_clusters'], 'cluster')}."
+    figures = [key for key in result["models"][0] if key[0].isupper() or key == "difference"]
+    columns = {"model": "model", "terms": "n_parameters", **{key: short(key, 2) for key in figures}, "rank": "rank"}
+    yield grid(f"Ranked by {result['ranked_by']} (lower is better)" if figures else "Models", result["models"], columns)
+    if "CIC" in figures:
+        yield "To choose among correlation structures for one mean, prefer the lowest CIC."
+    yield grid(
+        "Nested models",
+        result["tests"],
+        {"smaller": "smaller", "larger": "larger", "test": "test", **joint_test_columns()},
+        3,
+    )

@@ -1,0 +1,36 @@
+"""The result of `gcr diagnose` as paragraphs and tables."""
+
+from collections.abc import Iterator
+
+from gcr_cli.render.elements import Cell, Element, Grid, Row, grid, joint_test_columns, short
+from gcr_cli.results.base import Document
+
+
+def view(result: Document) -> Iterator[Element]:
+    rows, name = result["subgroups"], {"subgroup": "subgroup"}
+    sizes: dict[str, Cell] = {"pairs": "n_pairs", "groups": "n_groups"}
+    yield grid(
+        "Correlation", rows, {**name, **sizes, **{key: short(key) for key in ("observed", "fitted", "residual")}}
+    )
+    robust = {"t": short("statistic", 2), "p": "p_value", "Holm p": "p_adjusted"}
+    naive = {"naive t": short("naive_statistic", 2), "naive p": "naive_p_value"}
+    yield grid("Is the residual correlation 0?", rows, {**name, **robust, **naive})
+    if rows:
+        yield "The naive test ignores that pairs share rows; rely on the robust t."
+    if fitted := [row["subgroup"] for row in rows if row["in_model"]]:
+        yield f"Already in the model, so the test says little: {'; '.join(fitted)}."
+    if result["suggestion"]:
+        yield f"Try this line in the spec:  {result['suggestion']}"
+    columns: dict[str, Cell] = {"by": "by", "test": "test", "ratio": short("ratio", 2), **joint_test_columns()}
+    title = "Is the residual variance equal? (F tests; the ratio is highest to lowest)"
+    yield grid(title, result["variances"], {**columns, "Holm p": "p_adjusted"}, 2)
+    if change := result["dispersion_suggestion"]:
+        yield from (f"Try this line in the spec:  {line}" for line in change.splitlines())
+        yield "Unequal variances distort the correlations, so model them first and then diagnose again."
+    yield influence_grid(result.get("influence", []))
+
+
+def influence_grid(rows: list[Row]) -> Grid:
+    columns: dict[str, Cell] = {"cluster": "cluster", "part": "part", "term most moved": "term", "rows": "n_rows"}
+    columns.update({"change": "change", "in std. errors": short("change_in_std_errors", 2)})
+    return grid("Estimates without one cluster", rows, columns, 3)

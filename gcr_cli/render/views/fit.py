@@ -1,0 +1,106 @@
+"""The result of `gcr fit` as paragraphs and tables."""
+
+from collections.abc import Iterator
+
+from gcr_cli.errors import counted
+from gcr_cli.render.elements import Cell, Element, Row, grid, interval_columns, short
+from gcr_cli.render.phrases import family_phrase, levels_sentence, reference_phrase, rows_sentence
+from gcr_cli.render.text import number
+from gcr_cli.results.base import Document
+
+
+def view(fit: Document) -> Iterator[Element]:
+    spec = fit["spec"]
+    settings = (spec.get(key) for key in ("method", "parameterization", "transform", "moments", "association"))
+    yield (
+        f"{fit['estimator']} fit: {family_phrase(spec)}, {fit['link']} link, correlation {spec['correlation']}"
+        + (f" ({named})" if (named := ", ".join(filter(None, settings))) else "")
+    )
+    if not fit["converged"]:
+        yield f"NO TRUSTWORTHY ESTIMATE. {fit['failure']} The values below are only where the search stopped."
+    lines = [rows_sentence(fit), *levels_sentence(spec, fit["encoding"]["response_levels"])]
+    is_pooled = "imputations" in fit
+    if is_pooled:
+        lines[0] = f"Pooled over {fit['n_imputations']:,} imputations by Rubin's rules, each of {lines[0]}"
+    if references := list(dict.fromkeys(_references(fit))):
+        lines.append(f"Reference levels: {', '.join(references)}.")
+    if dropout := fit.get("dropout"):
+        lines.append(
+            f"{counted(dropout['n_left'], 'cluster')} left early, and the rows seen have weights from "
+            f"{dropout['min_weight']:.3g} to {dropout['max_weight']:,.2f}."
+        )
+    yield " ".join(lines)
+    at_boundary = {(row["part"], row["term"]) for row in fit["boundary"]}
+
+    def std_error(row: Row) -> str:
+        return "boundary" if (row["part"], row["term"]) in at_boundary else number(row["std_error"])
+
+    for part in dict.fromkeys(row["part"] for row in fit["estimates"]):
+        columns: dict[str, Cell] = {"estimate": "estimate", "std. error": std_error}
+        columns.update(interval_columns(fit))
+        if ratio := fit["ratios"].get(part):
+            columns = {ratio: "ratio", **interval_columns(fit, "ratio_low", "ratio_high")}
+        rows = [row for row in fit["estimates"] if row["part"] == part]
+        is_log_dispersion = part == "dispersion" and "~" in str(spec.get("dispersion"))
+        if is_pooled:
+            columns.update(df=_pooled_df, fmi=short("fmi", 2))
+        elif fit.get("df_method") and any(row["df"] for row in rows):
+            columns["df"] = short("df", 1)
+        if is_log_dispersion or part not in ("dispersion", "threshold"):
+            columns["p"] = "p_value"
+        title = "Log dispersion" if is_log_dispersion else part.capitalize()
+        if part == "correlation" and spec.get("association") == "odds-ratio":
+            title = "Association" if ratio else "Association (log odds ratio)"
+        yield grid(title, rows, {"term": "term", **columns})
+    yield from implied_blocks(fit)
+    yield from deviation_blocks(fit)
+    if is_pooled:
+        yield (
+            f"Standard errors: {fit['std_errors']} in each imputation, then pooled, with t on Barnard and Rubin's "
+            "degrees of freedom. fmi is the fraction of missing information."
+        )
+    elif fit["converged"]:
+        reference = reference_phrase(fit) or "a normal reference"
+        figures = {**({} if fit["objective"] is None else {"objective": fit["objective"]}), **fit["criteria"]}
+        summary = ", ".join(f"{name} {number(value, 2)}" for name, value in figures.items())
+        yield (
+            f"Standard errors: {fit['std_errors']}, with {reference}. Converged in "
+            f"{counted(fit['iterations'], 'iteration')}: {summary}."
+        )
+    yield from fit["notes"]
+
+
+def _pooled_df(row: Row) -> str:
+    if row["df"] is None:
+        return "-" if row["std_error"] is None else "inf"
+    return f"{row['df']:.1f}" if row["df"] < 9999 else ">9999"
+
+
+def _references(fit: Document) -> Iterator[str]:
+    """The level of each treatment-coded factor that has no term of its own."""
+    names = " ".join(row["term"] for row in fit["estimates"])
+    for coding in fit["encoding"]["formulas"].values():
+        for label, levels in coding["levels"].items():
+            absent = [level for level in levels if f"{label}[T.{level}]" not in names]
+            if len(absent) == 1 < len(levels):
+                yield f"{label} = {absent[0]}"
+
+
+def implied_blocks(fit: Document) -> Iterator[Element]:
+    if implied := fit["implied_correlations"]:
+        scales = [key for key in implied[0] if key not in ("pairs", "share")]
+        names = {key: "response correlation" if key == "correlation" and len(scales) > 1 else key for key in scales}
+        columns: dict[str, Cell] = {"pairs": "pairs", "share": lambda row: f"{row['share']:.1%}"}
+        columns.update({names[key].replace("_", " "): short(key, 2) for key in scales})
+        yield grid("What the fit implies, on average", implied, columns)
+
+
+def deviation_blocks(fit: Document) -> Iterator[Element]:
+    rows = fit.get("implied_standard_deviations", [])
+    columns: dict[str, Cell] = {"rows": "rows", "share": lambda row: f"{row['share']:.1%}"}
+    if fit["family"] != "gaussian":  # where it is only the square
+        columns["dispersion"] = "dispersion"
+    columns.update({"std. deviation": "standard_deviation", **interval_columns(fit)})
+    yield grid("Standard deviations that the fit implies, on average", rows, columns)
+    if rows and (share := sum(row["share"] for row in rows)) < 1 - 1e-9:
+        yield f"These are the {len(rows)} commonest kinds of row, which hold {share:.1%} of all."
