@@ -69,7 +69,7 @@ def _warns(law, clusters, growth, seed):
     spec = {**BASE, "estimator": "gee", "family": LAWS[law][0], "correlation": "exchangeable"}
     with warnings.catch_warnings(action="ignore", category=gcr_cli.GcrWarning):
         fit = gcr_cli.fit(spec, draw(np.random.default_rng(seed), law, clusters, growth), jobs=1)
-    return any("residual variance" in own for own in fit.warnings)
+    return "heteroscedasticity" in fit.warning_codes
 
 
 def warning_rate(law, clusters, growth, count, jobs=-1):

@@ -72,7 +72,7 @@ def calibration(patients, count, jobs=-1):
 
 def is_warned(seed, patients, mechanism):
     fit = _fit(GEE, trial(np.random.default_rng(seed), patients, mechanism))
-    return any(warning.startswith("Leaving depends") for warning in fit.warnings)
+    return "informative-dropout" in fit.warning_codes
 
 
 def warning_rate(patients, mechanism, count, jobs=-1):

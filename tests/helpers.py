@@ -12,6 +12,7 @@ import pytest
 import yaml
 from scipy import special, stats
 
+from gcr_cli.api.strictness import all_codes
 from gcr_cli.data.data_input import DataInput
 from gcr_cli.data.preparing import prepare_here
 from gcr_cli.data.spec_input import load_spec
@@ -70,8 +71,19 @@ def same_fit(one, other, tolerance=1e-6):
     np.testing.assert_allclose(numbers(one), numbers(other), rtol=tolerance, atol=tolerance / 100)
 
 
-def warned(result, text):
-    return any(text in warning for warning in result.warnings)
+def warned(result, words):
+    """Requires a warning with these words. To say that one is absent use `has_code`, which no rewording can fool."""
+    assert any(words in warning for warning in result.warnings), (words, result.warnings)
+    return True
+
+
+def warnings_with(result, code):
+    assert code in all_codes(), code
+    return [text for text, its in zip(result["warnings"], result["warning_codes"], strict=True) if its == code]
+
+
+def has_code(result, code):
+    return bool(warnings_with(result, code))
 
 
 def clustered(seed=0, clusters=60, sizes=(1, 6)):

@@ -27,12 +27,14 @@ def run_page(page, folder, prelude=""):
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/means.md"])
+@pytest.mark.slow
 def test_commands_run_and_print_what_is_shown(page, tmp_path):
     run_page(page, tmp_path)
     assert (tmp_path / "report.html").exists() == (page != "docs/means.md")
 
 
 @pytest.mark.parametrize("page", WORKED)
+@pytest.mark.slow
 def test_worked_page(page, tmp_path):
     """Runs the checkout, or the installed `gcr` that GCR_TEST_COMMAND names, which must not see the checkout."""
     installed = os.environ.get("GCR_TEST_COMMAND")

@@ -8,6 +8,7 @@ from studies import designs, dropout, hurdle
 from studies.run import POISSON_PAPER, calibration, nested_coverage, replicate
 from studies.subgroups import SETTINGS, rejections
 
+pytestmark = pytest.mark.slow
 HURDLE = "hurdle-negative-binomial"
 
 

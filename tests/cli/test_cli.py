@@ -27,6 +27,7 @@ def shell(command, folder):
     return subprocess.run(arguments, cwd=folder, capture_output=True, text=True, stdin=subprocess.DEVNULL)
 
 
+@pytest.mark.slow
 def test_pipelines_run_as_written(folder):
     direct = shell("gcr diagnose --subgroup same_community", folder)
     piped = shell("gcr fit spec.yaml data.csv | gcr diagnose --subgroup same_community", folder)
@@ -38,6 +39,7 @@ def test_pipelines_run_as_written(folder):
     assert table.startswith("part,term,estimate,std_error,statistic,p_value,conf_low,conf_high,df\n")
 
 
+@pytest.mark.slow
 def test_outputs_are_repeatable_and_follow_their_endings(folder):
     assert run("fit", "-o", "a.json", "-o", "a.csv", "-o", "a.md", cwd=folder).stdout == ""
     assert (folder / "a.json").read_text() == run("fit", "--jobs", 1, input="", cwd=folder).stdout
@@ -63,6 +65,7 @@ def test_outputs_are_repeatable_and_follow_their_endings(folder):
         (["example", "ohio"], "will not overwrite"),
     ],
 )
+@pytest.mark.slow
 def test_bad_usage_exits_with_2(arguments, message, folder):
     before = {path: path.read_bytes() for path in folder.iterdir()}
     done = run(*arguments, cwd=folder)
@@ -148,8 +151,9 @@ def test_every_example_fits(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["ohio", "toenail", "koch"])
+@pytest.mark.slow
 def test_init_writes_a_spec_that_fits(name, tmp_path):
     assert run("init", ROOT / "data" / f"{name}.csv", cwd=tmp_path).returncode == 0
     checked = gcr_cli.check(tmp_path / "spec.yaml")
-    assert checked.spec.cluster in ("id", "patient") and checked.spec.mean.split()[0] in ("resp", "outcome", "y")
+    assert checked.spec["cluster"] in ("id", "patient") and checked.spec["mean"].split()[0] in ("resp", "outcome", "y")
     assert gcr_cli.fit(tmp_path / "spec.yaml").converged

@@ -54,6 +54,7 @@ def table(tmp_path_factory):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_refused_promptly(case, table):
     spec = CASES[case] if isinstance(CASES[case], str) else json.dumps({**BASE, **CASES[case]})
     environment = {

@@ -42,6 +42,7 @@ def test_diagnose_check_table(changes, expected):
     assert warned(result, "--within")
 
 
+@pytest.mark.slow
 def test_robust_subgroup_test_keeps_its_level_and_finds_a_family_effect():
     def rejects(seed, correlation):
         frame = clustered(seed, 60, (4, 10)).assign(close=lambda rows: rows.t // 3)
@@ -163,6 +164,7 @@ REWEIGHTED = {
 
 
 @pytest.mark.parametrize("spec", REWEIGHTED.values(), ids=REWEIGHTED)
+@pytest.mark.slow
 def test_the_error_is_that_of_refits_with_one_cluster_reweighted(spec):
     """The infinitesimal jackknife of the whole procedure, which uses no score and no derivative."""
     frame, spec = clustered(4, 16, (4, 6)), {**spec, "weights": "w"}

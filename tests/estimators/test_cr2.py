@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, clustered, data, numbers, spec_for, warned
+from helpers import ROOT, clustered, data, numbers, spec_for, warned, warnings_with
 from numpy.testing import assert_allclose
 from scipy import linalg, special, stats
 
@@ -175,6 +175,7 @@ def test_a_saved_fit_alone_gives_each_prediction_its_own_interval(saved_array, t
 
 
 @pytest.mark.xdist_group("dask")
+@pytest.mark.slow
 def test_shards_give_the_same_joint_test(scheduler, tmp_path):
     """With enough terms to be kept by cluster; the laws cover the pooled form."""
     SMALL.to_parquet(tmp_path / "data.parquet", row_group_size=20)
@@ -221,4 +222,5 @@ def test_other_estimators_refuse_it_and_are_not_advised_to_use_it(estimator, fam
     with pytest.raises(gcr_cli.InputError, match=f"cr2 is for .*gee.* With {estimator}, use jackknife"):
         gcr_cli.fit({**spec, "std_errors": "cr2"}, SMALL)
     fit = gcr_cli.fit(spec, SMALL)
-    assert warned(fit, "std_errors: jackknife") and not warned(fit, "cr2")
+    (advice,) = warnings_with(fit, "few-clusters")
+    assert "std_errors: jackknife" in advice and "cr2" not in advice

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import example, model_data, numbers, same_fit, warned
+from helpers import example, has_code, model_data, numbers, same_fit, warned, warnings_with
 from numpy.testing import assert_allclose
 from scipy import special
 
@@ -174,7 +174,7 @@ def test_clusters_that_were_never_seen_are_counted():
 def test_extreme_weights_are_warned_of():
     rows = SEEN[(SEEN.visit < 3) | SEEN.id.isin(COMPLETE[:8])]
     assert warned(gcr_cli.fit({**SPEC, "dropout": "~ C(visit)"}, rows), "gives 8 rows a weight above 10, up to 15.0")
-    assert not warned(gcr_cli.fit(SPEC, SEEN), "Extreme")
+    assert not has_code(gcr_cli.fit(SPEC, SEEN), "extreme-weights")
 
 
 def test_visits_at_which_no_one_leaves_are_a_boundary_that_harms_no_other_term():
@@ -202,7 +202,8 @@ def test_the_jackknife_and_influence_fit_the_model_for_leaving_again():
     first = gcr_cli.diagnose(fit, influence=True, jobs=1).influence.iloc[0]
     at = np.flatnonzero((fit.estimates.part == first.part) & (fit.estimates.term == first.term))[0]
     assert first.change == pytest.approx(refits[int(first.cluster), at] - numbers(fit)[at, 0], rel=1e-5)
-    assert "cr2" not in " ".join(gcr_cli.fit(SPEC, rows).warnings)
+    (advice,) = warnings_with(gcr_cli.fit(SPEC, rows), "few-clusters")
+    assert "cr2" not in advice
 
 
 def test_the_bootstrap_is_near_the_sandwich():
@@ -274,7 +275,7 @@ def test_the_first_visit_is_no_unused_level():
     named = PLANNED.assign(name="V" + PLANNED.visit.astype(str))
     levels = {"name": sorted(set(named.name))}
     fit = gcr_cli.fit({**SPEC, "mean": "y ~ name", "dropout": "~ previous(y) + name", "levels": levels}, named)
-    assert fit.converged and not warned(fit, "No row in use")
+    assert fit.converged and not has_code(fit, "unused-level")
 
 
 def test_a_covariate_that_only_the_first_visit_has_is_named():

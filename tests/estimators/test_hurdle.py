@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, clustered, data, numbers, spec_for, warned
+from helpers import ROOT, clustered, data, has_code, numbers, spec_for, warned
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
@@ -35,7 +35,8 @@ def test_independent_rows_give_the_peers_fit_and_means(case):
     assert fit.objective == pytest.approx(wanted["objective"][0], abs=1e-5)
     means = gcr_cli.predict(fit, SALAMANDERS).predictions["mean"][[0, 99, 299, 643]]
     assert_allclose(means, wanted["mean"], rtol=1e-4)
-    assert warned(fit, "Use `family: hurdle-negative-binomial`") == (case == "poisson")
+    assert has_code(fit, "overdispersion") == (case == "poisson")
+    assert case != "poisson" or warned(fit, "Use `family: hurdle-negative-binomial`")
 
 
 @pytest.mark.parametrize("rate", [1e-6, 0.7, 300])

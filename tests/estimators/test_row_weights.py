@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, clustered, data, model_data, numbers, spec_for, warned
+from helpers import ROOT, clustered, data, has_code, model_data, numbers, spec_for, warned
 from numpy.testing import assert_allclose
 
 import gcr_cli
@@ -154,4 +154,4 @@ def test_the_scan_advises_no_line_that_the_weights_refuse():
 
 def test_equal_pair_weights_are_warned_of():
     assert warned(gcr_cli.fit(plain("copula", "poisson"), ROWS), "`pair_weights: cluster`")
-    assert not warned(gcr_cli.fit(SPECS["bp"], ROWS), "`pair_weights: cluster`")
+    assert not has_code(gcr_cli.fit(SPECS["bp"], ROWS), "row-weights")

@@ -13,7 +13,7 @@ import gcr_cli
 from gcr_cli import notices
 
 pytest.importorskip("distributed")
-pytestmark = pytest.mark.xdist_group("dask")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("dask")]
 DATA = clustered(11, 300).sample(frac=1, random_state=0)
 DATA["site"] = pd.Categorical(np.where(DATA.id < 3, "rare", np.where(DATA.id % 3, "u", "b")), ["u", "rare", "b"])
 DATA.loc[DATA.index[:5], "x"] = np.nan

@@ -16,6 +16,7 @@ from gcr_cli import notices
 from gcr_cli.execution import scheduler as waits
 from gcr_cli.execution.processes import on_processes
 
+pytestmark = pytest.mark.slow
 distributed = pytest.importorskip("distributed")
 psutil = pytest.importorskip("psutil")
 pytestmark = pytest.mark.xdist_group("dask failures")

@@ -9,7 +9,7 @@ from laws.documents import assert_same
 import gcr_cli
 
 pytest.importorskip("distributed")
-pytestmark = pytest.mark.xdist_group("dask")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("dask")]
 GEE = spec_for("gee", "gaussian", "independence", dispersion="estimate")
 
 

@@ -17,6 +17,7 @@ PL = spec_for("pseudo-likelihood", "binomial")
 
 @pytest.mark.parametrize("correlation", ["~ 1", "~ 1 + same(family)", "~ 1 + log(lag(t))"])
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
+@pytest.mark.slow
 def test_converges_on_clusters_of_10_to_300_rows(family, correlation):
     fit = gcr_cli.fit(spec_for("pseudo-likelihood", family, correlation), clustered(1, 8, (10, 300)))
     assert fit.converged and fit.iterations < 30

@@ -7,7 +7,7 @@ import shlex
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import clustered, data, numbers, spec_for, warned
+from helpers import clustered, data, has_code, numbers, spec_for, warned
 
 import gcr_cli
 from gcr_cli import InputError
@@ -105,7 +105,7 @@ def test_imputations_counted_from_0_are_noticed():
 def test_a_stacked_file_without_the_key_is_noticed(name):
     rows = LONG.rename(columns={".imp": name})
     assert warned(gcr_cli.fit(PLAIN, rows), f"Add `imputation: {name}`")
-    assert not warned(gcr_cli.check({**PLAIN, "where": f"`{name}` == 1"}, rows), "stacked")
+    assert not has_code(gcr_cli.check({**PLAIN, "where": f"`{name}` == 1"}, rows), "stacked-imputations")
     with pytest.raises(InputError, match=f"set `imputation: {name}`"):
         gcr_cli.fit({**PLAIN, "correlation": "ar1"}, rows)
 

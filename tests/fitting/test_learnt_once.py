@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, clustered, numbers, spec_for, warned
+from helpers import ROOT, clustered, has_code, numbers, spec_for, warned
 from numpy.testing import assert_allclose
 
 import gcr_cli
@@ -114,7 +114,7 @@ def test_only_a_change_of_the_spec_ends_a_saved_fit(tmp_path):
 def test_the_hash_of_a_data_frame_covers_all_that_gcr_reads(change):
     frame = DATA.assign(arm=DATA.arm.astype("category"), notes=[[1]] * len(DATA)).set_index("id")
     fit = gcr_cli.fit(GEE, frame)
-    assert not warned(gcr_cli.test(fit, frame.copy()), "fitted again")
+    assert not has_code(gcr_cli.test(fit, frame.copy()), "refitted")
     assert warned(gcr_cli.test(fit, change(frame)), "fitted again")
 
 
@@ -134,7 +134,7 @@ def test_released_fits_serve_every_verb(path):
     saved = json.loads(path.read_text())
     tests = gcr_cli.test(path, table, term="mined")
     first = next(row for row in saved["estimates"] if row["term"].startswith("mined"))
-    assert tests.tests.std_error[0] == pytest.approx(first["std_error"], rel=1e-12) and not warned(tests, "again")
+    assert tests.tests.std_error[0] == pytest.approx(first["std_error"], rel=1e-12) and not has_code(tests, "refitted")
     assert gcr_cli.simulate(path, table).n_obs == gcr_cli.predict(path, table, what="effects").n_obs == saved["n_obs"]
     assert np.isfinite(gcr_cli.diagnose(path, table, subgroup="same_species").subgroups.residual[0])
 
@@ -160,7 +160,7 @@ def test_a_saved_fit_that_is_fitted_again_keeps_its_event_and_references():
 def test_a_frame_changed_in_place_is_not_taken_for_the_fitted_one(verb):
     frame = DATA.copy()
     fit = gcr_cli.fit(GEE, frame)
-    assert not warned(verb(fit), "has changed")
+    assert not has_code(verb(fit), "changed-data")
     frame["x"] += 1
     assert warned(verb(fit), "has changed")
 

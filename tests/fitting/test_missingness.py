@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
-from helpers import example
+from helpers import example, has_code, warnings_with
 
 import gcr_cli
 from gcr_cli.advice import trials
@@ -40,7 +40,7 @@ def test_there_is_no_table_without_a_schedule():
 
 
 def warning(spec, rows):
-    return next((own for own in gcr_cli.fit(spec, rows, jobs=1).warnings if own.startswith("Leaving")), None)
+    return next(iter(warnings_with(gcr_cli.fit(spec, rows, jobs=1), "informative-dropout")), None)
 
 
 @pytest.mark.parametrize(
@@ -59,7 +59,7 @@ def test_every_line_that_the_warning_prints_fits(changes, count):
         lines = yaml.load("\n".join(re.findall(r"`(\w+: [^`]+)`", choice)), yaml.BaseLoader)
         lines["std_errors"] = "robust" if "std_errors" in lines else spec.get("std_errors")  # the jackknife is slow
         fit = gcr_cli.fit({**spec, **lines}, ROWS, jobs=1)
-        assert fit.converged and not any(own.startswith("Leaving") for own in fit.warnings)
+        assert fit.converged and not has_code(fit, "informative-dropout")
 
 
 def test_with_gaps_it_does_not_name_dropout():
@@ -70,7 +70,7 @@ def test_with_gaps_it_does_not_name_dropout():
 def test_large_data_are_not_fitted_again(monkeypatch):
     monkeypatch.setattr(trials, "MOST_ROWS", 100)
     monkeypatch.setattr(trials, "estimate", None)
-    assert "`dropout` under gee" in warning(GEE, ROWS)
+    assert "`dropout: ~ previous(y) + C(visit)` (not tried, since the data are large)" in warning(GEE, ROWS)
 
 
 def test_a_dependence_whose_sign_differs_between_arms():

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import EVERY_ESTIMATOR, clustered, model_data, spec_for, warned
+from helpers import EVERY_ESTIMATOR, clustered, has_code, model_data, spec_for, warned
 from numpy.testing import assert_allclose
 
 import gcr_cli as gcr
@@ -13,7 +13,7 @@ from gcr_cli.margins.correlations import implied_correlations
 DATA = clustered(3, 80, (3, 5))
 DATA["site"] = np.where(DATA.id == 7, "a", np.where(DATA.id % 3, "b", "c"))
 GEE = spec_for("gee", "gaussian", "exchangeable")
-KINDS = ("single cluster", "constant at", "overdispersed,", "edge of its range", "repeat within")
+CODES = ("single-cluster-contrast", "constant-visit", "overdispersion", "edge-of-range", "reused-ids")
 
 
 def said(fit, text):
@@ -24,7 +24,7 @@ def said(fit, text):
 
 def is_quiet(spec, frame):
     fit = gcr.fit(spec, frame)
-    return fit.converged and not any(warned(fit, kind) for kind in KINDS)
+    return fit.converged and not any(has_code(fit, code) for code in CODES)
 
 
 @pytest.mark.parametrize("name", EVERY_ESTIMATOR)
@@ -50,7 +50,7 @@ def test_a_lone_cluster_in_any_coding(changes):
     message = said(gcr.fit(spec, frame), "single cluster ('7')")
     assert "site" in message and "'x'" not in message
     merged = gcr.fit(spec, frame.assign(site=np.where(frame.id < 20, "a", frame.site)))
-    assert merged.converged and not warned(merged, "single cluster")
+    assert merged.converged and not has_code(merged, "single-cluster-contrast")
 
 
 @pytest.mark.parametrize(
@@ -110,7 +110,7 @@ def test_a_risk_at_the_edge():
         assert f"`family: {family}`" in said(fit, "within 0.005 of 1")
         other = gcr.fit({**spec, "link": link, "family": family}, frame)
         assert_allclose(other.estimates.estimate[:2], fit.estimates.estimate, rtol=1e-6)
-        assert not warned(other, "edge")
+        assert not has_code(other, "edge-of-range")
     assert is_quiet(spec, frame)
 
 
@@ -147,7 +147,7 @@ def test_implied_correlations_sample_all_pairs_evenly_in_any_batches():
     data = model_data(spec, frame)
     theta = np.array([0, 1, 0.1, 0.3])
     one, other = (
-        implied_correlations(data.model, LocalClusters(data.design.batches(5000)), theta, whole)
+        implied_correlations(data.model, LocalClusters(data.design.batches(5000)), theta, whole).rows
         for whole in (None, data.design)
     )
     assert_allclose([own["share"] for own in one], np.array([90_000, 119_400]) / 209_400, atol=0.015)
@@ -155,6 +155,7 @@ def test_implied_correlations_sample_all_pairs_evenly_in_any_batches():
     assert [own["share"] for own in one] == [own["share"] for own in other]
 
 
+@pytest.mark.slow
 def test_shards_give_the_same_warnings(tmp_path):
     distributed = pytest.importorskip("distributed")
     frame = two_clinics().assign(real=DATA.real.where(DATA.t > 0, 0.0))
@@ -174,5 +175,5 @@ def test_a_cluster_that_holds_most_of_the_pairs():
     frame, spec = clustered(1, 80), spec_for("copula", "gaussian", "exchangeable")
     merged = frame.assign(id=frame.id.clip(lower=20))
     assert warned(gcr.fit(spec, merged), "of the pairs")
-    assert not warned(gcr.fit({**spec, "pair_weights": "cluster"}, merged), "of the pairs")
-    assert not warned(gcr.fit(spec, frame), "of the pairs")
+    assert not has_code(gcr.fit({**spec, "pair_weights": "cluster"}, merged), "dominant-cluster")
+    assert not has_code(gcr.fit(spec, frame), "dominant-cluster")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
-from helpers import clustered, data, spec_for, warned
+from helpers import clustered, data, has_code, spec_for, warned, warnings_with
 from scipy import stats
 
 import gcr_cli
@@ -26,10 +26,12 @@ def spread_by(sd, **columns):
 
 def advised(spec, frame):
     """The changes that the warning prints, once they are seen to fit and to end it."""
-    (warning,) = [own for own in gcr_cli.fit(spec, frame).warnings if "residual variance" in own]
-    changes = yaml.safe_load("\n".join(re.findall(r"`(\w+: .*?)`(?=\.$| and )", warning.partition("Set ")[2])))
+    (warning,) = warnings_with(gcr_cli.fit(spec, frame), "heteroscedasticity")
+    changes = yaml.safe_load(
+        "\n".join(re.findall(r"`(\w+: .*?)`(?=\.$| and | \(not tried)", warning.partition("Set ")[2]))
+    )
     mended = gcr_cli.fit({**spec, **changes}, frame)
-    assert mended.converged and not warned(mended, "residual variance")
+    assert mended.converged and not has_code(mended, "heteroscedasticity")
     return changes
 
 
@@ -73,7 +75,7 @@ def test_a_negative_binomial_with_one_tau_is_sent_to_poisson():
 )
 def test_no_warning_without_cause(keys, frame):
     fit = gcr_cli.fit({**GEE, **keys}, frame)
-    assert fit.converged and not warned(fit, "residual variance")
+    assert fit.converged and not has_code(fit, "heteroscedasticity")
 
 
 def test_a_line_that_fails_is_not_advised():
@@ -114,6 +116,7 @@ def test_shards_give_the_same_warning(scheduler, tmp_path):
     assert warned(remote, "`dispersion: ~ C(t) + arm`") and remote.warnings == local.warnings
 
 
+@pytest.mark.slow
 def test_a_quick_version_of_the_study():
     converged, coverage = coverage_of_terms("gee", "gaussian", FORMULA, 200, 60, jobs=1)
     assert converged == 1 and coverage.min() > 0.86

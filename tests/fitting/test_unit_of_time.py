@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import clustered, numbers, same_fit, spec_for, warned
+from helpers import clustered, has_code, numbers, same_fit, spec_for, warned
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -76,7 +76,7 @@ def test_lags_that_rounding_splits_count_as_one(digits):
     in_years = frame.assign(t=((frame.t + 8) / 12).round(digits))
     months, years = gcr_cli.fit(spec, frame), gcr_cli.fit(spec, in_years)
     same_fit(years, months)
-    assert warned(years, "count as one") == (digits == 4)
+    assert has_code(years, "close-lags") == (digits == 4)
     pairs = [gcr_cli.predict(fit, rows[:40], what="pairs") for fit, rows in ((months, frame), (years, in_years))]
     np.testing.assert_allclose(pairs[1].predictions.estimate, pairs[0].predictions.estimate)
     by_lag = [gcr_cli.diagnose({**spec, "correlation": "exchangeable"}, own, by="lag(t)") for own in (frame, in_years)]

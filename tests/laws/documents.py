@@ -4,6 +4,7 @@ import math
 
 RELATIVE, ABSOLUTE = 1e-6, 1e-8
 PACKED = "float64"  # bytes in a saved fit, which are checked through the tests and intervals that they give
+TWINS = {"spec": "spec_written", "warnings": "warning_codes"}  # fields that differ when the first does
 
 
 def edited(document, change):
@@ -43,5 +44,6 @@ def unranked(document):
 
 def assert_same(found, wanted, but=()):
     """Two results as JSON holds them are equal to rounding, `but` for fields of these names at any depth."""
-    problems = list(differences(unranked(found), unranked(wanted), {*but, PACKED}))
+    ignored = {*but, PACKED, *(twin for field, twin in TWINS.items() if field in but)}
+    problems = list(differences(unranked(found), unranked(wanted), ignored))
     assert not problems, f"{len(problems)} differences:\n" + "\n".join(problems[:8])

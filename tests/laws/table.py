@@ -79,17 +79,26 @@ VERBS = {
 }
 
 
+ONE_OF_EACH = list({spec["estimator"]: key for key, spec in EVERY_ESTIMATOR.items()}.values())
+QUICK = (
+    "gee-trials",
+    "likelihood-reml",
+    "copula-ordinal",
+)  # these meet the laws in the quick tier, the rest in the slow
+
+
+def _in_its_tier(key, *more):
+    return pytest.param(key, *more, marks=[] if key in QUICK else [pytest.mark.slow])
+
+
 def estimators():
     """Runs a test for the `key` of each spec."""
-    return pytest.mark.parametrize("key", EVERY_ESTIMATOR)
+    return pytest.mark.parametrize("key", list(map(_in_its_tier, EVERY_ESTIMATOR)))
 
 
 def verbs(applies=lambda verb: True):
     """Runs a test for the name of each `verb` to which it applies."""
     return pytest.mark.parametrize("verb", [name for name, verb in VERBS.items() if applies(verb)])
-
-
-ONE_OF_EACH = list({spec["estimator"]: key for key, spec in EVERY_ESTIMATOR.items()}.values())
 
 
 def estimators_and_verbs(applies=lambda verb: True):
@@ -98,5 +107,5 @@ def estimators_and_verbs(applies=lambda verb: True):
     for key in EVERY_ESTIMATOR:
         for name, verb in VERBS.items():
             if applies(verb) and (key in ONE_OF_EACH or not verb.slow):
-                cases.append((key, name))
+                cases.append(_in_its_tier(key, name))
     return pytest.mark.parametrize("key, verb", cases)

@@ -10,7 +10,7 @@ from laws.table import ONE_OF_EACH, estimators, verbs
 
 import gcr_cli
 
-pytestmark = pytest.mark.xdist_group("dask")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("dask")]
 GEE = spec_for("gee", "gaussian", "independence")  # few iterations, each of which is a round trip
 
 

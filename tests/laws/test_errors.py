@@ -21,6 +21,7 @@ def test_simulated_data_give_the_parameters_back(key):
 
 
 @pytest.mark.parametrize("key", ["pl-binary", "gee-ar1", "copula-gamma", "bp-component", "qelr"])
+@pytest.mark.slow
 def test_jackknife_and_bootstrap_are_near_the_sandwich(key):
     spec, frame = EVERY_ESTIMATOR[key], COMPLETE[COMPLETE.id < 45]
     robust = numbers(gcr_cli.fit(spec, frame))[:3, 1]

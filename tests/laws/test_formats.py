@@ -115,6 +115,7 @@ def random_table(seed, rows, plain):
 
 @pytest.mark.parametrize("form", WRITERS)
 @pytest.mark.parametrize("seed, rows, chunk", [(1, 40, None), (2, 150, 301), (3, 30_000, None)])
+@pytest.mark.slow
 def test_every_format_gives_the_same_typed_columns(form, seed, rows, chunk, tmp_path, monkeypatch):
     if chunk:  # pieces end inside cells, characters and line breaks
         monkeypatch.setattr(source, "CHUNK_BYTES", chunk)

@@ -29,6 +29,7 @@ def test_batching_and_threads_change_nothing(key, monkeypatch):
 @pytest.mark.usefixtures("eager_processes")
 @verbs(lambda verb: verb.spreads)
 @pytest.mark.parametrize("key", ONE_OF_EACH)
+@pytest.mark.slow
 def test_worker_processes_change_nothing(key, verb):
     assert run(verb, plain_case(key).fit, DATA, jobs=2).to_dict() == expected(key, verb).to_dict()
 

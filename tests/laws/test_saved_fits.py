@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import EVERY_ESTIMATOR, numbers, warned
+from helpers import EVERY_ESTIMATOR, has_code, numbers, warned
 from helpers import run as command
 from laws.cases import DATA, expected, plain_case, response, run
 from laws.documents import assert_same
@@ -37,9 +37,7 @@ def saved_file(tmp_path_factory):
 @estimators_and_verbs()
 def test_a_spec_gives_what_its_fit_gives(key, verb):
     from_spec, from_fit = run(verb, EVERY_ESTIMATOR[key], DATA), expected(key, verb)
-    assert_same(from_spec.to_dict(), from_fit.to_dict(), but=["warnings"])
-    # What the fit warned of when it was made need not be said again.
-    assert {*from_spec.warnings} - {*plain_case(key).fit.warnings} <= {*from_fit.warnings} <= {*from_spec.warnings}
+    assert_same(from_spec.to_dict(), from_fit.to_dict())
 
 
 @estimators_and_verbs(lambda verb: not verb.spreads)
@@ -62,8 +60,8 @@ def test_a_file_of_the_same_bytes_is_the_fits_own(verb, tmp_path):
     path = saved(SPEC, tmp_path)
     (tmp_path / "copy.csv").write_bytes((tmp_path / "data.csv").read_bytes())
     found = run(verb, path, tmp_path / "copy.csv")
-    assert not warned(found, REFITTED)
-    assert_same(found.to_dict(), run(verb, SPEC, tmp_path / "copy.csv").to_dict(), but=["warnings", *NAMES])
+    assert not has_code(found, "refitted")
+    assert_same(found.to_dict(), run(verb, SPEC, tmp_path / "copy.csv").to_dict(), but=NAMES)
 
 
 @pytest.mark.parametrize("form", ["result", "file"])
@@ -72,7 +70,7 @@ def test_an_equal_data_frame_is_the_fits_own(verb, form, tmp_path):
     fit = plain_case("gee-trials").fit
     fit.save(tmp_path / "fit.json")
     found = run(verb, fit if form == "result" else tmp_path / "fit.json", DATA.copy())
-    assert not warned(found, REFITTED)
+    assert not has_code(found, "refitted")
     assert_same(found.to_dict(), expected("gee-trials", verb).to_dict(), but=NAMES)
 
 
@@ -89,14 +87,14 @@ def test_other_data_are_fitted_again_with_a_warning(verb, change, tmp_path):
         fit, data = saved(SPEC, tmp_path), tmp_path / "other.csv"
         OTHER.to_csv(data, index=False)
     found, wanted = run(verb, fit, data), run(verb, SPEC, data)
-    assert warned(found, REFITTED) and not warned(wanted, REFITTED)
+    assert has_code(found, "refitted") and not has_code(wanted, "refitted")
     assert_same(found.to_dict(), wanted.to_dict(), but=["warnings", *NAMES])
 
 
 def test_compare_fits_again_when_a_rival_cannot_use_all_of_the_fits_rows():
     smaller = {**SPEC, "mean": "successes ~ x", "where": "t < 5"}
     found, wanted = (gcr_cli.compare([own, smaller], DATA) for own in (plain_case("gee-trials").fit, SPEC))
-    assert warned(found, REFITTED) and found.n_obs == len(DATA.dropna().query("t < 5"))
+    assert has_code(found, "refitted") and found.n_obs == len(DATA.dropna().query("t < 5"))
     assert_same(found.to_dict(), wanted.to_dict(), but=["warnings"])
 
 
@@ -109,9 +107,13 @@ def test_a_fit_whose_spec_is_changed_is_fitted_again(verb, field, tmp_path):
     assert_same({field: found[field]}, {field: wanted[field]})
 
 
+@pytest.mark.slow
 def test_the_report_says_when_it_fits_again():
     fit = gcr_cli.fit(SPEC, DATA)
-    assert REFITTED not in gcr_cli.report(fit, DATA.copy(), jobs=1)
+    assert (
+        "Report"
+        in gcr_cli.report(fit, DATA.copy(), jobs=1, strict=True, allow=fit.warning_codes + ["scan-not-advised"]).title()
+    )
     page, used = gcr_cli.report(fit, OTHER, jobs=1), OTHER.dropna()
     assert REFITTED in page and f"{len(used)} rows in {used.id.nunique()} clusters" in page
 
@@ -146,7 +148,7 @@ def test_new_rows_are_predicted_from_the_saved_estimates(key, verb):
 def test_new_rows_are_simulated_from_the_saved_estimates(key):
     fit = plain_case(key).fit
     found = run("replicates", fit, OTHER)
-    assert not warned(found, REFITTED)
+    assert not has_code(found, "refitted")
     assert found.n_obs == OTHER.x.count()  # new rows need no response
     assert list(found.parameters.truth) == list(fit.estimates.estimate)
 
@@ -228,10 +230,11 @@ def test_cv_warns_of_a_rivals_other_data(tmp_path):
         gcr_cli.cv(spec, fold_column="fold", against={**spec, "data": str(tmp_path / name)}, jobs=1)
         for name in ("data.csv", "other.csv")
     )
-    assert warned(other, "other.csv") and not warned(same, ".csv")
+    assert warned(other, "other.csv") and not has_code(same, "other-data")
     assert_same(other.to_dict(), same.to_dict(), but=["warnings"])
 
 
+@pytest.mark.slow
 def test_the_command_line_follows_the_same_rule(tmp_path):
     saved(BOOTSTRAP, tmp_path, seed=7)
     OTHER.to_csv(tmp_path / "other.csv", index=False)
@@ -240,6 +243,6 @@ def test_the_command_line_follows_the_same_rule(tmp_path):
     )
     assert_same(own, gcr_cli.test(bootstrapped(7, "own")).to_dict(), but=["warnings"])
     assert_same(other, gcr_cli.test(bootstrapped(7, "other")).to_dict(), but=["warnings"])
-    assert REFITTED in " ".join(other["warnings"]) and REFITTED not in " ".join(own["warnings"])
+    assert has_code(other, "refitted") and not has_code(own, "refitted")
     again = json.loads(command("fit", "fit.json", "other.csv", cwd=tmp_path).stdout)
     assert again["seed"] == 7

@@ -44,6 +44,7 @@ FIGURES = {"estimates", "means", "correlation", "heat_map", "residuals", "influe
         ("qelr", {"calibration", "network"}),
     ],
 )
+@pytest.mark.slow
 def test_figures_for_each_estimator(key, further):
     page = gcr_cli.report(EVERY_ESTIMATOR[key], DATA, jobs=1)
     assert set(re.findall(r'<figure id="(\w+)"', page)) == FIGURES | further
@@ -51,6 +52,7 @@ def test_figures_for_each_estimator(key, further):
     assert "<script" not in page and "&lt;script&gt;" in page and not re.search(r'(src|href)="(?!data:)', page)
 
 
+@pytest.mark.slow
 def test_plots_cv_and_repeatable_bytes(tmp_path):
     pages = [gcr_cli.report(EVERY_ESTIMATOR["copula-gamma"], DATA, plots=tmp_path, cv=True, folds=2) for _ in range(2)]
     assert pages[0] == pages[1] and "2-fold cross-validation" in pages[0]
@@ -392,6 +394,7 @@ PROBE = """<script>addEventListener("load", () => { document.body.textContent = 
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not installed")
+@pytest.mark.slow
 def test_the_page_in_chromium(tmp_path):
     page = gcr_cli.report(EVERY_ESTIMATOR["qelr"], DATA)
     # Without the page's own policy the probe can run, and so would any script that escaping had missed.

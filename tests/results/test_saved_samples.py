@@ -8,7 +8,7 @@ import json
 import pandas as pd
 import pytest
 import yaml
-from helpers import ROOT, warned
+from helpers import ROOT, has_code
 from numpy.testing import assert_allclose
 
 import gcr_cli
@@ -22,7 +22,7 @@ def test_a_released_spec_and_its_saved_fit_give_what_they_gave(spec):
     wanted = pd.read_csv(spec.with_suffix(".csv"), index_col="row")
     found = gcr_cli.predict(saved, table, jobs=1)
     assert_allclose(found.predictions.set_index("row").loc[wanted.index, wanted.columns], wanted, rtol=1e-8)
-    assert not warned(found, "fitted again")
+    assert not has_code(found, "refitted")
     columns, estimates = ["estimate", "std_error"], pd.DataFrame(json.loads(saved.read_text())["estimates"])
     refitted = gcr_cli.fit(spec, table, jobs=1).estimates
     assert list(refitted.term) == list(estimates.term)

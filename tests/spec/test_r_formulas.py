@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, data, warned
+from helpers import ROOT, data, has_code
 
 import gcr_cli
 
@@ -29,7 +29,7 @@ def test_a_formula_means_what_it_means_in_r(case, formula):
     spec = {"estimator": "gee", "moments": "geepack", "family": "gaussian", "correlation": "independence"}
     fit = gcr_cli.fit({**spec, **CASES[case], "mean": formula}, read(DATA_SETS.get(case, case)))
     peer = PEERS[PEERS.formula == formula]
-    assert warned(fit, "nothing is estimated") == peer.estimate.isna().any()
+    assert has_code(fit, "empty-cell") == peer.estimate.isna().any()
     peer, own = peer.dropna(subset="estimate"), fit.estimates[fit.estimates.part != "dispersion"]
     assert fit.n_obs == peer.n.iloc[0]
     np.testing.assert_allclose(own.estimate, peer.estimate, rtol=1e-6, atol=1e-8)

@@ -25,7 +25,7 @@ def load(text, *overrides):
 
 def test_words_stay_words():
     spec = load(BASE + "levels: {obese: [no, yes], code: [007, 1.10, null, ~, On]}")
-    assert spec["levels"] == {"obese": ["no", "yes"], "code": ["007", "1.10", "null", "~", "On"]}
+    assert spec.levels == {"obese": ["no", "yes"], "code": ["007", "1.10", "null", "~", "On"]}
 
 
 def test_byte_order_mark_tabs_and_curly_quotes():
@@ -40,7 +40,7 @@ def test_byte_order_mark_tabs_and_curly_quotes():
 
 def test_overrides():
     spec = load(BASE + "where: x > 0\n", "pairs.near=lag(t) <= 2", "levels.arm=[b, a]", "where=", "read.decimal=,")
-    assert (spec["pairs"], spec["levels"], spec.get("where")) == ({"near": "lag(t) <= 2"}, {"arm": ["b", "a"]}, None)
+    assert (spec.pairs, spec.levels, spec.values.get("where")) == ({"near": "lag(t) <= 2"}, {"arm": ["b", "a"]}, None)
 
 
 @pytest.mark.parametrize(

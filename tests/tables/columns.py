@@ -16,7 +16,7 @@ def read(data, name="x", beside=(), as_label=False, **keys):
         table.load([name, *beside], [name] if as_label else [])
         column = settle(table, name, np.arange(len(table)), as_labels=as_label)
         warn_of_lookalikes(name, column, as_label)
-    return column, " ".join(warnings)
+    return column, " ".join(notice.text for notice in warnings)
 
 
 def values(data, name="x", **keys):

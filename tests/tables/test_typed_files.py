@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyreadstat
 import pytest
 from columns import read, values
-from helpers import clustered, run, same_fit, spec_for, warned
+from helpers import clustered, has_code, run, same_fit, spec_for, warned
 from pyarrow import parquet
 
 import gcr_cli
@@ -119,7 +119,7 @@ def test_only_an_ordered_factor_ranks_a_response(ordered):
     frame = DATA.assign(grade=pd.Categorical.from_codes(DATA.grade, levels, ordered))
     found = gcr_cli.fit(spec_for("copula", "ordinal"), frame.to_parquet())
     same_fit(found, gcr_cli.fit(spec_for("copula", "ordinal"), DATA))
-    assert warned(found, "taken in the order") != ordered
+    assert has_code(found, "level-order") != ordered
 
 
 def test_a_factor_of_intervals_keeps_its_order():
@@ -134,7 +134,7 @@ def test_yes_coded_first_is_kept_with_a_warning(tmp_path):
     same_fit(found, gcr_cli.fit(spec, DATA.assign(binary=1 - DATA.binary)))
     assert warned(found, '`levels: {binary: ["2. No", "1. Yes"]}`')
     same_fit(gcr_cli.fit({**spec, "levels": {"binary": ["2. No", "1. Yes"]}}, file), gcr_cli.fit(spec, DATA))
-    assert not warned(gcr_cli.fit({**spec, "levels": {"binary": ["1. Yes", "2. No"]}}, file), "event")
+    assert not has_code(gcr_cli.fit({**spec, "levels": {"binary": ["1. Yes", "2. No"]}}, file), "event-level")
 
 
 @pytest.mark.parametrize("word", ["Refused", "9"])
@@ -363,4 +363,4 @@ def test_a_transport_file_cut_between_two_records(tmp_path):
 )
 def test_ids_that_may_have_been_rounded(ids, warns):
     fit = gcr_cli.fit(spec_for("gee", "gaussian", "independence"), DATA.assign(id=ids))
-    assert warned(fit, "rounded to the same") == warns
+    assert has_code(fit, "rounded-ids") == warns

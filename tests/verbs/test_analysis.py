@@ -132,6 +132,7 @@ def test_compare_uses_common_rows_and_one_dispersion():
             gcr_cli.compare([small, rival], frame)
 
 
+@pytest.mark.slow
 def test_the_adjusted_likelihood_ratio_keeps_its_level():
     small = spec_for("copula", "gaussian", "exchangeable")
     large = {**small, "mean": "real ~ x + arm + w + n"}

@@ -20,7 +20,11 @@ def init(frame, **given):
         text = starter_spec(frame, None, [], Given(**given))
     spec = yaml.safe_load(text)
     assert gcr_cli.fit(spec, frame, jobs=1).converged
-    return spec, " ".join(line[2:] for line in text.splitlines() if line.startswith("#")), " ".join(warnings)
+    return (
+        spec,
+        " ".join(line[2:] for line in text.splitlines() if line.startswith("#")),
+        " ".join(notice.text for notice in warnings),
+    )
 
 
 def panel(units=30, times=4):
