@@ -110,8 +110,7 @@ def _current_format(saved: dict[str, Any], title: str) -> FitResult:
             "Upgrade gcr.",
         )
     codes = saved.get("warning_codes")
-    is_whole = "spec" in saved and "provenance" in saved and has_shape(saved, FitResult)
-    if not is_whole or (codes is not None and len(codes) != len(saved.get("warnings", ()))):
+    if not has_shape(saved, FitResult) or (codes is not None and len(codes) != len(saved.get("warnings", ()))):
         raise damaged_fit(title)
     return cast(FitResult, saved)
 

@@ -32,7 +32,7 @@ from gcr_cli.spec.transforms import State, state_from_json, state_to_json
 from gcr_cli.tables.column import Kind
 
 
-class _SavedCoding(TypedDict):
+class _SavedCoding(TypedDict, total=False):
     levels: dict[str, list[str]]
     fields: dict[str, list[str]]
     state: dict[str, Any]
@@ -45,7 +45,7 @@ class _SavedTime(TypedDict):
     regular: bool
 
 
-class _SavedEncoding(TypedDict):
+class _SavedEncoding(TypedDict, total=False):
     columns: dict[str, Kind]
     response_levels: list[str] | None
     formulas: dict[str, _SavedCoding]

@@ -164,11 +164,11 @@ def test_shards_give_the_same_warnings(tmp_path):
     spec["correlation"] = "~ I(id != 3)"
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(n_workers=1, threads_per_worker=2, **options) as cluster:
-        for changes, kinds in (({}, KINDS[:2]), ({"correlation": "independence"}, KINDS[1:3])):
+        for changes, codes in (({}, CODES[:2]), ({"correlation": "independence"}, CODES[1:3])):
             local = gcr.fit({**spec, **changes}, tmp_path / "rows.parquet")
             remote = gcr.fit({**spec, **changes}, tmp_path / "rows.parquet", scheduler=cluster.scheduler_address)
             assert remote.warnings == local.warnings
-            assert all(warned(remote, kind) for kind in (*kinds, "[clinic, id]"))
+            assert all(has_code(remote, code) for code in codes) and warned(remote, "[clinic, id]")
 
 
 def test_a_cluster_that_holds_most_of_the_pairs():

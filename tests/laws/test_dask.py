@@ -9,6 +9,8 @@ from laws.documents import assert_same
 from laws.table import ONE_OF_EACH, estimators, verbs
 
 import gcr_cli
+from studies.dropout import GEE as DROPOUT_GEE
+from studies.dropout import trial
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("dask")]
 GEE = spec_for("gee", "gaussian", "independence")  # few iterations, each of which is a round trip
@@ -105,3 +107,38 @@ def test_times_whose_order_the_file_declares(scheduler, tmp_path):
         "time": "visit",
     }
     assert assert_same_on_dask("fit", spec, scattered(frame, tmp_path), scheduler).converged
+
+
+def with_row(**cells):
+    return pd.concat([DATA.assign(id=DATA.id.astype(str)), DATA[:1].assign(**cells)], ignore_index=True)
+
+
+@shardings
+@pytest.mark.parametrize(
+    "frame, keys, words",
+    [
+        (with_row(id="Total"), {}, "looks like a summary"),
+        (DATA, {"mean": 'real ~ x + I(arm == "bb")'}, "is never 'bb'"),
+        (DATA, {"missing": "error"}, "'real' is missing, as in 2 rows"),
+    ],
+    ids=["total", "level", "missing"],
+)
+def test_refusals_are_the_same(frame, keys, words, write, scheduler, tmp_path):
+    path = one_piece(frame, tmp_path) if write is scattered and "Total" in set(frame.id) else write(frame, tmp_path)
+    for address in (None, scheduler):
+        with pytest.raises(gcr_cli.InputError, match=words):
+            gcr_cli.fit({**GEE, **keys}, path, scheduler=address)
+
+
+def test_a_last_row_of_sums_is_refused(scheduler, tmp_path):
+    path = one_piece(with_row(id="all", real=DATA.real.sum(), x=DATA.x.sum()), tmp_path)
+    for address in (None, scheduler):
+        with pytest.raises(gcr_cli.InputError, match=f"row {len(DATA) + 1} holds the sum of all rows"):
+            gcr_cli.fit(GEE, path, scheduler=address)
+
+
+def test_warnings_and_their_tried_remedies_are_the_same(scheduler, tmp_path):
+    rows = trial(np.random.default_rng(1), 500).dropna()
+    rows = rows.assign(id=rows.id * 4.0 + 2**54, y=rows.y * (1 + rows.arm))
+    local = assert_same_on_dask("fit", DROPOUT_GEE, one_piece(rows, tmp_path), scheduler)
+    assert local.warning_codes == ["rounded-ids", "heteroscedasticity", "informative-dropout"]

@@ -1,18 +1,20 @@
 """A spec and its saved fit give the same result, and a saved fit serves just when the data are its own."""
 
 import json
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import EVERY_ESTIMATOR, has_code, numbers, warned
+from helpers import EVERY_ESTIMATOR, has_code, numbers, spec_for, warned
 from helpers import run as command
 from laws.cases import DATA, expected, plain_case, response, run
 from laws.documents import assert_same
 from laws.table import VERBS, estimators, estimators_and_verbs, verbs
 
 import gcr_cli
+from gcr_cli.data.spec_input import load_spec
 
 SPEC = EVERY_ESTIMATOR["gee-trials"]
 BOOTSTRAP = {**EVERY_ESTIMATOR["qelr"], "std_errors": "bootstrap", "bootstrap_replicates": 20}
@@ -246,3 +248,41 @@ def test_the_command_line_follows_the_same_rule(tmp_path):
     assert has_code(other, "refitted") and not has_code(own, "refitted")
     again = json.loads(command("fit", "fit.json", "other.csv", cwd=tmp_path).stdout)
     assert again["seed"] == 7
+
+
+@pytest.mark.parametrize("release", ["this", "0.2.0"])
+@pytest.mark.parametrize("estimator", ["likelihood", "copula", "pseudo-likelihood"])
+def test_another_estimator_brings_its_own_defaults(estimator, release):
+    spec = spec_for("gee", "gaussian", "exchangeable")
+    fit = gcr_cli.fit(spec, DATA).to_dict()
+    if release != "this":
+        del fit["spec_written"]
+    from_spec, from_fit = (load_spec(given, [f"estimator={estimator}"]).spec for given in (spec, fit))
+    assert from_fit.values == from_spec.values
+
+
+def test_a_default_that_was_written_stays():
+    fit = gcr_cli.fit(spec_for("gee", "gaussian", std_errors="robust"), DATA)
+    assert load_spec(fit.to_dict(), ["estimator=likelihood"]).spec.std_errors == "robust"
+
+
+def damaged_copies(value):
+    """With one field, at any depth, removed or of another type."""
+    places = value if isinstance(value, dict) else range(min(len(value), 1)) if isinstance(value, list) else ()
+    for place in places:
+        for other in (None, "x", 7, [], {}, *damaged_copies(value[place])):
+            changed = value.copy()
+            changed[place] = other
+            yield changed
+        changed = value.copy()
+        del changed[place]
+        yield changed
+
+
+@pytest.mark.slow
+def test_a_damaged_fit_gives_a_result_or_a_message():
+    spec = spec_for("likelihood", "gaussian", "ar1", mean="real ~ bs(x, df=4) + arm", where="scale(w) > -1.5")
+    for damaged in damaged_copies(gcr_cli.fit({**spec, "dispersion": "~ arm"}, DATA).to_dict()):
+        for verb in (gcr_cli.predict, gcr_cli.test):
+            with suppress(gcr_cli.InputError):
+                assert repr(verb(damaged, DATA if verb is gcr_cli.predict else None, level=0.9, jobs=1))

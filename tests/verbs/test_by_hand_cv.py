@@ -104,3 +104,14 @@ def test_an_ordinal_mean_keeps_the_scores_of_all_levels_when_training_lacks_one(
     chances = gcr_cli.predict(gcr_cli.fit(spec, frame[frame.fold != 0]), held_out).predictions
     assert_allclose(found.marginal, chances[["p[1]", "p[2]", "p[3]"]] @ [2, 3, 4], rtol=1e-7)
     assert list(found.observed) == list(held_out.grade + 1)
+
+
+def test_a_limit_that_stops_every_fold_is_an_error(monkeypatch):
+    monkeypatch.setattr("gcr_cli.limits.EXACT_CLUSTER", 2)
+    with pytest.raises(gcr_cli.InputError, match="above the limit of 2"):
+        gcr_cli.cv(spec_for("qelr", "binomial", method="exact"), clustered(), jobs=1)
+
+
+def test_a_failure_names_a_level_whole():
+    frame = clustered().assign(arm=lambda rows: rows.arm.mask(rows.id == 3, "rare; see notes"))
+    assert "'rare; see notes'" in gcr_cli.cv(spec_for("gee", "gaussian"), frame, jobs=1).failures.reason[0]
