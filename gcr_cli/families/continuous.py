@@ -9,6 +9,7 @@ from gcr_cli.families.distribution import GRID_CELLS, SMALL_TAIL, Smooth
 from gcr_cli.numerics.arrays import Array, ragged_range, spans_by_cost, starts_of
 from gcr_cli.numerics.jets import Jet
 from gcr_cli.numerics.normal import log_density
+from gcr_cli.numerics.rising import log_gamma_gap, log_gamma_gap_derivatives
 
 
 @dataclass(frozen=True)
@@ -58,8 +59,8 @@ class Gamma(Smooth):
         return self.mean, self.phi * self.mean**2
 
     def log_probability(self, y: Array) -> Array:
-        x = y / (self.phi * self.mean)
-        return np.log(x) / self.phi - x - special.gammaln(1 / self.phi) - np.log(y)
+        ratio = y / self.mean
+        return log_gamma_gap(1 / self.phi) + (np.log(ratio) - (ratio - 1)) / self.phi - np.log(y)
 
     def from_latent(self, z: Array) -> Array:
         shape, tail = 1 / self.phi, special.ndtr(-np.abs(z))
@@ -99,14 +100,19 @@ class Gamma(Smooth):
         return result, is_upper
 
     def _kernel(self, ratio: Array, power: Array, shifted: Array | bool = False) -> Jet:
-        """log of x^(a + power) e^−x / Γ(a + power + shifted), where a = 1/φ and x = a × ratio."""
+        """log of x^(a + power) e^−x / Γ(a + power + shifted), where a = 1/φ and x = a × ratio.
+
+        It is arranged so that no term is of the size of a, which is huge where φ nears 0.
+        """
         a = 1 / self.phi
-        x, (arguments, index) = a * ratio, _gamma_arguments(a, power + shifted)
-        log_x = np.log(x)
+        x, steps = a * ratio, power + shifted
+        arguments, index = _gamma_arguments(a, steps)
+        gap, (first, second) = log_gamma_gap(arguments), log_gamma_gap_derivatives(arguments)
+        excess, log_relative = a * (ratio - 1), np.log(ratio) - np.log1p(steps / a)  # x − a, and log x/(a + steps)
         in_shape = Jet.of(
-            (a + power) * log_x - x - special.gammaln(arguments)[index],
-            [x - a - power, log_x + 1 + power / a - ratio - special.digamma(arguments)[index]],
-            [-x, ratio - 1, 1 / a - power / a**2 - special.polygamma(1, arguments)[index]],
+            gap[index] + ((a + steps) * log_relative - (excess - steps)) - shifted * np.log(x),
+            [excess - power, first[index] + (log_relative - (ratio - 1) + power / a)],
+            [-x, ratio - 1, second[index] + (steps / (a + steps) - power / a) / a],
         )
         return in_shape.substitute(1, np.asarray(-a * a), np.asarray(2 * a**3))
 

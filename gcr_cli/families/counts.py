@@ -305,9 +305,10 @@ class BetaBinomial(Binomial):
         return np.zeros(len(widths), bool)  # it has no closed tail
 
     def _log_kernel(self, y: Array, failures: Array) -> Array:
-        size = 1 / self.correlation - 1
-        a, b = size * self.chance, size * (1 - self.chance)
-        return special.betaln(a + y, b + failures) - special.betaln(a, b)
+        """The binomial's, plus rising factorials that vanish with the correlation. Log-betas would cancel there."""
+        tau = self.correlation / (1 - self.correlation)
+        rising = log_rising(y, tau / self.chance) + log_rising(failures, tau / (1 - self.chance))
+        return super()._log_kernel(y, failures) + (rising - log_rising(self.trials, tau))
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,8 @@ from gcr_cli.families.truncated import Truncated
 from gcr_cli.numerics.arrays import Array
 
 LARGEST_RISK = 0.999
+# Overdispersion below this is rounding error. A row with none gets this much where other rows have some.
+LEAST_EXCESS = 1e-14
 
 
 class Family:
@@ -124,9 +126,9 @@ class Binomial(Family):
 
     def matched(self, mean: Array, variance: Array, trials: Array) -> Distribution:
         excess = (variance * trials / (mean * (1 - mean)) - 1) * (trials > 1) / np.maximum(trials - 1, 1)
-        if excess.max() < 1e-8:
+        if excess.max() < LEAST_EXCESS:
             return counts.Binomial(mean, trials)
-        return counts.BetaBinomial(mean, trials, np.clip(excess, 1e-8, 0.999))
+        return counts.BetaBinomial(mean, trials, np.clip(excess, LEAST_EXCESS, 0.999))
 
 
 class Poisson(Family):
@@ -143,9 +145,9 @@ class Poisson(Family):
 
     def matched(self, mean: Array, variance: Array, trials: Array) -> Distribution:
         excess = variance / mean - 1
-        if excess.max() < 1e-8:
+        if excess.max() < LEAST_EXCESS:
             return counts.Poisson(mean)
-        return counts.NegativeBinomial(mean, np.maximum(excess, 1e-8) / mean)
+        return counts.NegativeBinomial(mean, np.maximum(excess, LEAST_EXCESS) / mean)
 
     def variant(self, power: float | None, form: str | None) -> Family:
         if form is None:

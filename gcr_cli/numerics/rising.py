@@ -1,6 +1,7 @@
-"""Σ_{i<y} log(1 + iτ), the negative binomial's rising factorial, where each count has its own τ.
+"""Rising factorials and log-gammas that keep their digits as a dispersion τ nears 0.
 
-A difference of log-gammas at 1/τ loses its digits as τ nears 0, so there Stirling's series takes over.
+The negative binomial, beta-binomial and gamma distributions have log Γ(1/τ) in their log probabilities, where it
+cancels against terms of its own size. For a small τ, Stirling's series lets those terms cancel on paper.
 """
 
 import numpy as np
@@ -18,6 +19,7 @@ def log_gap(x: Array) -> Array:
 
 
 def log_rising(y: Array, tau: Array) -> Array:
+    """Σ_{i<y} log(1 + iτ) = log Γ(1/τ + y) − log Γ(1/τ) + y log τ, for τ > 0. The arguments broadcast."""
     y, tau = np.broadcast_arrays(y, tau)
     result, small = np.empty(y.shape), tau < SMALL_TAU
     count, size = y[~small], 1 / tau[~small]
@@ -52,4 +54,22 @@ def log_rising_slopes(y: Array, tau: Array) -> tuple[Array, Array]:
         bend += power * coefficient * (power * (far - near) - (power + 1) * x * shrink * far)
         near, far = near * tau * tau, far * (tau * shrink) ** 2
     first[small], second[small] = slope, bend
+    return first, second
+
+
+def log_gamma_gap(z: Array | float) -> Array:
+    """z log z − z − log Γ(z), which grows only as ½ log z."""
+    large = 0.5 * np.log(z / (2 * np.pi)) - _correction(np.minimum(1 / z, SMALL_TAU))
+    return np.where(z > 1 / SMALL_TAU, large, z * np.log(z) - z - special.gammaln(z))
+
+
+def log_gamma_gap_derivatives(z: Array) -> tuple[Array, Array]:
+    """The first two derivatives of `log_gamma_gap`, log z − ψ(z) and 1/z − ψ'(z); all are (n,)."""
+    (first, second), large = np.empty((2, len(z))), z > 1 / SMALL_TAU
+    small, inverse = z[~large], 1 / z[large]
+    first[~large], second[~large] = np.log(small) - special.digamma(small), 1 / small - special.zeta(2, small)
+    powers, coefficients = np.array(list(STIRLING.items())).T
+    square, series = inverse * inverse, np.polynomial.polynomial.polyval
+    first[large] = inverse / 2 + square * series(square, powers * coefficients)
+    second[large] = -square * (0.5 + inverse * series(square, powers * (powers + 1) * coefficients))
     return first, second
