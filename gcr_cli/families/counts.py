@@ -1,7 +1,7 @@
-"""Distributions of counts."""
+"""What the distributions of counts share: their windows of likely values, and their tail probabilities."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -9,15 +9,13 @@ from scipy import special
 from gcr_cli.families.distribution import GRID_CELLS, SMALL_TAIL, Discrete, Smooth
 from gcr_cli.numerics.arrays import Array, ragged_range, spans, spans_by_cost, starts_of
 from gcr_cli.numerics.jets import Jet
-from gcr_cli.numerics.rising import log_gap, log_rising, log_rising_slopes
 
 WIDE = 400  # values in a window, from which closed forms beat a sum over them
 FEW_TERMS = 24  # a sum of so many probabilities costs what a negative binomial's closed form does
 TINY_TAIL = 1e-280  # a closed form nears underflow here, and sums in logs take over
-TAU_STEP = 0.01  # in log τ
 
 
-def _log_factorial(y: Array) -> Array:
+def log_factorial(y: Array) -> Array:
     largest = int(y.max(initial=0))
     if largest < y.size and y.min() >= 0:
         return special.gammaln(np.arange(1, largest + 2))[y.astype(np.intp)]
@@ -136,230 +134,3 @@ class PlainCounts(Counts):
         for rows, upper in ((is_upper, True), (~is_upper, False)):
             result[rows] = self.take(rows).side(y[rows], upper)
         return np.log(np.maximum(result, TINY_TAIL / 2))
-
-
-@dataclass(frozen=True)
-class Poisson(PlainCounts):
-    """Coordinate: log rate."""
-
-    rate: Array
-
-    def moments(self) -> tuple[Array, Array]:
-        return self.rate, self.rate
-
-    def log_probability(self, y: Array) -> Array:
-        return y * np.log(self.rate) - self.rate - _log_factorial(y)
-
-    def jet(self, y: Array) -> Jet:
-        return Jet.of(self.log_probability(y), [y - self.rate], [-self.rate])
-
-    def mean_coordinate(self) -> tuple[Array, Array]:
-        return 1 / self.rate, -1 / self.rate**2
-
-    def side(self, y: Array, upper: bool) -> Array:
-        return (special.gammainc if upper else special.gammaincc)(y + 1, self.rate)
-
-    def log_flow(self, y: Array) -> Jet:
-        return self.jet(y) + Jet.of(np.log(self.rate), [1.0], [0.0])
-
-    def log_squared_modulus(self, sines: Array) -> Array:
-        return -4 * self.rate * sines
-
-
-@dataclass(frozen=True)
-class NegativeBinomial(Poisson):
-    """Variance rate + τ rate². Coordinates: log rate and log τ."""
-
-    tau: Array | float
-
-    def moments(self) -> tuple[Array, Array]:
-        return self.rate, self.rate * (1 + self.tau * self.rate)
-
-    def reach(self) -> Array:
-        return super().reach() + 25 * self.tau * self.rate
-
-    def log_probability(self, y: Array) -> Array:
-        if self._has_short_table(y):
-            rising = self._running(np.log1p(self._steps(y)), y)
-        else:
-            rising = log_rising(y, np.asarray(self.tau))
-        spread = np.log1p(self.tau * self.rate)
-        return rising - _log_factorial(y) + y * np.log(self.rate) - (y + 1 / self.tau) * spread
-
-    def jet(self, y: Array) -> Jet:
-        if not self._has_short_table(y):
-            slope, bend = log_rising_slopes(*np.broadcast_arrays(y, self.tau))
-        else:
-            steps = self._steps(y)
-            slope, bend = self._running(steps / (1 + steps), y), self._running(steps / (1 + steps) ** 2, y)
-        excess = self.tau * self.rate
-        shrink, gap = 1 / (1 + excess), log_gap(excess) / self.tau
-        residual = (y - self.rate) * shrink
-        return Jet.of(
-            self.log_probability(y),
-            [residual, slope + gap - y * excess * shrink],
-            [
-                -self.rate * (1 + self.tau * y) * shrink**2,
-                -residual * excess * shrink,
-                bend - gap - residual * excess * shrink,
-            ],
-        )
-
-    def side(self, y: Array, upper: bool) -> Array:
-        """Of the two forms, that whose argument is far from 1 and so keeps its digits."""
-        count, size, excess = np.broadcast_arrays(y + 1, 1 / self.tau, self.tau * self.rate)
-        result, mild = np.empty(count.shape), excess < 1e-3
-        above, below = special.betainc, special.betaincc
-        result[mild] = (above if upper else below)(count[mild], size[mild], excess[mild] / (1 + excess[mild]))
-        count, size, excess = count[~mild], size[~mild], excess[~mild]
-        result[~mild] = above(count, size, excess / (1 + excess)) if upper else above(size, count, 1 / (1 + excess))
-        return result
-
-    def log_flow(self, y: Array) -> Jet:
-        """P(y) × rate × (1 + τy)/(1 + τ rate). Only its gradient is complete."""
-        own, excess = self.tau * y, self.tau * self.rate
-        value = np.log(self.rate) + np.log1p(own) - np.log1p(excess)
-        return self.jet(y) + Jet.of(value, [1 / (1 + excess), own / (1 + own) - excess / (1 + excess)], [0.0] * 3)
-
-    def log_squared_modulus(self, sines: Array) -> Array:
-        return -np.log1p(4 * self.tau * self.moments()[1] * sines) / self.tau
-
-    def _prefers_closed_form(self, y: Array) -> Array:
-        return y > FEW_TERMS
-
-    def _fill_further_slopes(self, tail: Jet, y: Array, is_upper: Array) -> None:
-        """Those in log τ have no closed form. Five-point differences give them to about 1e-9."""
-        moved = (replace(self, tau=self.tau * np.exp(steps * TAU_STEP)) for steps in (-2, -1, 1, 2))
-        rises = np.array([own._log_side(y, is_upper) - tail.value for own in moved])
-        tail.gradient[1] = np.array([1, -8, 8, -1]) @ rises / (12 * TAU_STEP)
-        tail.hessian[1, 1] = np.array([-1, 16, 16, -1]) @ rises / (12 * TAU_STEP**2)
-
-    def _has_short_table(self, y: Array) -> bool:
-        return np.ndim(self.tau) == 0 and y.max(initial=0) < 1000 + 4 * y.size
-
-    def _steps(self, y: Array) -> Array:
-        return np.arange(int(y.max(initial=0))) * self.tau
-
-    @staticmethod
-    def _running(terms: Array, y: Array) -> Array:
-        """Σ_{i<y} terms[i]. Unlike a difference of log-gammas, it stays accurate as τ nears 0."""
-        return np.concatenate([[0.0], terms.cumsum()])[y.astype(np.intp)]
-
-
-@dataclass(frozen=True)
-class Binomial(PlainCounts):
-    """Coordinate: the logit of the chance."""
-
-    chance: Array
-    trials: Array
-
-    def moments(self) -> tuple[Array, Array]:
-        return self.trials * self.chance, self.trials * self.chance * (1 - self.chance)
-
-    def ceiling(self) -> Array:
-        return self.trials
-
-    def log_probability(self, y: Array) -> Array:
-        failures = np.maximum(self.trials - y, 0)
-        ways = special.gammaln(self.trials + 1) - _log_factorial(y) - _log_factorial(failures)
-        return np.where(y <= self.trials, ways + self._log_kernel(y, failures), -np.inf)
-
-    def _log_kernel(self, y: Array, failures: Array) -> Array:
-        return y * np.log(self.chance) + failures * np.log1p(-self.chance)
-
-    def jet(self, y: Array) -> Jet:
-        mean, variance = self.moments()
-        return Jet.of(self.log_probability(y), [y - mean], [-variance])
-
-    def mean_coordinate(self) -> tuple[Array, Array]:
-        first = 1 / (self.chance * (1 - self.chance))
-        return first, (2 * self.chance - 1) * first**2
-
-    def side(self, y: Array, upper: bool) -> Array:
-        failures = np.maximum(self.trials - y, 1e-300)
-        if upper:
-            return np.where(y < self.trials, special.betainc(y + 1, failures, self.chance), 0.0)
-        return special.betainc(failures, y + 1, 1 - self.chance)
-
-    def log_flow(self, y: Array) -> Jet:
-        return self.jet(y) + Jet.of(np.log((self.trials - y) * self.chance), [1 - self.chance], [0.0])
-
-    def log_squared_modulus(self, sines: Array) -> Array:
-        return self.trials * np.log1p(-4 * self.chance * (1 - self.chance) * sines)
-
-
-@dataclass(frozen=True)
-class BetaBinomial(Binomial):
-    """An overdispersed binomial, for predictions and simulation only."""
-
-    correlation: Array  # between two trials
-
-    def moments(self) -> tuple[Array, Array]:
-        mean, variance = super().moments()
-        return mean, variance * (1 + (self.trials - 1) * self.correlation)
-
-    def window(self) -> tuple[Array, Array]:
-        return np.zeros_like(self.trials), self.trials
-
-    def wide(self, widths: Array) -> Array:
-        return np.zeros(len(widths), bool)  # it has no closed tail
-
-    def _log_kernel(self, y: Array, failures: Array) -> Array:
-        """The binomial's, plus rising factorials that vanish with the correlation. Log-betas would cancel there."""
-        tau = self.correlation / (1 - self.correlation)
-        rising = log_rising(y, tau / self.chance) + log_rising(failures, tau / (1 - self.chance))
-        return super()._log_kernel(y, failures) + (rising - log_rising(self.trials, tau))
-
-
-@dataclass(frozen=True)
-class ZeroInflated(Discrete, Smooth):
-    """Coordinates: those of `counts`, then the logit of the extra mass at 0."""
-
-    counts: Counts
-    logit: Array
-
-    def moments(self) -> tuple[Array, Array]:
-        (mean, variance), extra = self.counts.moments(), special.expit(self.logit)
-        return (1 - extra) * mean, (1 - extra) * (variance + extra * mean**2)
-
-    def window(self) -> tuple[Array, Array]:
-        return np.zeros_like(self.logit), self.counts.window()[1]
-
-    def support(self) -> tuple[Array | float, Array | float]:
-        return self.counts.support()
-
-    def mean_coordinate(self) -> tuple[Array, Array]:
-        return self.counts.mean_coordinate()
-
-    def wide(self, widths: Array) -> Array:
-        return self.counts.wide(widths)
-
-    def survival(self, y: Array) -> Array:
-        return special.expit(-self.logit) * self.counts.survival(y)
-
-    def bulk(self) -> Array:
-        return self.counts.bulk()
-
-    def squares(self) -> Array:
-        extra, zero = special.expit(self.logit), np.exp(self.counts.log_probability(np.zeros_like(self.logit)))
-        return (1 - extra) ** 2 * self.counts.squares() + extra * (extra + 2 * (1 - extra) * zero)
-
-    def log_probability(self, y: Array) -> Array:
-        plain = self.counts.log_probability(y) + special.log_expit(-self.logit)
-        return np.where(y == 0, np.logaddexp(plain, special.log_expit(self.logit)), plain)
-
-    def jet(self, y: Array) -> Jet:
-        return self._mix(self.counts.jet(y), y == 0)
-
-    def tail(self, y: Array) -> tuple[Jet, Array]:
-        plain, is_upper = self.counts.tail(y)
-        return self._mix(plain, ~is_upper & (y >= 0)), is_upper
-
-    def _mix(self, plain: Jet, holds_zero: Array) -> Jet:
-        last, extra = len(plain.gradient), special.expit(self.logit)
-        bend = -extra * special.expit(-self.logit)
-        rest = Jet.of(special.log_expit(-self.logit), [-extra], [bend])
-        zeros = Jet.of(special.log_expit(self.logit), [special.expit(-self.logit)], [bend])
-        result = plain.embed(last + 1) + rest.embed(last + 1, last)
-        result[holds_zero] = result[holds_zero].log_add(zeros[holds_zero].embed(last + 1, last))
-        return result

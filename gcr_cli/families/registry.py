@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from gcr_cli.families import continuous, counts, stand_ins
+from gcr_cli.families import binomial, continuous, poisson, stand_ins
 from gcr_cli.families.distribution import Distribution, Smooth
 from gcr_cli.families.truncated import Truncated
 from gcr_cli.numerics.arrays import Array
@@ -122,13 +122,13 @@ class Binomial(Family):
         return y * np.log(mean) + (1 - y) * np.log(1 - mean)
 
     def distribution(self, mean: Array, trials: Array, dispersion: Array | float) -> Smooth:
-        return counts.Binomial(mean, trials)
+        return binomial.Binomial(mean, trials)
 
     def matched(self, mean: Array, variance: Array, trials: Array) -> Distribution:
         excess = (variance * trials / (mean * (1 - mean)) - 1) * (trials > 1) / np.maximum(trials - 1, 1)
         if excess.max() < LEAST_EXCESS:
-            return counts.Binomial(mean, trials)
-        return counts.BetaBinomial(mean, trials, np.clip(excess, LEAST_EXCESS, 0.999))
+            return binomial.Binomial(mean, trials)
+        return binomial.BetaBinomial(mean, trials, np.clip(excess, LEAST_EXCESS, 0.999))
 
 
 class Poisson(Family):
@@ -141,13 +141,13 @@ class Poisson(Family):
         return special.xlogy(y, mean) - ((y + 1 / tau) * np.log1p(tau * mean) if tau else mean)
 
     def distribution(self, mean: Array, trials: Array, dispersion: Array | float) -> Smooth:
-        return counts.NegativeBinomial(mean, dispersion) if self.dispersion else counts.Poisson(mean)
+        return poisson.NegativeBinomial(mean, dispersion) if self.dispersion else poisson.Poisson(mean)
 
     def matched(self, mean: Array, variance: Array, trials: Array) -> Distribution:
         excess = variance / mean - 1
         if excess.max() < LEAST_EXCESS:
-            return counts.Poisson(mean)
-        return counts.NegativeBinomial(mean, np.maximum(excess, LEAST_EXCESS) / mean)
+            return poisson.Poisson(mean)
+        return poisson.NegativeBinomial(mean, np.maximum(excess, LEAST_EXCESS) / mean)
 
     def variant(self, power: float | None, form: str | None) -> Family:
         if form is None:
@@ -165,7 +165,7 @@ class PoissonOfRisks(Poisson):
         return f"a 0/1 distribution with the fitted risk, or with {LARGEST_RISK} where that is higher"
 
     def matched(self, mean: Array, variance: Array, trials: Array) -> Distribution:
-        return counts.Binomial(np.minimum(mean, LARGEST_RISK), trials)
+        return binomial.Binomial(np.minimum(mean, LARGEST_RISK), trials)
 
 
 class Tweedie(Family):
@@ -254,7 +254,7 @@ class HurdlePoisson(Poisson):
     without_tau, with_tau = "hurdle-poisson", "hurdle-negative-binomial"
 
     def distribution(self, mean: Array, trials: Array, dispersion: Array | float) -> Smooth:
-        return Truncated(counts.NegativeBinomial(mean, dispersion) if self.dispersion else counts.Poisson(mean))
+        return Truncated(poisson.NegativeBinomial(mean, dispersion) if self.dispersion else poisson.Poisson(mean))
 
 
 class HurdleNegativeBinomial(HurdlePoisson):

@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import gcr_cli
-from gcr_cli.families.counts import NegativeBinomial, ZeroInflated
+from gcr_cli.families.poisson import NegativeBinomial
 from gcr_cli.families.truncated import Truncated
+from gcr_cli.families.zero_inflated import ZeroInflated
 
 PEERS = pd.read_csv(ROOT / "tests" / "peers" / "hurdle.csv")
 SALAMANDERS = data("salamanders")

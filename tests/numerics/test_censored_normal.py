@@ -8,8 +8,10 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from gcr_cli.errors import InputError
+from gcr_cli.families.binomial import Binomial
 from gcr_cli.families.conditional import ShiftedDiscrete
-from gcr_cli.families.counts import Binomial, NegativeBinomial, Poisson, ZeroInflated
+from gcr_cli.families.poisson import NegativeBinomial, Poisson
+from gcr_cli.families.zero_inflated import ZeroInflated
 from gcr_cli.numerics.censored_normal import given_other_intervals
 from gcr_cli.numerics.normal import FAR
 

@@ -11,8 +11,9 @@ import gcr_cli as gcr
 from gcr_cli.estimators.copula.equations import CopulaEquations
 from gcr_cli.estimators.copula.margins import margins_for
 from gcr_cli.families.conditional import ShiftedDiscrete
-from gcr_cli.families.counts import Poisson, ZeroInflated
 from gcr_cli.families.ordinal import Ordinal
+from gcr_cli.families.poisson import Poisson
+from gcr_cli.families.zero_inflated import ZeroInflated
 
 CLOSE = [-1.0, 0.3, 0.3 + 2.0**-40, 1.5]
 

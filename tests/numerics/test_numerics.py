@@ -6,10 +6,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from gcr_cli.families import continuous, counts
+from gcr_cli.families import binomial, continuous, counts, poisson
 from gcr_cli.families.intervals import latent_ends
 from gcr_cli.families.latent import ResponseCorrelation
 from gcr_cli.families.truncated import Truncated
+from gcr_cli.families.zero_inflated import ZeroInflated
 from gcr_cli.numerics import poisson_pairs
 from gcr_cli.numerics.arrays import inverse_from_cholesky
 from gcr_cli.numerics.bivariate_normal import _by_corners, _by_slices, log_orthant_jet, log_rectangle, log_rectangle_jet
@@ -68,7 +69,7 @@ def test_the_two_rectangle_methods_agree(strongest):
 
 
 def test_a_count_of_500_among_means_of_3_has_an_accurate_place():
-    lower, upper = (end.value[0] for end in latent_ends(counts.Poisson(np.array([3.0])), np.array([500.0])))
+    lower, upper = (end.value[0] for end in latent_ends(poisson.Poisson(np.array([3.0])), np.array([500.0])))
     tail = [float(mpmath.log(mpmath.gammainc(k, 0, 3, regularized=True))) for k in (500, 501)]
     assert_allclose(stats.norm.logsf([lower, upper]), tail, rtol=1e-12)
 
@@ -76,9 +77,9 @@ def test_a_count_of_500_among_means_of_3_has_an_accurate_place():
 @pytest.mark.parametrize(
     "ours, theirs, values",
     [
-        (lambda n: counts.Poisson(np.full(n, 2500.0)), stats.poisson(2500), [2000, 2400, 2500, 2700, 3000]),
-        (lambda n: counts.NegativeBinomial(np.full(n, 8.0), 2.0), stats.nbinom(0.5, 1 / 17), [0, 3, 80, 200, 2000]),
-        (lambda n: counts.Binomial(np.full(n, 0.2), np.full(n, 40.0)), stats.binom(40, 0.2), [0, 8, 20, 39]),
+        (lambda n: poisson.Poisson(np.full(n, 2500.0)), stats.poisson(2500), [2000, 2400, 2500, 2700, 3000]),
+        (lambda n: poisson.NegativeBinomial(np.full(n, 8.0), 2.0), stats.nbinom(0.5, 1 / 17), [0, 3, 80, 200, 2000]),
+        (lambda n: binomial.Binomial(np.full(n, 0.2), np.full(n, 40.0)), stats.binom(40, 0.2), [0, 8, 20, 39]),
         (lambda n: continuous.Gamma(np.full(n, 2.0), 0.01), stats.gamma(100, scale=0.02), [0.5, 2, 2.7, 3, 9]),
         (lambda n: continuous.Gamma(np.full(n, 2.0), 5.0), stats.gamma(0.2, scale=10), [1e-9, 1, 30, 50, 900]),
     ],
@@ -113,8 +114,8 @@ def test_bivariate_poisson_matches_its_sum(a, b, rates, c):
 @pytest.mark.parametrize(
     "margins",
     [
-        counts.ZeroInflated(counts.NegativeBinomial(np.array([1.5, 6.0]), 0.4), np.array([0.0, -1.0])),
-        counts.Binomial(np.array([0.2, 0.6]), np.ones(2)),
+        ZeroInflated(poisson.NegativeBinomial(np.array([1.5, 6.0]), 0.4), np.array([0.0, -1.0])),
+        binomial.Binomial(np.array([0.2, 0.6]), np.ones(2)),
         continuous.Gamma(np.array([1.0, 4.0]), 1.5),
     ],
 )
@@ -130,12 +131,12 @@ def test_response_correlation_matches_simulation(margins, rho):
 
 RATES = np.array([0.01, 3.0, 60.0, 900.0, 3000.0])
 LARGE_COUNTS = {
-    "poisson": counts.Poisson(RATES * 3),
-    "nearly poisson": counts.NegativeBinomial(RATES, 1e-8),
-    "negative binomial": counts.NegativeBinomial(RATES, 0.25),
-    "a τ for each row": counts.NegativeBinomial(RATES, np.array([0.5, 9.0, 3.0, 1.5, 0.02])),
-    "truncated": Truncated(counts.NegativeBinomial(RATES, 1.5)),
-    "binomial": counts.Binomial(np.array([1e-4, 0.1, 0.5, 0.9, 0.999]), np.full(5, 20_000.0)),
+    "poisson": poisson.Poisson(RATES * 3),
+    "nearly poisson": poisson.NegativeBinomial(RATES, 1e-8),
+    "negative binomial": poisson.NegativeBinomial(RATES, 0.25),
+    "a τ for each row": poisson.NegativeBinomial(RATES, np.array([0.5, 9.0, 3.0, 1.5, 0.02])),
+    "truncated": Truncated(poisson.NegativeBinomial(RATES, 1.5)),
+    "binomial": binomial.Binomial(np.array([1e-4, 0.1, 0.5, 0.9, 0.999]), np.full(5, 20_000.0)),
 }
 
 
@@ -153,7 +154,7 @@ def test_closed_tails_and_their_derivatives_equal_sums_of_probabilities(margins,
 
 @pytest.mark.parametrize("name", [*LARGE_COUNTS, "zeros"])
 def test_wide_counts_need_no_sum_over_their_values(name, monkeypatch):
-    margins = LARGE_COUNTS.get(name) or counts.ZeroInflated(LARGE_COUNTS["negative binomial"], np.linspace(-2, 1, 5))
+    margins = LARGE_COUNTS.get(name) or ZeroInflated(LARGE_COUNTS["negative binomial"], np.linspace(-2, 1, 5))
     z, rows = np.array([0.3, -2.0, 1.1, -0.4, 2.9]), np.arange(5)
 
     def results():

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from gcr_cli.families.binomial import BetaBinomial
 from gcr_cli.families.continuous import Gamma
-from gcr_cli.families.counts import BetaBinomial, NegativeBinomial
+from gcr_cli.families.poisson import NegativeBinomial
 from gcr_cli.families.registry import FAMILIES
 
 pytestmark = pytest.mark.usefixtures("numerics")

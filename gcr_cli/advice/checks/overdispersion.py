@@ -9,8 +9,8 @@ from gcr_cli.advice.checked_fit import CheckedFit, Subject
 from gcr_cli.design.clusters import Sums
 from gcr_cli.design.design import Design
 from gcr_cli.estimators.predictor import Predictor
-from gcr_cli.families.counts import ZeroInflated
 from gcr_cli.families.truncated import Truncated
+from gcr_cli.families.zero_inflated import ZeroInflated
 from gcr_cli.notices import Notice
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.change import SpecChange

@@ -12,7 +12,7 @@ from gcr_cli.design.design import Design
 from gcr_cli.estimators.contributions import Contribution, weighted_gram
 from gcr_cli.estimators.equations import Equations, Verdict
 from gcr_cli.estimators.pairwise import PairwiseEquations, RowMargins
-from gcr_cli.families.counts import Poisson
+from gcr_cli.families.poisson import Poisson
 from gcr_cli.numerics import poisson_pairs
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.numerics.jets import Jet

@@ -15,8 +15,8 @@ from gcr_cli.errors import InputError
 from gcr_cli.estimators.best_linear import linear_prediction
 from gcr_cli.estimators.pairwise import PairwisePredictor
 from gcr_cli.estimators.predictor import Associations, Sampler
-from gcr_cli.families.counts import Poisson
 from gcr_cli.families.distribution import Distribution
+from gcr_cli.families.poisson import Poisson
 from gcr_cli.numerics.arrays import Array
 
 if TYPE_CHECKING:

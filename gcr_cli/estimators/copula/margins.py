@@ -12,11 +12,12 @@ from gcr_cli.estimators.dispersion import start_dispersion_formula
 from gcr_cli.estimators.glm import match_tau, pearson, pearson_squares
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.pairwise import RowMargins
-from gcr_cli.families.counts import Counts, ZeroInflated
+from gcr_cli.families.counts import Counts
 from gcr_cli.families.distribution import Distribution, Smooth
 from gcr_cli.families.intervals import latent_ends, latent_intervals
 from gcr_cli.families.ordinal import Ordinal
 from gcr_cli.families.truncated import Truncated
+from gcr_cli.families.zero_inflated import ZeroInflated
 from gcr_cli.numerics.arrays import Array, scaled_inverse
 from gcr_cli.numerics.jets import Jet
 from gcr_cli.numerics.normal import interval_jet, quantile_of_tail

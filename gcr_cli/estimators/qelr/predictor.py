@@ -12,7 +12,7 @@ from gcr_cli.design.design import Design
 from gcr_cli.estimators.predictor import Predictor, Sampler
 from gcr_cli.estimators.qelr import joint
 from gcr_cli.estimators.qelr.equations import conditional_design
-from gcr_cli.families.counts import Binomial
+from gcr_cli.families.binomial import Binomial
 from gcr_cli.families.distribution import Distribution
 from gcr_cli.numerics.arrays import Array, diagonal, starts_of
 

@@ -1,0 +1,76 @@
+"""The binomial and beta-binomial distributions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from gcr_cli.families.counts import PlainCounts, log_factorial
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.numerics.jets import Jet
+from gcr_cli.numerics.rising import log_rising
+
+
+@dataclass(frozen=True)
+class Binomial(PlainCounts):
+    """Coordinate: the logit of the chance."""
+
+    chance: Array
+    trials: Array
+
+    def moments(self) -> tuple[Array, Array]:
+        return self.trials * self.chance, self.trials * self.chance * (1 - self.chance)
+
+    def ceiling(self) -> Array:
+        return self.trials
+
+    def log_probability(self, y: Array) -> Array:
+        failures = np.maximum(self.trials - y, 0)
+        ways = special.gammaln(self.trials + 1) - log_factorial(y) - log_factorial(failures)
+        return np.where(y <= self.trials, ways + self._log_kernel(y, failures), -np.inf)
+
+    def _log_kernel(self, y: Array, failures: Array) -> Array:
+        return y * np.log(self.chance) + failures * np.log1p(-self.chance)
+
+    def jet(self, y: Array) -> Jet:
+        mean, variance = self.moments()
+        return Jet.of(self.log_probability(y), [y - mean], [-variance])
+
+    def mean_coordinate(self) -> tuple[Array, Array]:
+        first = 1 / (self.chance * (1 - self.chance))
+        return first, (2 * self.chance - 1) * first**2
+
+    def side(self, y: Array, upper: bool) -> Array:
+        failures = np.maximum(self.trials - y, 1e-300)
+        if upper:
+            return np.where(y < self.trials, special.betainc(y + 1, failures, self.chance), 0.0)
+        return special.betainc(failures, y + 1, 1 - self.chance)
+
+    def log_flow(self, y: Array) -> Jet:
+        return self.jet(y) + Jet.of(np.log((self.trials - y) * self.chance), [1 - self.chance], [0.0])
+
+    def log_squared_modulus(self, sines: Array) -> Array:
+        return self.trials * np.log1p(-4 * self.chance * (1 - self.chance) * sines)
+
+
+@dataclass(frozen=True)
+class BetaBinomial(Binomial):
+    """An overdispersed binomial, for predictions and simulation only."""
+
+    correlation: Array  # between two trials
+
+    def moments(self) -> tuple[Array, Array]:
+        mean, variance = super().moments()
+        return mean, variance * (1 + (self.trials - 1) * self.correlation)
+
+    def window(self) -> tuple[Array, Array]:
+        return np.zeros_like(self.trials), self.trials
+
+    def wide(self, widths: Array) -> Array:
+        return np.zeros(len(widths), bool)  # it has no closed tail
+
+    def _log_kernel(self, y: Array, failures: Array) -> Array:
+        """The binomial's, plus rising factorials that vanish with the correlation. Log-betas would cancel there."""
+        tau = self.correlation / (1 - self.correlation)
+        rising = log_rising(y, tau / self.chance) + log_rising(failures, tau / (1 - self.chance))
+        return super()._log_kernel(y, failures) + (rising - log_rising(self.trials, tau))
