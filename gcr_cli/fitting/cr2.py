@@ -16,9 +16,9 @@ from gcr_cli.design.clusters import Clusters, Sums, add_up
 from gcr_cli.design.design import Design
 from gcr_cli.estimators.equations import Equations
 from gcr_cli.fitting.estimation import Estimate
+from gcr_cli.inference.cr2 import Hotelling
 from gcr_cli.inference.cr2_adjustment import Operator, adjust, inflations
 from gcr_cli.inference.cr2_moments import ClusterMoments, SummedMoments, pool, pooling_sums
-from gcr_cli.inference.reference import Hotelling
 from gcr_cli.numerics.arrays import Array, ragged_range
 
 POOLED_IN_BATCHES = 16  # mean terms, up to which a batch's p⁴ sums are smaller than its clusters

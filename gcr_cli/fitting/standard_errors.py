@@ -17,7 +17,8 @@ from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.between_clusters import between_cluster_rank, has_cluster_effects
 from gcr_cli.fitting.cr2 import cr2
 from gcr_cli.fitting.estimation import Estimate, refit
-from gcr_cli.inference.reference import REFERENCES, Reference
+from gcr_cli.inference.reference import Reference
+from gcr_cli.inference.registry import REFERENCES
 from gcr_cli.inference.sandwich import LEVERAGE_POWERS, blank, inflate_scores, sandwich
 from gcr_cli.inference.uncertainty import PowerScale, Uncertainty
 from gcr_cli.numerics.arrays import Array

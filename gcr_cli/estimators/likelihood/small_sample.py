@@ -14,7 +14,9 @@ from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
 from gcr_cli.estimators.likelihood.rows import ScaledRows
 from gcr_cli.estimators.model import Model
-from gcr_cli.inference.reference import KenwardRoger, Reference, Satterthwaite
+from gcr_cli.inference.kenward_roger import KenwardRoger
+from gcr_cli.inference.reference import Reference
+from gcr_cli.inference.satterthwaite import Satterthwaite
 from gcr_cli.numerics.arrays import Array, scaled_inverse
 from gcr_cli.numerics.solver import Solution
 
