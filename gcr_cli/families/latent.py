@@ -5,7 +5,7 @@ from scipy import special
 
 from gcr_cli.families.continuous import Gamma
 from gcr_cli.families.distribution import GRID_CELLS, Discrete, Distribution
-from gcr_cli.families.stand_ins import Matched
+from gcr_cli.families.moment_matched import Matched
 from gcr_cli.numerics.arrays import Array, spans, unique_rows
 from gcr_cli.numerics.bivariate_normal import log_rectangle
 from gcr_cli.numerics.normal import FAR, log_density, unit_quadrature

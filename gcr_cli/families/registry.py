@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from gcr_cli.families import binomial, continuous, poisson, stand_ins
+from gcr_cli.families import binomial, continuous, moment_matched, poisson
 from gcr_cli.families.distribution import Distribution, Smooth
 from gcr_cli.families.truncated import Truncated
 from gcr_cli.numerics.arrays import Array
@@ -200,7 +200,7 @@ class Tweedie(Family):
         return y * integral(1 - self.power) - integral(2 - self.power)
 
     def matched(self, mean: Array, variance: Array, trials: Array) -> Distribution:
-        return stand_ins.GammaWithZeros(mean, variance, self.power)
+        return moment_matched.GammaWithZeros(mean, variance, self.power)
 
 
 class PoissonOfAmounts(Tweedie):
@@ -220,7 +220,7 @@ class InverseGaussian(Family):
         return (1 - y / (2 * mean)) / mean
 
     def matched(self, mean: Array, variance: Array, trials: Array) -> Distribution:
-        return stand_ins.InverseGaussian(mean, variance)
+        return moment_matched.InverseGaussian(mean, variance)
 
 
 class Fractional(Binomial):
@@ -229,12 +229,10 @@ class Fractional(Binomial):
 
     @property
     def draws(self) -> str:
-        return (
-            f"a beta distribution with the model's mean and variance, and a φ of at most {stand_ins.LARGEST_BETA_PHI}"
-        )
+        return f"a beta distribution with the model's mean and variance, and a φ of at most {moment_matched.LARGEST_BETA_PHI}"
 
     def matched(self, mean: Array, variance: Array, trials: Array) -> Distribution:
-        return stand_ins.Beta(mean, variance)
+        return moment_matched.Beta(mean, variance)
 
 
 class NegativeBinomial(Poisson):

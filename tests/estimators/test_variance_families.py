@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import gcr_cli
 from gcr_cli.errors import InputError
-from gcr_cli.families import stand_ins
+from gcr_cli.families import moment_matched
 from gcr_cli.families.latent import ResponseCorrelation
 from gcr_cli.families.registry import FAMILIES
 
@@ -115,9 +115,9 @@ MEAN, VARIANCE = np.array([0.1, 0.5, 0.8]), np.array([0.03, 0.1, 0.001])
 @pytest.mark.parametrize(
     "margins",
     [
-        stand_ins.Beta(MEAN, VARIANCE),
-        stand_ins.InverseGaussian(MEAN, VARIANCE),
-        *(stand_ins.GammaWithZeros(MEAN, VARIANCE, power) for power in (1, 1.2, 1.8, 2.5)),
+        moment_matched.Beta(MEAN, VARIANCE),
+        moment_matched.InverseGaussian(MEAN, VARIANCE),
+        *(moment_matched.GammaWithZeros(MEAN, VARIANCE, power) for power in (1, 1.2, 1.8, 2.5)),
     ],
     ids=lambda own: f"{type(own).__name__}{getattr(own, 'power', '')}",
 )
@@ -133,7 +133,7 @@ def test_draws_have_their_moments_and_correlation(margins):
 
 
 def test_the_inverse_gaussian_is_scipys():
-    margins, z = stand_ins.InverseGaussian(MEAN, VARIANCE), np.array([-3, 4, 0.2])
+    margins, z = moment_matched.InverseGaussian(MEAN, VARIANCE), np.array([-3, 4, 0.2])
     peer = stats.invgauss(VARIANCE / MEAN**2, scale=MEAN**3 / VARIANCE)
     y = margins.from_latent(z)
     assert_allclose([peer.cdf(y), peer.logpdf(y)], [special.ndtr(z), margins.log_probability(y)], rtol=1e-8)
