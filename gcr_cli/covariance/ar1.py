@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from gcr_cli.covariance.layout import DENSE_CELLS, PairFunction
-from gcr_cli.covariance.matrices import BlockMatrices, Matrices, dense_matrices
+from gcr_cli.covariance.matrices import LayoutMatrices, Matrices, dense_matrices
 from gcr_cli.covariance.structure import Structure
 from gcr_cli.design.design import Design
 from gcr_cli.design.formulas.pairs import gaps
@@ -73,7 +73,7 @@ class AutoregressiveMatrices(Matrices):
     def inverse_diagonal(self) -> Array:
         return 1 / self.innovation + np.roll(1 / self.innovation - 1, -1)
 
-    def dense(self, slopes: PairFunction | None = None) -> BlockMatrices:
+    def dense(self, slopes: PairFunction | None = None) -> LayoutMatrices:
         return dense_matrices(self.batch, lambda first, second: self.entries(first, second)[0], slopes)
 
     def whiten(self, vector: Array) -> Array:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gcr_cli.covariance.layout import DENSE_CELLS, Blocks, Layout
-from gcr_cli.covariance.matrices import BlockMatrices, Matrices
+from gcr_cli.covariance.layout import DENSE_CELLS, Layout, PatternMatrices
+from gcr_cli.covariance.matrices import LayoutMatrices, Matrices
 from gcr_cli.covariance.structure import Structure
 from gcr_cli.design.design import Design
 from gcr_cli.errors import InputError
@@ -26,11 +26,11 @@ class PowerOfDistance(Structure):
         slope = distances * value / alpha[0]
         diagonal(value)[...] = 1.0
 
-        def curvature(weights: Blocks) -> Array:
+        def curvature(weights: PatternMatrices) -> Array:
             return np.array([[np.sum(weights.main * slope * (distances - 1)) / alpha[0]]])
 
-        gradient = Blocks(slope[:, None], layout.covariates.scalars)
-        return BlockMatrices(batch, layout, Blocks(value, layout.multiplicity), gradient, curvature)
+        gradient = PatternMatrices(slope[:, None], layout.covariates.scalars)
+        return LayoutMatrices(batch, layout, PatternMatrices(value, layout.multiplicity), gradient, curvature)
 
     def layout(self, batch: Design) -> Layout:
         def distances(first: Array, second: Array) -> Array:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gcr_cli.covariance.layout import Blocks
-from gcr_cli.covariance.matrices import BlockMatrices, Matrices
+from gcr_cli.covariance.layout import PatternMatrices
+from gcr_cli.covariance.matrices import LayoutMatrices, Matrices
 from gcr_cli.covariance.structure import LinearStructure
 from gcr_cli.design.design import Design
 from gcr_cli.numerics.arrays import Array, inner_products
@@ -12,11 +12,11 @@ from gcr_cli.numerics.arrays import Array, inner_products
 class Hyperspherical(LinearStructure):
     reducible = False  # the order of rows matters, so no two are alike
 
-    def invert(self, correlations: Blocks) -> Blocks:
+    def invert(self, correlations: PatternMatrices) -> PatternMatrices:
         factor = np.linalg.cholesky(correlations.main)
         below = np.tri(factor.shape[1], k=-1)
         gamma = below * factor / np.sqrt(np.maximum(factor**2 @ below, 1e-300))
-        return Blocks(gamma + gamma.mT, correlations.scalars)
+        return PatternMatrices(gamma + gamma.mT, correlations.scalars)
 
     def at(self, batch: Design, alpha: Array) -> Matrices | None:
         """T_jk = cos ω_jk Π_{l<k} sin ω_jl, with sin ω = 1/√(1 + γ²) and cos ω = γ sin ω."""
@@ -34,7 +34,7 @@ class Hyperspherical(LinearStructure):
         factor_slopes = product * (cosine_slope * covariates + cosine * log_slopes)
         half = factor_slopes @ factor.mT
 
-        def curvature(weights: Blocks) -> Array:
+        def curvature(weights: PatternMatrices) -> Array:
             pull = (weights.main[:, None] @ factor) * product
             later = (pull * cosine) @ below
             own = -3 * pull * gamma * sine_squared * cosine_slope - later * (1 - gamma * gamma) * sine_squared**2
@@ -46,5 +46,7 @@ class Hyperspherical(LinearStructure):
                 + inner_products(pull * cosine * log_slopes, log_slopes)
             )
 
-        value = Blocks((factor @ factor.mT)[:, 0], layout.multiplicity)
-        return BlockMatrices(batch, layout, value, Blocks(half + half.mT, layout.covariates.scalars), curvature)
+        value = PatternMatrices((factor @ factor.mT)[:, 0], layout.multiplicity)
+        return LayoutMatrices(
+            batch, layout, value, PatternMatrices(half + half.mT, layout.covariates.scalars), curvature
+        )

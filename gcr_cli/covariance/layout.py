@@ -22,15 +22,15 @@ PairFunction = Callable[[Array, Array], Array]
 
 
 @dataclass(frozen=True)
-class Blocks:
-    """One symmetric matrix a pattern, or with a further axis, q of them."""
+class PatternMatrices:
+    """A symmetric matrix for each of u patterns, as a `Layout` stores it; with a further axis, q for each."""
 
     main: Array  # (u, [q,] C, C)
     scalars: Array  # (u, [q,] C, L)
 
 
 class Layout:
-    """Level 0 holds the rows, and level L the classes."""
+    """Maps the n rows of a batch to and from `PatternMatrices`. Level 0 holds the rows, and level L the classes."""
 
     def __init__(
         self, batch: Design, covariates: PairFunction, count: int, merges: list[Merge], alike: bool = False
@@ -81,7 +81,7 @@ class Layout:
             self.pattern = np.zeros(self.n_clusters, int)
         elif len(first) == self.n_clusters:
             first = self.pattern = np.arange(self.n_clusters)
-        self.covariates = Blocks(main[first], scalars[first])
+        self.covariates = PatternMatrices(main[first], scalars[first])
         self.real = shapes[first, :, 0] > 0  # (u, C)
         self.nested = np.maximum(shapes[first], 1.0)  # (u, C, L + 1) rows in a unit of each level
         self.class_sizes = self.nested[:, :, -1]
@@ -100,43 +100,43 @@ class Layout:
         """Whether one entry serves every pair of the batch."""
         return self.n_patterns == self.width == len(self.merges) == 1
 
-    def combine(self, alpha: Array, on_diagonal: Array | float) -> Blocks:
+    def combine(self, alpha: Array, on_diagonal: Array | float) -> PatternMatrices:
         """Σ α_q W_q, plus a diagonal that is constant in each class."""
         main, scalars = (np.einsum("q,uqab->uab", alpha, part) for part in vars(self.covariates).values())
         diagonal(main)[...] += on_diagonal
-        return Blocks(main, scalars + np.asarray(on_diagonal)[..., None])
+        return PatternMatrices(main, scalars + np.asarray(on_diagonal)[..., None])
 
     def pattern_weights(self, weights: Array) -> Array:
         return np.bincount(self.pattern, weights, self.n_patterns)
 
-    def apply(self, blocks: Blocks, values: Array) -> Array:
+    def apply(self, stored: PatternMatrices, values: Array) -> Array:
         """Each cluster's matrix times its rows of `values` (n, c)."""
         means = self._means(values)
-        main, coordinates = self.per_cluster(blocks.main), self._coordinates(means[-1])
+        main, coordinates = self.per_cluster(stored.main), self._coordinates(means[-1])
         if self.width == 1:
             top = main * coordinates
         elif self.n_patterns == 1 and values.shape[1] == 1:  # one large product in place of many small ones
             top = (coordinates[..., 0] @ main[0])[..., None]
         else:
             top = main @ coordinates
-        return self._expand(top, blocks.scalars.reshape(self.real.size, 1, -1), means)
+        return self._expand(top, stored.scalars.reshape(self.real.size, 1, -1), means)
 
-    def apply_each(self, blocks: Blocks, vector: Array, basis: Array | None = None) -> Array:
+    def apply_each(self, stored: PatternMatrices, vector: Array, basis: Array | None = None) -> Array:
         """Each of a cluster's q matrices times its rows of `vector` (n,): (n, q).
 
-        With an orthonormal `basis` Q (u, C, C), `blocks.main` holds Q'BQ.
+        With an orthonormal `basis` Q (u, C, C), `stored.main` holds Q'BQ.
         """
         means = self._means(vector[:, None])
-        coordinates, count = self._coordinates(means[-1]), blocks.main.shape[1]
+        coordinates, count = self._coordinates(means[-1]), stored.main.shape[1]
         if basis is not None:
             coordinates = self.per_cluster(basis).mT @ coordinates
-        stacked = blocks.main.reshape(self.n_patterns, -1, self.width)
+        stacked = stored.main.reshape(self.n_patterns, -1, self.width)
         top = coordinates[..., 0] @ stacked[0].T if self.n_patterns == 1 else self.per_cluster(stacked) @ coordinates
-        scalars = blocks.scalars.transpose(0, 2, 1, 3).reshape(self.real.size, count, -1)
+        scalars = stored.scalars.transpose(0, 2, 1, 3).reshape(self.real.size, count, -1)
         top = top.reshape(self.n_clusters, count, self.width).mT
         return self._expand(top if basis is None else self.per_cluster(basis) @ top, scalars, means)
 
-    def outer(self, vector: Array, weights: Array, basis: Array | None = None) -> Blocks:
+    def outer(self, vector: Array, weights: Array, basis: Array | None = None) -> PatternMatrices:
         """S such that Σ_i weight_i v_i' B v_i = Σ S ∘ B, summed over `main` and `scalars`, for every B.
 
         Given (n, c), it is the sum over the columns. With an orthonormal `basis` Q (u, C, C), `main` is Q'SQ.
@@ -158,23 +158,23 @@ class Layout:
             weight = weight[merge.parent]
             squares = weight * self.sizes[level] * ((means[level] - means[level + 1][merge.parent]) ** 2).sum(1)
             scalars[:, :, level] = np.bincount(self.cells[level], squares, self.real.size).reshape(self.real.shape)
-        return Blocks(main, scalars)
+        return PatternMatrices(main, scalars)
 
-    def diagonal(self, blocks: Blocks) -> Array:
+    def diagonal(self, stored: PatternMatrices) -> Array:
         """The matrices' diagonal entries: (n,)."""
-        total = diagonal(blocks.main) + (self.multiplicity * blocks.scalars).sum(2)
+        total = diagonal(stored.main) + (self.multiplicity * stored.scalars).sum(2)
         return (total / self.class_sizes).ravel()[self.cells[0]]
 
-    def flatten(self, blocks: Blocks) -> Array:
+    def flatten(self, stored: PatternMatrices) -> Array:
         """All stored numbers along one axis, which `locate` indexes: (cells, [q])."""
-        if blocks.main.ndim == 3:
-            return np.concatenate([blocks.main.ravel(), blocks.scalars.ravel()])
-        count = blocks.main.shape[1]
-        return np.concatenate([np.moveaxis(part, 1, -1).reshape(-1, count) for part in vars(blocks).values()])
+        if stored.main.ndim == 3:
+            return np.concatenate([stored.main.ravel(), stored.scalars.ravel()])
+        count = stored.main.shape[1]
+        return np.concatenate([np.moveaxis(part, 1, -1).reshape(-1, count) for part in vars(stored).values()])
 
-    def unflatten(self, flat: Array) -> Blocks:
+    def unflatten(self, flat: Array) -> PatternMatrices:
         main, scalars = np.split(flat, [self.real.size * self.width])
-        return Blocks(main.reshape(-1, self.width, self.width), scalars.reshape(self.multiplicity.shape))
+        return PatternMatrices(main.reshape(-1, self.width, self.width), scalars.reshape(self.multiplicity.shape))
 
     def locate(self, first: Array, second: Array) -> tuple[Array, Array]:
         """Indices and factors (1 + L, pairs): an entry is the sum of factor × flattened[index]."""

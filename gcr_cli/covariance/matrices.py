@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gcr_cli.covariance.layout import DENSE_CELLS, Blocks, Layout, PairFunction
+from gcr_cli.covariance.layout import DENSE_CELLS, Layout, PairFunction, PatternMatrices
 from gcr_cli.design.design import Design
 from gcr_cli.numerics.arrays import Array, diagonal, inner_products, inverse_from_cholesky, run_sums, symmetric_power
 
@@ -91,14 +91,19 @@ class Matrices(ABC):
         return residuals - self.solve(residuals[:, None])[:, 0] / precision, 1 / precision
 
 
-Curvature = Callable[[Blocks], Array]  # S to Σ S ∘ ∂²R, (q, q)
+Curvature = Callable[[PatternMatrices], Array]  # S to Σ S ∘ ∂²R, (q, q)
 
 
-class BlockMatrices(Matrices):
+class LayoutMatrices(Matrices):
     """Matrices that a `Layout` stores. A subclass may work out `value` and `gradient` only when they are asked for."""
 
     def __init__(
-        self, batch: Design, layout: Layout, value: Blocks, gradient: Blocks, curvature: Curvature | None = None
+        self,
+        batch: Design,
+        layout: Layout,
+        value: PatternMatrices,
+        gradient: PatternMatrices,
+        curvature: Curvature | None = None,
     ) -> None:
         """Without `curvature`, R is linear in α."""
         self.pairs, self.layout, self.value, self.gradient = batch.pairs, layout, value, gradient
@@ -117,13 +122,13 @@ class BlockMatrices(Matrices):
         return self._cholesky is not None
 
     @cached_property
-    def _inverse(self) -> Blocks:
+    def _inverse(self) -> PatternMatrices:
         if self.layout.width < LARGE_MATRIX or self._cholesky is None:
-            return Blocks(np.linalg.inv(self.value.main), 1 / self.value.scalars)
-        return Blocks(inverse_from_cholesky(self._cholesky), 1 / self.value.scalars)
+            return PatternMatrices(np.linalg.inv(self.value.main), 1 / self.value.scalars)
+        return PatternMatrices(inverse_from_cholesky(self._cholesky), 1 / self.value.scalars)
 
     @cached_property
-    def _relative(self) -> Blocks:
+    def _relative(self) -> PatternMatrices:
         return _times(self._inverse, self.gradient)
 
     def solve(self, values: Array) -> Array:
@@ -158,7 +163,7 @@ class BlockMatrices(Matrices):
         return self.layout.diagonal(self._inverse)
 
     def whiten(self, vector: Array) -> Array:
-        root = Blocks(symmetric_power(self.value.main, -0.5), self.value.scalars**-0.5)
+        root = PatternMatrices(symmetric_power(self.value.main, -0.5), self.value.scalars**-0.5)
         return self.layout.apply(root, vector[:, None])[:, 0]
 
     def slopes(self, vector: Array) -> Array:
@@ -178,14 +183,14 @@ class BlockMatrices(Matrices):
             return np.zeros((self.count, self.count))
         outer, weight = (self.layout.outer(vector, weights), self.layout.pattern_weights(weights)[:, None, None])
         scalars = outer.scalars - weight * self.layout.multiplicity * self._inverse.scalars
-        return self.curvature(Blocks(outer.main - weight * self._inverse.main, scalars)) / 2
+        return self.curvature(PatternMatrices(outer.main - weight * self._inverse.main, scalars)) / 2
 
     def least_squares(self, vector: Array, weights: Array) -> tuple[Array, Array]:
         gram = self.gradient_gram(weights)
         if self.curvature is not None:
             outer, weight = self.layout.outer(vector, weights), self.layout.pattern_weights(weights)[:, None, None]
             scalars = outer.scalars - weight * self.layout.multiplicity * self.value.scalars
-            gram = gram - self.curvature(Blocks(outer.main - weight * self.value.main, scalars)) / 2
+            gram = gram - self.curvature(PatternMatrices(outer.main - weight * self.value.main, scalars)) / 2
         return self._traces_with(self.value)[self.layout.pattern] / 2, gram
 
     def gradient_gram(self, weights: Array) -> Array:
@@ -196,9 +201,9 @@ class BlockMatrices(Matrices):
         total = (self.value.main**2).sum((1, 2)) + (self.layout.multiplicity * self.value.scalars**2).sum((1, 2))
         return (total - (~self.layout.real).sum(1))[self.layout.pattern]
 
-    def projection(self, blocks: Blocks, weights: Array) -> Array:
+    def projection(self, stored: PatternMatrices, weights: Array) -> Array:
         """½ Σ tr(B R_q): (q,)."""
-        return self.layout.pattern_weights(weights) @ self._traces_with(blocks) / 2
+        return self.layout.pattern_weights(weights) @ self._traces_with(stored) / 2
 
     def product_moments(self, weights: Array) -> tuple[Array, Array]:
         """For normal r with covariance R: Σ Cov(½r'R_q r, ½r'R_s r), and Σ Cov(½r'R_q r, r'r)."""
@@ -234,28 +239,28 @@ class BlockMatrices(Matrices):
             np.add.at(flat, indices.ravel(), (factors * weights[done : done + len(first)]).ravel())
             done += len(first)
         total = self.layout.unflatten(flat)
-        return self.curvature(Blocks((total.main + total.main.mT) / 2, total.scalars))
+        return self.curvature(PatternMatrices((total.main + total.main.mT) / 2, total.scalars))
 
-    def _traces(self, blocks: Blocks) -> Array:
-        scalars = (self.layout.multiplicity[:, None] * blocks.scalars).sum((2, 3))
-        return (diagonal(blocks.main).sum(2) + scalars)[self.layout.pattern]
+    def _traces(self, stored: PatternMatrices) -> Array:
+        scalars = (self.layout.multiplicity[:, None] * stored.scalars).sum((2, 3))
+        return (diagonal(stored.main).sum(2) + scalars)[self.layout.pattern]
 
-    def _traces_with(self, blocks: Blocks) -> Array:
+    def _traces_with(self, stored: PatternMatrices) -> Array:
         """tr(B R_q) for a symmetric B: (u, q)."""
-        main = np.einsum("uab,uqab->uq", blocks.main, self.gradient.main)
-        return main + np.einsum("ual,uqal->uq", self.layout.multiplicity * blocks.scalars, self.gradient.scalars)
+        main = np.einsum("uab,uqab->uq", stored.main, self.gradient.main)
+        return main + np.einsum("ual,uqal->uq", self.layout.multiplicity * stored.scalars, self.gradient.scalars)
 
-    def _gram(self, blocks: Blocks, weights: Array, symmetric: bool = False) -> Array:
+    def _gram(self, stored: PatternMatrices, weights: Array, symmetric: bool = False) -> Array:
         """½ Σ tr(B_q B_r)."""
         weight = self.layout.pattern_weights(weights)[:, None, None, None]
-        main = inner_products(weight * blocks.main, blocks.main if symmetric else blocks.main.mT)
-        weighted = weight * self.layout.multiplicity[:, None] * blocks.scalars
-        return (main + inner_products(weighted, blocks.scalars)) / 2
+        main = inner_products(weight * stored.main, stored.main if symmetric else stored.main.mT)
+        weighted = weight * self.layout.multiplicity[:, None] * stored.scalars
+        return (main + inner_products(weighted, stored.scalars)) / 2
 
 
-def _times(left: Blocks, right: Blocks) -> Blocks:
+def _times(left: PatternMatrices, right: PatternMatrices) -> PatternMatrices:
     """One matrix a pattern times q a pattern."""
-    return Blocks(left.main[:, None] @ right.main, left.scalars[:, None] * right.scalars)
+    return PatternMatrices(left.main[:, None] @ right.main, left.scalars[:, None] * right.scalars)
 
 
 def dense_batches(design: Design) -> list[Design]:
@@ -263,9 +268,9 @@ def dense_batches(design: Design) -> list[Design]:
     return design.batches(DENSE_CELLS, DENSE_CELLS / 10)
 
 
-def dense_matrices(batch: Design, entries: PairFunction, slopes: PairFunction | None = None) -> BlockMatrices:
+def dense_matrices(batch: Design, entries: PairFunction, slopes: PairFunction | None = None) -> LayoutMatrices:
     """Full matrices with a unit diagonal and these entries; `slopes` gives one direction R_q."""
     functions = [entries, slopes] if slopes else [entries]
     layout = Layout(batch, lambda j, k: np.column_stack([f(j, k) for f in functions]), len(functions), [])
-    gradient = Blocks(layout.covariates.main[:, -1:], layout.covariates.scalars[:, -1:])
-    return BlockMatrices(batch, layout, layout.combine(np.eye(len(functions))[0], 1.0), gradient)
+    gradient = PatternMatrices(layout.covariates.main[:, -1:], layout.covariates.scalars[:, -1:])
+    return LayoutMatrices(batch, layout, layout.combine(np.eye(len(functions))[0], 1.0), gradient)

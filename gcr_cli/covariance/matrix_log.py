@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from gcr_cli.covariance.layout import Blocks, Layout
-from gcr_cli.covariance.matrices import BlockMatrices, Matrices
+from gcr_cli.covariance.layout import Layout, PatternMatrices
+from gcr_cli.covariance.matrices import LayoutMatrices, Matrices
 from gcr_cli.covariance.structure import LinearStructure
 from gcr_cli.design.design import Design
 from gcr_cli.numerics.arrays import Array, diagonal, inner_products
@@ -24,9 +24,9 @@ class MatrixLog(LinearStructure):
         """A bound on the change of an eigenvalue of G, which for an intercept grows with the cluster."""
         return np.maximum(np.abs(layout.covariates.main).sum(3).max((0, 2)), super().effects(layout))
 
-    def invert(self, correlations: Blocks) -> Blocks:
+    def invert(self, correlations: PatternMatrices) -> PatternMatrices:
         values, vectors = np.linalg.eigh(correlations.main)
-        return Blocks((vectors * np.log(values)[:, None]) @ vectors.mT, np.log(correlations.scalars))
+        return PatternMatrices((vectors * np.log(values)[:, None]) @ vectors.mT, np.log(correlations.scalars))
 
     def at(self, batch: Design, alpha: Array) -> Matrices | None:
         layout = self.layout(batch)
@@ -34,7 +34,7 @@ class MatrixLog(LinearStructure):
         return None if found is None else ExponentialMatrices(batch, layout, alpha, *found)
 
 
-class ExponentialMatrices(BlockMatrices):
+class ExponentialMatrices(LayoutMatrices):
     """A fit needs little of R and its derivatives outside G's eigenbasis, where most of it takes no product."""
 
     def __init__(
@@ -64,7 +64,7 @@ class ExponentialMatrices(BlockMatrices):
         return jacobian
 
     @cached_property
-    def _directions(self) -> Blocks:
+    def _directions(self) -> PatternMatrices:
         """G's derivatives, with `main` rotated: each W_q, plus the diagonal shift that keeps R's diagonal at 1."""
         exponential, covariates = self._exponential, self.layout.covariates
         rotated = exponential.rotate(covariates.main)
@@ -72,12 +72,12 @@ class ExponentialMatrices(BlockMatrices):
         shifts = -np.linalg.solve(self._jacobian, moved.mT).mT  # (u, q, C)
         self.layout.memory.update(alpha=self._alpha, free=self._free, shifts=shifts)
         rotated += exponential.rotate_diagonal(shifts)
-        return Blocks(rotated, covariates.scalars + shifts[..., None])
+        return PatternMatrices(rotated, covariates.scalars + shifts[..., None])
 
     @cached_property
-    def _rotated_gradient(self) -> Blocks:
+    def _rotated_gradient(self) -> PatternMatrices:
         main = self._exponential.rotated_derivative(self._directions.main)
-        return Blocks(main, self._scalars[:, None] * self._directions.scalars)
+        return PatternMatrices(main, self._scalars[:, None] * self._directions.scalars)
 
     @cached_property
     def _reciprocals(self) -> Array:
@@ -92,19 +92,19 @@ class ExponentialMatrices(BlockMatrices):
         return inverse
 
     @cached_property
-    def value(self) -> Blocks:  # type: ignore[override]
+    def value(self) -> PatternMatrices:  # type: ignore[override]
         main = self._exponential.power(1.0)
         if self._step.any():
             main += self._exponential.restore(self._correction[:, None])[:, 0]
-        return Blocks(main, self._scalars)
+        return PatternMatrices(main, self._scalars)
 
     @cached_property
-    def gradient(self) -> Blocks:  # type: ignore[override]
-        return Blocks(self._exponential.restore(self._rotated_gradient.main), self._rotated_gradient.scalars)
+    def gradient(self) -> PatternMatrices:  # type: ignore[override]
+        return PatternMatrices(self._exponential.restore(self._rotated_gradient.main), self._rotated_gradient.scalars)
 
     @cached_property
-    def _inverse(self) -> Blocks:
-        return Blocks(self._exponential.restore(self._rotated_inverse[:, None])[:, 0], 1 / self._scalars)
+    def _inverse(self) -> PatternMatrices:
+        return PatternMatrices(self._exponential.restore(self._rotated_inverse[:, None])[:, 0], 1 / self._scalars)
 
     @property
     def definite(self) -> bool:
@@ -138,7 +138,7 @@ class ExponentialMatrices(BlockMatrices):
         scalars = outer.scalars - weight * self.layout.multiplicity / self._scalars
         return self._rotated_curvature(outer.main - weight * self._rotated_inverse, scalars) / 2
 
-    def _curvature(self, weights: Blocks) -> Array:
+    def _curvature(self, weights: PatternMatrices) -> Array:
         return self._rotated_curvature(self._exponential.rotate(weights.main[:, None])[:, 0], weights.scalars)
 
     def _rotated_curvature(self, main: Array, scalars: Array) -> Array:

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from gcr_cli.covariance.layout import DENSE_CELLS, Blocks, Layout
-from gcr_cli.covariance.matrices import BlockMatrices, Matrices
+from gcr_cli.covariance.layout import DENSE_CELLS, Layout, PatternMatrices
+from gcr_cli.covariance.matrices import LayoutMatrices, Matrices
 from gcr_cli.covariance.reduction import find_merges
 from gcr_cli.design.design import Design
 from gcr_cli.numerics.arrays import Array
@@ -36,15 +36,15 @@ class LinearStructure(Structure):
     def at(self, batch: Design, alpha: Array) -> Matrices | None:
         return self.linear(batch, alpha)
 
-    def linear(self, batch: Design, alpha: Array) -> BlockMatrices:
+    def linear(self, batch: Design, alpha: Array) -> LayoutMatrices:
         layout = self.layout(batch)
-        return BlockMatrices(batch, layout, layout.combine(alpha, 1.0), layout.covariates)
+        return LayoutMatrices(batch, layout, layout.combine(alpha, 1.0), layout.covariates)
 
-    def covariates(self, batch: Design) -> BlockMatrices:
+    def covariates(self, batch: Design) -> LayoutMatrices:
         """Identity matrices whose `slopes` are the pair covariates."""
         return self.linear(batch, np.zeros(len(batch.pair_columns.names)))
 
-    def invert(self, correlations: Blocks) -> Blocks:
+    def invert(self, correlations: PatternMatrices) -> PatternMatrices:
         """Matrices whose entries off the diagonal are the γ that give these correlations."""
         return correlations
 

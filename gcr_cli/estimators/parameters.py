@@ -34,6 +34,8 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Block:
+    """The consecutive entries of θ that belong to one part of the model."""
+
     part: str
     names: Sequence[str] = ()
     terms: Sequence[str] | None = None  # by default each name is a term of its own

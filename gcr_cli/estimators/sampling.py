@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gcr_cli import notices
-from gcr_cli.covariance.layout import Blocks, Layout, PairFunction
+from gcr_cli.covariance.layout import Layout, PairFunction, PatternMatrices
 from gcr_cli.covariance.matrices import dense_batches, dense_matrices
 from gcr_cli.design.design import Design
 from gcr_cli.estimators.predictor import Sampler
@@ -15,7 +15,7 @@ from gcr_cli.numerics.arrays import Array
 
 def copula_sampler(design: Design, margins: Distribution, latent: Callable[[Design], PairFunction] | None) -> Sampler:
     """`latent` gives a batch's latent correlations; None is independence."""
-    roots: list[tuple[Layout, Blocks]] = []
+    roots: list[tuple[Layout, PatternMatrices]] = []
     repair = 0.0
     for batch in dense_batches(design) if latent else ():
         assert latent is not None
@@ -24,7 +24,7 @@ def copula_sampler(design: Design, margins: Distribution, latent: Callable[[Desi
         root = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.mT
         root /= np.linalg.norm(root, axis=2, keepdims=True)
         repair = max(repair, np.abs(root @ root.mT - matrices.value.main).max())
-        roots.append((matrices.layout, Blocks(root, matrices.value.scalars)))
+        roots.append((matrices.layout, PatternMatrices(root, matrices.value.scalars)))
     if repair > 1e-3:
         notices.warn(
             "approximate-draws",

@@ -9,7 +9,7 @@ import numpy as np
 from gcr_cli import limits, notices
 from gcr_cli.covariance.ar1 import AutoregressiveMatrices
 from gcr_cli.covariance.layout import DENSE_CELLS
-from gcr_cli.covariance.matrices import BlockMatrices, Matrices
+from gcr_cli.covariance.matrices import LayoutMatrices, Matrices
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
 from gcr_cli.design.formulas.pairs import gaps
@@ -172,14 +172,14 @@ class GeeEquations(MomentEquations):
             parts = [self.alpha_moments(part, self._dense(part, matrices.alpha)) for part in batch.batches(DENSE_CELLS)]
             return tuple(np.sum(own, axis=0) for own in zip(*parts, strict=True))
         fitted, gram = matrices.least_squares(batch.time, batch.weights)
-        if isinstance(matrices, BlockMatrices):
+        if isinstance(matrices, LayoutMatrices):
             gram = matrices.gradient_gram(batch.weights)
         moments = (
-            matrices.product_moments(batch.weights) if isinstance(matrices, BlockMatrices) else (gram, gram.sum(0))
+            matrices.product_moments(batch.weights) if isinstance(matrices, LayoutMatrices) else (gram, gram.sum(0))
         )
         return *moments, self.pair_shares[:, None] * gram, fitted.sum(0)
 
-    def _dense(self, batch: Design, alpha: float) -> BlockMatrices:
+    def _dense(self, batch: Design, alpha: float) -> LayoutMatrices:
         """The ar1 matrices in full, with the weights of α's equation for their direction."""
         own = AutoregressiveMatrices(batch, alpha)
 

@@ -60,7 +60,7 @@ class OddsRatioEquations(MomentEquations):
     ) -> Array:
         assert isinstance(matrices, OddsRatioMatrices)
         pairs, matrix, slope = matrices.of_pairs, batch.mean.matrix, rows.gain * np.sqrt(rows.variance)
-        in_own_mean = pairs.blocks(*matrices.tables.correlation_slopes[:2], 0.0)  # ∂R_jk/∂μ_j
+        in_own_mean = pairs.to_matrices(*matrices.tables.correlation_slopes[:2], 0.0)  # ∂R_jk/∂μ_j
         moved = pairs.layout.apply(in_own_mean, np.column_stack([solved, solved_design]))
         return weighted_gram(solved_design * moved[:, :1] + moved[:, 1:] * solved[:, None], slope, matrix)
 

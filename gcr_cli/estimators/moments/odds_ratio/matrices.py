@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from gcr_cli.covariance.layout import Blocks, Layout
-from gcr_cli.covariance.matrices import BlockMatrices
+from gcr_cli.covariance.layout import Layout, PatternMatrices
+from gcr_cli.covariance.matrices import LayoutMatrices
 from gcr_cli.design.design import Design
 from gcr_cli.numerics.arrays import Array, diagonal, summing_matrix
 from gcr_cli.numerics.two_by_two import TwoByTwo
@@ -39,12 +39,12 @@ class Pairs:
     def tables(self, mean: Array, alpha: Array) -> TwoByTwo:
         return TwoByTwo.of(mean[self.first], mean[self.second], np.dot(self.covariates, alpha))
 
-    def blocks(self, above: Array, below: Array, on_diagonal: float) -> Blocks:
+    def to_matrices(self, above: Array, below: Array, on_diagonal: float) -> PatternMatrices:
         """Matrices with these entries (pairs,) at (first, second) and at (second, first)."""
         main = np.zeros((self.layout.n_patterns, self.layout.width, self.layout.width))
         main.ravel()[self._above], main.ravel()[self._below] = above, below
         diagonal(main)[...] = on_diagonal
-        return Blocks(main, self.layout.multiplicity)
+        return PatternMatrices(main, self.layout.multiplicity)
 
     def to_rows(self, of_first: Array, of_second: Array) -> Array:
         """(n, q): for each row, its pairs' covariates added up with its own weights (pairs,) in them."""
@@ -52,12 +52,12 @@ class Pairs:
         return self.by_first @ first + self.by_second @ second
 
 
-class OddsRatioMatrices(BlockMatrices):
+class OddsRatioMatrices(LayoutMatrices):
     """R, with the pairs' tables. It holds no gradient: derivatives come from the tables."""
 
     def __init__(self, batch: Design, mean: Array, alpha: Array) -> None:
         self.of_pairs = pairs = Pairs.of(batch)
         self.alpha, self.tables = alpha, pairs.tables(mean, alpha)
-        value = pairs.blocks(self.tables.correlation, self.tables.correlation, 1.0)
-        no_gradient = Blocks(value.main[:, None][:, :0], value.scalars[:, None][:, :0])
+        value = pairs.to_matrices(self.tables.correlation, self.tables.correlation, 1.0)
+        no_gradient = PatternMatrices(value.main[:, None][:, :0], value.scalars[:, None][:, :0])
         super().__init__(batch, pairs.layout, value, no_gradient)
