@@ -34,7 +34,7 @@ def _powers(alpha: float, lags: Array) -> Powers:
 
 def _looking_back(links: Powers, vector: Array) -> Powers:
     """Σ_{j<k} v_j Π_{j<i≤k} link_i for each row k, by forward substitution in a bidiagonal system."""
-    link, slope, bend = links
+    link, derivative, second_derivative = links
     band = np.asfortranarray([np.ones(len(link)), -np.roll(link, -1)])
 
     def carry(inflow: Array) -> Array:
@@ -42,8 +42,8 @@ def _looking_back(links: Powers, vector: Array) -> Powers:
 
     value = carry(link * np.roll(vector, 1))
     earlier = np.roll(value + vector, 1)
-    first = carry(slope * earlier)
-    return value, first, carry(bend * earlier + 2 * slope * np.roll(first, 1))
+    first = carry(derivative * earlier)
+    return value, first, carry(second_derivative * earlier + 2 * derivative * np.roll(first, 1))
 
 
 class AutoregressiveMatrices(Matrices):
@@ -73,8 +73,8 @@ class AutoregressiveMatrices(Matrices):
     def inverse_diagonal(self) -> Array:
         return 1 / self.innovation + np.roll(1 / self.innovation - 1, -1)
 
-    def dense(self, slopes: PairFunction | None = None) -> LayoutMatrices:
-        return dense_matrices(self.batch, lambda first, second: self.entries(first, second)[0], slopes)
+    def dense(self, direction: PairFunction | None = None) -> LayoutMatrices:
+        return dense_matrices(self.batch, lambda first, second: self.entries(first, second)[0], direction)
 
     def whiten(self, vector: Array) -> Array:
         """The symmetric root has no closed form."""
@@ -90,23 +90,25 @@ class AutoregressiveMatrices(Matrices):
         return (_looking_back(self.links, vector)[1] + ahead)[:, None]
 
     def log_determinants(self) -> tuple[Array, Array]:
-        slope = -2 * self.links[0] * self.links[1] / self.innovation
-        return self.batch.cluster_sums(np.log(self.innovation)), self.batch.cluster_sums(slope)[:, None]
+        derivative = -2 * self.links[0] * self.links[1] / self.innovation
+        return self.batch.cluster_sums(np.log(self.innovation)), self.batch.cluster_sums(derivative)[:, None]
 
     def information(self, weights: Array) -> Array:
-        link, slope, _ = self.links
-        return self._total(slope**2 * (1 + link**2) / self.innovation**2, weights)
+        link, derivative, _ = self.links
+        return self._total(derivative**2 * (1 + link**2) / self.innovation**2, weights)
 
     def bend(self, vector: Array, weights: Array) -> Array:
-        link, _, bend = self.links
-        forms = sum(own * _looking_back(self.links, own)[2] for own in vector.reshape(len(vector), -1).T)
-        return self._total(forms + link * bend / self.innovation, weights)
+        link, _, second_derivative = self.links
+        forms = sum(column * _looking_back(self.links, column)[2] for column in vector.reshape(len(vector), -1).T)
+        return self._total(forms + link * second_derivative / self.innovation, weights)
 
     @cached_property
     def _squared(self) -> Powers:
         """Σ_{j<k} R_jk² for each row k."""
-        link, slope, bend = self.links
-        return _looking_back((link**2, 2 * link * slope, 2 * (slope**2 + link * bend)), np.ones(len(link)))
+        link, derivative, second_derivative = self.links
+        return _looking_back(
+            (link**2, 2 * link * derivative, 2 * (derivative**2 + link * second_derivative)), np.ones(len(link))
+        )
 
     def least_squares(self, vector: Array, weights: Array) -> tuple[Array, Array]:
         curvature = self._squared[2] / 2 - vector * _looking_back(self.links, vector)[2]
@@ -116,12 +118,12 @@ class AutoregressiveMatrices(Matrices):
         return self.batch.cluster_sums(1 + 2 * self._squared[0])
 
     def entries(self, first: Array, second: Array) -> tuple[Array, Array]:
-        value, slope, _ = self._at_pairs(first, second)
-        return value, slope[:, None]
+        value, derivative, _ = self._at_pairs(first, second)
+        return value, derivative[:, None]
 
     def pair_bend(self, weights: Array) -> Array:
-        bends = [self._at_pairs(first, second)[2] for _, first, second in self.batch.pairs.chunks()]
-        return np.array([[weights @ np.concatenate([np.empty(0), *bends])]])
+        second_derivatives = [self._at_pairs(first, second)[2] for _, first, second in self.batch.pairs.chunks()]
+        return np.array([[weights @ np.concatenate([np.empty(0), *second_derivatives])]])
 
     def _at_pairs(self, first: Array, second: Array) -> Powers:
         return _powers(self.alpha, gaps(self.batch.time[first], self.batch.time[second]))

@@ -23,13 +23,13 @@ class PowerOfDistance(Structure):
         layout = self.layout(batch)
         distances = layout.covariates.main[:, 0] / batch.distance_unit  # 0 on the diagonal and where padded
         value = np.where(distances > 0, alpha[0] ** distances, 0.0)
-        slope = distances * value / alpha[0]
+        derivative = distances * value / alpha[0]
         diagonal(value)[...] = 1.0
 
         def curvature(weights: PatternMatrices) -> Array:
-            return np.array([[np.sum(weights.main * slope * (distances - 1)) / alpha[0]]])
+            return np.array([[np.sum(weights.main * derivative * (distances - 1)) / alpha[0]]])
 
-        gradient = PatternMatrices(slope[:, None], layout.covariates.scalars)
+        gradient = PatternMatrices(derivative[:, None], layout.covariates.scalars)
         return LayoutMatrices(batch, layout, PatternMatrices(value, layout.multiplicity), gradient, curvature)
 
     def layout(self, batch: Design) -> Layout:

@@ -26,24 +26,26 @@ class Hyperspherical(LinearStructure):
         gamma = np.einsum("q,uqab->uab", alpha, covariates)[:, None]
         sine_squared = 1 / (1 + gamma * gamma)
         sine = np.sqrt(sine_squared)
-        cosine, cosine_slope = gamma * sine + np.eye(layout.width), sine * sine_squared
+        cosine, cosine_derivative = gamma * sine + np.eye(layout.width), sine * sine_squared
         # A product with `below.T` sums over the columns before each one.
         product = np.exp(np.log(sine) @ below.T)
-        log_slopes = (-gamma * sine_squared * covariates) @ below.T
+        log_product_gradient = (-gamma * sine_squared * covariates) @ below.T
         factor = cosine * product
-        factor_slopes = product * (cosine_slope * covariates + cosine * log_slopes)
-        half = factor_slopes @ factor.mT
+        factor_gradient = product * (cosine_derivative * covariates + cosine * log_product_gradient)
+        half = factor_gradient @ factor.mT
 
         def curvature(weights: PatternMatrices) -> Array:
-            pull = (weights.main[:, None] @ factor) * product
-            later = (pull * cosine) @ below
-            own = -3 * pull * gamma * sine_squared * cosine_slope - later * (1 - gamma * gamma) * sine_squared**2
-            mixed = inner_products(pull * cosine_slope * covariates, log_slopes)
-            total = inner_products(weights.main[:, None] @ factor_slopes, factor_slopes) + mixed + mixed.T
+            adjoint = (weights.main[:, None] @ factor) * product
+            later = (adjoint * cosine) @ below
+            same_angle = (
+                -3 * adjoint * gamma * sine_squared * cosine_derivative - later * (1 - gamma * gamma) * sine_squared**2
+            )
+            mixed = inner_products(adjoint * cosine_derivative * covariates, log_product_gradient)
+            total = inner_products(weights.main[:, None] @ factor_gradient, factor_gradient) + mixed + mixed.T
             return 2 * (
                 total
-                + inner_products(own * covariates, covariates)
-                + inner_products(pull * cosine * log_slopes, log_slopes)
+                + inner_products(same_angle * covariates, covariates)
+                + inner_products(adjoint * cosine * log_product_gradient, log_product_gradient)
             )
 
         value = PatternMatrices((factor @ factor.mT)[:, 0], layout.multiplicity)

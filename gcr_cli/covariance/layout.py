@@ -70,8 +70,8 @@ class Layout:
             values[merged] = covariates(row[merged], partner[merged])
             scalars[:, :, level] = inside - values * nested[level][:, None]
             inside += values * (nested[level + 1] - nested[level])[:, None]
-        own = self.cluster < built
-        main[self.cluster[own], :, position[own], position[own]] = inside[own]
+        is_built = self.cluster < built
+        main[self.cluster[is_built], :, position[is_built], position[is_built]] = inside[is_built]
         scalars = self.scatter(scalars).transpose(0, 2, 1, 3)
         shapes = self.scatter(np.column_stack(nested))  # (k, C, L + 1), 0 where padded
 

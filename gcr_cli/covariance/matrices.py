@@ -83,7 +83,7 @@ class Matrices(ABC):
         """Σ (R_q v)'R⁻¹(R_r v) over clusters and the columns of `values` (n, c): (q, q)."""
         row_weights = np.repeat(weights, np.diff(starts))[:, None]
         parts = (self.slopes(column) for column in values.T)
-        return sum((own.T @ (self.solve(own) * row_weights) for own in parts), np.zeros(()))
+        return sum((product.T @ (self.solve(product) * row_weights) for product in parts), np.zeros(()))
 
     def predict_from_others(self, residuals: Array) -> tuple[Array, Array]:
         """Each residual's best linear prediction from the rest of its cluster, and the variance left."""
@@ -268,9 +268,9 @@ def dense_batches(design: Design) -> list[Design]:
     return design.batches(DENSE_CELLS, DENSE_CELLS / 10)
 
 
-def dense_matrices(batch: Design, entries: PairFunction, slopes: PairFunction | None = None) -> LayoutMatrices:
-    """Full matrices with a unit diagonal and these entries; `slopes` gives one direction R_q."""
-    functions = [entries, slopes] if slopes else [entries]
+def dense_matrices(batch: Design, entries: PairFunction, direction: PairFunction | None = None) -> LayoutMatrices:
+    """Full matrices with a unit diagonal and these entries; `direction` gives one direction R_q."""
+    functions = [entries, direction] if direction else [entries]
     layout = Layout(batch, lambda j, k: np.column_stack([f(j, k) for f in functions]), len(functions), [])
     gradient = PatternMatrices(layout.covariates.main[:, -1:], layout.covariates.scalars[:, -1:])
     return LayoutMatrices(batch, layout, layout.combine(np.eye(len(functions))[0], 1.0), gradient)

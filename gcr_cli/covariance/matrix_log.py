@@ -144,8 +144,8 @@ class ExponentialMatrices(LayoutMatrices):
     def _rotated_curvature(self, main: Array, scalars: Array) -> Array:
         """Lagrange multipliers for the unit diagonal stand in for the shift's second derivatives."""
         exponential, directions, scalars = self._exponential, self._directions, scalars * self._scalars
-        pull = exponential.derivative_diagonal(main[:, None])[:, 0] + scalars.sum(2)
-        multipliers = np.linalg.solve(self._jacobian, pull[..., None])
+        in_diagonal = exponential.derivative_diagonal(main[:, None])[:, 0] + scalars.sum(2)
+        multipliers = np.linalg.solve(self._jacobian, in_diagonal[..., None])
         main = main - exponential.rotate_diagonal(multipliers.mT)[:, 0]
         on_scalars = (scalars - multipliers * self._weighted)[:, None] * directions.scalars
         return exponential.curvature(main, directions.main) + inner_products(on_scalars, directions.scalars)
@@ -159,8 +159,8 @@ def _unit_diagonal(layout: Layout, alpha: Array) -> tuple[Array, Exponential, Ar
         if not np.isfinite(logarithm.main).all():
             return None
         exponential, scalars = Exponential(logarithm.main), np.exp(logarithm.scalars)
-        own = (layout.multiplicity * scalars).sum(2)
-        total = exponential.diagonal() + own
+        within_classes = (layout.multiplicity * scalars).sum(2)
+        total = exponential.diagonal() + within_classes
         excess = np.log(total / layout.class_sizes)
         worst = np.abs(excess).max(1)
         if not exponential.spread < 4 * WIDEST_SPREAD or not np.isfinite(worst.max()):
@@ -171,7 +171,7 @@ def _unit_diagonal(layout: Layout, alpha: Array) -> tuple[Array, Exponential, Ar
         if worst.max() < tolerance:
             return (free, exponential, scalars, total * excess) if exponential.spread < WIDEST_SPREAD else None
         jacobian = exponential.diagonal_jacobian(float(np.clip(worst.max() / 10, 1e-7, 1e-2)))
-        diagonal(jacobian)[...] += own
+        diagonal(jacobian)[...] += within_classes
         newton = np.linalg.solve(jacobian, (total * excess)[..., None])[..., 0]
         # Subtracting the excess itself always converges, so it takes over where Newton lost ground.
         free = free - np.where((worst < previous)[:, None], newton, excess)
@@ -205,13 +205,16 @@ def _refined_cheaply(layout: Layout, alpha: Array, free: Array) -> Array:
         if not np.abs(logarithm.main).max() < WIDEST_SPREAD:
             break
         jacobian = rough_exponential(logarithm.main / 2) ** 2
-        main, own = jacobian @ np.ones(layout.width), (layout.multiplicity * np.exp(logarithm.scalars)).sum(2)
-        excess = np.log((main + own) / layout.class_sizes)
+        main, within_classes = (
+            jacobian @ np.ones(layout.width),
+            (layout.multiplicity * np.exp(logarithm.scalars)).sum(2),
+        )
+        excess = np.log((main + within_classes) / layout.class_sizes)
         worst = np.abs(excess).max()
         if not worst < previous / 2:
             break
-        diagonal(jacobian)[...] += main / 2 + 1.5 * own
-        free = free - np.linalg.solve(jacobian, (1.5 * (main + own) * excess)[..., None])[..., 0]
+        diagonal(jacobian)[...] += main / 2 + 1.5 * within_classes
+        free = free - np.linalg.solve(jacobian, (1.5 * (main + within_classes) * excess)[..., None])[..., 0]
         if worst * min(worst / previous, 1.0) < NEAR and worst < 1000 * NEAR:
             break
         previous = worst

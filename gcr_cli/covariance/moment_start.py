@@ -98,6 +98,8 @@ def _matching_power(structure: PowerOfDistance, clusters: Clusters, residuals: R
         products, counts = layout.outer(r, weights).main, layout.pattern_weights(weights)[:, None, None]
         distances = layout.covariates.main[:, 0] / batch.distance_unit
         fitted = (np.where(distances > 0, alpha**distances, 0.0) for alpha in grid)
-        return {"loss": np.array([np.sum(own * (counts * own - 2 * products)) for own in fitted])}
+        return {
+            "loss": np.array([np.sum(correlations * (counts * correlations - 2 * products)) for correlations in fitted])
+        }
 
     return grid[[np.argmin(clusters.total(sums)["loss"])]]

@@ -52,7 +52,9 @@ class LinearStructure(Structure):
         if "layout" not in batch.cache:
             merges = find_merges(batch) if self.reducible else []
             inputs = (column.data.reshape(batch.n_clusters, -1) for column in batch.pair_inputs.values())
-            alike = batch.sizes[0] == batch.sizes[-1] and all((own == own[0]).all() for own in inputs)
+            alike = batch.sizes[0] == batch.sizes[-1] and all(
+                (by_cluster == by_cluster[0]).all() for by_cluster in inputs
+            )
             batch.cache["layout"] = Layout(batch, batch.pair_covariates, len(batch.pair_columns.names), merges, alike)
         return batch.cache["layout"]
 

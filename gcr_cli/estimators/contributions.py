@@ -23,19 +23,19 @@ class Contribution:
     expected: Array | None = None
 
 
-def sum_contributions(clusters: Clusters, terms_of: Callable[[Design], Contribution | None]) -> Point | None:
-    total = sum_terms(clusters, terms_of)
+def sum_contributions(clusters: Clusters, contribution_of: Callable[[Design], Contribution | None]) -> Point | None:
+    total = sum_terms(clusters, contribution_of)
     return None if total is None else Point(**total, scale=clusters.totals.mean_weight)
 
 
-def sum_terms(clusters: Clusters, terms_of: Callable[[Design], Contribution | None]) -> Sums | None:
+def sum_terms(clusters: Clusters, contribution_of: Callable[[Design], Contribution | None]) -> Sums | None:
     """The terms' fields added up, with `score` and `meat` in place of the clusters' scores."""
 
     def sums(batch: Design) -> Sums | None:
-        terms = terms_of(batch)
-        if terms is None:
+        contribution = contribution_of(batch)
+        if contribution is None:
             return None
-        found = {key: value for key, value in vars(terms).items() if value is not None}
+        found = {key: value for key, value in vars(contribution).items() if value is not None}
         weighted = found.pop("scores") * batch.weights[:, None]
         return {**found, "score": np.ones(len(weighted)) @ weighted, "meat": weighted.T @ weighted}
 

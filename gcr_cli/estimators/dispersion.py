@@ -18,12 +18,12 @@ START_STEPS = 8
 
 def row_dispersions(model: Model, design: Design, theta: Array) -> Array | float:
     """φ: for each row (n,) under a formula, and else one number."""
-    own = theta[model.parameters.slices["dispersion"]]
+    values = theta[model.parameters.slices["dispersion"]]
     if model.spec.dispersion_formula:
-        return np.exp(design.predictors["dispersion"](own))
+        return np.exp(design.predictors["dispersion"](values))
     if model.family.dispersion == "log_tau":
         return 1.0
-    return float(own[0] if len(own) else model.spec.dispersion)
+    return float(values[0] if len(values) else model.spec.dispersion)
 
 
 def response_variances(model: Model, design: Design, theta: Array) -> tuple[Array, Array, dict[str, Array]]:
@@ -31,28 +31,28 @@ def response_variances(model: Model, design: Design, theta: Array) -> tuple[Arra
 
     All are (n,).
     """
-    linear = {part: own(theta[model.parameters.slices[part]]) for part, own in design.predictors.items()}
-    (mean, gain, _), dispersion = model.link.inverse(linear["mean"]), np.exp(linear["dispersion"])
+    linear = {part: predictor(theta[model.parameters.slices[part]]) for part, predictor in design.predictors.items()}
+    (mean, dmu_deta, _), dispersion = model.link.inverse(linear["mean"]), np.exp(linear["dispersion"])
     if model.family.dispersion == "log_tau":
         variance, in_mean = model.family.variance(mean, dispersion)
         in_dispersion = dispersion * mean**2
     else:
-        variance, in_mean = (own * dispersion / design.trials for own in model.family.variance(mean, 0.0))
+        variance, in_mean = (value * dispersion / design.trials for value in model.family.variance(mean, 0.0))
         in_dispersion = variance
     if "zero" not in linear:
-        return dispersion, variance, {"mean": in_mean * gain, "dispersion": in_dispersion}
+        return dispersion, variance, {"mean": in_mean * dmu_deta, "dispersion": in_dispersion}
     # Each positive count has `kept` times its probability in the plain distribution.
-    kept, log_slopes = special.expit(-linear["zero"]), np.zeros((2, len(mean)))
+    kept, log_scale_gradient = special.expit(-linear["zero"]), np.zeros((2, len(mean)))
     if isinstance(counts := model.family.distribution(mean, design.trials, dispersion), Truncated):
         log_scale = counts.log_scale()
-        kept, log_slopes = kept * np.exp(log_scale.value), log_scale.gradient
+        kept, log_scale_gradient = kept * np.exp(log_scale.value), log_scale.gradient
     in_log_kept = kept * (variance + (1 - 2 * kept) * mean**2)
-    slopes = {
-        "mean": (kept * (in_mean + 2 * (1 - kept) * mean) + in_log_kept * log_slopes[0] / mean) * gain,
+    derivatives = {
+        "mean": (kept * (in_mean + 2 * (1 - kept) * mean) + in_log_kept * log_scale_gradient[0] / mean) * dmu_deta,
         "zero": -special.expit(linear["zero"]) * in_log_kept,
-        "dispersion": kept * in_dispersion + in_log_kept * log_slopes[1],
+        "dispersion": kept * in_dispersion + in_log_kept * log_scale_gradient[1],
     }
-    return dispersion, kept * (variance + (1 - kept) * mean**2), slopes
+    return dispersion, kept * (variance + (1 - kept) * mean**2), derivatives
 
 
 def start_dispersion_formula(clusters: Clusters, squares: Callable[[Design], Array]) -> Array:

@@ -16,15 +16,15 @@ from gcr_cli.numerics.solver import Point, Solution, solve
 
 def glm_terms(batch: Design, linear: LinearPredictor, family: Family, link: Link, beta: Array) -> Contribution | None:
     """The quasi-likelihood, with the expected curvature."""
-    mean, slope, _ = link.inverse(linear(beta))
+    mean, dmu_deta, _ = link.inverse(linear(beta))
     if not family.allows(mean):
         return None
     y, weights = batch.response / batch.trials, batch.row_weights
     precision = batch.trials / family.variance(mean, 0.0)[0]
     return Contribution(
         (weights * batch.trials) @ family.quasi_likelihood(y, mean, 0.0),
-        batch.cluster_sums(linear.matrix, batch.within_weighted((y - mean) * slope * precision)),
-        weighted_gram(linear.matrix, weights * slope * slope * precision, linear.matrix),
+        batch.cluster_sums(linear.matrix, batch.within_weighted((y - mean) * dmu_deta * precision)),
+        weighted_gram(linear.matrix, weights * dmu_deta * dmu_deta * precision, linear.matrix),
     )
 
 
@@ -38,16 +38,16 @@ def fit_glm(clusters: Clusters, family: Family, link: Link, units: Array) -> Sol
     if not np.isfinite(link.forward(np.array(average))):
         average = sums["size"] / rows
 
-    def regress(pull: float) -> Array:
+    def regress(share: float) -> Array:
         """β for means that lie this share of the way from the average to the data."""
 
         def normal_equations(batch: Design) -> Sums:
             y, matrix = batch.response / batch.trials, batch.mean.matrix
-            mean = average + pull * (y - average)
+            mean = average + share * (y - average)
             predictor = link.forward(mean)
-            slope = link.inverse(predictor)[1]
-            weights = batch.trials * slope * slope / family.variance(mean, 0.0)[0]
-            target = predictor - batch.mean.offset + (pull > 0) * (y - mean) / slope
+            dmu_deta = link.inverse(predictor)[1]
+            weights = batch.trials * dmu_deta * dmu_deta / family.variance(mean, 0.0)[0]
+            target = predictor - batch.mean.offset + (share > 0) * (y - mean) / dmu_deta
             return {"gram": weighted_gram(matrix, weights, matrix), "right": (weights * target) @ matrix}
 
         normal = clusters.total(normal_equations)

@@ -52,7 +52,7 @@ class Model(ABC):
         self.encoder = Encoder(plan, encoding)
         self.columns = self.encoder.columns
         self.structure = structure_for(self.spec)
-        blocks = {part: Block(part, own.names, own.terms) for part, own in self.columns.items()}
+        blocks = {part: Block(part, columns.names, columns.terms) for part, columns in self.columns.items()}
         blocks.update({block.part: block for block in self.further_blocks()})
         self.parameters = Parameters([blocks.get(part, Block(part)) for part in PARTS])
         if not self.parameters.size("mean") and not self.parameters.size("threshold"):
@@ -172,7 +172,7 @@ class Model(ABC):
             return self.structure.batches(design)
         # The planned rows have the larger matrices.
         ends = np.cumsum([0, *(batch.n_clusters for batch in self.structure.batches(design.planned))]).tolist()
-        return [design.take(slice(*own)) for own in itertools.pairwise(ends)]
+        return [design.take(slice(*bounds)) for bounds in itertools.pairwise(ends)]
 
     @property
     def starts_from_glm(self) -> bool:

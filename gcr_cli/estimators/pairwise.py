@@ -84,26 +84,28 @@ class PairwiseEquations(Equations):
         partners = batch.sizes - 1.0
         share = 1 / np.maximum(partners, 1) if self.model.spec.pair_weights == "cluster" else np.ones(len(partners))
         weights = batch.row_weights
-        terms = Contribution(0.0, np.zeros((batch.n_clusters, len(theta))), np.zeros((len(theta), len(theta))))
+        contribution = Contribution(0.0, np.zeros((batch.n_clusters, len(theta))), np.zeros((len(theta), len(theta))))
         local = Jet.constant(weights, len(rows.jacobian))
         if rows.own is not None:
             in_pairs = partners * share if alone or rows.in_pairs else 0.0
             times = batch.per_row(np.where(partners == 0, 1.0, in_pairs))
-            terms.objective = float((weights * times) @ rows.own.value)
+            contribution.objective = float((weights * times) @ rows.own.value)
             local.gradient, local.hessian = times * rows.own.gradient, times * rows.own.hessian
         if not alone:
             matrices = self.model.structure.at(batch, theta[alpha])
-            if matrices is None or not self._add_pairs(batch, rows, matrices, share, terms, local):
+            if matrices is None or not self._add_pairs(batch, rows, matrices, share, contribution, local):
                 return None
         for jacobian, gradient, hessian in zip(rows.jacobian, local.gradient, local.hessian, strict=True):
-            terms.scores[:, margin] += batch.cluster_sums(jacobian, batch.within_weighted(gradient))
-            terms.curvature[margin, margin] -= jacobian.T @ np.einsum("dn,dnp->np", hessian * weights, rows.jacobian)
-        return terms
+            contribution.scores[:, margin] += batch.cluster_sums(jacobian, batch.within_weighted(gradient))
+            contribution.curvature[margin, margin] -= jacobian.T @ np.einsum(
+                "dn,dnp->np", hessian * weights, rows.jacobian
+            )
+        return contribution
 
     def _add_pairs(
-        self, batch: Design, rows: RowMargins, matrices: Matrices, share: Array, terms: Contribution, local: Jet
+        self, batch: Design, rows: RowMargins, matrices: Matrices, share: Array, contribution: Contribution, local: Jet
     ) -> bool:
-        """Add what couples two rows to `terms`, and what concerns one row to `local`."""
+        """Add what couples two rows to `contribution`, and what concerns one row to `local`."""
         alpha, count, n = self.parameters.slices["correlation"], len(rows.ends), batch.n_rows
         margin, ends = slice(alpha.start), np.array([end.value for end in rows.ends])
         if rows.marks is not None:
@@ -118,7 +120,7 @@ class PairwiseEquations(Equations):
             if not np.isfinite(jet.value.sum()):
                 return False
             weights = batch.weights[cluster]
-            terms.objective += float((weights * share[cluster]) @ jet.value)
+            contribution.objective += float((weights * share[cluster]) @ jet.value)
             gradient, hessian = jet.gradient * share[cluster], jet.hessian * share[cluster]
             near, far = jacobians.take(first, axis=1), jacobians.take(second, axis=1)
             for a in range(count):
@@ -127,17 +129,19 @@ class PairwiseEquations(Equations):
                     for b in range(count):
                         by_end.hessian[a, b] += np.bincount(side, hessian[at + a, at + b], n)
                 cross = near[a].T @ np.einsum("bn,bnp->np", hessian[a, count:-1] * weights, far)
-                terms.curvature[margin, margin] -= cross + cross.T
+                contribution.curvature[margin, margin] -= cross + cross.T
             mixed = np.einsum("an,anp->np", hessian[-1, :count], near)
             mixed += np.einsum("an,anp->np", hessian[-1, count:-1], far)
-            terms.curvature[margin, alpha] -= weighted_gram(mixed, weights, entry_gradient)
-            terms.curvature[alpha, alpha] -= weighted_gram(entry_gradient, weights * hessian[-1, -1], entry_gradient)
-            terms.scores[:, alpha] += summing_matrix(cluster, batch.n_clusters) @ (
+            contribution.curvature[margin, alpha] -= weighted_gram(mixed, weights, entry_gradient)
+            contribution.curvature[alpha, alpha] -= weighted_gram(
+                entry_gradient, weights * hessian[-1, -1], entry_gradient
+            )
+            contribution.scores[:, alpha] += summing_matrix(cluster, batch.n_clusters) @ (
                 entry_gradient * gradient[-1][:, None]
             )
             entry_weights.append(weights * gradient[-1])
-        terms.curvature[alpha, margin] = terms.curvature[margin, alpha].T
-        terms.curvature[alpha, alpha] -= matrices.pair_bend(np.concatenate(entry_weights))
+        contribution.curvature[alpha, margin] = contribution.curvature[margin, alpha].T
+        contribution.curvature[alpha, alpha] -= matrices.pair_bend(np.concatenate(entry_weights))
         for end, gradient, hessian in zip(rows.ends, by_end.gradient, by_end.hessian, strict=True):
             local.gradient += gradient * end.gradient
             local.hessian += gradient * end.hessian

@@ -67,7 +67,7 @@ class Parameters(Sequence[Parameter]):
         return self.slices[part].stop - self.slices[part].start
 
     def indices(self, part: str, name: str | None = None) -> list[int]:
-        return [at for at, own in enumerate(self) if own.part == part and name in (None, own.name)]
+        return [at for at, parameter in enumerate(self) if parameter.part == part and name in (None, parameter.name)]
 
     def stacked(self, block: Block) -> Parameters:
         """These blocks and then one more."""
@@ -79,8 +79,8 @@ class Parameters(Sequence[Parameter]):
     def join(self, values: Mapping[str, Array | float]) -> Array:
         """θ (P,) from the values of some blocks, with 0 in the others."""
         theta = np.zeros(len(self))
-        for part, own in values.items():
-            theta[self.slices[part]] = own
+        for part, value in values.items():
+            theta[self.slices[part]] = value
         return theta
 
     def lower_bounds(self) -> Array:

@@ -46,9 +46,9 @@ class Predictor(ABC):
 
     def mean(self, design: Design) -> tuple[Array, Array]:
         """Each row's marginal mean (per trial), and its gradient (n, P)."""
-        mean, slope, _ = self.model.link.inverse(design.mean(self.block("mean")))
+        mean, dmu_deta, _ = self.model.link.inverse(design.mean(self.block("mean")))
         gradient = np.zeros((design.n_rows, len(self.theta)))
-        gradient[:, self.model.parameters.slices["mean"]] = design.mean.matrix * slope[:, None]
+        gradient[:, self.model.parameters.slices["mean"]] = design.mean.matrix * dmu_deta[:, None]
         return mean, gradient
 
     def difference_step(self, design: Design) -> float:

@@ -43,11 +43,11 @@ def complete_spec(spec: Spec) -> Spec:
     for key in spec.values:
         readers = [other.name for other in _MODELS if key in (*other.options, *other.keys)]
         if readers and model.name not in readers:
-            own = [*model.options, *model.keys]
+            accepted = [*model.options, *model.keys]
             raise spec.error(
                 f"{model.refusal(key)}This key is for {' and '.join(readers)}, and {model.name} would ignore it.",
                 key,
-                remedy=f"Remove it; {model.name}'s own keys are {', '.join(own)}.",
+                remedy=f"Remove it; {model.name}'s own keys are {', '.join(accepted)}.",
             )
     std_errors = spec.std_errors or model.usual_std_errors(spec)
     for key, applies, needs in (

@@ -114,16 +114,16 @@ class PlainCounts(Counts):
         steps = np.arange(-21 - np.log(sd.max()), 21, 0.25)
         sines, weights = special.expit(2 * steps), 0.25 / np.pi / np.cosh(steps)
         chunks = (self.take((span, None)) for span in spans(len(sd), GRID_CELLS // len(steps)))
-        return np.concatenate([np.exp(own.log_squared_modulus(sines)) @ weights for own in chunks])
+        return np.concatenate([np.exp(chunk.log_squared_modulus(sines)) @ weights for chunk in chunks])
 
     def closed_tail(self, y: Array) -> tuple[Jet, Array]:
         """The derivatives in the first coordinate, and the mixed ones, follow from `log_flow`."""
         is_upper = y + 0.5 > self.moments()[0]
-        value, flow = self._log_side(y, is_upper), self.log_flow(y)
-        result = Jet.constant(value, len(flow.gradient))
-        result.gradient[0] = np.where(is_upper, 1.0, -1.0) * np.exp(flow.value - value)
+        value, log_derivative = self._log_side(y, is_upper), self.log_flow(y)
+        result = Jet.constant(value, len(log_derivative.gradient))
+        result.gradient[0] = np.where(is_upper, 1.0, -1.0) * np.exp(log_derivative.value - value)
         self._fill_further_slopes(result, y, is_upper)
-        result.hessian[0] = result.hessian[:, 0] = result.gradient[0] * (flow.gradient - result.gradient)
+        result.hessian[0] = result.hessian[:, 0] = result.gradient[0] * (log_derivative.gradient - result.gradient)
         return result, is_upper
 
     def _fill_further_slopes(self, tail: Jet, y: Array, is_upper: Array) -> None:

@@ -23,9 +23,9 @@ GRID_CELLS = 200_000
 class Distribution(ABC):
     def take(self, rows: Any) -> Self:
         """These rows; `(rows, None)` adds an axis, to broadcast against a grid of values."""
-        own = {field.name: getattr(self, field.name) for field in fields(self)}
-        picked: dict[str, Any] = {name: value[rows] for name, value in own.items() if np.ndim(value) == 1}
-        picked.update({name: value.take(rows) for name, value in own.items() if isinstance(value, Distribution)})
+        parameters = {field.name: getattr(self, field.name) for field in fields(self)}
+        picked: dict[str, Any] = {name: value[rows] for name, value in parameters.items() if np.ndim(value) == 1}
+        picked.update({name: value.take(rows) for name, value in parameters.items() if isinstance(value, Distribution)})
         return replace(self, **picked)
 
     @abstractmethod

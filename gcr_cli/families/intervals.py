@@ -51,13 +51,13 @@ def latent_intervals(margins: Distribution, y: Array) -> LatentIntervals:
     lower, upper = latent_ends(margins, y)
     narrow = is_narrow(lower.value, upper.value)
     if narrow.any():
-        own, below, above = margins.take(narrow), lower[narrow], upper[narrow]
-        if isinstance(own, Ordinal):
-            log_mass = own.narrow_jet(y[narrow])
+        narrow_margins, below, above = margins.take(narrow), lower[narrow], upper[narrow]
+        if isinstance(narrow_margins, Ordinal):
+            log_mass = narrow_margins.narrow_jet(y[narrow])
             # The upper cut is the sum of the two coordinates.
             above.gradient[:], above.hessian[:] = above.gradient[1], above.hessian[1, 1]
         else:
-            assert isinstance(own, Smooth)
-            log_mass = own.jet(y[narrow])
+            assert isinstance(narrow_margins, Smooth)
+            log_mass = narrow_margins.jet(y[narrow])
         lower[narrow], upper[narrow] = centre_and_log_width(below, above, log_mass)
     return LatentIntervals([lower, upper], narrow)

@@ -47,12 +47,12 @@ class ResponseCorrelation:
             density = np.exp(log_density(x) + log_density((y - rho * x) / sd)) / sd
             scale = self.sd[first] * self.sd[second]
             return (both - self.mean[first] * self.mean[second]) / scale, density / scale
-        value, slope = np.zeros((2, len(rho)))
+        value, derivative = np.zeros((2, len(rho)))
         for row in self.coefficients[::-1]:
             value += row[first] * row[second]
-            slope = slope * rho + value
+            derivative = derivative * rho + value
             value *= rho
-        return value, slope
+        return value, derivative
 
     def invert(self, first: Array, second: Array, target: Array) -> tuple[Array, Array]:
         """The latent correlations that give `target`, or come nearest, and by how much they miss it."""
@@ -60,12 +60,12 @@ class ResponseCorrelation:
         rho, miss = np.clip(target, -0.9, 0.9), np.zeros(len(target))
         active = np.arange(len(target))
         for _ in range(40):
-            value, slope = self(first[active], second[active], rho[active])
+            value, derivative = self(first[active], second[active], rho[active])
             miss[active] = value - target[active]
             low[active] = np.where(miss[active] < 0, rho[active], low[active])
             high[active] = np.where(miss[active] > 0, rho[active], high[active])
             open_ = (np.abs(miss[active]) > 1e-7) & (high[active] - low[active] > 1e-5)
-            active, newton = active[open_], (rho[active] - miss[active] / slope)[open_]
+            active, newton = active[open_], (rho[active] - miss[active] / derivative)[open_]
             if not len(active):
                 break
             inside = (newton > low[active]) & (newton < high[active])

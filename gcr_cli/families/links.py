@@ -22,20 +22,20 @@ class Link:
 def _logit(predictor: Array) -> tuple[Array, Array, Array]:
     odds_against = np.exp(-np.clip(predictor, -34, 34))
     mean = 1 / (1 + odds_against)
-    slope = odds_against * mean * mean
-    return mean, slope, slope * (1 - 2 * mean)
+    dmu_deta = odds_against * mean * mean
+    return mean, dmu_deta, dmu_deta * (1 - 2 * mean)
 
 
 def _probit(predictor: Array) -> tuple[Array, Array, Array]:
     z = np.clip(predictor, -7.9, 7.9)
-    slope = np.exp(log_density(z))
-    return special.ndtr(z), slope, -z * slope
+    dmu_deta = np.exp(log_density(z))
+    return special.ndtr(z), dmu_deta, -z * dmu_deta
 
 
 def _cloglog(predictor: Array) -> tuple[Array, Array, Array]:
     hazard = np.exp(np.clip(predictor, -34, 3.53))
-    slope = hazard * np.exp(-hazard)
-    return -np.expm1(-hazard), slope, slope * (1 - hazard)
+    dmu_deta = hazard * np.exp(-hazard)
+    return -np.expm1(-hazard), dmu_deta, dmu_deta * (1 - hazard)
 
 
 def _log(predictor: Array) -> tuple[Array, Array, Array]:

@@ -47,14 +47,14 @@ class InverseGaussian(Matched):
 
     def from_latent(self, z: Array) -> Array:
         """By bisection on log(y/mean), since SciPy's quantile fails far out and where the variance is small."""
-        spread = np.sqrt(self.variance) / self.mean
-        reach = 2 * np.arcsinh(spread * (np.abs(z) + 4) / 2)
+        cv = np.sqrt(self.variance) / self.mean
+        reach = 2 * np.arcsinh(cv * (np.abs(z) + 4) / 2)
         low, high, log_tail = -reach, reach, special.log_ndtr(-np.abs(z))
         for _ in range(45):
             middle = (low + high) / 2
-            centred = 2 * np.sinh(middle / 2) / spread
+            centred = 2 * np.sinh(middle / 2) / cv
             # Either tail is exp(−centred²/2) times a sum that cannot overflow.
-            reflected = special.erfcx(np.sqrt(2) * np.cosh(middle / 2) / spread)
+            reflected = special.erfcx(np.sqrt(2) * np.cosh(middle / 2) / cv)
             inner = np.where(z < 0, -centred, centred) / np.sqrt(2)
             tail = special.erfcx(np.maximum(inner, -25)) + np.where(z < 0, reflected, -reflected)
             is_more = np.log(np.maximum(tail, 1e-300) / 2) - np.minimum(inner**2, 625) > log_tail

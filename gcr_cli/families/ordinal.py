@@ -46,9 +46,11 @@ class Ordinal(Discrete):
         nodes, weights = unit_quadrature(NODES)
         below = y.astype(np.intp) - 2
         start, gap = self.thresholds[0, below] - self.predictor, np.diff(self.thresholds[0])[below]
-        value, slope, bend = _log_link_density((start[:, None] + gap[:, None] * nodes).ravel(), self.link)
+        value, first, second = _log_link_density((start[:, None] + gap[:, None] * nodes).ravel(), self.link)
         along = np.tile(nodes, len(y))
-        average = log_quadrature(Jet.of(value, [slope, slope * along], [bend, bend * along, bend * along**2]), weights)
+        average = log_quadrature(
+            Jet.of(value, [first, first * along], [second, second * along, second * along**2]), weights
+        )
         return average + Jet.of(np.log(gap), [0.0, 1 / gap], [0.0, 0.0, -1 / gap**2])
 
     def cut(self, y: Array) -> Jet:

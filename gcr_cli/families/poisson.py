@@ -58,25 +58,28 @@ class NegativeBinomial(Poisson):
             rising = self._running(np.log1p(self._steps(y)), y)
         else:
             rising = log_rising(y, np.asarray(self.tau))
-        spread = np.log1p(self.tau * self.rate)
-        return rising - log_factorial(y) + y * np.log(self.rate) - (y + 1 / self.tau) * spread
+        log_variance_ratio = np.log1p(self.tau * self.rate)
+        return rising - log_factorial(y) + y * np.log(self.rate) - (y + 1 / self.tau) * log_variance_ratio
 
     def jet(self, y: Array) -> Jet:
         if not self._has_short_table(y):
-            slope, bend = log_rising_slopes(*np.broadcast_arrays(y, self.tau))
+            rising_first, rising_second = log_rising_slopes(*np.broadcast_arrays(y, self.tau))
         else:
             steps = self._steps(y)
-            slope, bend = self._running(steps / (1 + steps), y), self._running(steps / (1 + steps) ** 2, y)
+            rising_first, rising_second = (
+                self._running(steps / (1 + steps), y),
+                self._running(steps / (1 + steps) ** 2, y),
+            )
         excess = self.tau * self.rate
         shrink, gap = 1 / (1 + excess), log_gap(excess) / self.tau
         residual = (y - self.rate) * shrink
         return Jet.of(
             self.log_probability(y),
-            [residual, slope + gap - y * excess * shrink],
+            [residual, rising_first + gap - y * excess * shrink],
             [
                 -self.rate * (1 + self.tau * y) * shrink**2,
                 -residual * excess * shrink,
-                bend - gap - residual * excess * shrink,
+                rising_second - gap - residual * excess * shrink,
             ],
         )
 
@@ -92,9 +95,9 @@ class NegativeBinomial(Poisson):
 
     def log_flow(self, y: Array) -> Jet:
         """P(y) × rate × (1 + τy)/(1 + τ rate). Only its gradient is complete."""
-        own, excess = self.tau * y, self.tau * self.rate
-        value = np.log(self.rate) + np.log1p(own) - np.log1p(excess)
-        return self.jet(y) + Jet.of(value, [1 / (1 + excess), own / (1 + own) - excess / (1 + excess)], [0.0] * 3)
+        tau_y, excess = self.tau * y, self.tau * self.rate
+        value = np.log(self.rate) + np.log1p(tau_y) - np.log1p(excess)
+        return self.jet(y) + Jet.of(value, [1 / (1 + excess), tau_y / (1 + tau_y) - excess / (1 + excess)], [0.0] * 3)
 
     def log_squared_modulus(self, sines: Array) -> Array:
         return -np.log1p(4 * self.tau * self.moments()[1] * sines) / self.tau
@@ -104,10 +107,10 @@ class NegativeBinomial(Poisson):
 
     def _fill_further_slopes(self, tail: Jet, y: Array, is_upper: Array) -> None:
         """Those in log τ have no closed form. Five-point differences give them to about 1e-9."""
-        moved = (replace(self, tau=self.tau * np.exp(steps * TAU_STEP)) for steps in (-2, -1, 1, 2))
-        rises = np.array([own._log_side(y, is_upper) - tail.value for own in moved])
-        tail.gradient[1] = np.array([1, -8, 8, -1]) @ rises / (12 * TAU_STEP)
-        tail.hessian[1, 1] = np.array([-1, 16, 16, -1]) @ rises / (12 * TAU_STEP**2)
+        neighbours = (replace(self, tau=self.tau * np.exp(steps * TAU_STEP)) for steps in (-2, -1, 1, 2))
+        differences = np.array([shifted._log_side(y, is_upper) - tail.value for shifted in neighbours])
+        tail.gradient[1] = np.array([1, -8, 8, -1]) @ differences / (12 * TAU_STEP)
+        tail.hessian[1, 1] = np.array([-1, 16, 16, -1]) @ differences / (12 * TAU_STEP**2)
 
     def _has_short_table(self, y: Array) -> bool:
         return np.ndim(self.tau) == 0 and y.max(initial=0) < 1000 + 4 * y.size

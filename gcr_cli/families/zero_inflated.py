@@ -57,9 +57,9 @@ class ZeroInflated(Discrete, Smooth):
 
     def _mix(self, plain: Jet, holds_zero: Array) -> Jet:
         last, extra = len(plain.gradient), special.expit(self.logit)
-        bend = -extra * special.expit(-self.logit)
-        rest = Jet.of(special.log_expit(-self.logit), [-extra], [bend])
-        zeros = Jet.of(special.log_expit(self.logit), [special.expit(-self.logit)], [bend])
+        second_derivative = -extra * special.expit(-self.logit)
+        rest = Jet.of(special.log_expit(-self.logit), [-extra], [second_derivative])
+        zeros = Jet.of(special.log_expit(self.logit), [special.expit(-self.logit)], [second_derivative])
         result = plain.embed(last + 1) + rest.embed(last + 1, last)
         result[holds_zero] = result[holds_zero].log_add(zeros[holds_zero].embed(last + 1, last))
         return result

@@ -60,7 +60,7 @@ def unidentified(model: Model, solution: Solution) -> Failure:
 
 def _names(model: Model, places: list[int]) -> str:
     parameters = (model.parameters[at] for at in places)
-    return listing(own.name if own.part == "mean" else own.path for own in parameters)
+    return listing(parameter.name if parameter.part == "mean" else parameter.path for parameter in parameters)
 
 
 # The mean
@@ -97,7 +97,7 @@ def _mean_at_edge(model: Model, clusters: Clusters, solution: Solution) -> Failu
         now, step = batch.mean(beta), batch.mean.matrix @ solution.step[block]
         nudge = 1e-4 * np.abs(now).max()
         means = np.array(
-            [link.inverse(own)[0] for own in (now - nudge, now + nudge, now + np.clip(step, -100 * nudge, 100 * nudge))]
+            [link.inverse(eta)[0] for eta in (now - nudge, now + nudge, now + np.clip(step, -100 * nudge, 100 * nudge))]
         )
         return {"low": (means <= family.bounds[0]).any(0).sum(), "high": (means >= family.bounds[1]).any(0).sum()}
 
@@ -147,9 +147,11 @@ def flat_correlations(model: Model, solution: Solution, scales: Scales) -> dict[
     inverse = scaled_inverse(solution.point.curvature[block, block]) * solution.point.scale
     if np.sum(inverse * scales.pair_gram) * LEAST_CURVATURE < 1:  # which no collinearity of the terms changes
         return {}
-    errors = np.sqrt(np.abs(np.diag(inverse))) * scales.units["correlation"]
-    places = (block.start + np.flatnonzero(errors > LEVEL_ERROR)).tolist()
-    remedy = "Use a `correlation` with fewer terms, or `independence`." if len(errors) > 1 else "Use `independence`."
+    std_errors = np.sqrt(np.abs(np.diag(inverse))) * scales.units["correlation"]
+    places = (block.start + np.flatnonzero(std_errors > LEVEL_ERROR)).tolist()
+    remedy = (
+        "Use a `correlation` with fewer terms, or `independence`." if len(std_errors) > 1 else "Use `independence`."
+    )
     message = (
         f"{_names(model, places)}: the likelihood is level out to {_ENDS[model.association]}, as when some pairs "
         f"never show one combination of responses, so there is no estimate. {remedy}"
@@ -188,7 +190,7 @@ def _correlation_at_edge(model: Model, clusters: Clusters, solution: Solution) -
     if not len(alpha):
         return None
 
-    def look(batch: Design) -> Sums:
+    def count_cases(batch: Design) -> Sums:
         beyond = model.structure.at(batch, alpha + solution.step[block])
         found = dict.fromkeys(("high", "low", "equal"), 0)
         found["invalid"] = beyond is None or not beyond.definite
@@ -200,7 +202,7 @@ def _correlation_at_edge(model: Model, clusters: Clusters, solution: Solution) -
             found.update(high=high.sum(), low=(entries < -NEARLY_ONE).sum(), equal=(high & equal).sum())
         return found
 
-    total = clusters.total(look)
+    total = clusters.total(count_cases)
     if model.objective_name is None and total["invalid"]:
         text = "The moment estimates give a working correlation matrix that is not positive definite"
     elif total["high"] or total["low"]:

@@ -90,10 +90,10 @@ def condition(model: Model, clusters: Clusters) -> tuple[Clusters, Conditioning,
     for part in ("mean", "zero", "dispersion", "dropout"):
         if part not in model.columns or not model.parameters.size(part):
             continue
-        basis, reach = _survey_columns(model, clusters, part)
-        units[part] = reach * (model.link.unit if part == "mean" else 1)
+        basis, largest = _survey_columns(model, clusters, part)
+        units[part] = largest * (model.link.unit if part == "mean" else 1)
         if basis is not None:
-            implied = len(basis) - len(reach)
+            implied = len(basis) - len(largest)
             conditioning.bases[part] = basis[implied:, implied:]
             if implied:
                 conditioning.shift = basis[0, 1:]
@@ -102,8 +102,8 @@ def condition(model: Model, clusters: Clusters) -> tuple[Clusters, Conditioning,
     pair_gram = np.empty((0, 0))
     if model.spec.structure != "independence":
         pair_gram, units["correlation"] = _survey_pairs(model, clusters)
-    stretch = np.linalg.slogdet(conditioning.bases["mean"])[1] if "mean" in conditioning.bases else 0.0
-    return clusters, conditioning, Scales(units, pair_gram, clusters.totals.pairs, stretch)
+    log_det_basis = np.linalg.slogdet(conditioning.bases["mean"])[1] if "mean" in conditioning.bases else 0.0
+    return clusters, conditioning, Scales(units, pair_gram, clusters.totals.pairs, log_det_basis)
 
 
 def _survey_pairs(model: Model, clusters: Clusters) -> tuple[Array, Array]:
@@ -181,18 +181,18 @@ def _survey_columns(model: Model, clusters: Clusters, part: str) -> tuple[Array 
     )
 
     def matrix(batch: Design) -> Array:
-        own = batch.predictors[part].matrix
-        return np.column_stack([np.ones(len(own)), own]) if implied else own
+        columns = batch.predictors[part].matrix
+        return np.column_stack([np.ones(len(columns)), columns]) if implied else columns
 
     def gram_and_reach(batch: Design) -> tuple[Array, Array]:
-        own = matrix(batch)
-        return own.T @ own, np.abs(own.T, order="C").max(1)
+        columns = matrix(batch)
+        return columns.T @ columns, np.abs(columns.T, order="C").max(1)
 
-    gram, reach = clusters.reduce(gram_and_reach, _sum_and_largest)
+    gram, largest = clusters.reduce(gram_and_reach, _sum_and_largest)
     if not np.isfinite(gram).all():
         raise model.spec.error("a term is too large to compute with.", part, remedy="Divide it by a power of ten.")
     if np.linalg.eigvalsh(_unit_scaled(gram))[0] > WELL_CONDITIONED:
-        return None, reach[implied:]
+        return None, largest[implied:]
     root = clusters.reduce(lambda batch: triangular_factor(matrix(batch)), joint_factor)
     root = triangular_factor(np.vstack([root, np.zeros((len(names), len(names)))]))
     _refuse_collinear(model, part, root, names, COLLINEAR)

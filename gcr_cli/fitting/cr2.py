@@ -32,26 +32,32 @@ def cr2(result: Estimate) -> tuple[Array, Hotelling]:
     adjuster = _Adjuster.of(result.equations, result.solution.theta, clusters)
     terms, weighted = mean.stop, adjuster.weighted
     by_cluster = ClusterMoments.numbers(clusters.totals.clusters, adjuster.rank, terms, adjuster.by_row)
-    pooled = SummedMoments.numbers(terms)
-    pools, pools_early = pooled < by_cluster, pooled < by_cluster and terms <= POOLED_IN_BATCHES
+    summed = SummedMoments.numbers(terms)
+    is_summed, sums_in_batches = summed < by_cluster, summed < by_cluster and terms <= POOLED_IN_BATCHES
     what = f"Numbers that cr2's degrees of freedom need for {terms} mean terms in {clusters.totals.clusters:,} clusters"
     remedy = "Use fewer terms, or `std_errors: robust`."
-    limits.enforce(min(by_cluster, pooled), limits.CR2_SAVED, what, remedy)
-    limits.enforce(0 if pools_early else by_cluster, limits.CR2_HELD, what, remedy)
+    limits.enforce(min(by_cluster, summed), limits.CR2_SAVED, what, remedy)
+    limits.enforce(0 if sums_in_batches else by_cluster, limits.CR2_HELD, what, remedy)
 
     def share(batch: Design) -> tuple[Sums | None, ClusterMoments]:
-        scores, own = adjuster.batch(batch)
-        sums = {"meat": scores.T @ scores, "expected": own.expected()}
-        return ({**sums, **pooling_sums(own, weighted)}, own.take(own.steep)) if pools_early else (sums, own)
+        scores, cluster_moments = adjuster.batch(batch)
+        sums = {"meat": scores.T @ scores, "expected": cluster_moments.expected()}
+        return (
+            ({**sums, **pooling_sums(cluster_moments, weighted)}, cluster_moments.take(cluster_moments.steep))
+            if sums_in_batches
+            else (sums, cluster_moments)
+        )
 
     def merge(shares: list[tuple[Sums | None, ClusterMoments]]) -> tuple[Sums | None, ClusterMoments]:
-        return add_up([sums for sums, _ in shares]), ClusterMoments.joined([own for _, own in shares])
+        return add_up([sums for sums, _ in shares]), ClusterMoments.joined(
+            [cluster_moments for _, cluster_moments in shares]
+        )
 
     total, kept = clusters.reduce(share, merge)
     assert total is not None
     moments: ClusterMoments | SummedMoments = kept
-    if pools:
-        moments = pool(total if pools_early else pooling_sums(kept, weighted), kept.take(kept.steep), weighted)
+    if is_summed:
+        moments = pool(total if sums_in_batches else pooling_sums(kept, weighted), kept.take(kept.steep), weighted)
     basis = result.jacobian[mean, mean] @ adjuster.basis
     return result.covariance(total["meat"]), Hotelling(basis, total["expected"], moments)
 
@@ -87,17 +93,17 @@ class _Adjuster:
 
         def rank(batch: Design) -> int:
             designs = (_Padding(part).pad(_spanning(part, part.mean.matrix @ basis, by_row)) for part in _parts(batch))
-            return max(int(np.linalg.matrix_rank(own, rtol=RANK).max()) for own in designs)
+            return max(int(np.linalg.matrix_rank(design, rtol=RANK).max()) for design in designs)
 
         return _Adjuster(equations, theta, basis, omega, mean_weight, weighted, max(clusters.map(rank)), by_row)
 
     def batch(self, batch: Design) -> tuple[Array, ClusterMoments]:
         """Each cluster's weighted scores (k, P), and what it adds to the degrees of freedom."""
-        terms = self.equations.contribution(batch, self.theta)
-        assert terms is not None
-        parts, scores = [self._part(part) for part in _parts(batch)], terms.scores.copy()
-        scores[:, : len(self.basis)] = np.concatenate([own for own, _ in parts]) @ np.linalg.inv(self.basis)
-        return scores * batch.weights[:, None], ClusterMoments.joined([own for _, own in parts])
+        contribution = self.equations.contribution(batch, self.theta)
+        assert contribution is not None
+        parts, scores = [self._part(part) for part in _parts(batch)], contribution.scores.copy()
+        scores[:, : len(self.basis)] = np.concatenate([adjusted for adjusted, _ in parts]) @ np.linalg.inv(self.basis)
+        return scores * batch.weights[:, None], ClusterMoments.joined([moments for _, moments in parts])
 
     def _part(self, part: Design) -> tuple[Array, ClusterMoments]:
         rows, padding = self.equations.working_rows(part, self.theta), _Padding(part)
@@ -113,10 +119,14 @@ class _Adjuster:
         factor = root.mT @ (directions.mT @ design)
         terms = len(self.basis)
         factor, relative_factor = factor[..., :terms], factor[..., -terms:]
-        pulls = relative_factor * weights[:, None, None]
-        leverages, turn = np.linalg.eigh(pulls @ factor.mT + factor @ (pulls - factor * self.omega).mT)
+        weighted_factor = relative_factor * weights[:, None, None]
+        leverages, turn = np.linalg.eigh(
+            weighted_factor @ factor.mT + factor @ (weighted_factor - factor * self.omega).mT
+        )
         directions = directions @ np.linalg.solve(root.mT, turn)
-        factor, relative_factor, pulls = (turn.mT @ own for own in (factor, relative_factor, pulls))
+        factor, relative_factor, weighted_factor = (
+            turn.mT @ array for array in (factor, relative_factor, weighted_factor)
+        )
 
         found = adjust(
             lambda values: sd * correlate(sd * values),
@@ -125,10 +135,14 @@ class _Adjuster:
             leverages,
             sd * padding.pad(rows.residual[:, None]),
         )
-        spare, gains = (0, self.rank - rank), found.rotations * inflations(leverages)[:, None]
-        variances, gains = (np.pad(own, ((0, 0), spare, spare)) for own in (found.variances, gains))
-        factor, pulls = (np.pad(own, ((0, 0), spare, (0, 0))) for own in (factor, pulls))
-        kept = ClusterMoments(factor, variances, gains, weights, self.omega, pulls if self.by_row else None)
+        spare, score_derivatives = (0, self.rank - rank), found.rotations * inflations(leverages)[:, None]
+        variances, score_derivatives = (
+            np.pad(array, ((0, 0), spare, spare)) for array in (found.variances, score_derivatives)
+        )
+        factor, weighted_factor = (np.pad(array, ((0, 0), spare, (0, 0))) for array in (factor, weighted_factor))
+        kept = ClusterMoments(
+            factor, variances, score_derivatives, weights, self.omega, weighted_factor if self.by_row else None
+        )
         return (found.scores[:, None] @ relative_factor)[:, 0], kept
 
 

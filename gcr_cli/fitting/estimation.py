@@ -78,9 +78,9 @@ def estimate(model: Model, clusters: Clusters, warm: Array | None = None) -> Est
     theta, jacobian = conditioning.restore(solution.theta)
     extreme = (solution.drifting | solution.held)[: len(model.parameters)]
     for part, basis in conditioning.bases.items():
-        own = slices[part]
-        if extreme[own].any():  # name the original terms: a basis column has unit spread
-            extreme[own] = np.abs(basis @ solution.step[own]) * np.linalg.norm(np.linalg.inv(basis), axis=0) > DRIFT
+        block = slices[part]
+        if extreme[block].any():  # name the original terms: a basis column has unit spread
+            extreme[block] = np.abs(basis @ solution.step[block]) * np.linalg.norm(np.linalg.inv(basis), axis=0) > DRIFT
     verdict = Verdict() if solution.point is None else equations.judge(clusters, solution, extreme)
     running = [at for at in np.flatnonzero(extreme).tolist() if at not in verdict.boundary]
     verdict.failure = (

@@ -59,8 +59,8 @@ def _pair_gram(batch: Design, rows: Array) -> Array:
     """(q, q), over the pairs that hold one of the marked rows."""
     gram = np.zeros((len(batch.pair_columns.names),) * 2)
     for _, first, second in batch.pairs.chunks() if rows.any() else ():
-        if (held := rows[first] | rows[second]).any():
-            covariates = batch.pair_covariates(first[held], second[held])
+        if (marked := rows[first] | rows[second]).any():
+            covariates = batch.pair_covariates(first[marked], second[marked])
             gram += covariates.T @ covariates
     return gram
 

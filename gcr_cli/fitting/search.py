@@ -154,5 +154,5 @@ def _widened(solution: Solution, count: int) -> Solution:
     """A failed independence fit, as a solution of the whole model."""
     extra = (0, count - len(solution.theta))
     theta = np.pad(solution.theta, extra, constant_values=np.nan)
-    step, drifting, held = (np.pad(own, extra) for own in (solution.step, solution.drifting, solution.held))
-    return Solution(theta, None, False, solution.iterations, step, drifting, held, solution.blocked)
+    step, drifting, at_bound = (np.pad(values, extra) for values in (solution.step, solution.drifting, solution.held))
+    return Solution(theta, None, False, solution.iterations, step, drifting, at_bound, solution.blocked)

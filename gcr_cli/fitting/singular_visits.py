@@ -20,17 +20,19 @@ def visits_at_fault(model: Model, clusters: Clusters, alpha: Array) -> str:
     def weakest(batch: Design) -> tuple[float, list[str]]:
         found: tuple[float, list[str]] = (np.inf, [])
         for equal in batch.equal_sizes():
-            own, size = equal.take(slice(0, min(equal.n_clusters, MOST_CLUSTERS))), int(equal.sizes[0])
-            matrices = model.structure.at(own, alpha)
+            sample, size = equal.take(slice(0, min(equal.n_clusters, MOST_CLUSTERS))), int(equal.sizes[0])
+            matrices = model.structure.at(sample, alpha)
             if size < 2 or matrices is None:
                 continue
-            dense = np.zeros((own.n_clusters, size, size)) + np.eye(size)
-            dense[:, *np.tril_indices(size, -1)] = matrices.entries(*own.pairs.all()[1:])[0].reshape(own.n_clusters, -1)
+            dense = np.zeros((sample.n_clusters, size, size)) + np.eye(size)
+            dense[:, *np.tril_indices(size, -1)] = matrices.entries(*sample.pairs.all()[1:])[0].reshape(
+                sample.n_clusters, -1
+            )
             values, vectors = np.linalg.eigh(dense)
             at = int(values[:, 0].argmin())
             if values[at, 0] < found[0]:
                 loadings = np.abs(vectors[at, :, 0])
-                visits = visits_of(own).reshape(-1, size)[at, loadings > LEAST_LOADING * loadings.max()]
+                visits = visits_of(sample).reshape(-1, size)[at, loadings > LEAST_LOADING * loadings.max()]
                 found = (values[at, 0], visits.tolist())
         return found
 
@@ -61,7 +63,8 @@ def name_rows(model: Model, clusters: Clusters, marks: Callable[[Design], Array]
         return batch.table.record(batch.rows[rows]), visits
 
     found = clusters.map(places)
-    records, visits = np.concatenate([own for own, _ in found]), sorted({visit for _, own in found for visit in own})
+    records = np.concatenate([batch_records for batch_records, _ in found])
+    visits = sorted({visit for _, batch_visits in found for visit in batch_visits})
     if not len(records):
         return None
     where = f"at the visit {listing(visits)} of '{model.spec.time}', from" if visits else "from"

@@ -89,11 +89,13 @@ def _corrected(result: Estimate, power: float) -> Array:
     def meat(batch: Design) -> Sums:
         cells = batch.n_clusters * len(theta) ** 2
         limits.enforce(cells, limits.PAIR_CELLS, "Clusters times terms squared", "Use `std_errors: robust`.")
-        terms = equations.contribution(batch, theta)
-        assert terms is not None
+        contribution = equations.contribution(batch, theta)
+        assert contribution is not None
         informations = equations.cluster_information(batch, theta) * batch.weights[:, None, None]
-        own, scores = slice(informations.shape[1]), terms.scores * batch.weights[:, None]
-        scores[:, own] = inflate_scores(scores[:, own], informations, point.curvature[own, own], power, batch.labels)
+        block, scores = slice(informations.shape[1]), contribution.scores * batch.weights[:, None]
+        scores[:, block] = inflate_scores(
+            scores[:, block], informations, point.curvature[block, block], power, batch.labels
+        )
         return {"meat": scores.T @ scores}
 
     return result.covariance(result.clusters.total(meat)["meat"])
@@ -125,7 +127,7 @@ def _resample(result: Estimate, design: Design, workers: Workers, seed: int | li
 
     total = count if is_jackknife else model.spec.bootstrap_replicates
     found = workers.replicates(model.spec.std_errors.capitalize(), replicate, range(total))
-    failed = [number for number, own in enumerate(found) if isinstance(own, str)]
+    failed = [number for number, outcome in enumerate(found) if isinstance(outcome, str)]
     which = f" (those without cluster {listing(design.labels[failed])})" if is_jackknife else ""
     message = f"{len(failed)} of {total} {model.spec.std_errors} refits gave no estimate{which}."
     if len(failed) > total / 4 or total - len(failed) < 2:
@@ -138,7 +140,7 @@ def _resample(result: Estimate, design: Design, workers: Workers, seed: int | li
             n_failed=len(failed),
             n_refits=total,
         )
-    values = np.array([own for own in found if not isinstance(own, str)])
+    values = np.array([outcome for outcome in found if not isinstance(outcome, str)])
     if scale := power_scale(model, theta):  # the spread is that in the data's own unit of time
         values[:, scale.at] = values[:, scale.at] ** scale.power / scale.slope
     deviations = values - values.mean(0)

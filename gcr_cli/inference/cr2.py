@@ -35,8 +35,8 @@ class Hotelling(Reference):
         return len(self.basis)
 
     def df(self, contrasts: Array) -> Array:
-        own = contrasts @ self.basis
-        return self._eta((own / np.linalg.norm(own, axis=1, keepdims=True))[:, None])
+        transformed = contrasts @ self.basis
+        return self._eta((transformed / np.linalg.norm(transformed, axis=1, keepdims=True))[:, None])
 
     def f_test(self, wald: float, contrasts: Array) -> tuple[float, float]:
         q = len(contrasts)
@@ -60,7 +60,7 @@ class Hotelling(Reference):
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> Reference:
-        arrays = {name: _unpacked(own) for name, own in saved.items()}
+        arrays = {name: _unpacked(packed) for name, packed in saved.items()}
         size = len(arrays["basis"])
         basis, expected = (arrays[name].reshape(size, size) for name in ("basis", "expected"))
         if "form" in arrays:
@@ -79,7 +79,9 @@ class Hotelling(Reference):
         }
         if "weighted_rows" in arrays:
             shapes["weighted_rows"] = shapes["rows"]
-        return cls(basis, expected, ClusterMoments(**{name: arrays[name].reshape(own) for name, own in shapes.items()}))
+        return cls(
+            basis, expected, ClusterMoments(**{name: arrays[name].reshape(shape) for name, shape in shapes.items()})
+        )
 
 
 def _packed(values: Array) -> dict[str, Any]:

@@ -42,15 +42,17 @@ class ClusterMoments:
     @staticmethod
     def joined(parts: Sequence[ClusterMoments]) -> ClusterMoments:
         names = ("rows", "variances", "gains", "weights")
-        rows, variances, gains, weights = (np.concatenate([getattr(own, name) for own in parts]) for name in names)
-        weighted = None if parts[0].weighted_rows is None else np.concatenate([own.weighted for own in parts])
-        return ClusterMoments(rows, variances, gains, weights, parts[0].omega, weighted)
+        rows, variances, score_derivatives, weights = (
+            np.concatenate([getattr(part, name) for part in parts]) for name in names
+        )
+        weighted = None if parts[0].weighted_rows is None else np.concatenate([part.weighted for part in parts])
+        return ClusterMoments(rows, variances, score_derivatives, weights, parts[0].omega, weighted)
 
     def take(self, clusters: Array | slice) -> ClusterMoments:
-        own = (self.rows, self.variances, self.gains, self.weights)
-        rows, variances, gains, weights = (values[clusters] for values in own)
+        arrays = (self.rows, self.variances, self.gains, self.weights)
+        rows, variances, score_derivatives, weights = (values[clusters] for values in arrays)
         weighted = None if self.weighted_rows is None else self.weighted_rows[clusters]
-        return ClusterMoments(rows, variances, gains, weights, self.omega, weighted)
+        return ClusterMoments(rows, variances, score_derivatives, weights, self.omega, weighted)
 
     @property
     def weighted(self) -> Array:
@@ -71,26 +73,34 @@ class ClusterMoments:
 
         Between two clusters stands Ω − w_i − w_j, which is ((Ω − w_i)(Ω − w_j) − w_i w_j)/Ω, and −1 without weights.
         """
-        pulls = self.weighted
-        along = contrasts[:, None] @ pulls.mT
-        own, factors, ones = along @ self.variances @ along.mT, along @ self.gains @ self.rows, np.ones_like(self.omega)
+        weighted_rows = self.weighted
+        along = contrasts[:, None] @ weighted_rows.mT
+        same_cluster, factors, ones = (
+            along @ self.variances @ along.mT,
+            along @ self.gains @ self.rows,
+            np.ones_like(self.omega),
+        )
         if not weighted:
-            return own, factors, -ones
-        root, pulled = np.sqrt(self.omega), along @ self.gains @ pulls
-        return own, np.concatenate([factors * root - pulled / root, pulled / root], -1), np.r_[ones, -ones]
+            return same_cluster, factors, -ones
+        root, weighted_factors = np.sqrt(self.omega), along @ self.gains @ weighted_rows
+        return (
+            same_cluster,
+            np.concatenate([factors * root - weighted_factors / root, weighted_factors / root], -1),
+            np.r_[ones, -ones],
+        )
 
     def variance(self, contrasts: Array) -> Array:
         """(n,), for sets of contrasts (n, q, p)."""
         (count, _, terms), q = self.rows.shape, contrasts.shape[1]
         step = max(1, CELLS // (q * terms * max(count, terms)))
-        return np.concatenate([np.empty(0), *(self._variance(contrasts[own]) for own in spans(len(contrasts), step))])
+        return np.concatenate([np.empty(0), *(self._variance(contrasts[span]) for span in spans(len(contrasts), step))])
 
     def _variance(self, contrasts: Array) -> Array:
         weighted = self.weighted_rows is not None or bool((self.weights != 1).any())
-        own, factors, signs = self.project(contrasts, weighted)
+        same_cluster, factors, signs = self.project(contrasts, weighted)
         (n, _, q, width), steep = factors.shape, self.steep
         mild, rest = factors[:, ~steep], factors[:, steep]
-        total = _traces(own) - _traces(mild * signs @ mild.mT) + _traces(_between(rest, signs))
+        total = _traces(same_cluster) - _traces(mild * signs @ mild.mT) + _traces(_between(rest, signs))
         for row in range(q):  # one row of Σ F ⊗ F at a time, which in full has (q x)² entries
             gram, partner = (
                 (part[:, :, row].mT @ part.reshape(n, part.shape[1], q * width)).reshape(n, width, q, width)
@@ -116,9 +126,9 @@ class SummedMoments:
         """(n,), for sets of contrasts (n, q, p)."""
         first, second = np.triu_indices(contrasts.shape[2])
         result = np.empty(len(contrasts))
-        for own in spans(len(contrasts), max(1, CELLS // contrasts.shape[2] ** 2)):
-            triangle = (contrasts[own].mT @ contrasts[own])[:, first, second]
-            result[own] = np.einsum("ns,ns->n", triangle @ self.form, triangle)
+        for span in spans(len(contrasts), max(1, CELLS // contrasts.shape[2] ** 2)):
+            triangle = (contrasts[span].mT @ contrasts[span])[:, first, second]
+            result[span] = np.einsum("ns,ns->n", triangle @ self.form, triangle)
         return result
 
 
@@ -127,20 +137,20 @@ def pooling_sums(clusters: ClusterMoments, weighted: bool) -> dict[str, Array]:
     terms, mild = len(clusters.omega), clusters.take(~clusters.steep)
     squares, gram = np.zeros((terms**2,) * 2), np.zeros((terms**2 * (1 + weighted),) * 2)
     for part in spans(len(mild.weights), max(1, CELLS // terms**2)):
-        own, factors, signs = mild.take(part).project(np.eye(terms)[None], weighted)
-        squares += _gram(own) - _gram(factors * signs @ factors.mT)
+        same_cluster, factors, signs = mild.take(part).project(np.eye(terms)[None], weighted)
+        squares += _gram(same_cluster) - _gram(factors * signs @ factors.mT)
         gram += _gram(factors)
     return {"squares": squares, "gram": gram}
 
 
 def pool(sums: dict[str, Array], steep: ClusterMoments, weighted: bool) -> SummedMoments:
     p = len(steep.omega)
-    own, factors, signs = steep.project(np.eye(p)[None], weighted)
+    same_cluster, factors, signs = steep.project(np.eye(p)[None], weighted)
     gram, partner = (
         part.reshape(p, len(signs), p, len(signs)) for part in (sums["gram"], sums["gram"] + 2 * _gram(factors))
     )
     # Σ P_ij[a, b] P_ij[c, d], over all i and j
-    products = (sums["squares"] + _gram(own) + _gram(_between(factors, signs))).reshape(p, p, p, p)
+    products = (sums["squares"] + _gram(same_cluster) + _gram(_between(factors, signs))).reshape(p, p, p, p)
     products += np.tensordot(gram * signs * signs[:, None, None], partner, ((1, 3), (1, 3))).transpose(0, 2, 1, 3)
     form = products + products.transpose(1, 2, 3, 0)
     form = form + form.swapaxes(0, 1)

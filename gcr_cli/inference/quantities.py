@@ -18,7 +18,9 @@ class Quantities:
 
     @staticmethod
     def stack(parts: Sequence[Quantities]) -> Quantities:
-        return Quantities(np.concatenate([own.values for own in parts]), np.vstack([own.gradients for own in parts]))
+        return Quantities(
+            np.concatenate([part.values for part in parts]), np.vstack([part.gradients for part in parts])
+        )
 
     def __getitem__(self, rows: Array | slice) -> Quantities:
         return Quantities(self.values[rows], self.gradients[rows])
@@ -34,5 +36,5 @@ class Quantities:
         return Quantities(values, self.gradients / link.inverse(values)[1][:, None])
 
     def unlinked(self, link: Link) -> Quantities:
-        values, slopes, _ = link.inverse(self.values)
-        return Quantities(values, self.gradients * slopes[:, None])
+        values, dmu_deta, _ = link.inverse(self.values)
+        return Quantities(values, self.gradients * dmu_deta[:, None])

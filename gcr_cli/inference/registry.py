@@ -5,4 +5,4 @@ from gcr_cli.inference.kenward_roger import KenwardRoger
 from gcr_cli.inference.reference import Reference
 from gcr_cli.inference.satterthwaite import Satterthwaite
 
-REFERENCES: dict[str, type[Reference]] = {own.name: own for own in (Satterthwaite, KenwardRoger, Hotelling)}
+REFERENCES: dict[str, type[Reference]] = {method.name: method for method in (Satterthwaite, KenwardRoger, Hotelling)}

@@ -33,16 +33,16 @@ class Assessed:
 
 def average(values: Sequence[Array] | Array) -> Array:
     """Over the first axis. It is exact where all agree, as a plain mean is not."""
-    return values[0] + sum(own - values[0] for own in values) / len(values)
+    return values[0] + sum(value - values[0] for value in values) / len(values)
 
 
 def rubin(each: Sequence[Assessed]) -> tuple[Assessed, Array]:
     """The pooled quantities on Barnard and Rubin's degrees of freedom, and their fractions of missing information."""
-    m, values = len(each), average([own.values for own in each])
-    added = (1 + 1 / m) * sum((own.values - values) ** 2 for own in each) / (m - 1)
-    total = sum(own.errors**2 for own in each) / m + added
+    m, values = len(each), average([imputation.values for imputation in each])
+    added = (1 + 1 / m) * sum((imputation.values - values) ** 2 for imputation in each) / (m - 1)
+    total = sum(imputation.errors**2 for imputation in each) / m + added
     share = np.where(total == 0, 0.0, added / total)
-    complete = sum(own.df for own in each) / m
+    complete = sum(imputation.df for imputation in each) / m
     df = 1 / (share**2 / (m - 1) + 1 / (_shrunk(complete) * (1 - share)))
     df = np.where(df > NORMAL_DF, np.inf, df)
     return Assessed(values, np.sqrt(total), df), share + 2 * (1 - share) / (df + 3)
@@ -82,11 +82,11 @@ class PooledUncertainty:
     members: Sequence[Uncertainty]
 
     def taking_unknown_as_fixed(self) -> PooledUncertainty:
-        return PooledUncertainty([own.taking_unknown_as_fixed() for own in self.members])
+        return PooledUncertainty([member.taking_unknown_as_fixed() for member in self.members])
 
     def lacks_errors(self, found: Sequence[Quantities]) -> bool:
         pairs = zip(self.members, found, strict=True)
-        return any(np.isnan(member.std_errors(own.gradients)).any() for member, own in pairs)
+        return any(np.isnan(member.std_errors(quantities.gradients)).any() for member, quantities in pairs)
 
     def summarise(self, found: Sequence[Quantities], fmi: bool = False) -> dict[str, Array]:
         first = self.members[0]
@@ -103,7 +103,7 @@ class PooledUncertainty:
         """(n, n), within and between the imputations together."""
         straight = self._straightened(found)
         pairs = zip(self.members, straight, strict=True)
-        within = average([_covariance(member, own.gradients) for member, own in pairs])
+        within = average([_covariance(member, quantities.gradients) for member, quantities in pairs])
         return within + _added_covariance(straight)
 
     def joint_test(self, found: Sequence[Quantities]) -> JointTest:
@@ -115,9 +115,12 @@ class PooledUncertainty:
             single = self.summarise(found)
             return _test(single["statistic"][0] ** 2, 1, single["df"][0] or np.inf)
         straight = self._straightened(found)
-        parts = [_for_joint_test(member, own.gradients) for member, own in zip(self.members, straight, strict=True)]
-        within, complete = average([own for own, _ in parts]), float(np.mean([df for _, df in parts]))
-        values = average([own.values for own in straight])
+        parts = [
+            _for_joint_test(member, quantities.gradients)
+            for member, quantities in zip(self.members, straight, strict=True)
+        ]
+        within, complete = average([covariance for covariance, _ in parts]), float(np.mean([df for _, df in parts]))
+        values = average([quantities.values for quantities in straight])
         if scale := self.power_scale:
             values = scale.distances(values, found[0].gradients)
         statistic = wald.joint_test(values, within, None)["statistic"]
@@ -129,11 +132,11 @@ class PooledUncertainty:
     @property
     def power_scale(self) -> PowerScale | None:
         """An ar1 correlation is averaged over the data's own unit of time, so that the user's changes nothing."""
-        scales = [own.power_scale for own in self.members if own.power_scale]
+        scales = [member.power_scale for member in self.members if member.power_scale]
         if not scales:
             return None
         power = scales[0].power
-        return replace(scales[0], value=np.mean([own.value**power for own in scales]) ** (1 / power))
+        return replace(scales[0], value=np.mean([scale.value**power for scale in scales]) ** (1 / power))
 
     def _straightened(self, found: Sequence[Quantities]) -> Sequence[Quantities]:
         """With each fit's ar1 correlation moved to the tangent of that scale, along which averaging is linear."""
@@ -141,14 +144,16 @@ class PooledUncertainty:
         if pooled is None or pooled.power == 1 or pooled.value == 0:
             return found
         result = []
-        for member, own in zip(self.members, found, strict=True):
+        for member, quantities in zip(self.members, found, strict=True):
             scale = member.power_scale
             assert scale is not None
             tangent = pooled.value + (scale.value**scale.power - pooled.value**scale.power) / pooled.slope
-            gradients = own.gradients.copy()
+            gradients = quantities.gradients.copy()
             if scale.value > 0:  # at 0 it is on its boundary, and has no error to rescale
                 gradients[:, scale.at] *= scale.slope / pooled.slope
-            result.append(Quantities(own.values + own.gradients[:, scale.at] * (tangent - scale.value), gradients))
+            result.append(
+                Quantities(quantities.values + quantities.gradients[:, scale.at] * (tangent - scale.value), gradients)
+            )
         return result
 
 
@@ -161,7 +166,7 @@ def _covariance(member: Uncertainty, gradients: Array) -> Array:
 
 def _added_covariance(found: Sequence[Quantities]) -> Array:
     """(1 + 1/m)B."""
-    m, values = len(found), np.array([own.values for own in found])
+    m, values = len(found), np.array([quantities.values for quantities in found])
     deviations = values - average(values)
     return (1 + 1 / m) * deviations.T @ deviations / (m - 1)
 
@@ -177,5 +182,7 @@ def _for_joint_test(member: Uncertainty, gradients: Array) -> tuple[Array, float
     return covariance / factor, df
 
 
-def _test(statistic: float, k: int, below: float) -> JointTest:
-    return wald.chi_squared_test(statistic * k, k) if below > NORMAL_DF else wald.f_test(statistic, k, below)
+def _test(statistic: float, k: int, denominator: float) -> JointTest:
+    return (
+        wald.chi_squared_test(statistic * k, k) if denominator > NORMAL_DF else wald.f_test(statistic, k, denominator)
+    )

@@ -29,8 +29,8 @@ class Satterthwaite(Reference):
         forms = np.concatenate([self.covariance[None], self.slopes]).reshape(len(self.slopes) + 1, -1)
         result = np.empty(len(contrasts))
         for span in spans(len(contrasts), max(1, 500_000 // self.size**2)):
-            own = contrasts[span]
-            values = (own[:, :, None] * own[:, None]).reshape(len(own), -1) @ forms.T
+            chunk = contrasts[span]
+            values = (chunk[:, :, None] * chunk[:, None]).reshape(len(chunk), -1) @ forms.T
             result[span] = 2 / ((values[:, 1:] / values[:, :1]) ** 2).sum(1)
         return result
 
@@ -53,6 +53,8 @@ class Satterthwaite(Reference):
     def from_json(cls, saved: Mapping[str, Any]) -> Reference:
         covariance = np.array(saved["covariance"], float)
         rows, columns = np.triu_indices(len(covariance))
-        slopes = np.zeros((len(saved["slopes"]), *covariance.shape))
-        slopes[:, rows, columns] = slopes[:, columns, rows] = np.reshape(saved["slopes"], (len(slopes), len(rows)))
-        return cls(covariance, slopes)
+        derivatives = np.zeros((len(saved["slopes"]), *covariance.shape))
+        derivatives[:, rows, columns] = derivatives[:, columns, rows] = np.reshape(
+            saved["slopes"], (len(derivatives), len(rows))
+        )
+        return cls(covariance, derivatives)

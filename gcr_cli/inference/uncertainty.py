@@ -69,8 +69,8 @@ class Uncertainty:
 
     def std_errors(self, gradients: Array) -> Array:
         """(n,), NaN for a quantity that depends on a parameter without an error."""
-        errors = wald.standard_errors(gradients, np.nan_to_num(self.covariance))
-        return np.where(gradients[:, np.isnan(np.diag(self.covariance))].any(1), np.nan, errors)
+        std_errors = wald.standard_errors(gradients, np.nan_to_num(self.covariance))
+        return np.where(gradients[:, np.isnan(np.diag(self.covariance))].any(1), np.nan, std_errors)
 
     def degrees_of_freedom(self, gradients: Array) -> wald.DegreesOfFreedom:
         if self.reference is None:
@@ -88,21 +88,21 @@ class Uncertainty:
         return self.tabulate(estimates, self.std_errors(gradients), self.degrees_of_freedom(gradients), gradients)
 
     def tabulate(
-        self, estimates: Array, errors: Array, df: wald.DegreesOfFreedom, gradients: Array
+        self, estimates: Array, std_errors: Array, df: wald.DegreesOfFreedom, gradients: Array
     ) -> dict[str, Array]:
         """`summarise`, for errors and degrees of freedom that are known already."""
-        columns = wald.summarise(estimates, errors, df, self.level)
+        columns = wald.summarise(estimates, std_errors, df, self.level)
         if scale := self.power_scale:
-            columns["statistic"] = scale.distances(estimates, gradients) / errors
+            columns["statistic"] = scale.distances(estimates, gradients) / std_errors
             columns["p_value"] = wald.two_sided(columns["statistic"], df)
             rows = scale.rows(gradients)
             factor = gradients[rows, scale.at]
             for end in ("conf_low", "conf_high"):
-                limits = scale.limit((columns[end] - estimates)[rows] / factor)
-                columns[end][rows] = estimates[rows] + factor * (limits - scale.value)
+                conf_limits = scale.limit((columns[end] - estimates)[rows] / factor)
+                columns[end][rows] = estimates[rows] + factor * (conf_limits - scale.value)
         # A whole number stays one, and None stands for a normal reference.
         each = np.broadcast_to(np.inf if df is None else df, len(estimates)).tolist()
-        return {**columns, "df": np.array([None if own == np.inf else own for own in each], object)}
+        return {**columns, "df": np.array([None if value == np.inf else value for value in each], object)}
 
     def joint_test(self, estimates: Array, gradients: Array) -> JointTest:
         """Whether all of these quantities are 0."""
@@ -115,5 +115,5 @@ class Uncertainty:
         test = wald.joint_test(estimates, covariance, None)
         if test["statistic"] is None or np.isnan(test["statistic"]):
             return test
-        statistic, below = self.reference.f_test(test["statistic"], gradients[:, : self.reference.size])
-        return test if np.isinf(below) else wald.f_test(statistic, len(estimates), below)
+        statistic, denominator_df = self.reference.f_test(test["statistic"], gradients[:, : self.reference.size])
+        return test if np.isinf(denominator_df) else wald.f_test(statistic, len(estimates), denominator_df)

@@ -52,13 +52,13 @@ def joint_test(estimate: Array, covariance: Array, df: float | None) -> JointTes
     wald = float(estimate @ scaled_inverse(covariance) @ estimate) if regular else np.nan
     if df is None:
         return chi_squared_test(wald, count)
-    below = df - count + 1
-    return f_test(wald * below / (df * count) if below > 0 else np.nan, count, below)
+    denominator_df = df - count + 1
+    return f_test(wald * denominator_df / (df * count) if denominator_df > 0 else np.nan, count, denominator_df)
 
 
-def f_test(statistic: float, count: int, below: float) -> JointTest:
-    p_value = special.fdtrc(count, below, statistic)
-    return {"reference": "F", "statistic": statistic, "df": count, "df_denominator": below, "p_value": p_value}
+def f_test(statistic: float, count: int, denominator_df: float) -> JointTest:
+    p_value = special.fdtrc(count, denominator_df, statistic)
+    return {"reference": "F", "statistic": statistic, "df": count, "df_denominator": denominator_df, "p_value": p_value}
 
 
 def chi_squared_test(statistic: float, df: float) -> JointTest:

@@ -98,13 +98,13 @@ def _corner_integrals(x: Array, y: Array, rho: Array) -> Array:
     total = np.zeros_like(product)
     for node, weight in zip(nodes, weights, strict=True):
         t = node * end
-        slope = 1 / (1 + t * t)
-        r = 2 * t * slope
+        jacobian = 1 / (1 + t * t)
+        r = 2 * t * jacobian
         term = product * r
         term -= squares
         term *= 1 / (1 - r * r)
         np.exp(np.maximum(term, -100, out=term), out=term)  # underflow is slow
-        term *= weight * slope
+        term *= weight * jacobian
         total += term
     return total * end / np.pi
 

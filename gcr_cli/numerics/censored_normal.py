@@ -21,26 +21,28 @@ def given_other_intervals(matrices: Array, lower: Array, upper: Array) -> tuple[
     A coordinate's own interval has no part in its result.
     """
     count, size = lower.shape
-    links = matrices - np.eye(size)
+    off_diagonal = matrices - np.eye(size)
     groups = size if size <= ONE_AT_A_TIME else GROUPS
     found = np.empty((2, count, size))
     for span in spans(count * groups, max(CELLS // size**2, 1)):
         cluster, group = np.divmod(np.arange(span.start, span.stop), groups)
-        hidden, own = np.arange(size) % groups == group[:, None], (lower[cluster], upper[cluster])
-        priors = _propagate(links[cluster], *own, ~hidden)
+        hidden, bounds = np.arange(size) % groups == group[:, None], (lower[cluster], upper[cluster])
+        priors = _propagate(off_diagonal[cluster], *bounds, ~hidden)
         # No prior has seen a hidden row, so the hidden rows can now inform each other without informing themselves.
-        mean, variance = _predict(links[cluster], *_stand_ins(*own, *priors))
+        mean, variance = _predict(off_diagonal[cluster], *_stand_ins(*bounds, *priors))
         problem, row = np.nonzero(hidden)
         found[:, cluster[problem], row] = mean[hidden], variance[hidden]
     return found[0], found[1]
 
 
-def _propagate(links: Array, lower: Array, upper: Array, seen: Array) -> tuple[Array, Array]:
+def _propagate(off_diagonal: Array, lower: Array, upper: Array, seen: Array) -> tuple[Array, Array]:
     """Each coordinate's mean and variance (k, m) given the others that are `seen`. A problem stops once settled."""
     mean, variance, active = np.zeros_like(lower), np.ones_like(lower), np.arange(len(lower))
     for sweep in range(MOST_SWEEPS):
         signal, observed = _stand_ins(lower[active], upper[active], mean[active], variance[active])
-        new_mean, new_variance = _predict(links[active], signal * seen[active], np.where(seen[active], observed, 0.0))
+        new_mean, new_variance = _predict(
+            off_diagonal[active], signal * seen[active], np.where(seen[active], observed, 0.0)
+        )
         mean_step, variance_step = new_mean - mean[active], new_variance - variance[active]
         share = DAMPING if sweep else 1.0
         mean[active] += share * mean_step
@@ -62,10 +64,10 @@ def _stand_ins(lower: Array, upper: Array, mean: Array, variance: Array) -> tupl
     return signal, signal * mean + sd * shift / np.sqrt(learnt * total)
 
 
-def _predict(links: Array, signal: Array, observed: Array) -> tuple[Array, Array]:
-    """Each coordinate's mean and variance given the stand-ins of the others; `links` is R − I."""
-    covariances = links * signal[:, None]
-    precision = np.linalg.inv(covariances * signal[:, :, None] + np.eye(links.shape[1]))
+def _predict(off_diagonal: Array, signal: Array, observed: Array) -> tuple[Array, Array]:
+    """Each coordinate's mean and variance given the stand-ins of the others; `off_diagonal` is R − I."""
+    covariances = off_diagonal * signal[:, None]
+    precision = np.linalg.inv(covariances * signal[:, :, None] + np.eye(off_diagonal.shape[1]))
     weights = covariances @ precision
     weights -= (diagonal(weights) / diagonal(precision))[:, :, None] * precision  # takes its own stand-in out
     return np.einsum("kij,kj->ki", weights, observed), 1 - np.einsum("kij,kij->ki", weights, covariances)

@@ -65,9 +65,9 @@ class Jet:
 
     def embed(self, dimension: int, at: int = 0) -> Jet:
         """The same values among more coordinates, of which the present ones begin at `at`."""
-        wider, own = Jet.constant(self.value, dimension), slice(at, at + len(self.gradient))
-        wider.gradient[own] = self.gradient
-        wider.hessian[own, own] = self.hessian
+        wider, present = Jet.constant(self.value, dimension), slice(at, at + len(self.gradient))
+        wider.gradient[present] = self.gradient
+        wider.hessian[present, present] = self.hessian
         return wider
 
     def log_add(self, other: Jet) -> Jet:

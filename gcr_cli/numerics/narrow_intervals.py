@@ -28,11 +28,11 @@ def centre_and_log_width(lower: Jet, upper: Jet, log_mass: Jet) -> tuple[Jet, Je
     centre = Jet(both.value / 2, both.gradient / 2, both.hessian / 2)
     c = centre.value
     rough = log_mass + centre.apply(-log_density(c), c, np.ones_like(c))
-    bend, square = c * c - 1, np.exp(2 * rough.value) / 24
+    hermite, square = c * c - 1, np.exp(2 * rough.value) / 24
     width = Jet.of(
-        rough.value - bend * square,
-        [-2 * c * square, 1 - 2 * bend * square],
-        [-2 * square, -4 * c * square, -4 * bend * square],
+        rough.value - hermite * square,
+        [-2 * c * square, 1 - 2 * hermite * square],
+        [-2 * square, -4 * c * square, -4 * hermite * square],
     )
     return centre, _compose(width, [centre, rough])
 
@@ -53,14 +53,14 @@ def log_mixed_rectangle_jet(x: Array, y: Array, rho: Array) -> Jet:
         # Large counts are narrow in nearly every pair, so their pairs take as few nodes as will do.
         steepness = (1 + np.abs(x[0]) + np.abs(y[0])) / (1 - rho * rho)
         gentle = np.maximum(x[1], y[1]) + np.log(steepness) < np.log(GENTLE)
-        for own, count in ((both & gentle, 2), (both & ~gentle, NODES)):
-            if own.any():
-                result[own] = _log_speck(_coordinates(x[:, own], y[:, own], rho[own], count**2), count)
+        for pairs, count in ((both & gentle, 2), (both & ~gentle, NODES)):
+            if pairs.any():
+                result[pairs] = _log_speck(_coordinates(x[:, pairs], y[:, pairs], rho[pairs], count**2), count)
     if (only_x := x_narrow & ~y_narrow).any():
         result[only_x] = _log_strip(_coordinates(x[:, only_x], y[:, only_x], rho[only_x], NODES))
     if (only_y := y_narrow & ~x_narrow).any():
-        own = _coordinates(x[:, only_y], y[:, only_y], rho[only_y], NODES)
-        result[only_y] = _log_strip([*own[2:4], *own[:2], own[4]])
+        coordinates = _coordinates(x[:, only_y], y[:, only_y], rho[only_y], NODES)
+        result[only_y] = _log_strip([*coordinates[2:4], *coordinates[:2], coordinates[4]])
     return result
 
 
@@ -73,7 +73,9 @@ def log_quadrature(terms: Jet, weights: Array) -> Jet:
 
 def _coordinates(x: Array, y: Array, rho: Array, repeats: int) -> list[Jet]:
     """The five coordinates as jets, with each pair repeated for its nodes."""
-    return [Jet.of(np.repeat(own, repeats), [1.0], [0.0]).embed(5, at) for at, own in enumerate([*x[:2], *y[:2], rho])]
+    return [
+        Jet.of(np.repeat(values, repeats), [1.0], [0.0]).embed(5, at) for at, values in enumerate([*x[:2], *y[:2], rho])
+    ]
 
 
 def _log_strip(coordinates: list[Jet]) -> Jet:
@@ -91,8 +93,8 @@ def _log_speck(coordinates: list[Jet], count: int) -> Jet:
     nodes, weights = unit_quadrature(count)
     x, y = _point(x_centre, x_log_width, np.repeat(nodes, count)), _point(y_centre, y_log_width, np.tile(nodes, count))
     precision = 1 / (1 - rho.value**2)
-    stretch = rho.apply(np.log(precision) / 2, rho.value * precision, (1 + rho.value**2) * precision**2)
-    terms = x_log_width + y_log_width + _log_density(x) + _log_density(_given(y, x, rho)) + stretch
+    log_jacobian = rho.apply(np.log(precision) / 2, rho.value * precision, (1 + rho.value**2) * precision**2)
+    terms = x_log_width + y_log_width + _log_density(x) + _log_density(_given(y, x, rho)) + log_jacobian
     return log_quadrature(terms, np.outer(weights, weights).ravel())
 
 
@@ -110,19 +112,19 @@ def _given(y: Jet, x: Jet, rho: Jet) -> Jet:
     r = rho.value
     scale = 1 / np.sqrt(1 - r * r)
     cube = scale**3
-    slope = (r * y.value - x.value) * cube
+    in_rho = (r * y.value - x.value) * cube
     standardised = Jet.of(
         (y.value - r * x.value) * scale,
-        [scale, -r * scale, slope],
-        [0.0, 0.0, r * cube, 0.0, -cube, y.value * cube + 3 * r * slope * scale**2],
+        [scale, -r * scale, in_rho],
+        [0.0, 0.0, r * cube, 0.0, -cube, y.value * cube + 3 * r * in_rho * scale**2],
     )
     return _compose(standardised, [y, x, rho])
 
 
 def _compose(outer: Jet, inner: list[Jet]) -> Jet:
     """The chain rule, where `inner` gives each coordinate of `outer`."""
-    gradients = np.array([own.gradient for own in inner])
+    gradients = np.array([coordinate.gradient for coordinate in inner])
     hessian = np.einsum("adn,aen->den", gradients, np.einsum("abn,ben->aen", outer.hessian, gradients))
-    for slope, own in zip(outer.gradient, inner, strict=True):
-        hessian += slope * own.hessian
+    for derivative, coordinate in zip(outer.gradient, inner, strict=True):
+        hessian += derivative * coordinate.hessian
     return Jet(outer.value, np.einsum("an,adn->dn", outer.gradient, gradients), hessian)

@@ -16,16 +16,16 @@ def log_probability(first: Array, second: Array, rates: Array, covariance: Array
     counts = np.array([first, second])
     product = rates[0] * rates[1]
     t = covariance / product
-    log_sum, slope, bend = _log_series(counts.min(0), counts.max(0), t)
+    log_sum, derivative, second_derivative = _log_series(counts.min(0), counts.max(0), t)
     value = (special.xlogy(counts, rates) - rates - special.gammaln(counts + 1)).sum(0) - covariance + log_sum
-    shared = t * slope  # the expected size of the common part
-    mixed = slope + t * bend
-    own = (t * mixed + shared - counts) / rates**2
+    shared = t * derivative  # the expected size of the common part
+    mixed = derivative + t * second_derivative
+    in_rates = (t * mixed + shared - counts) / rates**2
     cross = -mixed / (product * rates)
     return Jet.of(
         value,
-        [*((counts - shared) / rates - 1), slope / product - 1],
-        [own[0], t * mixed / product, cross[0], own[1], cross[1], bend / product**2],
+        [*((counts - shared) / rates - 1), derivative / product - 1],
+        [in_rates[0], t * mixed / product, cross[0], in_rates[1], cross[1], second_derivative / product**2],
     )
 
 
@@ -49,7 +49,7 @@ def _log_series(smaller: Array, larger: Array, t: Array) -> tuple[Array, Array, 
         carried[on] = n * excess[on] / ratio[on]
         excess[on], ratio[on] = next_excess, next_ratio
         log_sum[on] += np.log(next_ratio)
-    slope = a * excess / ratio
+    derivative = a * excess / ratio
     result = np.empty((3, len(a)))
-    result[:, order] = log_sum, slope, second - slope * slope
+    result[:, order] = log_sum, derivative, second - derivative * derivative
     return result[0], result[1], result[2]

@@ -47,13 +47,13 @@ def log_rising_slopes(y: Array, tau: Array) -> tuple[Array, Array]:
     count, tau = y[small], tau[small]
     x = count * tau
     shrink, gap = 1 / (1 + x), log_gap(x) / tau
-    slope, bend = (count - 0.5) * x * shrink - gap, gap - 0.5 * x * shrink**2
+    series_first, series_second = (count - 0.5) * x * shrink - gap, gap - 0.5 * x * shrink**2
     near, far = tau, tau * shrink**2  # τ^m, and τ^m/(1 + x)^(m + 1)
     for power, coefficient in STIRLING.items():
-        slope += power * coefficient * (far - near)
-        bend += power * coefficient * (power * (far - near) - (power + 1) * x * shrink * far)
+        series_first += power * coefficient * (far - near)
+        series_second += power * coefficient * (power * (far - near) - (power + 1) * x * shrink * far)
         near, far = near * tau * tau, far * (tau * shrink) ** 2
-    first[small], second[small] = slope, bend
+    first[small], second[small] = series_first, series_second
     return first, second
 
 

@@ -89,18 +89,18 @@ def solve(
     least, last_step = np.inf, np.zeros_like(theta)
     for iteration in range(1, MAX_ITERATIONS + 1):
         notices.progress("Fitting", iteration)
-        held = (theta <= bounds) & (point.score <= 0)
-        metric, definite = _inverse_metric(point, blocks, ~held)
+        at_bound = (theta <= bounds) & (point.score <= 0)
+        metric, definite = _inverse_metric(point, blocks, ~at_bound)
         step = metric @ point.score
         decrement = float(step @ point.score) / point.scale
-        newton = _newton_step(point, ~held) if definite else None
+        newton = _newton_step(point, ~at_bound) if definite else None
         drifting = np.abs(step) * units > DRIFT
         stalled = decrement < FLAT and decrement > previous / 20
         if stalled and drifting.any():
-            return Solution(theta, point, True, iteration, step, drifting, held)
+            return Solution(theta, point, True, iteration, step, drifting, at_bound)
         if not drifting.any() and (decrement < tolerance or (stalled and decrement >= previous)):
             last = step if newton is None else newton
-            return Solution(np.maximum(theta + last, bounds), point, definite, iteration, step, none, held)
+            return Solution(np.maximum(theta + last, bounds), point, definite, iteration, step, none, at_bound)
 
         # Where the score nearly has a root but has none, Newton's method would return there for ever.
         least = min(least, decrement) if iteration > FREE_NEWTON_STEPS else decrement
@@ -128,14 +128,14 @@ def solve(
             fraction /= 2
         else:
             flat = decrement < FLAT * 100 and not blocked
-            return Solution(theta, point, flat, iteration, step, drifting & flat, held, blocked)
+            return Solution(theta, point, flat, iteration, step, drifting & flat, at_bound, blocked)
         moved = fraction * _length(step, units)
         radius = max(radius, 2 * moved) if halvings == 0 else max(moved, 0.5)
         theta, point, previous, trusted = candidate, trial, decrement, halvings == 0
         stuck = stuck + 1 if blocked and halvings > 8 else 0
         if stuck == 3:
             break
-    return Solution(theta, point, False, iteration, step, none, held, blocked)
+    return Solution(theta, point, False, iteration, step, none, at_bound, blocked)
 
 
 def _length(step: Array, units: Array) -> float:

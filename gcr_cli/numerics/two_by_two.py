@@ -75,8 +75,12 @@ class TwoByTwo:
         shares, index = self._shares, np.arange(len(cell))
         score = SIGNS[cell, 0] * shares[cell, index]
         # The score is ± one share, so its logarithm moves by Σ pull × (the change of a cell).
-        pull = shares * self._reciprocals
-        pull[cell, index] -= self._reciprocals[cell, index]
-        in_a = (shares[0] + shares[2]) * (pull[3] - pull[1]) + (shares[1] + shares[3]) * (pull[2] - pull[0])
-        in_b = (shares[0] + shares[1]) * (pull[3] - pull[2]) + (shares[2] + shares[3]) * (pull[1] - pull[0])
-        return score, (score * in_a, score * in_b, score * self.information * (SIGNS * pull).sum(0))
+        log_gradient = shares * self._reciprocals
+        log_gradient[cell, index] -= self._reciprocals[cell, index]
+        in_a = (shares[0] + shares[2]) * (log_gradient[3] - log_gradient[1]) + (shares[1] + shares[3]) * (
+            log_gradient[2] - log_gradient[0]
+        )
+        in_b = (shares[0] + shares[1]) * (log_gradient[3] - log_gradient[2]) + (shares[2] + shares[3]) * (
+            log_gradient[1] - log_gradient[0]
+        )
+        return score, (score * in_a, score * in_b, score * self.information * (SIGNS * log_gradient).sum(0))

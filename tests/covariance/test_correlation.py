@@ -158,6 +158,6 @@ def test_shortcuts_for_many_clusters_change_nothing(estimator, family, monkeypat
     frame, spec = clustered(2, 600, (4, 4)), spec_for(estimator, family)
     plain = gcr_cli.fit(spec, frame)
     design = type(model_data(spec, frame).design)
-    monkeypatch.setattr(design, "batches", lambda self, *_: [self.take(own) for own in spans(self.n_clusters, 30)])
+    monkeypatch.setattr(design, "batches", lambda self, *_: [self.take(span) for span in spans(self.n_clusters, 30)])
     monkeypatch.setattr("gcr_cli.estimators.moments.model.MANY_CLUSTERS", 0)
     same_fit(gcr_cli.fit(spec, frame), plain)

@@ -14,9 +14,9 @@ from gcr_cli import limits
 from gcr_cli.fitting import cr2
 
 R = pd.read_csv(ROOT / "tests" / "peers" / "cr2.csv", index_col="case")
-TRIAL = data("btheb").assign(w=lambda own: 1 + own.bdi_pre % 4)
+TRIAL = data("btheb").assign(w=lambda rows: 1 + rows.bdi_pre % 4)
 MARES = data("ovary").assign(
-    high=lambda own: (own.follicles > 12) * 1, n=lambda own: 25 + own.day, animal=lambda own: own.Mare
+    high=lambda rows: (rows.follicles > 12) * 1, n=lambda rows: 25 + rows.day, animal=lambda rows: rows.Mare
 )
 BASE = {"estimator": "gee", "family": "gaussian", "correlation": "independence", "std_errors": "cr2"}
 OF_TRIAL = {**BASE, "cluster": "id", "mean": "bdi ~ treatment + bdi_pre + month"}
@@ -65,28 +65,28 @@ class Dense:
         eta, y = columns @ self.beta, frame[spec["mean"].split()[0]].to_numpy(float)
         if spec["family"] == "binomial":
             mu, y = special.expit(eta), y / frame.n.to_numpy()
-            slope, variance = mu * (1 - mu), mu * (1 - mu) / frame.n.to_numpy()
+            dmu_deta, variance = mu * (1 - mu), mu * (1 - mu) / frame.n.to_numpy()
         elif spec["family"] == "poisson":
-            mu = slope = variance = np.exp(eta)
+            mu = dmu_deta = variance = np.exp(eta)
         else:
-            mu, slope, variance = eta, np.ones(len(y)), np.ones(len(y))
+            mu, dmu_deta, variance = eta, np.ones(len(y)), np.ones(len(y))
         sd = np.sqrt(variance * np.exp(values.get(("dispersion", "x"), 0) * frame.x.to_numpy()))
         ids, t, alpha = frame.id.to_numpy(), frame.t.to_numpy(), values.get(("correlation", "alpha"), 0.0)
         lags = np.abs(t - t[:, None]) if spec["correlation"] == "ar1" else 1 - np.eye(len(y))
         v = (ids == ids[:, None]) * alpha**lags * np.outer(sd, sd)
-        d, weights = columns * slope[:, None], frame.w.to_numpy() if "weights" in spec else np.ones(len(y))
+        d, weights = columns * dmu_deta[:, None], frame.w.to_numpy() if "weights" in spec else np.ones(len(y))
         weighted = d.T @ np.linalg.inv(v) * weights
         estimator = np.linalg.solve(weighted @ d, weighted)
         maker = np.eye(len(y)) - d @ estimator
         self.scores, self.maps = [], []  # each cluster's adjusted score, and that as a map of independent errors
         errors = maker @ np.linalg.cholesky(v)
-        for own in (ids == label for label in np.unique(ids)):
-            root = linalg.cholesky(v[np.ix_(own, own)])
-            left, roots, _ = np.linalg.svd(root @ errors[own], full_matrices=False)
+        for in_cluster in (ids == label for label in np.unique(ids)):
+            root = linalg.cholesky(v[np.ix_(in_cluster, in_cluster)])
+            left, roots, _ = np.linalg.svd(root @ errors[in_cluster], full_matrices=False)
             kept = roots > 1e-9
-            adjusted = estimator[:, own] @ root.T @ (left[:, kept] / roots[kept]) @ left[:, kept].T @ root
-            self.scores.append(adjusted @ (y - mu)[own])
-            self.maps.append(adjusted @ errors[own])
+            adjusted = estimator[:, in_cluster] @ root.T @ (left[:, kept] / roots[kept]) @ left[:, kept].T @ root
+            self.scores.append(adjusted @ (y - mu)[in_cluster])
+            self.maps.append(adjusted @ errors[in_cluster])
         self.covariance = np.transpose(self.scores) @ self.scores
 
     def eta(self, contrasts):
@@ -100,7 +100,7 @@ def assert_as_defined(spec, frame, columns):
     fit = gcr_cli.fit({**spec, "std_errors": "cr2"}, frame)
     dense, unit = Dense(fit, frame, columns), np.eye(columns.shape[1])
     assert_allclose(np.array(fit["covariance"])[: len(unit), : len(unit)], dense.covariance, rtol=1e-5, atol=1e-12)
-    assert_allclose(mean_rows(fit).df.to_numpy(float), [dense.eta(own[None]) for own in unit], rtol=1e-5)
+    assert_allclose(mean_rows(fit).df.to_numpy(float), [dense.eta(contrast[None]) for contrast in unit], rtol=1e-5)
     assert_allclose(last_terms_together(fit)["df_denominator"], dense.eta(unit[-2:]) - 1, rtol=1e-5)
     return fit, dense
 
@@ -157,7 +157,9 @@ def test_a_term_of_which_the_residuals_say_nothing_has_no_test():
 
 @pytest.mark.parametrize("correlation, lone", [("exchangeable", False), ("ar1", False), ("exchangeable", True)])
 def test_large_clusters_need_no_full_matrix(correlation, lone, monkeypatch):
-    frame = clustered(3, 5, (150, 170)).assign(lone=lambda own: (own.id == 2) * 1.0, x=lambda own: own.x.clip(-1, 1))
+    frame = clustered(3, 5, (150, 170)).assign(
+        lone=lambda rows: (rows.id == 2) * 1.0, x=lambda rows: rows.x.clip(-1, 1)
+    )
     monkeypatch.setattr(limits, "DENSE_CLUSTER", 140)
     spec = spec_for("gee", "poisson", correlation, mean=f"count ~ {'lone + ' * lone}x + arm", weights="w")
     columns = np.insert(columns_of(frame), 1, frame.lone, axis=1) if lone else columns_of(frame)
@@ -169,8 +171,8 @@ def test_a_saved_fit_alone_gives_each_prediction_its_own_interval(saved_array, t
     (tmp_path / "fit.json").write_text(json.dumps(fit.to_dict()))
     new = SMALL[:6].assign(x=np.linspace(-3, 3, 6))
     found, columns = gcr_cli.predict(tmp_path / "fit.json", new).to_frame(), columns_of(new)
-    errors = np.sqrt(np.einsum("na,ab,nb->n", columns, dense.covariance, columns))
-    margins = errors * stats.t.ppf(0.975, [dense.eta(own[None]) for own in columns])
+    std_errors = np.sqrt(np.einsum("na,ab,nb->n", columns, dense.covariance, columns))
+    margins = std_errors * stats.t.ppf(0.975, [dense.eta(contrast[None]) for contrast in columns])
     assert_allclose(found.conf_high, columns @ dense.beta + margins)
 
 
@@ -182,7 +184,7 @@ def test_shards_give_the_same_joint_test(scheduler, tmp_path):
     spec = spec_for(
         "gee", "gaussian", "independence", mean="real ~ C(t) + x * when * arm", weights="w", std_errors="cr2"
     )
-    here, there = (gcr_cli.fit(spec, tmp_path / "data.parquet", scheduler=own) for own in (None, scheduler))
+    here, there = (gcr_cli.fit(spec, tmp_path / "data.parquet", scheduler=address) for address in (None, scheduler))
     assert "rows" in there["df_state"]
     assert last_terms_together(there, 3) == pytest.approx(last_terms_together(here, 3))
 

@@ -43,7 +43,9 @@ def test_gaussian_pairs_as_gls():
 
 @pytest.mark.parametrize("family", ["gaussian", "gamma", "negative-binomial"])
 def test_an_intercept_alone_is_the_single_dispersion(family):
-    one, formula = (gcr_cli.fit(spec_for("copula", family, dispersion=own), DATA) for own in ("estimate", "~ 1"))
+    one, formula = (
+        gcr_cli.fit(spec_for("copula", family, dispersion=dispersion), DATA) for dispersion in ("estimate", "~ 1")
+    )
     found = numbers(formula)
     if family != "negative-binomial":
         found[3] = np.exp(found[3, 0]) * np.array([1, found[3, 1]])
@@ -76,8 +78,8 @@ def test_a_tau_that_runs_to_0_is_a_boundary(arms, words):
 @pytest.mark.parametrize("tau", [1e-12, 1e-5, 0.0999, 0.1, 3, 1e4])
 def test_the_rising_factorial_against_its_sum(tau):
     y = np.array([0, 1, 2, 7, 300, 20000.0])
-    steps, taus = [np.arange(own) * tau for own in y], np.full(len(y), tau)
-    wanted = [[np.log1p(own).sum(), (own / (1 + own)).sum(), (own / (1 + own) ** 2).sum()] for own in steps]
+    steps, taus = [np.arange(count) * tau for count in y], np.full(len(y), tau)
+    wanted = [[np.log1p(terms).sum(), (terms / (1 + terms)).sum(), (terms / (1 + terms) ** 2).sum()] for terms in steps]
     found = np.column_stack([log_rising(y, taus), *log_rising_slopes(y, taus)])
     assert_allclose(found, wanted, rtol=1e-10, atol=1e-11 * min(tau, 1))
 

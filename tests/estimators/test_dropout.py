@@ -52,21 +52,21 @@ def test_estimates_and_errors_are_those_of_a_dense_version():
     beta, gamma, alpha = part(fit, "mean")[:, 0], part(fit, "dropout")[:, 0], part(fit, "correlation")[0, 0]
     x, seen = np.stack([np.ones((120, 4)), grid("visit"), grid("dose")], axis=2), np.isfinite(grid("y"))
     mean, lags = np.exp(x @ beta), np.abs(np.arange(4) - np.arange(4)[:, None])
-    slopes = x * mean[..., None]
-    left = slopes.mT @ np.linalg.inv(alpha**lags * np.sqrt(mean[:, None] * mean[..., None]))
+    derivatives = x * mean[..., None]
+    left = derivatives.mT @ np.linalg.inv(alpha**lags * np.sqrt(mean[:, None] * mean[..., None]))
 
     def scores(at):
-        chances, z = hazards(at)
+        hazard, z = hazards(at)
         residuals = staying_weights(at) * np.nan_to_num(grid("count") - mean)
-        leaving = (seen[:, :3] * (~seen[:, 1:] - chances))[:, None] @ z
-        return np.hstack([(left @ residuals[..., None])[..., 0], leaving[:, 0]]) * grid("w")[:, :1]
+        hazard_scores = (seen[:, :3] * (~seen[:, 1:] - hazard))[:, None] @ z
+        return np.hstack([(left @ residuals[..., None])[..., 0], hazard_scores[:, 0]]) * grid("w")[:, :1]
 
     assert_allclose(scores(gamma).sum(0), 0, atol=1e-5)
-    slope = np.zeros((6, 6))
-    slope[:3, :3] = -(left @ (slopes * (staying_weights(gamma) * grid("w"))[..., None])).sum(0)
-    slope[:, 3:] = np.transpose([(scores(gamma + h) - scores(gamma - h)).sum(0) / 2e-6 for h in 1e-6 * np.eye(3)])
-    errors = np.linalg.norm(scores(gamma) @ np.linalg.inv(slope).T, axis=0)
-    assert_allclose(np.r_[part(fit, "mean")[:, 1], part(fit, "dropout")[:, 1]], errors, rtol=1e-5)
+    jacobian = np.zeros((6, 6))
+    jacobian[:3, :3] = -(left @ (derivatives * (staying_weights(gamma) * grid("w"))[..., None])).sum(0)
+    jacobian[:, 3:] = np.transpose([(scores(gamma + h) - scores(gamma - h)).sum(0) / 2e-6 for h in 1e-6 * np.eye(3)])
+    std_errors = np.linalg.norm(scores(gamma) @ np.linalg.inv(jacobian).T, axis=0)
+    assert_allclose(np.r_[part(fit, "mean")[:, 1], part(fit, "dropout")[:, 1]], std_errors, rtol=1e-5)
     summary = {"n_planned": 480, "n_left": (~seen[:, 3]).sum(), "min_weight": 1}
     assert fit["dropout"] == pytest.approx({**summary, "max_weight": staying_weights(gamma).max()})
     assert fit.n_obs == len(SEEN)
@@ -88,9 +88,9 @@ def test_the_jacobian_is_the_derivative_of_the_score(spec):
     def point(at):
         return result.equations.point(result.clusters, at)
 
-    slopes = [(point(theta + h).score - point(theta - h).score) / 2e-5 for h in 1e-5 * np.eye(len(theta))]
+    derivatives = [(point(theta + h).score - point(theta - h).score) / 2e-5 for h in 1e-5 * np.eye(len(theta))]
     assert result.converged
-    assert_allclose(-point(theta).jacobian, np.transpose(slopes), rtol=1e-5, atol=1e-4)
+    assert_allclose(-point(theta).jacobian, np.transpose(derivatives), rtol=1e-5, atol=1e-4)
 
 
 # The schedule

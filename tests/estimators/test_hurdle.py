@@ -30,7 +30,7 @@ DATA = clustered(2, 60)
 
 @pytest.mark.parametrize("case", CHANGES)
 def test_independent_rows_give_the_peers_fit_and_means(case):
-    wanted = {what: own.to_numpy() for what, own in PEERS[PEERS.case == case].groupby("what").value}
+    wanted = {what: values.to_numpy() for what, values in PEERS[PEERS.case == case].groupby("what").value}
     fit = gcr_cli.fit({**INDEPENDENT, **CHANGES[case]}, SALAMANDERS)
     assert_allclose(numbers(fit).T, [wanted["estimate"], wanted["std_error"]], rtol=2e-4, atol=1e-5)
     assert fit.objective == pytest.approx(wanted["objective"][0], abs=1e-5)
@@ -46,7 +46,7 @@ def test_both_tails_and_the_moments_are_scipys(rate):
     margins = ZeroInflated(Truncated(NegativeBinomial(np.full(5, rate), 0.5)), np.full(5, 0.4))
     values = np.arange(1, 20_000)
     logs = peer.logpmf(values) - peer.logsf(0) + np.log1p(-zero)
-    above = np.array([special.logsumexp(logs[values > own]) for own in y])
+    above = np.array([special.logsumexp(logs[values > count]) for count in y])
     tail, is_upper = margins.tail(y)
     assert_allclose(tail.value, np.where(is_upper, above, np.log1p(-np.exp(above))), rtol=1e-7)
     mean = np.exp(logs) @ values
@@ -95,8 +95,8 @@ def test_implied_deviations_and_their_limits_follow_the_distribution():
         """At the reference level, where only the intercepts count."""
         rate, zero, size = np.exp(theta[0]), special.expit(theta[2]), np.exp(-theta[4])
         peer = stats.nbinom(size, size / (size + rate))
-        chances = (1 - zero) * peer.pmf(values) / peer.sf(0)
-        return np.log(chances @ values**2 - (chances @ values) ** 2) / 2
+        probabilities = (1 - zero) * peer.pmf(values) / peer.sf(0)
+        return np.log(probabilities @ values**2 - (probabilities @ values) ** 2) / 2
 
     theta, row = numbers(fit)[:, 0], fit["implied_standard_deviations"][0]
     gradient = np.array([log_deviation(theta + step) - log_deviation(theta - step) for step in 1e-5 * np.eye(6)]) / 2e-5

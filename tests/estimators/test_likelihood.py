@@ -46,8 +46,8 @@ class Dense:
     """The model with one matrix for all rows, and derivatives by differences."""
 
     def __init__(self, spec, frame):
-        own = model_data(spec, frame)
-        self.model, self.design, self.restricted = own.model, own.design, own.model.spec.method == "reml"
+        prepared = model_data(spec, frame)
+        self.model, self.design, self.restricted = prepared.model, prepared.design, prepared.model.spec.method == "reml"
         self.x, self.y = self.design.mean.matrix, self.design.response - self.design.mean.offset
 
     def covariance(self, values):
@@ -104,8 +104,8 @@ def test_estimates_errors_and_degrees_of_freedom_equal_a_dense_version(spec, num
 
 @pytest.mark.parametrize("spec", SPECS.values(), ids=SPECS)
 def test_score_and_curvature_away_from_the_solution_with_weights(spec, numerics):
-    own = model_data({**spec, "weights": "w"}, DATA)
-    result = estimate(own.model, own.clusters())
+    prepared = model_data({**spec, "weights": "w"}, DATA)
+    result = estimate(prepared.model, prepared.clusters())
     theta = result.solution.theta * 0.93
 
     def point(at):
@@ -115,12 +115,12 @@ def test_score_and_curvature_away_from_the_solution_with_weights(spec, numerics)
     assert_allclose(-point(theta).curvature, slopes_of(lambda at: point(at).score, theta, 1e-5), rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.parametrize("errors", ["model", "kenward-roger"])
-def test_independent_rows_give_the_t_and_f_tests_of_least_squares(errors):
+@pytest.mark.parametrize("std_errors", ["model", "kenward-roger"])
+def test_independent_rows_give_the_t_and_f_tests_of_least_squares(std_errors):
     import statsmodels.formula.api as smf
 
     fit = gcr_cli.fit(
-        spec_for("likelihood", "gaussian", "independence", mean="real ~ x + C(t)", std_errors=errors), DATA
+        spec_for("likelihood", "gaussian", "independence", mean="real ~ x + C(t)", std_errors=std_errors), DATA
     )
     peer = smf.ols("real ~ x + C(t)", DATA).fit()
     assert_allclose(fit.estimates.set_index("term").p_value[peer.pvalues.index], peer.pvalues, rtol=1e-5)
@@ -162,7 +162,7 @@ def test_compare_gives_criteria_and_ratios_for_structures_that_lie_within_others
         {"correlation": "ar1"},
         {"correlation": "exchangeable", "dispersion": None},
     ]
-    result = gcr_cli.compare([{**base, **own} for own in changes], TRIAL)
+    result = gcr_cli.compare([{**base, **change} for change in changes], TRIAL)
     counts, deviances = np.array([10, 7, 5, 2]), -2 * result.models.objective
     assert_allclose(result.models[["AIC", "BIC"]].T, [deviances + 2 * counts, deviances + np.log(97) * counts])
     tests = result.tests.set_index(["smaller", "larger"])

@@ -18,8 +18,10 @@ SPEC = spec_for("gee", "binomial", association="odds-ratio")
 
 
 def test_tables_have_their_margins_and_ratio_far_out():
-    chances = [1e-12, 1e-4, 0.3, 0.5, 0.9, 1 - 1e-6]
-    a, b, log_ratio = (own.ravel() for own in np.meshgrid(chances, chances, [-40, -3, -1e-9, 0, 1e-9, 2, 40]))
+    probabilities = [1e-12, 1e-4, 0.3, 0.5, 0.9, 1 - 1e-6]
+    a, b, log_ratio = (
+        grid.ravel() for grid in np.meshgrid(probabilities, probabilities, [-40, -3, -1e-9, 0, 1e-9, 2, 40])
+    )
     cells = TwoByTwo.of(a, b, log_ratio).cells
     assert_allclose([cells[2] + cells[3], cells[1] + cells[3], cells[0] + cells[1]], [a, b, 1 - a], rtol=1e-9)
     assert_allclose(np.log(cells).T @ [1, -1, -1, 1], log_ratio, atol=1e-8)
@@ -41,7 +43,9 @@ def dense_cluster(rows, theta):
         w = np.array([1, family[j] == family[k]])
         p, above, below = (both(mean[j], mean[k], w @ theta[3:] + step) for step in (0, 1e-5, -1e-5))
         variance[j, k] = variance[k, j] = p - mean[j] * mean[k]
-        given, up, down = (own / mean[k] if y[k] else (mean[j] - own) / (1 - mean[k]) for own in (p, above, below))
+        given, up, down = (
+            joint / mean[k] if y[k] else (mean[j] - joint) / (1 - mean[k]) for joint in (p, above, below)
+        )
         score += w * (up - down) / 2e-5 * (y[j] - given) / (given * (1 - given))
     return x * (mean * (1 - mean))[:, None], variance, y - mean, score
 
@@ -49,7 +53,7 @@ def dense_cluster(rows, theta):
 def test_the_equations_and_each_kind_of_error_equal_a_dense_version():
     theta = numbers(gcr_cli.fit(SPEC, DATA))[:, 0]
     parts = [dense_cluster(rows, theta) for _, rows in DATA.groupby("id")]
-    scores = np.array([[*(d.T @ np.linalg.solve(v, e)), *own] for d, v, e, own in parts])
+    scores = np.array([[*(d.T @ np.linalg.solve(v, e)), *alpha_score] for d, v, e, alpha_score in parts])
     assert_allclose(scores.sum(0), 0, atol=1e-5)
     bread = np.linalg.inv(sum(d.T @ np.linalg.solve(v, d) for d, v, _, _ in parts))
     inflated, adjusted = [], []
@@ -58,8 +62,15 @@ def test_the_equations_and_each_kind_of_error_equal_a_dense_version():
         values, vectors = np.linalg.eigh(root @ left @ root.T)
         inflated.append(d.T @ np.linalg.solve(left, e))
         adjusted.append(d.T @ np.linalg.solve(v, root.T @ (vectors / np.sqrt(values)) @ vectors.T @ root @ e))
-    for kind, own in {"robust": scores[:, :3], "mancl-derouen": inflated, "cr2": adjusted, "model": None}.items():
-        wanted = np.sqrt(np.diag(bread)) if own is None else np.linalg.norm(np.array(own) @ bread, axis=0)
+    for kind, mean_scores in {
+        "robust": scores[:, :3],
+        "mancl-derouen": inflated,
+        "cr2": adjusted,
+        "model": None,
+    }.items():
+        wanted = (
+            np.sqrt(np.diag(bread)) if mean_scores is None else np.linalg.norm(np.array(mean_scores) @ bread, axis=0)
+        )
         fit = gcr_cli.fit({**SPEC, "std_errors": kind}, DATA)
         assert_allclose(numbers(fit)[:3, 1], wanted, rtol=1e-6, err_msg=kind)
     assert warned(fit, "only the mean terms have model-based errors")

@@ -121,8 +121,8 @@ def test_the_score_is_the_gradient_of_the_weighted_objective():
     def merit(at):
         return result.equations.point(result.clusters, at, theta).merit
 
-    slopes = [(merit(theta + step) - merit(theta - step)) / 2e-6 for step in 1e-6 * np.eye(len(theta))[:3]]
-    assert_allclose(result.equations.point(result.clusters, theta).score[:3], slopes, rtol=1e-5)
+    derivatives = [(merit(theta + step) - merit(theta - step)) / 2e-6 for step in 1e-6 * np.eye(len(theta))[:3]]
+    assert_allclose(result.equations.point(result.clusters, theta).score[:3], derivatives, rtol=1e-5)
 
 
 def test_simulated_replicates_are_fitted_with_the_weights():
@@ -130,7 +130,8 @@ def test_simulated_replicates_are_fitted_with_the_weights():
     spec, rows = plain("gee", "gaussian"), ROWS.assign(k=np.where(ROWS.n > 6, 9.0, 1.0))
     truth = {"mean": {"Intercept": 0, "x": 0, "arm[T.b]": 0}, "dispersion": {"phi": 1}}
     weighted, even = (
-        gcr_cli.simulate(spec, own, truth=truth, replicates=20, jobs=1).parameters for own in (rows, rows.assign(k=1))
+        gcr_cli.simulate(spec, frame, truth=truth, replicates=20, jobs=1).parameters
+        for frame in (rows, rows.assign(k=1))
     )
     assert (weighted.mean_std_error > 1.25 * even.mean_std_error).all()
 

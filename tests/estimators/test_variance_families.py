@@ -21,7 +21,7 @@ RISKS = {**COSTS, "mean": "answer ~ x + arm"}
 
 
 @pytest.mark.parametrize(
-    "name, power", [("fractional", None), ("inverse-gaussian", None), *(("tweedie", own) for own in (1, 1.4, 2, 3))]
+    "name, power", [("fractional", None), ("inverse-gaussian", None), *(("tweedie", power) for power in (1, 1.4, 2, 3))]
 )
 def test_the_quasi_likelihood_has_the_variance_function(name, power):
     family, mean, y = FAMILIES[name].variant(power, None), np.array([0.2, 0.7]), np.array([0.0, 0.9])
@@ -119,7 +119,7 @@ MEAN, VARIANCE = np.array([0.1, 0.5, 0.8]), np.array([0.03, 0.1, 0.001])
         moment_matched.InverseGaussian(MEAN, VARIANCE),
         *(moment_matched.GammaWithZeros(MEAN, VARIANCE, power) for power in (1, 1.2, 1.8, 2.5)),
     ],
-    ids=lambda own: f"{type(own).__name__}{getattr(own, 'power', '')}",
+    ids=lambda margins: f"{type(margins).__name__}{getattr(margins, 'power', '')}",
 )
 def test_draws_have_their_moments_and_correlation(margins):
     z = np.linspace(-7, 7, 1401)

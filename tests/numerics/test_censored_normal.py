@@ -50,8 +50,8 @@ def test_unstructured_chances_are_close_to_rectangle_probabilities():
 def test_a_row_does_not_predict_itself(size):
     y = np.random.default_rng(0).random((1, size)) > 0.5
     y = np.vstack([y, y ^ (np.arange(size) == 0)])
-    chances = chances_of_one(0.7 + 0.3 * np.eye(size), np.linspace(-1, 1, size), y)
-    assert_allclose(chances[0, 0], chances[1, 0], rtol=1e-10)
+    probabilities = chances_of_one(0.7 + 0.3 * np.eye(size), np.linspace(-1, 1, size), y)
+    assert_allclose(probabilities[0, 0], probabilities[1, 0], rtol=1e-10)
 
 
 @pytest.mark.parametrize("centre", [-12.0, 0.5, 14.0])
@@ -67,8 +67,8 @@ def test_a_latent_moved_far_out_still_gives_one_distribution(centre):
         shifted = ShiftedDiscrete(margins, centre * ones, 0.6 * ones)
         mean = shifted.take(slice(1)).moments()[0][0]
         near = np.abs(values - mean) < 150
-        chances = np.exp(shifted.take(near).log_probability(values[near]))
-        assert_allclose([chances.sum(), chances @ values[near]], [1, mean], rtol=1e-6, atol=1e-8)
+        probabilities = np.exp(shifted.take(near).log_probability(values[near]))
+        assert_allclose([probabilities.sum(), probabilities @ values[near]], [1, mean], rtol=1e-6, atol=1e-8)
 
 
 @pytest.mark.parametrize(("family", "margin"), [("binomial", [0.0]), ("gaussian", [0.0, 1.0])])

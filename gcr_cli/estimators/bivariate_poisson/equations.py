@@ -44,11 +44,11 @@ class BivariatePoissonEquations(PairwiseEquations):
 
     def rows(self, batch: Design, theta: Array, alone: bool) -> RowMargins:
         rate = np.exp(batch.mean(theta[self.parameters.slices["mean"]]))
-        own = None if self.model.component else Poisson(rate).jet(batch.response)
-        return RowMargins(batch.mean.matrix[None], [Jet.of(rate, [rate], [rate])], own)
+        log_marginal = None if self.model.component else Poisson(rate).jet(batch.response)
+        return RowMargins(batch.mean.matrix[None], [Jet.of(rate, [rate], [rate])], log_marginal)
 
     def pair_jet(self, batch: Design, ends: Array, first: Array, second: Array, entries: Array) -> Jet:
-        covariance, slope, bend = self.model.covariance(entries)
+        covariance, derivative, second_derivative = self.model.covariance(entries)
         rates = ends[0, [first, second]] - (0 if self.model.component else covariance)
         if not min(rates.min(), (rates + covariance).min()) > 0:
             return Jet.constant(entries * np.nan, 0)
@@ -62,33 +62,33 @@ class BivariatePoissonEquations(PairwiseEquations):
         if not self.model.component:
             hessian = np.einsum("ai,abn,bj->ijn", _SUBTRACT, jet.hessian, _SUBTRACT, optimize=True)
             jet = Jet(jet.value, _SUBTRACT.T @ jet.gradient, hessian)
-        return jet.substitute(2, slope, bend)
+        return jet.substitute(2, derivative, second_derivative)
 
     def contribution(self, batch: Design, theta: Array, anchor: Array | None = None) -> Contribution | None:
-        terms, single = super().contribution(batch, theta), int((batch.sizes == 1).sum())
-        if terms is None or not (self.model.component and single):
-            return terms
+        contribution, single = super().contribution(batch, theta), int((batch.sizes == 1).sum())
+        if contribution is None or not (self.model.component and single):
+            return contribution
         # In the component form a lone row's mean, λ + c, involves α as well.
         lone = batch.take(slice(0, single))
         mean, gradient = self.model.predictor(theta).mean(lone)
         if not mean.min() > 0:
             return None
-        pull, matrix = (lone.response + self.barrier) / mean - 1, lone.mean.matrix
-        terms.objective += float(
+        in_mean, matrix = (lone.response + self.barrier) / mean - 1, lone.mean.matrix
+        contribution.objective += float(
             lone.weights @ (Poisson(mean).log_probability(lone.response) + self.barrier * np.log(mean))
         )
-        terms.scores[:single] += gradient * pull[:, None]
-        terms.curvature += weighted_gram(gradient, lone.weights * (pull + 1) / mean, gradient)
+        contribution.scores[:single] += gradient * in_mean[:, None]
+        contribution.curvature += weighted_gram(gradient, lone.weights * (in_mean + 1) / mean, gradient)
         beta, alpha = self.parameters.slices["mean"], self.parameters.slices["correlation"]
-        terms.curvature[beta, beta] -= weighted_gram(matrix, lone.weights * pull, gradient[:, beta])
-        terms.curvature[alpha, alpha] -= (lone.weights @ pull) * self.model.covariance(theta[alpha])[2]
-        return terms
+        contribution.curvature[beta, beta] -= weighted_gram(matrix, lone.weights * in_mean, gradient[:, beta])
+        contribution.curvature[alpha, alpha] -= (lone.weights @ in_mean) * self.model.covariance(theta[alpha])[2]
+        return contribution
 
     def judge(self, clusters: Clusters, solution: Solution, extreme: Array) -> Verdict:
         alpha, theta = self.parameters.indices("correlation"), solution.theta
         if not alpha:
             return Verdict()
-        own_share, mean_share, _ = np.min(clusters.map(self.model.predictor(theta).extremes), axis=0)
+        unshared_share, mean_share, _ = np.min(clusters.map(self.model.predictor(theta).extremes), axis=0)
         if mean_share < NEAR_LIMIT:
             # With c < 0 some unobserved pairs get negative probability, which the observed ones can gain without end.
             message = (
@@ -97,7 +97,7 @@ class BivariatePoissonEquations(PairwiseEquations):
             )
             everything = list(range(len(theta)))
             return Verdict(boundary=dict.fromkeys(everything, message), meaningless=everything)
-        if own_share < NEAR_LIMIT:
+        if unshared_share < NEAR_LIMIT:
             message = (
                 "The covariance is at its upper boundary, the smallest fitted mean: the counts are more alike than "
                 "a bivariate Poisson allows. The other errors take that limit as given. Use `estimator: copula`."

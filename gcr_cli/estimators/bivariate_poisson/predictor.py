@@ -51,8 +51,8 @@ class BivariatePoissonPredictor(PairwisePredictor):
     def mean(self, design: Design) -> tuple[Array, Array]:
         mean, gradient = super().mean(design)
         if self.model.component:
-            covariance, slope, _ = self.model.covariance(self.block("correlation"))
-            gradient[:, self.model.parameters.slices["correlation"]] = slope
+            covariance, derivative, _ = self.model.covariance(self.block("correlation"))
+            gradient[:, self.model.parameters.slices["correlation"]] = derivative
             mean = mean + covariance
         return mean, gradient
 
@@ -67,8 +67,8 @@ class BivariatePoissonPredictor(PairwisePredictor):
 
         def covariances(first: Array, second: Array) -> tuple[Array, Array]:
             gamma, gradient = entries(first, second)
-            covariance, slope, _ = self.model.covariance(gamma)
-            return covariance, gradient * slope[:, None]
+            covariance, derivative, _ = self.model.covariance(gamma)
+            return covariance, gradient * derivative[:, None]
 
         return covariances
 
@@ -82,7 +82,7 @@ class BivariatePoissonPredictor(PairwisePredictor):
 
     def sampler(self, design: Design) -> Sampler:
         """Sums of Poisson shocks: one a cluster, one for each pair's further covariance, and one a row."""
-        own, common, shocks, done = self.mean(design)[0], [], [], 0
+        unshared, common, shocks, done = self.mean(design)[0], [], [], 0
         for batch in self.model.batches(design):
             linked = len(batch.pairs) if self.model.parameters.size("correlation") else 0
             cluster, first, second = batch.pairs.at(np.arange(linked))
@@ -94,8 +94,8 @@ class BivariatePoissonPredictor(PairwisePredictor):
             done += batch.n_rows
         shared, (*ends, further) = np.concatenate(common), np.concatenate(shocks, axis=1)
         members, sizes, n = np.concatenate(ends).astype(int), design.sizes, design.n_rows
-        own = own - design.per_row(shared) - np.bincount(members, np.tile(further, 2), n)
-        if shared.min() < 0 or own.min() < -1e-9:
+        unshared = unshared - design.per_row(shared) - np.bincount(members, np.tile(further, 2), n)
+        if shared.min() < 0 or unshared.min() < -1e-9:
             cause = (
                 "a covariance is negative" if shared.min() < 0 else "a row's covariances add up to more than its mean"
             )
@@ -106,6 +106,10 @@ class BivariatePoissonPredictor(PairwisePredictor):
 
         def draw(generator: np.random.Generator) -> Array:
             pairwise = np.bincount(members, np.tile(generator.poisson(further), 2), n)
-            return generator.poisson(np.maximum(own, 0)) + np.repeat(generator.poisson(shared), sizes) + 1.0 * pairwise
+            return (
+                generator.poisson(np.maximum(unshared, 0))
+                + np.repeat(generator.poisson(shared), sizes)
+                + 1.0 * pairwise
+            )
 
         return draw

@@ -78,14 +78,14 @@ class CopulaEquations(PairwiseEquations):
         values, step = solution.theta[places], solution.step[places]
         beta = solution.theta[self.parameters.slices["mean"]]
 
-        def look(batch: Design) -> Sums:
+        def count_cases(batch: Design) -> Sums:
             linear = batch.predictors["dispersion"]
             log_tau = linear(values)
             excess = log_tau + np.log(self.model.link.inverse(batch.mean(beta))[0])  # log of τμ
             rising = (linear.matrix @ step > DRIFT) & (log_tau > 0)
             return {"poisson": (excess < np.log(1e-4)).sum(), "rising": rising.sum()}
 
-        total = clusters.total(look)
+        total = clusters.total(count_cases)
         if total["rising"] or not total["poisson"]:
             return Verdict()
         if total["poisson"] == clusters.totals.rows:
@@ -107,13 +107,13 @@ def _log_copula_density(x: Array, y: Array, rho: Array) -> Jet:
     """log φ₂(x, y; ρ) − log φ(x) − log φ(y)."""
     precision = 1 / (1 - rho * rho)
     a, b = (x - rho * y) * precision, (y - rho * x) * precision
-    a_slope, b_slope = (rho * a - b) * precision, (rho * b - a) * precision
+    a_in_rho, b_in_rho = (rho * a - b) * precision, (rho * b - a) * precision
     return Jet.of(
         0.5 * (np.log(precision) - x * a - y * b + x * x + y * y),
         [x - a, y - b, rho * precision + a * b],
         [
-            *(1 - precision, rho * precision, -a_slope),
-            *(1 - precision, -b_slope),
-            (1 + rho * rho) * precision**2 + a_slope * b + a * b_slope,
+            *(1 - precision, rho * precision, -a_in_rho),
+            *(1 - precision, -b_in_rho),
+            (1 + rho * rho) * precision**2 + a_in_rho * b + a * b_in_rho,
         ],
     )

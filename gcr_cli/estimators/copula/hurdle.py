@@ -21,14 +21,14 @@ def endless_tau(model: Model, clusters: Clusters, solution: Solution) -> Verdict
         return None
     values, step = solution.theta[block], solution.step[block]
 
-    def look(batch: Design) -> Sums:
+    def count_cases(batch: Design) -> Sums:
         if linear := batch.predictors.get("dispersion"):
             log_tau, change = linear(values), linear.matrix @ step
         else:
             log_tau, change = np.full(batch.n_rows, values[0]), step[0]
         return {"rows": ((log_tau > ENDLESS_LOG_TAU) & ((change > DRIFT) | (not solution.converged))).sum()}
 
-    rows = clusters.total(look)["rows"]
+    rows = clusters.total(count_cases)["rows"]
     if not rows:
         return None
     text = (

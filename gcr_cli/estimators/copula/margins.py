@@ -54,12 +54,12 @@ class Margins:
 
     def _dispersion(self, design: Design, theta: Array) -> Array | float:
         """φ or τ: for each row (n,) under a formula, and else one number."""
-        own = theta[self.slices["dispersion"]]
+        values = theta[self.slices["dispersion"]]
         if self.has_formula:
-            return np.exp(design.predictors["dispersion"](own))
+            return np.exp(design.predictors["dispersion"](values))
         if self.family.dispersion == "log_tau":
-            return np.exp(own[0])
-        return own[0] if self.family.dispersion else 1.0
+            return np.exp(values[0])
+        return values[0] if self.family.dispersion else 1.0
 
     def distribution(self, design: Design, theta: Array) -> Distribution:
         mean = self.link.inverse(design.mean(theta[self.slices["mean"]]))[0]
@@ -80,9 +80,9 @@ class Margins:
 
     def _rows(self, batch: Design, theta: Array, margins: Distribution, alone: bool) -> RowMargins:
         assert isinstance(margins, Smooth)
-        _, slope, bend = self.link.inverse(batch.mean(theta[self.slices["mean"]]))
+        _, dmu_deta, d2mu_deta2 = self.link.inverse(batch.mean(theta[self.slices["mean"]]))
         first, second = margins.mean_coordinate()
-        chain = first * slope, first * bend + second * slope * slope
+        chain = first * dmu_deta, first * d2mu_deta2 + second * dmu_deta * dmu_deta
         is_log_phi = self.has_formula and self.family.dispersion == "phi"
         phi = np.asarray(self._dispersion(batch, theta)) if is_log_phi else None
 
@@ -96,13 +96,13 @@ class Margins:
         if self.family.zero_inflated:
             parts.append("zero")
         jacobian = np.zeros((len(parts), batch.n_rows, self.count))
-        for own, part in zip(jacobian, parts, strict=True):
-            own[:, self.slices[part]] = batch.predictors[part].matrix if part in batch.predictors else 1.0
+        for coordinate, part in zip(jacobian, parts, strict=True):
+            coordinate[:, self.slices[part]] = batch.predictors[part].matrix if part in batch.predictors else 1.0
         ends, marks = ([], None) if alone else self._ends(margins, batch.response)
         ends = [in_predictors(end) for end in ends]
         needed = alone or not self.family.discrete or batch.sizes[0] == 1
-        own = in_predictors(margins.jet(batch.response)) if needed else None
-        return RowMargins(jacobian, ends, own, in_pairs=not self.family.discrete, marks=marks)
+        log_marginal = in_predictors(margins.jet(batch.response)) if needed else None
+        return RowMargins(jacobian, ends, log_marginal, in_pairs=not self.family.discrete, marks=marks)
 
     def _ends(self, margins: Distribution, y: Array) -> tuple[list[Jet], Array | None]:
         """The responses' places on the normal scale, and the rows with a narrow interval if there are any."""
@@ -171,10 +171,10 @@ class OrdinalMargins(Margins):
             return RowMargins(jacobian, ends, interval_jet(*ends))
         assert isinstance(margins, Ordinal)
         jacobian[1, narrow] -= jacobian[0, narrow]
-        own = Jet.constant(batch.response, 2)
-        own[~narrow] = interval_jet(*(end[~narrow] for end in ends))
-        own[narrow] = margins.take(narrow).narrow_jet(batch.response[narrow])
-        return RowMargins(jacobian, ends, own, marks=narrow)
+        log_marginal = Jet.constant(batch.response, 2)
+        log_marginal[~narrow] = interval_jet(*(end[~narrow] for end in ends))
+        log_marginal[narrow] = margins.take(narrow).narrow_jet(batch.response[narrow])
+        return RowMargins(jacobian, ends, log_marginal, marks=narrow)
 
     def mean(self, design: Design, theta: Array, mean: Array, gradient: Array) -> tuple[Array, Array]:
         """The expected score, with the levels scored 1 to C."""

@@ -48,7 +48,7 @@ class LikelihoodEquations(Equations):
         rows = ScaledRows.at(self.model, batch, theta)
         if rows is None:
             return None
-        mean, spread, alpha = (self.parameters.slices[part] for part in ("mean", "dispersion", "correlation"))
+        mean, dispersion, alpha = (self.parameters.slices[part] for part in ("mean", "dispersion", "correlation"))
         matrices, weights, z = rows.matrices, rows.weights, rows.phi_slopes
         values = rows.residual[:, None]
         solved = matrices.solve(values)
@@ -63,26 +63,26 @@ class LikelihoodEquations(Equations):
 
         scores = np.zeros((batch.n_clusters, len(theta)))
         scores[:, mean] = batch.cluster_sums(rows.design, u)
-        scores[:, spread] = batch.cluster_sums(z, (np.einsum("nc,nc->n", values, solved) - 1) / 2)
+        scores[:, dispersion] = batch.cluster_sums(z, (np.einsum("nc,nc->n", values, solved) - 1) / 2)
         scores[:, alpha] = (matrices.slope_forms(solved, batch.starts) - traces) / 2
 
-        own, curvature = self.covariance_block, np.zeros((len(theta), len(theta)))
+        block, curvature = self.covariance_block, np.zeros((len(theta), len(theta)))
         moves = rows.directions(values[:, :1], solved[:, :1])[:, 0]
         curvature[mean, mean] = rows.information()
         expected = curvature.copy()
-        expected[own, own] = weighted_gram(moves, weights, matrices.solve(moves)) / 2  # the average information
-        curvature[mean, own] = weighted_gram(rows.solved_design, weights, moves)
-        curvature[own, mean] = curvature[mean, own].T
-        terms = RestrictedContribution(objective, scores, curvature, expected=expected)
+        expected[block, block] = weighted_gram(moves, weights, matrices.solve(moves)) / 2  # the average information
+        curvature[mean, block] = weighted_gram(rows.solved_design, weights, moves)
+        curvature[block, mean] = curvature[mean, block].T
+        contribution = RestrictedContribution(objective, scores, curvature, expected=expected)
         if not self.exact_curvature:
             values, solved = values[:, :1], solved[:, :1]
-        slopes = matrices.slopes_of_each(solved)
-        curvature[own, own] = _covariance_curvature(batch, rows, values, solved, slopes)
+        derivatives = matrices.slopes_of_each(solved)
+        curvature[block, block] = _covariance_curvature(batch, rows, values, solved, derivatives)
         if not self.model.spec.dispersion_formula:  # φ itself is the parameter, and log φ bends in it
-            curvature[spread, spread] += (batch.weights @ scores[:, spread]) * z[0]
+            curvature[dispersion, dispersion] += (batch.weights @ scores[:, dispersion]) * z[0]
         if values.shape[1] > 1:
-            terms.information_slopes = rows.information_slopes(values, solved, slopes)[:, 1:, 1:]
-        return terms
+            contribution.information_slopes = rows.information_slopes(values, solved, derivatives)[:, 1:, 1:]
+        return contribution
 
     def point(self, clusters: Clusters, theta: Array, anchor: Array | None = None) -> Point | None:
         if not self.restricted:
@@ -94,13 +94,13 @@ class LikelihoodEquations(Equations):
         if total is None:
             return None
         # Weights count relative to their mean, so that their unit changes no estimate.
-        scale, slopes = clusters.totals.mean_weight, total.pop("information_slopes", None)
+        scale, derivatives = clusters.totals.mean_weight, total.pop("information_slopes", None)
         point = Point(**total, scale=scale)
         point.objective += scale * (
             np.log(np.diag(equations.root)).sum() + self.log_stretch + len(equations.root) * LOG_2PI / 2
         )
-        if slopes is not None:
-            flat = slopes.reshape(len(slopes), len(equations.root) ** 2)
+        if derivatives is not None:
+            flat = derivatives.reshape(len(derivatives), len(equations.root) ** 2)
             point.curvature[self.covariance_block, self.covariance_block] -= flat @ flat.T / (2 * scale)
         return point
 
@@ -158,7 +158,7 @@ class LikelihoodEquations(Equations):
         return {"AIC": deviance + 2 * count, "BIC": deviance + count * np.log(clusters.totals.clusters)}
 
 
-def _covariance_curvature(batch: Design, rows: ScaledRows, values: Array, solved: Array, slopes: Array) -> Array:
+def _covariance_curvature(batch: Design, rows: ScaledRows, values: Array, solved: Array, derivatives: Array) -> Array:
     """Minus the second derivatives (d, d) of −½(log|R| + Σ v'R⁻¹v) over the columns of `values` (n, c)."""
     matrices, z, (n, count) = rows.matrices, rows.phi_slopes, values.shape
     halves = values[..., None] * (z[:, None] / 2)
@@ -166,6 +166,6 @@ def _covariance_curvature(batch: Design, rows: ScaledRows, values: Array, solved
     weighted = (solved_halves * rows.weights[:, None]).reshape(n * count, z.shape[1]).T
     in_phi = weighted @ halves.reshape(n * count, z.shape[1])
     in_phi += weighted_gram(z, rows.weights * np.einsum("nc,nc->n", values, solved), z) / 4
-    mixed = weighted @ slopes.reshape(n * count, slopes.shape[2])
+    mixed = weighted @ derivatives.reshape(n * count, derivatives.shape[2])
     in_alpha = matrices.slope_products(solved, batch.weights, batch.starts) - matrices.information(batch.weights)
     return np.block([[in_phi, mixed], [mixed.T, in_alpha - matrices.bend(solved, batch.weights)]])

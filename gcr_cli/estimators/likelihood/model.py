@@ -62,7 +62,7 @@ class Likelihood(MomentModel):
         remedies = super().correlation_remedies()
         if self.spec.structure != "unstructured":
             return remedies
-        return [own for own in remedies if own.values["correlation"] != self.correlation_as_formula()]
+        return [change for change in remedies if change.values["correlation"] != self.correlation_as_formula()]
 
     def comparison_remedy(self, other: Model) -> str:
         return "Set `method: ml` in both." if other.name == self.name else ""

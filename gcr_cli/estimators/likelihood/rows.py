@@ -57,10 +57,10 @@ class ScaledRows:
         of_phi = values[..., None] * z + moved.reshape(n, count, z.shape[2])
         return np.concatenate([of_phi, self.matrices.slopes_of_each(solved)], axis=2)
 
-    def information_slopes(self, values: Array, solved: Array, slopes: Array) -> Array:
+    def information_slopes(self, values: Array, solved: Array, derivatives: Array) -> Array:
         """Minus the derivatives (L + q, c, c) of V'Σ⁻¹V, given V (n, c), R⁻¹V, and R_q R⁻¹V (n, c, q)."""
         weighted = solved * self.weights[:, None]
         of_phi = np.tensordot(weighted, values[..., None] * self.phi_slopes[:, None], (0, 0))
-        of_alpha = np.tensordot(weighted, slopes, (0, 0))
+        of_alpha = np.tensordot(weighted, derivatives, (0, 0))
         both = np.concatenate([of_phi, of_alpha], axis=2).transpose(2, 0, 1)
         return (both + both.mT) / 2

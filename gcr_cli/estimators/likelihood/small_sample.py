@@ -25,11 +25,11 @@ def model_based(model: Model, clusters: Clusters, solution: Solution, jacobian: 
     """The covariance of the fitted parameters, and the reference for the model's own."""
     assert solution.point is not None and solution.point.jacobian is not None
     information, theta, mean = solution.point.jacobian, solution.theta, model.parameters.slices["mean"]
-    own, adjusts = slice(mean.stop, None), model.spec.std_errors == "kenward-roger"
+    block, adjusts = slice(mean.stop, None), model.spec.std_errors == "kenward-roger"
     root = np.linalg.inv(np.linalg.cholesky(information[mean, mean])).T
     covariance = np.zeros_like(information)
-    covariance[own, own] = scaled_inverse(information)[own, own]
-    directions = np.linalg.cholesky(covariance[own, own])
+    covariance[block, block] = scaled_inverse(information)[block, block]
+    directions = np.linalg.cholesky(covariance[block, block])
 
     def sums(batch: Design) -> Sums:
         rows = ScaledRows.at(model, batch, theta)
@@ -49,9 +49,9 @@ def model_based(model: Model, clusters: Clusters, solution: Solution, jacobian: 
         }
 
     total = clusters.total(sums)
-    slopes, adjusted = np.tensordot(directions, total["slopes"], (0, 0)), np.eye(len(root))
+    derivatives, adjusted = np.tensordot(directions, total["slopes"], (0, 0)), np.eye(len(root))
     if adjusts:
-        adjusted += 2 * (total["squares"] - (slopes @ slopes).sum(0))
+        adjusted += 2 * (total["squares"] - (derivatives @ derivatives).sum(0))
     covariance[mean, mean] = root @ adjusted @ root.T
     outer = jacobian[mean, mean] @ root
-    return covariance, (KenwardRoger if adjusts else Satterthwaite)(outer @ outer.T, outer @ slopes @ outer.T)
+    return covariance, (KenwardRoger if adjusts else Satterthwaite)(outer @ outer.T, outer @ derivatives @ outer.T)

@@ -78,7 +78,7 @@ class MomentEquations(Equations):
 
     def contribution(self, batch: Design, theta: Array, anchor: Array | None = None) -> Contribution | None:
         mean, alpha, matrix = self.parameters.slices["mean"], self.parameters.slices["correlation"], batch.mean.matrix
-        spread, rows = self.parameters.slices["dispersion"], standardise(self.model, batch, theta)
+        dispersion, rows = self.parameters.slices["dispersion"], standardise(self.model, batch, theta)
         matrices = self.working_matrices(batch, theta) if rows else None
         if rows is None or matrices is None or not matrices.definite or (theta[list(self.scale_shares)] <= 0).any():
             return None
@@ -97,8 +97,8 @@ class MomentEquations(Equations):
             curvature[at, at] = share * (batch.weights @ batch.sizes) / (2 * theta[at] ** 2)
             by_residual[at - mean.stop] = residual / theta[at] ** 2
         if rows.log_slopes is not None:
-            own = self._square_equations(batch, rows)
-            scores[:, spread], curvature[spread, spread], by_residual[: len(own[1])] = own
+            of_squares = self._square_equations(batch, rows)
+            scores[:, dispersion], curvature[dispersion, dispersion], by_residual[: len(of_squares[1])] = of_squares
         equations = self.alpha_equations(batch, theta, matrices, rows, solved)
         scores[:, alpha], curvature[alpha, alpha] = equations.scores, equations.curvature
         by_residual[alpha.start - mean.stop : alpha.stop - mean.stop] = equations.by_residual.T
@@ -106,7 +106,7 @@ class MomentEquations(Equations):
             curvature[alpha, scale] = -equations.by_scale
         curvature[mean.stop :, mean] = -np.dot(by_residual * (weights * rows.residual_slope), matrix)
         if rows.log_slopes is not None:
-            curvature[mean.stop :, spread] -= np.dot(by_residual * (weights * residual), rows.log_slopes)
+            curvature[mean.stop :, dispersion] -= np.dot(by_residual * (weights * residual), rows.log_slopes)
 
         jacobian = curvature.copy()
         if equations.slopes is not None:
@@ -114,13 +114,15 @@ class MomentEquations(Equations):
         elif self.whole_jacobian:
             jacobian[mean, alpha] = np.dot(solved_design.T, matrices.slopes(solved))
         if self.whole_jacobian:  # A keeps only the expected part of the β rows
-            pull = weights * solved / phi
-            bent = solved_design * rows.residual_slope[:, None] + matrix * (rows.gain_slope * pull)[:, None]
-            jacobian[mean, mean] = -np.dot(bent.T, matrix)
+            weighted_solved = weights * solved / phi
+            in_eta = (
+                solved_design * rows.residual_slope[:, None] + matrix * (rows.gain_slope * weighted_solved)[:, None]
+            )
+            jacobian[mean, mean] = -np.dot(in_eta.T, matrix)
             jacobian[mean, mean] += self.through_matrices(batch, matrices, rows, solved, solved_design)
             if rows.log_slopes is not None:
-                moved = solved_design * residual[:, None] + matrix * (rows.gain * pull)[:, None]
-                jacobian[mean, spread] = -np.dot(moved.T, rows.log_slopes)
+                moved = solved_design * residual[:, None] + matrix * (rows.gain * weighted_solved)[:, None]
+                jacobian[mean, dispersion] = -np.dot(moved.T, rows.log_slopes)
         objective, expected = self.objective(batch, matrices, residual * solved / phi), np.zeros_like(curvature)
         if equations.expected is not None:
             expected[alpha, alpha] = equations.expected
@@ -220,11 +222,11 @@ class MomentEquations(Equations):
 
         def sums(batch: Design) -> Sums:
             phi, tau = dispersions(batch)
-            fitted, slope, _ = self.model.link.inverse(batch.mean(theta[mean]))
+            fitted, dmu_deta, _ = self.model.link.inverse(batch.mean(theta[mean]))
             weights = batch.row_weights * batch.trials / phi
             quasi = weights @ self.model.family.quasi_likelihood(batch.response / batch.trials, fitted, tau)
-            gains = weights * slope * slope / self.model.family.variance(fitted, tau)[0]
-            return {"quasi": quasi, "information": weighted_gram(batch.mean.matrix, gains, batch.mean.matrix)}
+            working_weights = weights * dmu_deta * dmu_deta / self.model.family.variance(fitted, tau)[0]
+            return {"quasi": quasi, "information": weighted_gram(batch.mean.matrix, working_weights, batch.mean.matrix)}
 
         total = clusters.total(sums)
         cic = float(np.sum(total["information"] * criteria_inputs.covariance[mean, mean]))

@@ -63,7 +63,9 @@ class Gee(MomentModel):
     def criteria_basis(self) -> str:
         if "dropout" not in self.columns:
             return super().criteria_basis()
-        terms = sorted([*self.columns["dropout"].names, *(own.label for own in self.plan.formulas["dropout"].offsets)])
+        terms = sorted(
+            [*self.columns["dropout"].names, *(offset.label for offset in self.plan.formulas["dropout"].offsets)]
+        )
         return f"{super().criteria_basis()}, weighted by the dropout terms {listing(terms, len(terms))}"
 
     @property
@@ -76,8 +78,8 @@ class Gee(MomentModel):
         likelihood: dict[str, str | None] = {"estimator": "pseudo-likelihood", "moments": None, "association": None}
         if self.spec.structure == "m-dependent":
             likelihood["correlation"] = self.correlation_as_formula()
-        own = [SpecChange({"moments": "geepack"})] if self.moments != "geepack" else []
-        return [*own, SpecChange(likelihood), *super().correlation_remedies()]
+        other_moments = [SpecChange({"moments": "geepack"})] if self.moments != "geepack" else []
+        return [*other_moments, SpecChange(likelihood), *super().correlation_remedies()]
 
     def start(self, clusters: Clusters, scales: Scales, beta: Array) -> Start:
         rows, values = clusters.totals.rows, self.starting_values(clusters, beta)
@@ -170,7 +172,7 @@ class GeeEquations(MomentEquations):
             if batch.sizes[-1] > limits.DENSE_CLUSTER:
                 return np.full((1, 1), np.nan), np.zeros(1), np.ones((1, 1)), np.zeros(1)
             parts = [self.alpha_moments(part, self._dense(part, matrices.alpha)) for part in batch.batches(DENSE_CELLS)]
-            return tuple(np.sum(own, axis=0) for own in zip(*parts, strict=True))
+            return tuple(np.sum(moment, axis=0) for moment in zip(*parts, strict=True))
         fitted, gram = matrices.least_squares(batch.time, batch.weights)
         if isinstance(matrices, LayoutMatrices):
             gram = matrices.gradient_gram(batch.weights)
@@ -181,11 +183,11 @@ class GeeEquations(MomentEquations):
 
     def _dense(self, batch: Design, alpha: float) -> LayoutMatrices:
         """The ar1 matrices in full, with the weights of α's equation for their direction."""
-        own = AutoregressiveMatrices(batch, alpha)
+        matrices = AutoregressiveMatrices(batch, alpha)
 
         def weights(first: Array, second: Array) -> Array:
             if self.from_neighbours:
                 return gaps(batch.time[first], batch.time[second]) == 1
-            return own.entries(first, second)[1][:, 0]
+            return matrices.entries(first, second)[1][:, 0]
 
-        return own.dense(weights)
+        return matrices.dense(weights)

@@ -78,13 +78,15 @@ class PseudoLikelihoodEquations(MomentEquations):
     def alpha_equations(
         self, batch: Design, theta: Array, matrices: Matrices, rows: Standardised, solved: Array
     ) -> AlphaEquations:
-        phi, weights, slopes = rows.scale, batch.weights, matrices.slopes(solved)
-        quadratic, by_residual = batch.cluster_sums(slopes, solved / phi), matrices.solve(slopes) / phi
+        phi, weights, derivatives = rows.scale, batch.weights, matrices.slopes(solved)
+        quadratic, by_residual = batch.cluster_sums(derivatives, solved / phi), matrices.solve(derivatives) / phi
         information = matrices.information(weights)
-        curvature = slopes.T @ (by_residual * batch.row_weights[:, None]) - information
+        curvature = derivatives.T @ (by_residual * batch.row_weights[:, None]) - information
         curvature -= matrices.bend(solved / np.sqrt(phi), weights)
         scores = (quadratic - matrices.log_determinants()[1]) / 2
-        return AlphaEquations(scores, curvature, by_residual, -(weights @ quadratic) / (2 * phi), information, slopes)
+        return AlphaEquations(
+            scores, curvature, by_residual, -(weights @ quadratic) / (2 * phi), information, derivatives
+        )
 
     def alpha_moments(self, batch: Design, matrices: Matrices) -> tuple[Array, ...]:
         information = matrices.information(batch.weights)

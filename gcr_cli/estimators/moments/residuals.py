@@ -39,25 +39,25 @@ def tau_of(model: Model, theta: Array) -> float:
 def standardise(model: Model, batch: Design, theta: Array) -> Standardised | None:
     """None where θ gives some row no variance."""
     phi, tau = row_dispersions(model, batch, theta), tau_of(model, theta)
-    mean, slope, bend = model.link.inverse(batch.mean(theta[model.parameters.slices["mean"]]))
+    mean, dmu_deta, d2mu_deta2 = model.link.inverse(batch.mean(theta[model.parameters.slices["mean"]]))
     if not model.family.allows(mean) or not np.min(phi) > 0:
         return None
-    variance, variance_slope = model.family.variance(mean, tau)
-    stretch, log_slopes = variance_slope * slope / (2 * variance), None
+    variance, variance_derivative = model.family.variance(mean, tau)
+    log_sd_derivative, log_slopes = variance_derivative * dmu_deta / (2 * variance), None
     if tau:
         log_slopes = (-0.5 * tau * mean * mean / variance)[:, None]
     if model.spec.dispersion_formula:
         variance, log_slopes = variance * phi, -0.5 * batch.predictors["dispersion"].matrix
     root = np.sqrt(batch.trials / variance)
-    residual, gain = (batch.response / batch.trials - mean) * root, slope * root
+    residual, scaled_dmu_deta = (batch.response / batch.trials - mean) * root, dmu_deta * root
     return Standardised(
         mean=mean,
         variance=variance / batch.trials,
         phi=phi,
         scale=1.0 if model.spec.dispersion_formula else float(phi),
         residual=residual,
-        gain=gain,
-        residual_slope=-gain - residual * stretch,
-        gain_slope=bend * root - gain * stretch,
+        gain=scaled_dmu_deta,
+        residual_slope=-scaled_dmu_deta - residual * log_sd_derivative,
+        gain_slope=d2mu_deta2 * root - scaled_dmu_deta * log_sd_derivative,
         log_slopes=log_slopes,
     )

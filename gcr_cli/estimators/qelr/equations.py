@@ -49,13 +49,15 @@ class FirthEquations(ConditionalEquations):
     inverse_information: Array | None = None  # over all clusters; without it the terms have no penalty
 
     def contribution(self, batch: Design, theta: Array, anchor: Array | None = None) -> Contribution | None:
-        terms, linear = super().contribution(batch, theta), conditional_design(self.model, batch)
-        if terms and self.inverse_information is not None:
-            chance, variance, _ = self.model.link.inverse(linear(theta))
+        contribution, linear = super().contribution(batch, theta), conditional_design(self.model, batch)
+        if contribution and self.inverse_information is not None:
+            probability, variance, _ = self.model.link.inverse(linear(theta))
             leverage = variance * np.einsum("np,np->n", linear.matrix @ self.inverse_information, linear.matrix)
-            terms.scores += batch.cluster_sums(linear.matrix, leverage * (0.5 - chance))
-            terms.curvature += weighted_gram(linear.matrix, batch.row_weights * leverage * variance, linear.matrix)
-        return terms
+            contribution.scores += batch.cluster_sums(linear.matrix, leverage * (0.5 - probability))
+            contribution.curvature += weighted_gram(
+                linear.matrix, batch.row_weights * leverage * variance, linear.matrix
+            )
+        return contribution
 
     def point(self, clusters: Clusters, theta: Array, anchor: Array | None = None) -> Point | None:
         """Leverages need the whole information, so this takes two passes."""

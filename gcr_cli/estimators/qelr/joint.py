@@ -50,22 +50,22 @@ def stacks(design: Design, theta: Array) -> Iterator[Stack]:
     for equal in design.equal_sizes():
         m = int(equal.sizes[0])
         for span in spans(equal.n_clusters, max(1, min(4000, STATE_CELLS // (m * m * max(len(alpha), 1))))):
-            own, k = equal.take(span), span.stop - span.start
-            covariates = own.pair_covariates(*own.pairs.all()[1:])
+            chunk, k = equal.take(span), span.stop - span.start
+            covariates = chunk.pair_covariates(*chunk.pairs.all()[1:])
             covariates = covariates.reshape(k, m * (m - 1) // 2, len(alpha))
             coupling = np.zeros((k, m, m))
             coupling[:, *np.tril_indices(m, -1)] = covariates @ alpha
-            matrix = own.mean.matrix.reshape(k, m, -1)
-            yield Stack(own, matrix, covariates, own.mean(beta).reshape(k, m), coupling + coupling.mT)
+            matrix = chunk.mean.matrix.reshape(k, m, -1)
+            yield Stack(chunk, matrix, covariates, chunk.mean(beta).reshape(k, m), coupling + coupling.mT)
 
 
 def exact_terms(batch: Design, theta: Array) -> Contribution:
-    terms, scores = Contribution(0.0, np.empty(0), np.zeros((len(theta), len(theta)))), []
+    contribution, scores = Contribution(0.0, np.empty(0), np.zeros((len(theta), len(theta)))), []
     for stack in stacks(batch, theta):
         y, weights = stack.design.response.reshape(stack.field.shape), stack.design.weights
         second, first = np.tril_indices(stack.size, -1)
         observed = stack.statistics(y[:, None], (y[:, first] * y[:, second])[:, None])[:, 0]
-        terms.objective += weights @ (observed @ theta + (y * stack.design.mean.offset.reshape(y.shape)).sum(1))
+        contribution.objective += weights @ (observed @ theta + (y * stack.design.mean.offset.reshape(y.shape)).sum(1))
         for chosen, members, pattern in stack.distinct(len(theta)):
             probabilities, log_constant = ising.enumerate_states(stack.field[chosen], stack.coupling[chosen])
             statistics = stack.statistics(*ising.states(stack.size), chosen)
@@ -74,11 +74,11 @@ def exact_terms(batch: Design, theta: Array) -> Contribution:
             scaled = ((statistics - expected) * np.sqrt(probabilities * weight[:, None])[..., None]).reshape(
                 -1, len(theta)
             )
-            terms.objective -= weight @ log_constant
-            terms.curvature += scaled.T @ scaled
+            contribution.objective -= weight @ log_constant
+            contribution.curvature += scaled.T @ scaled
         scores.append(observed)
-    terms.scores = np.concatenate(scores)
-    return terms
+    contribution.scores = np.concatenate(scores)
+    return contribution
 
 
 def moments(stack: Stack, with_gradient: bool) -> tuple[Array, Array]:
@@ -91,10 +91,10 @@ def moments(stack: Stack, with_gradient: bool) -> tuple[Array, Array]:
     y, products = ising.states(stack.size)
     for chosen, members, pattern in stack.distinct(count if with_gradient else 1):
         probabilities = ising.enumerate_states(stack.field[chosen], stack.coupling[chosen])[0]
-        own, mean = np.zeros((len(chosen), stack.size, stack.size)), probabilities @ y
-        own[:, *lower] = own[:, *lower[::-1]] = probabilities @ products
-        diagonal(own)[...] = mean
-        second[members] = own[pattern]
+        by_pattern, mean = np.zeros((len(chosen), stack.size, stack.size)), probabilities @ y
+        by_pattern[:, *lower] = by_pattern[:, *lower[::-1]] = probabilities @ products
+        diagonal(by_pattern)[...] = mean
+        second[members] = by_pattern[pattern]
         if with_gradient:  # the covariance of y with the sufficient statistics
             weighted = stack.statistics(y, products, chosen) * probabilities[..., None]
             gradient[members] = (y.T @ weighted - mean[..., None] * weighted.sum(1)[:, None])[pattern]
@@ -113,9 +113,9 @@ def _sampled_moments(stack: Stack, with_gradient: bool, second: Array, gradient:
     later, earlier = np.tril_indices(stack.size, -1)
     by_chain, expected, draws = (np.zeros_like(start), np.zeros((len(start), 1, gradient.shape[2])), CHAINS * SWEEPS)
     share = np.zeros((*stack.field.shape, 1))
-    for y, chance in ising.gibbs(stack.field, stack.coupling, start, SWEEPS, np.random.default_rng(0)):
-        by_chain += chance / SWEEPS
-        second += chance @ y.mT / draws
+    for y, probability in ising.gibbs(stack.field, stack.coupling, start, SWEEPS, np.random.default_rng(0)):
+        by_chain += probability / SWEEPS
+        second += probability @ y.mT / draws
         if with_gradient:
             statistics = stack.statistics(y.mT, (y[:, earlier] * y[:, later]).mT) / draws
             expected += statistics.sum(1)[:, None]

@@ -30,9 +30,9 @@ def with_dropout(plain: Start, clusters: Clusters) -> Start:
     equations, theta = plain.equations, plain.theta.copy()
     assert isinstance(equations, MomentEquations)
     block = equations.parameters.slices["dropout"]
-    leaving = fit_dropout_hazard(clusters, plain.units[block])
-    theta[block] = leaving.theta
-    weighted = DropoutEquations(equations.model, equations.parameters, equations, leaving)
+    hazard_fit = fit_dropout_hazard(clusters, plain.units[block])
+    theta[block] = hazard_fit.theta
+    weighted = DropoutEquations(equations.model, equations.parameters, equations, hazard_fit)
     return Start(weighted, theta, plain.units)
 
 
@@ -60,50 +60,50 @@ class DropoutEquations(Equations):
         return self, replace(solution, point=point, converged=converged, step=step, drifting=drifting)
 
     def contribution(self, batch: Design, theta: Array, anchor: Array | None = None) -> Contribution | None:
-        terms, block = self.plain.contribution(batch, theta, anchor), self.parameters.slices["dropout"]
-        leaving = DropoutHazard.at(batch, theta[block])
-        if terms is None or not self._weight_the_mean(terms, leaving, theta):
+        contribution, block = self.plain.contribution(batch, theta, anchor), self.parameters.slices["dropout"]
+        hazard = DropoutHazard.at(batch, theta[block])
+        if contribution is None or not self._weight_the_mean(contribution, hazard, theta):
             return None
-        assert terms.jacobian is not None
+        assert contribution.jacobian is not None
         if self.searching:
             curvature = np.eye(block.stop - block.start)
         else:
-            own = leaving.contribution()
-            terms.scores[:, block], curvature = own.scores, own.curvature
-        terms.curvature[block, block] = terms.jacobian[block, block] = curvature
-        return terms
+            of_hazard = hazard.contribution()
+            contribution.scores[:, block], curvature = of_hazard.scores, of_hazard.curvature
+        contribution.curvature[block, block] = contribution.jacobian[block, block] = curvature
+        return contribution
 
-    def _weight_the_mean(self, terms: Contribution, leaving: DropoutHazard, theta: Array) -> bool:
+    def _weight_the_mean(self, contribution: Contribution, hazard: DropoutHazard, theta: Array) -> bool:
         """Replace β's rows of the terms. False if θ is out of range for some planned visit."""
-        slices, batch, planned = self.parameters.slices, leaving.batch, leaving.batch.planned
-        assert planned is not None and terms.jacobian is not None
-        rows, own = standardise(self.model, planned, theta), standardise(self.model, batch, theta)
+        slices, batch, planned = self.parameters.slices, hazard.batch, hazard.batch.planned
+        assert planned is not None and contribution.jacobian is not None
+        rows, seen_rows = standardise(self.model, planned, theta), standardise(self.model, batch, theta)
         matrices = self.plain.working_matrices(planned, theta) if rows else None
-        if rows is None or own is None or matrices is None or not matrices.definite:
+        if rows is None or seen_rows is None or matrices is None or not matrices.definite:
             return False
-        mean, matrix, seen, weights = slices["mean"], planned.mean.matrix, leaving.seen.ravel(), leaving.weights()
+        mean, matrix, seen, weights = slices["mean"], planned.mean.matrix, hazard.seen.ravel(), hazard.weights()
         residual = np.zeros(planned.n_rows)
-        residual[seen] = weights * own.residual
+        residual[seen] = weights * seen_rows.residual
         solved = matrices.solve(residual[:, None])[:, 0]
         solved_design = matrices.solve(matrix * (rows.gain * planned.row_weights / rows.scale)[:, None])
         weighted = solved_design[seen] * weights[:, None]
-        terms.scores[:, mean] = planned.cluster_sums(matrix, rows.gain * solved / rows.scale)
+        contribution.scores[:, mean] = planned.cluster_sums(matrix, rows.gain * solved / rows.scale)
 
-        terms.curvature[mean] = terms.jacobian[mean] = 0
+        contribution.curvature[mean] = contribution.jacobian[mean] = 0
         if self.searching:
-            terms.curvature[mean, mean] = weighted_gram(solved_design, rows.gain, matrix)
+            contribution.curvature[mean, mean] = weighted_gram(solved_design, rows.gain, matrix)
         else:
-            terms.curvature[mean, mean] = weighted_gram(weighted, own.gain, batch.mean.matrix)
-            in_gamma = -weighted_gram(weighted, own.residual, leaving.log_weight_slopes())
-            terms.curvature[mean, slices["dropout"]] = terms.jacobian[mean, slices["dropout"]] = in_gamma
+            contribution.curvature[mean, mean] = weighted_gram(weighted, seen_rows.gain, batch.mean.matrix)
+            in_gamma = -weighted_gram(weighted, seen_rows.residual, hazard.log_weight_slopes())
+            contribution.curvature[mean, slices["dropout"]] = contribution.jacobian[mean, slices["dropout"]] = in_gamma
 
-        pull = planned.row_weights * solved / rows.scale
-        terms.jacobian[mean, mean] = -weighted_gram(weighted, own.residual_slope, batch.mean.matrix)
-        terms.jacobian[mean, mean] -= weighted_gram(matrix, rows.gain_slope * pull, matrix)
-        terms.jacobian[mean, slices["correlation"]] = np.dot(solved_design.T, matrices.slopes(solved))
+        weighted_solved = planned.row_weights * solved / rows.scale
+        contribution.jacobian[mean, mean] = -weighted_gram(weighted, seen_rows.residual_slope, batch.mean.matrix)
+        contribution.jacobian[mean, mean] -= weighted_gram(matrix, rows.gain_slope * weighted_solved, matrix)
+        contribution.jacobian[mean, slices["correlation"]] = np.dot(solved_design.T, matrices.slopes(solved))
         if rows.log_slopes is not None:
-            moved = solved_design * residual[:, None] + matrix * (rows.gain * pull)[:, None]
-            terms.jacobian[mean, slices["dispersion"]] = -np.dot(moved.T, rows.log_slopes)
+            moved = solved_design * residual[:, None] + matrix * (rows.gain * weighted_solved)[:, None]
+            contribution.jacobian[mean, slices["dispersion"]] = -np.dot(moved.T, rows.log_slopes)
         return True
 
     def judge(self, clusters: Clusters, solution: Solution, extreme: Array) -> Verdict:

@@ -59,10 +59,10 @@ class OddsRatioEquations(MomentEquations):
         self, batch: Design, matrices: Matrices, rows: Standardised, solved: Array, solved_design: Array
     ) -> Array:
         assert isinstance(matrices, OddsRatioMatrices)
-        pairs, matrix, slope = matrices.of_pairs, batch.mean.matrix, rows.gain * np.sqrt(rows.variance)
-        in_own_mean = pairs.to_matrices(*matrices.tables.correlation_slopes[:2], 0.0)  # ∂R_jk/∂μ_j
-        moved = pairs.layout.apply(in_own_mean, np.column_stack([solved, solved_design]))
-        return weighted_gram(solved_design * moved[:, :1] + moved[:, 1:] * solved[:, None], slope, matrix)
+        pairs, matrix, dmu_deta = matrices.of_pairs, batch.mean.matrix, rows.gain * np.sqrt(rows.variance)
+        in_row_mean = pairs.to_matrices(*matrices.tables.correlation_slopes[:2], 0.0)  # ∂R_jk/∂μ_j
+        moved = pairs.layout.apply(in_row_mean, np.column_stack([solved, solved_design]))
+        return weighted_gram(solved_design * moved[:, :1] + moved[:, 1:] * solved[:, None], dmu_deta, matrix)
 
     def objective(self, batch: Design, matrices: Matrices, squares: Array) -> float:
         """It only safeguards the steps of α, and is not reported."""
@@ -93,13 +93,13 @@ class OddsRatioEquations(MomentEquations):
         """How the odds ratios make a working matrix singular, if they do."""
         beyond = solution.theta + solution.step
 
-        def look(batch: Design) -> Sums:
+        def count_cases(batch: Design) -> Sums:
             if not self.model.family.allows(self._means(batch, beyond)):
                 return {"range": 1, "invalid": 0, "tied": 0}
             tied = np.abs(self.working_matrices(batch, solution.theta).tables.correlation) > NEARLY_ONE
             return {"range": 0, "invalid": not self.working_matrices(batch, beyond).definite, "tied": tied.sum()}
 
-        total = clusters.total(look)
+        total = clusters.total(count_cases)
         if total["range"] or (solution.drifting[self.parameters.slices["mean"]]).any():
             return None
         if total["tied"]:

@@ -48,7 +48,7 @@ class Pairs:
 
     def to_rows(self, of_first: Array, of_second: Array) -> Array:
         """(n, q): for each row, its pairs' covariates added up with its own weights (pairs,) in them."""
-        first, second = (own[:, None] * self.covariates for own in (of_first, of_second))
+        first, second = (weights[:, None] * self.covariates for weights in (of_first, of_second))
         return self.by_first @ first + self.by_second @ second
 
 

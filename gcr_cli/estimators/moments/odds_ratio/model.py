@@ -89,8 +89,8 @@ class OddsRatioGee(MomentModel):
         return design.batches(DENSE_CELLS / share, 20_000 / share)
 
     def start(self, clusters: Clusters, scales: Scales, beta: Array) -> Start:
-        held = scales.pairs * (self.parameters.size("correlation") + HELD_FOR_A_PAIR)
-        limits.enforce(held, limits.PAIR_CELLS, "Numbers to hold for the pairs' odds ratios", _WITHOUT_LIMIT)
+        cells = scales.pairs * (self.parameters.size("correlation") + HELD_FOR_A_PAIR)
+        limits.enforce(cells, limits.PAIR_CELLS, "Numbers to hold for the pairs' odds ratios", _WITHOUT_LIMIT)
         equations = OddsRatioEquations(
             self, self.parameters, scale_shares={}, square_share=1.0, whole_jacobian=self.wants_whole_jacobian(clusters)
         )
