@@ -101,7 +101,7 @@ def _pooled_deviation(rows: Sequence[DeviationRow], df: int | None) -> dict[str,
     errors = (np.log(_column(rows, "conf_high")) - logs) / wald.critical_value(df, wald.LEVEL)
     complete = np.array(np.inf if df is None else df)
     pooled = rubin([Assessed(log, error, complete) for log, error in zip(logs, errors, strict=True)])[0]
-    margin = wald.critical_value(pooled.df, wald.LEVEL) * pooled.errors
+    margin = wald.critical_value(pooled.df, wald.LEVEL) * pooled.std_errors
     return {
         **_averaged(rows, "rows"),
         "dispersion": np.exp(average(np.log(_column(rows, "dispersion")))),

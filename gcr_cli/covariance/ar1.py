@@ -32,7 +32,7 @@ def _powers(alpha: float, lags: Array) -> Powers:
     return value, first, second
 
 
-def _looking_back(links: Powers, vector: Array) -> Powers:
+def _sums_over_earlier_rows(links: Powers, vector: Array) -> Powers:
     """Σ_{j<k} v_j Π_{j<i≤k} link_i for each row k, by forward substitution in a bidiagonal system."""
     link, derivative, second_derivative = links
     band = np.asfortranarray([np.ones(len(link)), -np.roll(link, -1)])
@@ -84,10 +84,10 @@ class AutoregressiveMatrices(Matrices):
             done += part.n_rows
         return np.concatenate(parts)
 
-    def slopes(self, vector: Array) -> Array:
+    def derivatives_times(self, vector: Array) -> Array:
         value, first, second = (np.roll(link, -1)[::-1] for link in self.links)
-        ahead = _looking_back((value, first, second), vector[::-1])[1][::-1]
-        return (_looking_back(self.links, vector)[1] + ahead)[:, None]
+        ahead = _sums_over_earlier_rows((value, first, second), vector[::-1])[1][::-1]
+        return (_sums_over_earlier_rows(self.links, vector)[1] + ahead)[:, None]
 
     def log_determinants(self) -> tuple[Array, Array]:
         derivative = -2 * self.links[0] * self.links[1] / self.innovation
@@ -97,21 +97,23 @@ class AutoregressiveMatrices(Matrices):
         link, derivative, _ = self.links
         return self._total(derivative**2 * (1 + link**2) / self.innovation**2, weights)
 
-    def bend(self, vector: Array, weights: Array) -> Array:
+    def second_derivative_terms(self, vector: Array, weights: Array) -> Array:
         link, _, second_derivative = self.links
-        forms = sum(column * _looking_back(self.links, column)[2] for column in vector.reshape(len(vector), -1).T)
+        forms = sum(
+            column * _sums_over_earlier_rows(self.links, column)[2] for column in vector.reshape(len(vector), -1).T
+        )
         return self._total(forms + link * second_derivative / self.innovation, weights)
 
     @cached_property
     def _squared(self) -> Powers:
         """Σ_{j<k} R_jk² for each row k."""
         link, derivative, second_derivative = self.links
-        return _looking_back(
+        return _sums_over_earlier_rows(
             (link**2, 2 * link * derivative, 2 * (derivative**2 + link * second_derivative)), np.ones(len(link))
         )
 
     def least_squares(self, vector: Array, weights: Array) -> tuple[Array, Array]:
-        curvature = self._squared[2] / 2 - vector * _looking_back(self.links, vector)[2]
+        curvature = self._squared[2] / 2 - vector * _sums_over_earlier_rows(self.links, vector)[2]
         return self.batch.cluster_sums(self._squared[1] / 2)[:, None], self._total(curvature, weights)
 
     def squares(self) -> Array:
@@ -121,7 +123,7 @@ class AutoregressiveMatrices(Matrices):
         value, derivative, _ = self._at_pairs(first, second)
         return value, derivative[:, None]
 
-    def pair_bend(self, weights: Array) -> Array:
+    def pair_second_derivatives(self, weights: Array) -> Array:
         second_derivatives = [self._at_pairs(first, second)[2] for _, first, second in self.batch.pairs.chunks()]
         return np.array([[weights @ np.concatenate([np.empty(0), *second_derivatives])]])
 

@@ -31,7 +31,7 @@ class Identity(Matrices):
     def whiten(self, vector: Array) -> Array:
         return vector
 
-    def slopes(self, vector: Array) -> Array:
+    def derivatives_times(self, vector: Array) -> Array:
         return np.empty((len(vector), 0))
 
     def log_determinants(self) -> tuple[Array, Array]:
@@ -40,7 +40,7 @@ class Identity(Matrices):
     def information(self, weights: Array) -> Array:
         return np.empty((0, 0))
 
-    def bend(self, vector: Array, weights: Array) -> Array:
+    def second_derivative_terms(self, vector: Array, weights: Array) -> Array:
         return np.empty((0, 0))
 
     def least_squares(self, vector: Array, weights: Array) -> tuple[Array, Array]:
@@ -52,5 +52,5 @@ class Identity(Matrices):
     def entries(self, first: Array, second: Array) -> tuple[Array, Array]:
         return np.zeros(len(first)), np.empty((len(first), 0))
 
-    def pair_bend(self, weights: Array) -> Array:
+    def pair_second_derivatives(self, weights: Array) -> Array:
         return np.empty((0, 0))

@@ -36,7 +36,7 @@ class Matrices(ABC):
         """R^−½ times the vector, by the symmetric root."""
 
     @abstractmethod
-    def slopes(self, vector: Array) -> Array:
+    def derivatives_times(self, vector: Array) -> Array:
         """R_q times the vector: (n, q)."""
 
     @abstractmethod
@@ -48,7 +48,7 @@ class Matrices(ABC):
         """½ Σ tr(R⁻¹R_q R⁻¹R_r): (q, q)."""
 
     @abstractmethod
-    def bend(self, vector: Array, weights: Array) -> Array:
+    def second_derivative_terms(self, vector: Array, weights: Array) -> Array:
         """½ Σ (v'R_qr v − tr(R⁻¹R_qr)): (q, q). Given (n, c), the first term is summed over the columns."""
 
     @abstractmethod
@@ -64,25 +64,25 @@ class Matrices(ABC):
         """R_jk (pairs,) and its gradient (pairs, q)."""
 
     @abstractmethod
-    def pair_bend(self, weights: Array) -> Array:
+    def pair_second_derivatives(self, weights: Array) -> Array:
         """Σ weight_jk ∂²R_jk, given a weight for every pair of the batch in order: (q, q)."""
 
     def values(self, first: Array, second: Array) -> Array:
         """R_jk (pairs,)."""
         return self.entries(first, second)[0]
 
-    def slopes_of_each(self, values: Array) -> Array:
+    def derivatives_times_columns(self, values: Array) -> Array:
         """R_q times each column of `values` (n, c): (n, c, q)."""
-        return np.stack([self.slopes(column) for column in values.T], axis=1)
+        return np.stack([self.derivatives_times(column) for column in values.T], axis=1)
 
-    def slope_forms(self, values: Array, starts: Array) -> Array:
+    def derivative_forms(self, values: Array, starts: Array) -> Array:
         """Each cluster's v'R_q v, summed over the columns of `values` (n, c): (k, q)."""
-        return sum((run_sums(starts, self.slopes(column), column) for column in values.T), np.zeros(()))
+        return sum((run_sums(starts, self.derivatives_times(column), column) for column in values.T), np.zeros(()))
 
-    def slope_products(self, values: Array, weights: Array, starts: Array) -> Array:
+    def derivative_products(self, values: Array, weights: Array, starts: Array) -> Array:
         """Σ (R_q v)'R⁻¹(R_r v) over clusters and the columns of `values` (n, c): (q, q)."""
         row_weights = np.repeat(weights, np.diff(starts))[:, None]
-        parts = (self.slopes(column) for column in values.T)
+        parts = (self.derivatives_times(column) for column in values.T)
         return sum((product.T @ (self.solve(product) * row_weights) for product in parts), np.zeros(()))
 
     def predict_from_others(self, residuals: Array) -> tuple[Array, Array]:
@@ -137,22 +137,22 @@ class LayoutMatrices(Matrices):
     def multiply(self, values: Array) -> Array:
         return self.layout.apply(self.value, values)
 
-    def slopes_of_each(self, values: Array) -> Array:
+    def derivatives_times_columns(self, values: Array) -> Array:
         if self.layout.merges:
-            return super().slopes_of_each(values)
+            return super().derivatives_times_columns(values)
         layout, stacked = self.layout, np.ascontiguousarray(self.gradient.main.transpose(0, 2, 3, 1))
         return layout.gather(layout.scatter(values).mT[:, None] @ layout.per_cluster(stacked))
 
-    def slope_forms(self, values: Array, starts: Array) -> Array:
+    def derivative_forms(self, values: Array, starts: Array) -> Array:
         if self.layout.merges:
-            return super().slope_forms(values, starts)
+            return super().derivative_forms(values, starts)
         coordinates = self.layout.scatter(values)
         products = (coordinates @ coordinates.mT).reshape(len(coordinates), -1, 1)
         return (self.layout.per_cluster(self.gradient.main.reshape(self.layout.n_patterns, self.count, -1)) @ products)[
             ..., 0
         ]
 
-    def slope_products(self, values: Array, weights: Array, starts: Array) -> Array:
+    def derivative_products(self, values: Array, weights: Array, starts: Array) -> Array:
         """Clusters of one pattern share their matrices, so their vectors enter through one sum of products."""
         outer = _times(self.layout.outer(values, weights), self.gradient)
         return inner_products(outer.main, self._relative.main.mT) + inner_products(
@@ -166,7 +166,7 @@ class LayoutMatrices(Matrices):
         root = PatternMatrices(symmetric_power(self.value.main, -0.5), self.value.scalars**-0.5)
         return self.layout.apply(root, vector[:, None])[:, 0]
 
-    def slopes(self, vector: Array) -> Array:
+    def derivatives_times(self, vector: Array) -> Array:
         return self.layout.apply_each(self.gradient, vector)
 
     def log_determinants(self) -> tuple[Array, Array]:
@@ -178,7 +178,7 @@ class LayoutMatrices(Matrices):
     def information(self, weights: Array) -> Array:
         return self._gram(self._relative, weights)
 
-    def bend(self, vector: Array, weights: Array) -> Array:
+    def second_derivative_terms(self, vector: Array, weights: Array) -> Array:
         if self.curvature is None:
             return np.zeros((self.count, self.count))
         outer, weight = (self.layout.outer(vector, weights), self.layout.pattern_weights(weights)[:, None, None])
@@ -230,7 +230,7 @@ class LayoutMatrices(Matrices):
         gradient = np.einsum("tp,tpq->pq", factors, self._flat_gradient.take(indices, axis=0))
         return (factors * self._flat_value[indices]).sum(0), gradient
 
-    def pair_bend(self, weights: Array) -> Array:
+    def pair_second_derivatives(self, weights: Array) -> Array:
         if self.curvature is None:
             return np.zeros((self.count, self.count))
         flat, done = np.zeros(len(self._flat_value)), 0

@@ -11,7 +11,7 @@ from gcr_cli.design.design import Design
 from gcr_cli.numerics.arrays import Array, diagonal, inner_products
 from gcr_cli.numerics.matrix_exponential import Exponential, rough_exponential
 
-WIDEST_SPREAD = 28.0  # of G's eigenvalues: beyond it R is singular to working precision
+WIDEST_RANGE = 28.0  # of G's eigenvalues: beyond it R is singular to working precision
 # Where eigenvalues are costly, a diagonal that misses 1 by less than NEAR is corrected to first order. That leaves
 # an error of its square in R, and of its own size in R's derivatives. A fit's last step misses by far less.
 NEAR = 1e-6
@@ -110,9 +110,9 @@ class ExponentialMatrices(LayoutMatrices):
     def definite(self) -> bool:
         return bool((self._scalars > 1e-12).all())
 
-    def slopes(self, vector: Array) -> Array:
+    def derivatives_times(self, vector: Array) -> Array:
         if self.layout.n_patterns < self.layout.n_clusters:
-            return super().slopes(vector)
+            return super().derivatives_times(vector)
         return self.layout.apply_each(self._rotated_gradient, vector, self._exponential.vectors)
 
     @cached_property
@@ -132,7 +132,7 @@ class ExponentialMatrices(LayoutMatrices):
         logs = self._directions.scalars
         return (main + inner_products((weight * self.layout.multiplicity)[:, None] * logs, logs)) / 2
 
-    def bend(self, vector: Array, weights: Array) -> Array:
+    def second_derivative_terms(self, vector: Array, weights: Array) -> Array:
         outer = self.layout.outer(vector, weights, self._exponential.vectors)
         weight = self.layout.pattern_weights(weights)[:, None, None]
         scalars = outer.scalars - weight * self.layout.multiplicity / self._scalars
@@ -163,13 +163,13 @@ def _unit_diagonal(layout: Layout, alpha: Array) -> tuple[Array, Exponential, Ar
         total = exponential.diagonal() + within_classes
         excess = np.log(total / layout.class_sizes)
         worst = np.abs(excess).max(1)
-        if not exponential.spread < 4 * WIDEST_SPREAD or not np.isfinite(worst.max()):
+        if not exponential.eigenvalue_range < 4 * WIDEST_RANGE or not np.isfinite(worst.max()):
             return None
         tolerance = 1e-12 * (1 + layout.width / 20)
         if _is_costly(layout):  # the correction's error must stay small beside R's least eigenvalue too
-            tolerance = max(tolerance, NEAR * np.exp(min(2 - exponential.spread / 2, 0)))
+            tolerance = max(tolerance, NEAR * np.exp(min(2 - exponential.eigenvalue_range / 2, 0)))
         if worst.max() < tolerance:
-            return (free, exponential, scalars, total * excess) if exponential.spread < WIDEST_SPREAD else None
+            return (free, exponential, scalars, total * excess) if exponential.eigenvalue_range < WIDEST_RANGE else None
         jacobian = exponential.diagonal_jacobian(float(np.clip(worst.max() / 10, 1e-7, 1e-2)))
         diagonal(jacobian)[...] += within_classes
         newton = np.linalg.solve(jacobian, (total * excess)[..., None])[..., 0]
@@ -202,7 +202,7 @@ def _refined_cheaply(layout: Layout, alpha: Array, free: Array) -> Array:
     previous = 1.0
     for _ in range(8):
         logarithm = layout.combine(alpha, free)
-        if not np.abs(logarithm.main).max() < WIDEST_SPREAD:
+        if not np.abs(logarithm.main).max() < WIDEST_RANGE:
             break
         jacobian = rough_exponential(logarithm.main / 2) ** 2
         main, within_classes = (

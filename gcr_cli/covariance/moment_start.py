@@ -30,9 +30,9 @@ def moment_start(structure: Structure, clusters: Clusters, residuals: Residuals,
         r, weights = residuals(batch), batch.weights * batch.sizes**power
         covariates, row_weights = structure.covariates(batch), batch.per_row(weights)
         partners = batch.per_row(weights * (batch.sizes - 1))
-        found = {"products": (row_weights * r) @ covariates.slopes(r) / 2}
+        found = {"products": (row_weights * r) @ covariates.derivatives_times(r) / 2}
         if named:
-            found["squares"] = (row_weights * r * r) @ covariates.slopes(np.ones(len(r))) / 2
+            found["squares"] = (row_weights * r * r) @ covariates.derivatives_times(np.ones(len(r))) / 2
         else:
             found.update(gram=covariates.least_squares(r, weights)[1], squares=partners @ (r * r), rows=partners.sum())
         return found
@@ -42,7 +42,7 @@ def moment_start(structure: Structure, clusters: Clusters, residuals: Residuals,
         linear = total["products"] / total["squares"]
     else:
         linear = scaled_inverse(total["gram"]) @ total["products"] * total["rows"] / total["squares"]
-    return _on_own_scale(structure, clusters, np.nan_to_num(linear))
+    return _on_structure_scale(structure, clusters, np.nan_to_num(linear))
 
 
 def constant_start(structure: Structure, clusters: Clusters, correlation: float) -> Array:
@@ -53,15 +53,15 @@ def constant_start(structure: Structure, clusters: Clusters, correlation: float)
     def sums(batch: Design) -> Sums:
         covariates, ones = structure.covariates(batch), np.ones(batch.n_rows)
         gram = covariates.least_squares(ones, np.ones(batch.n_clusters))[1]
-        return {"gram": gram, "pairs": covariates.slopes(ones).sum(0) / 2}
+        return {"gram": gram, "pairs": covariates.derivatives_times(ones).sum(0) / 2}
 
     total = clusters.total(sums)
-    return _on_own_scale(
+    return _on_structure_scale(
         structure, clusters, np.nan_to_num(scaled_inverse(total["gram"]) @ total["pairs"] * correlation)
     )
 
 
-def _on_own_scale(structure: LinearStructure, clusters: Clusters, linear: Array) -> Array:
+def _on_structure_scale(structure: LinearStructure, clusters: Clusters, linear: Array) -> Array:
     """The structure's α for the matrices I + Σ linear_q W_q, shrunk until they are well inside the space."""
 
     def sums(batch: Design, factor: float) -> Sums | None:

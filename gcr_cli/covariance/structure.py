@@ -41,7 +41,7 @@ class LinearStructure(Structure):
         return LayoutMatrices(batch, layout, layout.combine(alpha, 1.0), layout.covariates)
 
     def covariates(self, batch: Design) -> LayoutMatrices:
-        """Identity matrices whose `slopes` are the pair covariates."""
+        """Identity matrices whose derivatives in α are the pair covariates."""
         return self.linear(batch, np.zeros(len(batch.pair_columns.names)))
 
     def invert(self, correlations: PatternMatrices) -> PatternMatrices:

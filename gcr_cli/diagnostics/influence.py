@@ -41,7 +41,7 @@ def influential_clusters(fit: Fit, workers: Workers, data: PreparedData | None =
     design = data.whole
     result = fit.solved(workers) if design else fit.solved_on(data, workers)
     model, theta = result.model, result.theta
-    errors = np.nan_to_num(fit.uncertainty.parameter_errors(), nan=np.inf)
+    errors = np.nan_to_num(fit.uncertainty.parameter_std_errors(), nan=np.inf)
     leaders = _screen(result, errors)
     if design is None:  # each refit uses all the workers
         refits, shards = [], data.clusters().parts()

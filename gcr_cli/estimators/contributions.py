@@ -24,11 +24,11 @@ class Contribution:
 
 
 def sum_contributions(clusters: Clusters, contribution_of: Callable[[Design], Contribution | None]) -> Point | None:
-    total = sum_terms(clusters, contribution_of)
+    total = sum_fields(clusters, contribution_of)
     return None if total is None else Point(**total, scale=clusters.totals.mean_weight)
 
 
-def sum_terms(clusters: Clusters, contribution_of: Callable[[Design], Contribution | None]) -> Sums | None:
+def sum_fields(clusters: Clusters, contribution_of: Callable[[Design], Contribution | None]) -> Sums | None:
     """The terms' fields added up, with `score` and `meat` in place of the clusters' scores."""
 
     def sums(batch: Design) -> Sums | None:

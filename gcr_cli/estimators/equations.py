@@ -29,7 +29,7 @@ class Scales:
     units: dict[str, Array]  # by block, each parameter's effect for the solver; 0 or absent where it has no scale
     pair_gram: Array  # (q, q), of the pair covariates
     pairs: int
-    log_stretch: float = 0.0  # log|det B|, where the mean is fitted with the columns X B
+    log_det_basis: float = 0.0  # log|det B|, where the mean is fitted with the columns X B
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,9 @@ from gcr_cli.numerics.arrays import Array, scaled_inverse
 from gcr_cli.numerics.solver import Point, Solution, solve
 
 
-def glm_terms(batch: Design, linear: LinearPredictor, family: Family, link: Link, beta: Array) -> Contribution | None:
+def glm_contribution(
+    batch: Design, linear: LinearPredictor, family: Family, link: Link, beta: Array
+) -> Contribution | None:
     """The quasi-likelihood, with the expected curvature."""
     mean, dmu_deta, _ = link.inverse(linear(beta))
     if not family.allows(mean):
@@ -60,7 +62,7 @@ def fit_glm(clusters: Clusters, family: Family, link: Link, units: Array) -> Sol
             raise InputError("The mean formula fits the response exactly.", "Remove the term that copies it.")
 
         def evaluate(beta: Array, _: Array | None) -> Point | None:
-            point = sum_contributions(clusters, lambda batch: glm_terms(batch, batch.mean, family, link, beta))
+            point = sum_contributions(clusters, lambda batch: glm_contribution(batch, batch.mean, family, link, beta))
             return point and replace(point, scale=point.scale * scale)
 
         return solve(evaluate, start, units, clusters=clusters.totals.clusters)
@@ -104,9 +106,9 @@ def match_tau(clusters: Clusters, link: Link, beta: Array) -> float:
     def sums(batch: Design) -> Sums:
         mean = link.inverse(batch.mean(beta))[0]
         squares = batch.row_weights * (batch.response - mean) ** 2 / (mean * (1 + tau * mean))
-        return {"squares": squares.sum(), "slope": squares @ (mean / (1 + tau * mean))}
+        return {"squares": squares.sum(), "derivative": squares @ (mean / (1 + tau * mean))}
 
     for _ in range(4):  # Newton on 1/Σ e², which is nearly linear in τ
         total = clusters.total(sums)
-        tau = max(tau + (total["squares"] / target - 1) * total["squares"] / total["slope"], 0.0)
+        tau = max(tau + (total["squares"] / target - 1) * total["squares"] / total["derivative"], 0.0)
     return tau

@@ -30,8 +30,8 @@ class RowMargins:
 
     jacobian: Array  # (d, n, margin parameters): each coordinate is linear in them
     ends: list[Jet]  # the D numbers through which a row enters its pairs
-    own: Jet | None  # the row's marginal log probability, if any row needs it
-    in_pairs: bool = False  # whether `own` also counts once in each of the row's pairs
+    log_marginal: Jet | None  # the row's marginal log probability, if any row needs it
+    in_pairs: bool = False  # whether `log_marginal` also counts once in each of the row's pairs
     marks: Array | None = None  # (n,) given to `pair_jet` after the ends, to say how each row's are to be read
 
 
@@ -68,7 +68,7 @@ class PairwiseModel(Model):
 class PairwiseEquations(Equations):
     @abstractmethod
     def rows(self, batch: Design, theta: Array, alone: bool) -> RowMargins | None:
-        """With `alone`, only `own` is needed."""
+        """With `alone`, only `log_marginal` is needed."""
 
     @abstractmethod
     def pair_jet(self, batch: Design, ends: Array, first: Array, second: Array, entries: Array) -> Jet:
@@ -86,11 +86,11 @@ class PairwiseEquations(Equations):
         weights = batch.row_weights
         contribution = Contribution(0.0, np.zeros((batch.n_clusters, len(theta))), np.zeros((len(theta), len(theta))))
         local = Jet.constant(weights, len(rows.jacobian))
-        if rows.own is not None:
+        if rows.log_marginal is not None:
             in_pairs = partners * share if alone or rows.in_pairs else 0.0
             times = batch.per_row(np.where(partners == 0, 1.0, in_pairs))
-            contribution.objective = float((weights * times) @ rows.own.value)
-            local.gradient, local.hessian = times * rows.own.gradient, times * rows.own.hessian
+            contribution.objective = float((weights * times) @ rows.log_marginal.value)
+            local.gradient, local.hessian = times * rows.log_marginal.gradient, times * rows.log_marginal.hessian
         if not alone:
             matrices = self.model.structure.at(batch, theta[alpha])
             if matrices is None or not self._add_pairs(batch, rows, matrices, share, contribution, local):
@@ -141,7 +141,7 @@ class PairwiseEquations(Equations):
             )
             entry_weights.append(weights * gradient[-1])
         contribution.curvature[alpha, margin] = contribution.curvature[margin, alpha].T
-        contribution.curvature[alpha, alpha] -= matrices.pair_bend(np.concatenate(entry_weights))
+        contribution.curvature[alpha, alpha] -= matrices.pair_second_derivatives(np.concatenate(entry_weights))
         for end, gradient, hessian in zip(rows.ends, by_end.gradient, by_end.hessian, strict=True):
             local.gradient += gradient * end.gradient
             local.hessian += gradient * end.hessian

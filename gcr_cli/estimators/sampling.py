@@ -36,7 +36,7 @@ def copula_sampler(design: Design, margins: Distribution, latent: Callable[[Desi
 
     def draw(generator: np.random.Generator) -> Array:
         z = generator.standard_normal((rows, 1))
-        parts = [layout.apply(root, own) for (layout, root), own in zip(roots, np.split(z, cuts), strict=False)]
+        parts = [layout.apply(root, normals) for (layout, root), normals in zip(roots, np.split(z, cuts), strict=False)]
         return margins.from_latent(np.concatenate(parts or [z])[:, 0])
 
     return draw

@@ -13,13 +13,13 @@ from gcr_cli.numerics.rising import log_rising
 
 @dataclass(frozen=True)
 class Binomial(PlainCounts):
-    """Coordinate: the logit of the chance."""
+    """Coordinate: the logit of the probability of success."""
 
-    chance: Array
+    probability: Array
     trials: Array
 
     def moments(self) -> tuple[Array, Array]:
-        return self.trials * self.chance, self.trials * self.chance * (1 - self.chance)
+        return self.trials * self.probability, self.trials * self.probability * (1 - self.probability)
 
     def ceiling(self) -> Array:
         return self.trials
@@ -30,27 +30,27 @@ class Binomial(PlainCounts):
         return np.where(y <= self.trials, ways + self._log_kernel(y, failures), -np.inf)
 
     def _log_kernel(self, y: Array, failures: Array) -> Array:
-        return y * np.log(self.chance) + failures * np.log1p(-self.chance)
+        return y * np.log(self.probability) + failures * np.log1p(-self.probability)
 
     def jet(self, y: Array) -> Jet:
         mean, variance = self.moments()
         return Jet.of(self.log_probability(y), [y - mean], [-variance])
 
     def mean_coordinate(self) -> tuple[Array, Array]:
-        first = 1 / (self.chance * (1 - self.chance))
-        return first, (2 * self.chance - 1) * first**2
+        first = 1 / (self.probability * (1 - self.probability))
+        return first, (2 * self.probability - 1) * first**2
 
-    def side(self, y: Array, upper: bool) -> Array:
+    def tail_probability(self, y: Array, upper: bool) -> Array:
         failures = np.maximum(self.trials - y, 1e-300)
         if upper:
-            return np.where(y < self.trials, special.betainc(y + 1, failures, self.chance), 0.0)
-        return special.betainc(failures, y + 1, 1 - self.chance)
+            return np.where(y < self.trials, special.betainc(y + 1, failures, self.probability), 0.0)
+        return special.betainc(failures, y + 1, 1 - self.probability)
 
-    def log_flow(self, y: Array) -> Jet:
-        return self.jet(y) + Jet.of(np.log((self.trials - y) * self.chance), [1 - self.chance], [0.0])
+    def log_survival_derivative(self, y: Array) -> Jet:
+        return self.jet(y) + Jet.of(np.log((self.trials - y) * self.probability), [1 - self.probability], [0.0])
 
     def log_squared_modulus(self, sines: Array) -> Array:
-        return self.trials * np.log1p(-4 * self.chance * (1 - self.chance) * sines)
+        return self.trials * np.log1p(-4 * self.probability * (1 - self.probability) * sines)
 
 
 @dataclass(frozen=True)
@@ -72,5 +72,5 @@ class BetaBinomial(Binomial):
     def _log_kernel(self, y: Array, failures: Array) -> Array:
         """The binomial's, plus rising factorials that vanish with the correlation. Log-betas would cancel there."""
         tau = self.correlation / (1 - self.correlation)
-        rising = log_rising(y, tau / self.chance) + log_rising(failures, tau / (1 - self.chance))
+        rising = log_rising(y, tau / self.probability) + log_rising(failures, tau / (1 - self.probability))
         return super()._log_kernel(y, failures) + (rising - log_rising(self.trials, tau))

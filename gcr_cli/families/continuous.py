@@ -88,13 +88,13 @@ class Gamma(Smooth):
         result = Jet.constant(ratio, 2)
         for span in spans_by_cost(lengths, GRID_CELLS // 8):
             owner, step = ragged_range(lengths[span])
-            at, upper, own = ratio[span][owner], is_upper[span][owner], self.take(owner + span.start)
-            shape = 1 / own.phi
+            at, upper, repeated = ratio[span][owner], is_upper[span][owner], self.take(owner + span.start)
+            shape = 1 / repeated.phi
             # The upper tail is ∫ over s > 1 of the kernel at s × ratio, divided by s.
             decay = np.maximum(shape * (at - 1) + 1, shape * at * (shape < 1))
             node = np.where(upper, step, 0)
             stretch = np.where(upper, 1 + nodes[node] / decay, 1.0)
-            jet = own._kernel(at * stretch, np.where(upper, 0, step), ~upper)
+            jet = repeated._kernel(at * stretch, np.where(upper, 0, step), ~upper)
             jet.value += np.where(upper, np.log(weights[node] / (np.abs(decay) * stretch)) + nodes[node], 0.0)
             result[span] = jet.log_sums(starts_of(lengths[span])[:-1], owner)
         return result, is_upper

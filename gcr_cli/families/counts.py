@@ -27,15 +27,15 @@ class Counts(Discrete, Smooth):
     """Tails come from incomplete beta and gamma functions, whose cost does not grow with the count."""
 
     @abstractmethod
-    def side(self, y: Array, upper: bool) -> Array:
+    def tail_probability(self, y: Array, upper: bool) -> Array:
         """P(Y > y) or P(Y ≤ y), which is smooth in y from 0 to below the ceiling."""
 
     @abstractmethod
     def closed_tail(self, y: Array) -> tuple[Jet, Array]:
-        """`tail`, from `side`."""
+        """`tail`, from `tail_probability`."""
 
     def survival(self, y: Array) -> Array:
-        return self.side(y, upper=True)
+        return self.tail_probability(y, upper=True)
 
     def wide(self, widths: Array) -> Array:
         return widths > WIDE
@@ -101,7 +101,7 @@ class PlainCounts(Counts):
     """An exponential family in its first coordinate."""
 
     @abstractmethod
-    def log_flow(self, y: Array) -> Jet:
+    def log_survival_derivative(self, y: Array) -> Jet:
         """The log of the derivative of P(Y > y) in the first coordinate."""
 
     @abstractmethod
@@ -117,20 +117,20 @@ class PlainCounts(Counts):
         return np.concatenate([np.exp(chunk.log_squared_modulus(sines)) @ weights for chunk in chunks])
 
     def closed_tail(self, y: Array) -> tuple[Jet, Array]:
-        """The derivatives in the first coordinate, and the mixed ones, follow from `log_flow`."""
+        """The derivatives in the first coordinate, and the mixed ones, follow from `log_survival_derivative`."""
         is_upper = y + 0.5 > self.moments()[0]
-        value, log_derivative = self._log_side(y, is_upper), self.log_flow(y)
+        value, log_derivative = self._log_tail_probability(y, is_upper), self.log_survival_derivative(y)
         result = Jet.constant(value, len(log_derivative.gradient))
         result.gradient[0] = np.where(is_upper, 1.0, -1.0) * np.exp(log_derivative.value - value)
-        self._fill_further_slopes(result, y, is_upper)
+        self._fill_further_derivatives(result, y, is_upper)
         result.hessian[0] = result.hessian[:, 0] = result.gradient[0] * (log_derivative.gradient - result.gradient)
         return result, is_upper
 
-    def _fill_further_slopes(self, tail: Jet, y: Array, is_upper: Array) -> None:
+    def _fill_further_derivatives(self, tail: Jet, y: Array, is_upper: Array) -> None:
         """The derivatives that do not involve the first coordinate."""
 
-    def _log_side(self, y: Array, is_upper: Array) -> Array:
+    def _log_tail_probability(self, y: Array, is_upper: Array) -> Array:
         result = np.empty(len(y))
         for rows, upper in ((is_upper, True), (~is_upper, False)):
-            result[rows] = self.take(rows).side(y[rows], upper)
+            result[rows] = self.take(rows).tail_probability(y[rows], upper)
         return np.log(np.maximum(result, TINY_TAIL / 2))

@@ -8,7 +8,7 @@ from scipy import special
 from gcr_cli.families.counts import FEW_TERMS, PlainCounts, log_factorial
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.numerics.jets import Jet
-from gcr_cli.numerics.rising import log_gap, log_rising, log_rising_slopes
+from gcr_cli.numerics.rising import log_gap, log_rising, log_rising_derivatives
 
 TAU_STEP = 0.01  # in log τ
 
@@ -31,10 +31,10 @@ class Poisson(PlainCounts):
     def mean_coordinate(self) -> tuple[Array, Array]:
         return 1 / self.rate, -1 / self.rate**2
 
-    def side(self, y: Array, upper: bool) -> Array:
+    def tail_probability(self, y: Array, upper: bool) -> Array:
         return (special.gammainc if upper else special.gammaincc)(y + 1, self.rate)
 
-    def log_flow(self, y: Array) -> Jet:
+    def log_survival_derivative(self, y: Array) -> Jet:
         return self.jet(y) + Jet.of(np.log(self.rate), [1.0], [0.0])
 
     def log_squared_modulus(self, sines: Array) -> Array:
@@ -63,7 +63,7 @@ class NegativeBinomial(Poisson):
 
     def jet(self, y: Array) -> Jet:
         if not self._has_short_table(y):
-            rising_first, rising_second = log_rising_slopes(*np.broadcast_arrays(y, self.tau))
+            rising_first, rising_second = log_rising_derivatives(*np.broadcast_arrays(y, self.tau))
         else:
             steps = self._steps(y)
             rising_first, rising_second = (
@@ -83,7 +83,7 @@ class NegativeBinomial(Poisson):
             ],
         )
 
-    def side(self, y: Array, upper: bool) -> Array:
+    def tail_probability(self, y: Array, upper: bool) -> Array:
         """Of the two forms, that whose argument is far from 1 and so keeps its digits."""
         count, size, excess = np.broadcast_arrays(y + 1, 1 / self.tau, self.tau * self.rate)
         result, mild = np.empty(count.shape), excess < 1e-3
@@ -93,7 +93,7 @@ class NegativeBinomial(Poisson):
         result[~mild] = above(count, size, excess / (1 + excess)) if upper else above(size, count, 1 / (1 + excess))
         return result
 
-    def log_flow(self, y: Array) -> Jet:
+    def log_survival_derivative(self, y: Array) -> Jet:
         """P(y) × rate × (1 + τy)/(1 + τ rate). Only its gradient is complete."""
         tau_y, excess = self.tau * y, self.tau * self.rate
         value = np.log(self.rate) + np.log1p(tau_y) - np.log1p(excess)
@@ -105,10 +105,10 @@ class NegativeBinomial(Poisson):
     def _prefers_closed_form(self, y: Array) -> Array:
         return y > FEW_TERMS
 
-    def _fill_further_slopes(self, tail: Jet, y: Array, is_upper: Array) -> None:
+    def _fill_further_derivatives(self, tail: Jet, y: Array, is_upper: Array) -> None:
         """Those in log τ have no closed form. Five-point differences give them to about 1e-9."""
         neighbours = (replace(self, tau=self.tau * np.exp(steps * TAU_STEP)) for steps in (-2, -1, 1, 2))
-        differences = np.array([shifted._log_side(y, is_upper) - tail.value for shifted in neighbours])
+        differences = np.array([shifted._log_tail_probability(y, is_upper) - tail.value for shifted in neighbours])
         tail.gradient[1] = np.array([1, -8, 8, -1]) @ differences / (12 * TAU_STEP)
         tail.hessian[1, 1] = np.array([-1, 16, 16, -1]) @ differences / (12 * TAU_STEP**2)
 

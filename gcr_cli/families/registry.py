@@ -229,7 +229,8 @@ class Fractional(Binomial):
 
     @property
     def draws(self) -> str:
-        return f"a beta distribution with the model's mean and variance, and a φ of at most {moment_matched.LARGEST_BETA_PHI}"
+        largest = moment_matched.LARGEST_BETA_PHI
+        return f"a beta distribution with the model's mean and variance, and a φ of at most {largest}"
 
     def matched(self, mean: Array, variance: Array, trials: Array) -> Distribution:
         return moment_matched.Beta(mean, variance)

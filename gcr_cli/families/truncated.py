@@ -53,8 +53,8 @@ class Truncated(Counts):
     def _log_sum(self, first: Array, last: Array) -> Jet:
         return self.counts._log_sum(first, last) + self.log_scale()
 
-    def side(self, y: Array, upper: bool) -> Array:
-        above = self.counts.side(y, upper=True) / -np.expm1(self._log_zero())
+    def tail_probability(self, y: Array, upper: bool) -> Array:
+        above = self.counts.tail_probability(y, upper=True) / -np.expm1(self._log_zero())
         return above if upper else 1 - above
 
     def _prefers_closed_form(self, y: Array) -> Array:

@@ -16,7 +16,7 @@ from gcr_cli.spec.keys import distance_of
 
 VANISHED = 16.0  # a log variance this far below the highest
 # A likelihood is level if it has less curvature than this for a pair, and implies an error above this for a term.
-LEAST_CURVATURE, LEVEL_ERROR = 1e-6, 30.0
+LEAST_CURVATURE, FLAT_STD_ERROR = 1e-6, 30.0
 _ENDS = {"latent correlation": "a latent correlation of 1 or −1", "log odds ratio": "an odds ratio of infinity or 0"}
 NEARLY_ONE = 0.995
 MOST_PAIRS = 200_000  # of a batch, that are looked at
@@ -148,7 +148,7 @@ def flat_correlations(model: Model, solution: Solution, scales: Scales) -> dict[
     if np.sum(inverse * scales.pair_gram) * LEAST_CURVATURE < 1:  # which no collinearity of the terms changes
         return {}
     std_errors = np.sqrt(np.abs(np.diag(inverse))) * scales.units["correlation"]
-    places = (block.start + np.flatnonzero(std_errors > LEVEL_ERROR)).tolist()
+    places = (block.start + np.flatnonzero(std_errors > FLAT_STD_ERROR)).tolist()
     remedy = (
         "Use a `correlation` with fewer terms, or `independence`." if len(std_errors) > 1 else "Use `independence`."
     )

@@ -184,11 +184,11 @@ def _survey_columns(model: Model, clusters: Clusters, part: str) -> tuple[Array 
         columns = batch.predictors[part].matrix
         return np.column_stack([np.ones(len(columns)), columns]) if implied else columns
 
-    def gram_and_reach(batch: Design) -> tuple[Array, Array]:
+    def gram_and_largest(batch: Design) -> tuple[Array, Array]:
         columns = matrix(batch)
         return columns.T @ columns, np.abs(columns.T, order="C").max(1)
 
-    gram, largest = clusters.reduce(gram_and_reach, _sum_and_largest)
+    gram, largest = clusters.reduce(gram_and_largest, _sum_and_largest)
     if not np.isfinite(gram).all():
         raise model.spec.error("a term is too large to compute with.", part, remedy="Divide it by a power of ten.")
     if np.linalg.eigvalsh(_unit_scaled(gram))[0] > WELL_CONDITIONED:

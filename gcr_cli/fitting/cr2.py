@@ -18,10 +18,10 @@ from gcr_cli.estimators.equations import Equations
 from gcr_cli.fitting.estimation import Estimate
 from gcr_cli.inference.cr2 import Hotelling
 from gcr_cli.inference.cr2_adjustment import Operator, adjust, inflations
-from gcr_cli.inference.cr2_moments import ClusterMoments, SummedMoments, pool, pooling_sums
+from gcr_cli.inference.cr2_moments import ClusterMoments, SummedMoments, moment_sums, summed_moments
 from gcr_cli.numerics.arrays import Array, ragged_range
 
-POOLED_IN_BATCHES = 16  # mean terms, up to which a batch's p⁴ sums are smaller than its clusters
+SUMMED_IN_BATCHES = 16  # mean terms, up to which a batch's p⁴ sums are smaller than its clusters
 RANK = 1e-11  # a singular value of a cluster's design below this share of the largest is rounding error
 LEAST_SD = 1e-5  # of a cluster's largest: keeps V invertible, and with any such V the adjustment is unbiased
 
@@ -33,7 +33,7 @@ def cr2(result: Estimate) -> tuple[Array, Hotelling]:
     terms, weighted = mean.stop, adjuster.weighted
     by_cluster = ClusterMoments.numbers(clusters.totals.clusters, adjuster.rank, terms, adjuster.by_row)
     summed = SummedMoments.numbers(terms)
-    is_summed, sums_in_batches = summed < by_cluster, summed < by_cluster and terms <= POOLED_IN_BATCHES
+    is_summed, sums_in_batches = summed < by_cluster, summed < by_cluster and terms <= SUMMED_IN_BATCHES
     what = f"Numbers that cr2's degrees of freedom need for {terms} mean terms in {clusters.totals.clusters:,} clusters"
     remedy = "Use fewer terms, or `std_errors: robust`."
     limits.enforce(min(by_cluster, summed), limits.CR2_SAVED, what, remedy)
@@ -43,7 +43,7 @@ def cr2(result: Estimate) -> tuple[Array, Hotelling]:
         scores, cluster_moments = adjuster.batch(batch)
         sums = {"meat": scores.T @ scores, "expected": cluster_moments.expected()}
         return (
-            ({**sums, **pooling_sums(cluster_moments, weighted)}, cluster_moments.take(cluster_moments.steep))
+            ({**sums, **moment_sums(cluster_moments, weighted)}, cluster_moments.take(cluster_moments.steep))
             if sums_in_batches
             else (sums, cluster_moments)
         )
@@ -57,7 +57,9 @@ def cr2(result: Estimate) -> tuple[Array, Hotelling]:
     assert total is not None
     moments: ClusterMoments | SummedMoments = kept
     if is_summed:
-        moments = pool(total if sums_in_batches else pooling_sums(kept, weighted), kept.take(kept.steep), weighted)
+        moments = summed_moments(
+            total if sums_in_batches else moment_sums(kept, weighted), kept.take(kept.steep), weighted
+        )
     basis = result.jacobian[mean, mean] @ adjuster.basis
     return result.covariance(total["meat"]), Hotelling(basis, total["expected"], moments)
 

@@ -52,7 +52,7 @@ class Estimate:
     @property
     def bread(self) -> Array:
         assert self.solution.point is not None
-        return bread(self.solution.point.curvature, ~self.solution.held)
+        return bread(self.solution.point.curvature, ~self.solution.at_bound)
 
     def covariance(self, meat: Array | None = None) -> Array:
         """The sandwich, by default with the clusters' plain scores."""
@@ -76,7 +76,7 @@ def estimate(model: Model, clusters: Clusters, warm: Array | None = None) -> Est
     if model.starts_from_glm and at_edge(clusters, model.family, model.link, solution.theta[slices["mean"]]):
         solution.converged, solution.blocked = False, True
     theta, jacobian = conditioning.restore(solution.theta)
-    extreme = (solution.drifting | solution.held)[: len(model.parameters)]
+    extreme = (solution.drifting | solution.at_bound)[: len(model.parameters)]
     for part, basis in conditioning.bases.items():
         block = slices[part]
         if extreme[block].any():  # name the original terms: a basis column has unit spread

@@ -154,5 +154,7 @@ def _widened(solution: Solution, count: int) -> Solution:
     """A failed independence fit, as a solution of the whole model."""
     extra = (0, count - len(solution.theta))
     theta = np.pad(solution.theta, extra, constant_values=np.nan)
-    step, drifting, at_bound = (np.pad(values, extra) for values in (solution.step, solution.drifting, solution.held))
+    step, drifting, at_bound = (
+        np.pad(values, extra) for values in (solution.step, solution.drifting, solution.at_bound)
+    )
     return Solution(theta, None, False, solution.iterations, step, drifting, at_bound, solution.blocked)

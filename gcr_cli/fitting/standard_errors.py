@@ -142,7 +142,7 @@ def _resample(result: Estimate, design: Design, workers: Workers, seed: int | li
         )
     values = np.array([outcome for outcome in found if not isinstance(outcome, str)])
     if scale := power_scale(model, theta):  # the spread is that in the data's own unit of time
-        values[:, scale.at] = values[:, scale.at] ** scale.power / scale.slope
+        values[:, scale.at] = values[:, scale.at] ** scale.power / scale.derivative
     deviations = values - values.mean(0)
     if (lost := np.isnan(deviations[0]) & np.isfinite(result.finite_theta)).any():
         names = listing(model.parameters[at].name for at in np.flatnonzero(lost))

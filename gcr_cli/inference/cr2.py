@@ -18,6 +18,7 @@ from gcr_cli.numerics.arrays import Array
 
 # With less than this share of a contrast's variance in the residuals, its degrees of freedom are rounding error.
 UNSEEN = 1e-6
+_SAVED_AS = {"score_derivatives": "gains"}  # the key in a saved fit, where it is not the field's name
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,8 @@ class Hotelling(Reference):
         return result
 
     def to_json(self) -> dict[str, Any]:
-        arrays = {"basis": self.basis, "expected": self.expected, **vars(self.moments)}
+        arrays = {"basis": self.basis, "expected": self.expected}
+        arrays.update({_SAVED_AS.get(name, name): values for name, values in vars(self.moments).items()})
         if isinstance(self.moments, SummedMoments):
             arrays["form"] = self.moments.form[np.triu_indices(len(self.moments.form))]
         return {name: _packed(values) for name, values in arrays.items() if values is not None}
@@ -73,15 +75,14 @@ class Hotelling(Reference):
         shapes: dict[str, Any] = {
             "rows": (count, rank, size),
             "variances": square,
-            "gains": square,
+            "score_derivatives": square,
             "weights": count,
             "omega": size,
         }
         if "weighted_rows" in arrays:
             shapes["weighted_rows"] = shapes["rows"]
-        return cls(
-            basis, expected, ClusterMoments(**{name: arrays[name].reshape(shape) for name, shape in shapes.items()})
-        )
+        fields = {name: arrays[_SAVED_AS.get(name, name)].reshape(shape) for name, shape in shapes.items()}
+        return cls(basis, expected, ClusterMoments(**fields))
 
 
 def _packed(values: Array) -> dict[str, Any]:

@@ -30,7 +30,7 @@ class ClusterMoments:
 
     rows: Array  # (k, r, p): R, with R'R = D'V⁻¹D
     variances: Array  # (k, r, r): P_ii = w² R' this R
-    gains: Array  # (k, r, r): G_i D_i = w R' this R
+    score_derivatives: Array  # (k, r, r): G_i D_i = w R' this R
     weights: Array  # (k,)
     omega: Array  # (p,)
     weighted_rows: Array | None = None  # (k, r, p): T, in place of w R, where weights vary within clusters
@@ -41,7 +41,7 @@ class ClusterMoments:
 
     @staticmethod
     def joined(parts: Sequence[ClusterMoments]) -> ClusterMoments:
-        names = ("rows", "variances", "gains", "weights")
+        names = ("rows", "variances", "score_derivatives", "weights")
         rows, variances, score_derivatives, weights = (
             np.concatenate([getattr(part, name) for part in parts]) for name in names
         )
@@ -49,7 +49,7 @@ class ClusterMoments:
         return ClusterMoments(rows, variances, score_derivatives, weights, parts[0].omega, weighted)
 
     def take(self, clusters: Array | slice) -> ClusterMoments:
-        arrays = (self.rows, self.variances, self.gains, self.weights)
+        arrays = (self.rows, self.variances, self.score_derivatives, self.weights)
         rows, variances, score_derivatives, weights = (values[clusters] for values in arrays)
         weighted = None if self.weighted_rows is None else self.weighted_rows[clusters]
         return ClusterMoments(rows, variances, score_derivatives, weights, self.omega, weighted)
@@ -61,7 +61,7 @@ class ClusterMoments:
 
     @property
     def steep(self) -> Array:
-        return np.abs(self.gains).max((1, 2)) > STEEP
+        return np.abs(self.score_derivatives).max((1, 2)) > STEEP
 
     def expected(self) -> Array:
         """Σ P_ii (p, p)."""
@@ -77,12 +77,12 @@ class ClusterMoments:
         along = contrasts[:, None] @ weighted_rows.mT
         same_cluster, factors, ones = (
             along @ self.variances @ along.mT,
-            along @ self.gains @ self.rows,
+            along @ self.score_derivatives @ self.rows,
             np.ones_like(self.omega),
         )
         if not weighted:
             return same_cluster, factors, -ones
-        root, weighted_factors = np.sqrt(self.omega), along @ self.gains @ weighted_rows
+        root, weighted_factors = np.sqrt(self.omega), along @ self.score_derivatives @ weighted_rows
         return (
             same_cluster,
             np.concatenate([factors * root - weighted_factors / root, weighted_factors / root], -1),
@@ -132,8 +132,8 @@ class SummedMoments:
         return result
 
 
-def pooling_sums(clusters: ClusterMoments, weighted: bool) -> dict[str, Array]:
-    """What `pool` needs of the clusters that are not steep. It adds up over any division of them."""
+def moment_sums(clusters: ClusterMoments, weighted: bool) -> dict[str, Array]:
+    """What `summed_moments` needs of the clusters that are not steep. It adds up over any division of them."""
     terms, mild = len(clusters.omega), clusters.take(~clusters.steep)
     squares, gram = np.zeros((terms**2,) * 2), np.zeros((terms**2 * (1 + weighted),) * 2)
     for part in spans(len(mild.weights), max(1, CELLS // terms**2)):
@@ -143,7 +143,7 @@ def pooling_sums(clusters: ClusterMoments, weighted: bool) -> dict[str, Array]:
     return {"squares": squares, "gram": gram}
 
 
-def pool(sums: dict[str, Array], steep: ClusterMoments, weighted: bool) -> SummedMoments:
+def summed_moments(sums: dict[str, Array], steep: ClusterMoments, weighted: bool) -> SummedMoments:
     p = len(steep.omega)
     same_cluster, factors, signs = steep.project(np.eye(p)[None], weighted)
     gram, partner = (

@@ -13,9 +13,11 @@ class KenwardRoger(Satterthwaite):
 
     def f_test(self, wald: float, contrasts: Array) -> tuple[float, float]:
         q = len(contrasts)
-        if q == 1 or not len(self.slopes):
+        if q == 1 or not len(self.derivatives):
             return super().f_test(wald, contrasts)
-        relative = np.linalg.solve(contrasts @ self.covariance @ contrasts.T, contrasts @ self.slopes @ contrasts.T)
+        relative = np.linalg.solve(
+            contrasts @ self.covariance @ contrasts.T, contrasts @ self.derivatives @ contrasts.T
+        )
         a1, a2 = np.sum(np.einsum("kaa->k", relative) ** 2), np.sum(relative * relative.mT)
         b, mean = (a1 + 6 * a2) / (2 * q), 1 / (1 - a2 / q)
         g = ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)

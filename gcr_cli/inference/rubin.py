@@ -21,7 +21,7 @@ class Assessed:
     """n quantities. Infinite degrees of freedom stand for a normal reference."""
 
     values: Array
-    errors: Array
+    std_errors: Array
     df: Array
 
     @staticmethod
@@ -40,7 +40,7 @@ def rubin(each: Sequence[Assessed]) -> tuple[Assessed, Array]:
     """The pooled quantities on Barnard and Rubin's degrees of freedom, and their fractions of missing information."""
     m, values = len(each), average([imputation.values for imputation in each])
     added = (1 + 1 / m) * sum((imputation.values - values) ** 2 for imputation in each) / (m - 1)
-    total = sum(imputation.errors**2 for imputation in each) / m + added
+    total = sum(imputation.std_errors**2 for imputation in each) / m + added
     share = np.where(total == 0, 0.0, added / total)
     complete = sum(imputation.df for imputation in each) / m
     df = 1 / (share**2 / (m - 1) + 1 / (_shrunk(complete) * (1 - share)))
@@ -84,7 +84,7 @@ class PooledUncertainty:
     def taking_unknown_as_fixed(self) -> PooledUncertainty:
         return PooledUncertainty([member.taking_unknown_as_fixed() for member in self.members])
 
-    def lacks_errors(self, found: Sequence[Quantities]) -> bool:
+    def lacks_std_errors(self, found: Sequence[Quantities]) -> bool:
         pairs = zip(self.members, found, strict=True)
         return any(np.isnan(member.std_errors(quantities.gradients)).any() for member, quantities in pairs)
 
@@ -92,19 +92,19 @@ class PooledUncertainty:
         first = self.members[0]
         if len(self.members) == 1:
             return first.summarise(found[0].values, found[0].gradients)
-        straight = self._straightened(found)
-        pooled, missing = rubin([Assessed.of(*pair) for pair in zip(straight, self.members, strict=True)])
+        linearised = self._linearised(found)
+        pooled, missing = rubin([Assessed.of(*pair) for pair in zip(linearised, self.members, strict=True)])
         columns = replace(first, power_scale=self.power_scale).tabulate(
-            pooled.values, pooled.errors, pooled.df, found[0].gradients
+            pooled.values, pooled.std_errors, pooled.df, found[0].gradients
         )
         return {**columns, "fmi": missing} if fmi else columns
 
     def covariance(self, found: Sequence[Quantities]) -> Array:
         """(n, n), within and between the imputations together."""
-        straight = self._straightened(found)
-        pairs = zip(self.members, straight, strict=True)
+        linearised = self._linearised(found)
+        pairs = zip(self.members, linearised, strict=True)
         within = average([_covariance(member, quantities.gradients) for member, quantities in pairs])
-        return within + _added_covariance(straight)
+        return within + _added_covariance(linearised)
 
     def joint_test(self, found: Sequence[Quantities]) -> JointTest:
         """Whether all of these quantities are 0: Li, Raghunathan and Rubin's D1, or for one the square of its t."""
@@ -114,19 +114,19 @@ class PooledUncertainty:
         if k == 1:
             single = self.summarise(found)
             return _test(single["statistic"][0] ** 2, 1, single["df"][0] or np.inf)
-        straight = self._straightened(found)
+        linearised = self._linearised(found)
         parts = [
             _for_joint_test(member, quantities.gradients)
-            for member, quantities in zip(self.members, straight, strict=True)
+            for member, quantities in zip(self.members, linearised, strict=True)
         ]
         within, complete = average([covariance for covariance, _ in parts]), float(np.mean([df for _, df in parts]))
-        values = average([quantities.values for quantities in straight])
+        values = average([quantities.values for quantities in linearised])
         if scale := self.power_scale:
             values = scale.distances(values, found[0].gradients)
         statistic = wald.joint_test(values, within, None)["statistic"]
         if statistic is None or np.isnan(statistic):
             return wald.chi_squared_test(np.nan, k)
-        increase = max(float(np.sum(_added_covariance(straight) * scaled_inverse(within))) / k, 0.0)
+        increase = max(float(np.sum(_added_covariance(linearised) * scaled_inverse(within))) / k, 0.0)
         return _test(statistic / (k * (1 + increase)), k, denominator_df(k, m, increase, complete))
 
     @property
@@ -138,7 +138,7 @@ class PooledUncertainty:
         power = scales[0].power
         return replace(scales[0], value=np.mean([scale.value**power for scale in scales]) ** (1 / power))
 
-    def _straightened(self, found: Sequence[Quantities]) -> Sequence[Quantities]:
+    def _linearised(self, found: Sequence[Quantities]) -> Sequence[Quantities]:
         """With each fit's ar1 correlation moved to the tangent of that scale, along which averaging is linear."""
         pooled = self.power_scale
         if pooled is None or pooled.power == 1 or pooled.value == 0:
@@ -147,10 +147,10 @@ class PooledUncertainty:
         for member, quantities in zip(self.members, found, strict=True):
             scale = member.power_scale
             assert scale is not None
-            tangent = pooled.value + (scale.value**scale.power - pooled.value**scale.power) / pooled.slope
+            tangent = pooled.value + (scale.value**scale.power - pooled.value**scale.power) / pooled.derivative
             gradients = quantities.gradients.copy()
             if scale.value > 0:  # at 0 it is on its boundary, and has no error to rescale
-                gradients[:, scale.at] *= scale.slope / pooled.slope
+                gradients[:, scale.at] *= scale.derivative / pooled.derivative
             result.append(
                 Quantities(quantities.values + quantities.gradients[:, scale.at] * (tangent - scale.value), gradients)
             )

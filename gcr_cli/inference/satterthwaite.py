@@ -19,14 +19,14 @@ class Satterthwaite(Reference):
 
     name = "satterthwaite"
     covariance: Array  # Φ (p, p), without any adjustment
-    slopes: Array  # (d, p, p)
+    derivatives: Array  # (d, p, p)
 
     @property
     def size(self) -> int:
         return len(self.covariance)
 
     def df(self, contrasts: Array) -> Array:
-        forms = np.concatenate([self.covariance[None], self.slopes]).reshape(len(self.slopes) + 1, -1)
+        forms = np.concatenate([self.covariance[None], self.derivatives]).reshape(len(self.derivatives) + 1, -1)
         result = np.empty(len(contrasts))
         for span in spans(len(contrasts), max(1, 500_000 // self.size**2)):
             chunk = contrasts[span]
@@ -47,7 +47,8 @@ class Satterthwaite(Reference):
 
     def to_json(self) -> dict[str, Any]:
         rows, columns = np.triu_indices(self.size)
-        return {"covariance": self.covariance.tolist(), "slopes": self.slopes[:, rows, columns].tolist()}
+        # Saved fits call the derivatives "slopes".
+        return {"covariance": self.covariance.tolist(), "slopes": self.derivatives[:, rows, columns].tolist()}
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> Reference:

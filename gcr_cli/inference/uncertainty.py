@@ -22,7 +22,8 @@ class PowerScale:
     lowest: float  # 0, or −1 where it may be negative
 
     @property
-    def slope(self) -> float:
+    def derivative(self) -> float:
+        """Of value^power in the value."""
         return self.power * self.value ** (self.power - 1)
 
     def rows(self, gradients: Array) -> Array:
@@ -34,12 +35,12 @@ class PowerScale:
         rows, result = self.rows(gradients), estimates.copy()
         factor = gradients[rows, self.at]
         null = self.value - estimates[rows] / factor
-        result[rows] = factor * (self.value**self.power - np.sign(null) * np.abs(null) ** self.power) / self.slope
+        result[rows] = factor * (self.value**self.power - np.sign(null) * np.abs(null) ** self.power) / self.derivative
         return result
 
-    def limit(self, margins: Array) -> Array:
+    def confidence_limits(self, margins: Array) -> Array:
         """The parameter's limits, for margins of error on its own scale."""
-        powered = np.clip(self.value**self.power + margins * self.slope, self.lowest, 1.0)
+        powered = np.clip(self.value**self.power + margins * self.derivative, self.lowest, 1.0)
         return np.sign(powered) * np.abs(powered) ** (1 / self.power)
 
 
@@ -64,7 +65,7 @@ class Uncertainty:
         """For quantities whose gradients cover only this part of θ."""
         return Uncertainty(self.covariance[block, block], self.df, level=self.level)
 
-    def parameter_errors(self) -> Array:
+    def parameter_std_errors(self) -> Array:
         return np.sqrt(np.diag(self.covariance))
 
     def std_errors(self, gradients: Array) -> Array:
@@ -98,7 +99,7 @@ class Uncertainty:
             rows = scale.rows(gradients)
             factor = gradients[rows, scale.at]
             for end in ("conf_low", "conf_high"):
-                conf_limits = scale.limit((columns[end] - estimates)[rows] / factor)
+                conf_limits = scale.confidence_limits((columns[end] - estimates)[rows] / factor)
                 columns[end][rows] = estimates[rows] + factor * (conf_limits - scale.value)
         # A whole number stays one, and None stands for a normal reference.
         each = np.broadcast_to(np.inf if df is None else df, len(estimates)).tolist()

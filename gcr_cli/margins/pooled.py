@@ -76,7 +76,7 @@ def with_margins(fit: Fit, work: Callable[[Fit], Assessed]) -> tuple[Array, Arra
     """The quantities (n,), their errors, and the half-widths of their intervals."""
     each = of_each(fit, work)
     found = each[0] if len(each) == 1 else rubin(each)[0]
-    return found.values, found.errors, _critical_values(found.df, fit.uncertainty.level) * found.errors
+    return found.values, found.std_errors, _critical_values(found.df, fit.uncertainty.level) * found.std_errors
 
 
 def _critical_values(df: Array, level: float) -> Array | float:

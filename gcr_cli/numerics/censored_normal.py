@@ -29,7 +29,7 @@ def given_other_intervals(matrices: Array, lower: Array, upper: Array) -> tuple[
         hidden, bounds = np.arange(size) % groups == group[:, None], (lower[cluster], upper[cluster])
         priors = _propagate(off_diagonal[cluster], *bounds, ~hidden)
         # No prior has seen a hidden row, so the hidden rows can now inform each other without informing themselves.
-        mean, variance = _predict(off_diagonal[cluster], *_stand_ins(*bounds, *priors))
+        mean, variance = _predict(off_diagonal[cluster], *_sites(*bounds, *priors))
         problem, row = np.nonzero(hidden)
         found[:, cluster[problem], row] = mean[hidden], variance[hidden]
     return found[0], found[1]
@@ -39,7 +39,7 @@ def _propagate(off_diagonal: Array, lower: Array, upper: Array, seen: Array) -> 
     """Each coordinate's mean and variance (k, m) given the others that are `seen`. A problem stops once settled."""
     mean, variance, active = np.zeros_like(lower), np.ones_like(lower), np.arange(len(lower))
     for sweep in range(MOST_SWEEPS):
-        signal, observed = _stand_ins(lower[active], upper[active], mean[active], variance[active])
+        signal, observed = _sites(lower[active], upper[active], mean[active], variance[active])
         new_mean, new_variance = _predict(
             off_diagonal[active], signal * seen[active], np.where(seen[active], observed, 0.0)
         )
@@ -54,7 +54,7 @@ def _propagate(off_diagonal: Array, lower: Array, upper: Array, seen: Array) -> 
     return mean, variance
 
 
-def _stand_ins(lower: Array, upper: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
+def _sites(lower: Array, upper: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
     """Each stand-in's correlation with its coordinate and its standardised value, given the coordinate's prior."""
     sd = np.sqrt(variance)
     shift, left = truncated_moments((lower - mean) / sd, (upper - mean) / sd)

@@ -41,7 +41,7 @@ class Exponential:
     def __init__(self, matrices: Array) -> None:
         self.values, self.vectors = np.linalg.eigh(matrices)
         self.transposed = np.ascontiguousarray(self.vectors.mT)
-        self.spread = float((self.values[:, -1] - self.values[:, 0]).max())
+        self.eigenvalue_range = float((self.values[:, -1] - self.values[:, 0]).max())
 
     def power(self, s: float) -> Array:
         """exp(sG)."""
@@ -115,7 +115,7 @@ class Exponential:
 
     def _quadrature(self, tolerance: float) -> tuple[Array, Array]:
         """The smallest even rule whose error term for exp(s × spread) is below `tolerance`."""
-        count, rate = 2, log(max(self.spread, 1e-3))
+        count, rate = 2, log(max(self.eigenvalue_range, 1e-3))
         while count < 60:
             error = 2 * count * rate + 4 * lgamma(count + 1) - 3 * lgamma(2 * count + 1) - log(2 * count + 1)
             if error < log(tolerance):

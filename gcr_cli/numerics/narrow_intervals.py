@@ -55,7 +55,9 @@ def log_mixed_rectangle_jet(x: Array, y: Array, rho: Array) -> Jet:
         gentle = np.maximum(x[1], y[1]) + np.log(steepness) < np.log(GENTLE)
         for pairs, count in ((both & gentle, 2), (both & ~gentle, NODES)):
             if pairs.any():
-                result[pairs] = _log_speck(_coordinates(x[:, pairs], y[:, pairs], rho[pairs], count**2), count)
+                result[pairs] = _log_narrow_rectangle(
+                    _coordinates(x[:, pairs], y[:, pairs], rho[pairs], count**2), count
+                )
     if (only_x := x_narrow & ~y_narrow).any():
         result[only_x] = _log_strip(_coordinates(x[:, only_x], y[:, only_x], rho[only_x], NODES))
     if (only_y := y_narrow & ~x_narrow).any():
@@ -87,7 +89,7 @@ def _log_strip(coordinates: list[Jet]) -> Jet:
     return log_quadrature(log_width + _log_density(x) + rest, weights)
 
 
-def _log_speck(coordinates: list[Jet], count: int) -> Jet:
+def _log_narrow_rectangle(coordinates: list[Jet], count: int) -> Jet:
     """Both sides are narrow."""
     x_centre, x_log_width, y_centre, y_log_width, rho = coordinates
     nodes, weights = unit_quadrature(count)

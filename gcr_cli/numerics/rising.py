@@ -36,7 +36,7 @@ def _correction(inverse: Array) -> Array:
     return inverse * np.polynomial.polynomial.polyval(inverse * inverse, list(STIRLING.values()))
 
 
-def log_rising_slopes(y: Array, tau: Array) -> tuple[Array, Array]:
+def log_rising_derivatives(y: Array, tau: Array) -> tuple[Array, Array]:
     """The first two derivatives in log τ; all are (n,)."""
     (first, second), small = np.empty((2, len(y))), tau < SMALL_TAU
     count, size = y[~small], 1 / tau[~small]

@@ -42,12 +42,12 @@ class Solution:
     iterations: int
     step: Array  # the step that would come next
     drifting: Array  # parameters that run to infinity while the objective no longer moves
-    held: Array  # parameters that ended on their lower bound
+    at_bound: Array  # parameters that ended on their lower bound
     blocked: bool = False  # the last full step left the parameter space
 
     @property
     def is_interior(self) -> bool:
-        return self.converged and not (self.drifting | self.held).any()
+        return self.converged and not (self.drifting | self.at_bound).any()
 
 
 Evaluate = Callable[[Array, Array | None], Point | None]

@@ -63,7 +63,7 @@ class TwoByTwo:
         return self.cells[cell, np.arange(len(cell))]
 
     @cached_property
-    def correlation_slopes(self) -> tuple[Array, Array, Array]:
+    def correlation_derivatives(self) -> tuple[Array, Array, Array]:
         """In a, b and γ."""
         a, b, shares = self.a, self.b, self._shares
         in_a = (shares[0] + shares[2] - b) / self._scale - self.correlation * (0.5 - a) / (a * (1 - a))

@@ -125,7 +125,7 @@ def saved_array(request, monkeypatch):
         return "rows"
     monkeypatch.setattr(cr2.SummedMoments, "numbers", lambda terms: 0)
     if request.param == "pooled at the end":
-        monkeypatch.setattr(cr2, "POOLED_IN_BATCHES", 0)
+        monkeypatch.setattr(cr2, "SUMMED_IN_BATCHES", 0)
     return "form"
 
 

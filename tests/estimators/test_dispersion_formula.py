@@ -10,7 +10,7 @@ from scipy import special, stats
 import gcr_cli
 from gcr_cli.families.continuous import Gamma
 from gcr_cli.families.latent import ResponseCorrelation
-from gcr_cli.numerics.rising import log_rising, log_rising_slopes
+from gcr_cli.numerics.rising import log_rising, log_rising_derivatives
 
 PEERS = pd.read_csv(ROOT / "tests" / "peers" / "dispersion.csv")
 FULL = {"estimator": "copula", "correlation": "independence", "pair_weights": "cluster", "std_errors": "model"}
@@ -80,7 +80,7 @@ def test_the_rising_factorial_against_its_sum(tau):
     y = np.array([0, 1, 2, 7, 300, 20000.0])
     steps, taus = [np.arange(count) * tau for count in y], np.full(len(y), tau)
     wanted = [[np.log1p(terms).sum(), (terms / (1 + terms)).sum(), (terms / (1 + terms) ** 2).sum()] for terms in steps]
-    found = np.column_stack([log_rising(y, taus), *log_rising_slopes(y, taus)])
+    found = np.column_stack([log_rising(y, taus), *log_rising_derivatives(y, taus)])
     assert_allclose(found, wanted, rtol=1e-10, atol=1e-11 * min(tau, 1))
 
 

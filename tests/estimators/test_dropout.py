@@ -43,7 +43,7 @@ def hazards(gamma):
     return special.expit(z @ gamma), z
 
 
-def staying_weights(gamma):
+def inverse_probability_weights(gamma):
     return np.isfinite(grid("y")) / np.column_stack([np.ones(120), np.cumprod(1 - hazards(gamma)[0], axis=1)])
 
 
@@ -57,18 +57,18 @@ def test_estimates_and_errors_are_those_of_a_dense_version():
 
     def scores(at):
         hazard, z = hazards(at)
-        residuals = staying_weights(at) * np.nan_to_num(grid("count") - mean)
+        residuals = inverse_probability_weights(at) * np.nan_to_num(grid("count") - mean)
         hazard_scores = (seen[:, :3] * (~seen[:, 1:] - hazard))[:, None] @ z
         return np.hstack([(left @ residuals[..., None])[..., 0], hazard_scores[:, 0]]) * grid("w")[:, :1]
 
     assert_allclose(scores(gamma).sum(0), 0, atol=1e-5)
     jacobian = np.zeros((6, 6))
-    jacobian[:3, :3] = -(left @ (derivatives * (staying_weights(gamma) * grid("w"))[..., None])).sum(0)
+    jacobian[:3, :3] = -(left @ (derivatives * (inverse_probability_weights(gamma) * grid("w"))[..., None])).sum(0)
     jacobian[:, 3:] = np.transpose([(scores(gamma + h) - scores(gamma - h)).sum(0) / 2e-6 for h in 1e-6 * np.eye(3)])
     std_errors = np.linalg.norm(scores(gamma) @ np.linalg.inv(jacobian).T, axis=0)
     assert_allclose(np.r_[part(fit, "mean")[:, 1], part(fit, "dropout")[:, 1]], std_errors, rtol=1e-5)
     summary = {"n_planned": 480, "n_left": (~seen[:, 3]).sum(), "min_weight": 1}
-    assert fit["dropout"] == pytest.approx({**summary, "max_weight": staying_weights(gamma).max()})
+    assert fit["dropout"] == pytest.approx({**summary, "max_weight": inverse_probability_weights(gamma).max()})
     assert fit.n_obs == len(SEEN)
 
 
@@ -244,7 +244,7 @@ def test_cv_weights_the_held_out_rows():
     for fold in (0, 1):
         means = gcr_cli.predict(gcr_cli.fit(SPEC, SEEN[SEEN.fold != fold]), PLANNED).predictions["mean"]
         errors += np.nan_to_num((PLANNED.y - means) ** 2 * (PLANNED.fold == fold))
-    weights = staying_weights(part(gcr_cli.fit(SPEC, SEEN), "dropout")[:, 0]).ravel()
+    weights = inverse_probability_weights(part(gcr_cli.fit(SPEC, SEEN), "dropout")[:, 0]).ravel()
     scores = gcr_cli.cv(SPEC, SEEN, fold_column="fold", jobs=1).scores.set_index(["model", "prediction", "metric"])
     assert scores["mean"]["spec", "marginal", "mse"] == pytest.approx(np.average(errors, weights=weights), rel=1e-6)
 
@@ -252,7 +252,7 @@ def test_cv_weights_the_held_out_rows():
 def test_criteria_are_weighted_and_compare_only_under_one_model_for_leaving():
     fit = gcr_cli.fit({**SPEC, "dispersion": 1}, SEEN)
     squares = np.nan_to_num((PLANNED.y - gcr_cli.predict(fit, PLANNED).predictions["mean"]) ** 2)
-    weights = staying_weights(part(fit, "dropout")[:, 0]).ravel()
+    weights = inverse_probability_weights(part(fit, "dropout")[:, 0]).ravel()
     assert fit.criteria["QICu"] == pytest.approx(weights @ squares + 2 * 5)
     with pytest.raises(gcr_cli.InputError, match="not comparable"):
         gcr_cli.compare([SPEC, {**SPEC, "dropout": "~ 1"}], SEEN)

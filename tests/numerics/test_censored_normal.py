@@ -16,7 +16,7 @@ from gcr_cli.numerics.censored_normal import given_other_intervals
 from gcr_cli.numerics.normal import FAR
 
 
-def chances_of_one(matrix, cuts, y):
+def probabilities_of_one(matrix, cuts, y):
     lower, upper = np.where(y, cuts, -FAR), np.where(y, FAR, cuts)
     mean, variance = given_other_intervals(np.repeat(matrix[None], len(y), 0), lower, upper)
     return special.ndtr((mean - cuts) / np.sqrt(variance))
@@ -33,7 +33,7 @@ def test_exchangeable_chances_are_close_to_exact(size, rho, slack):
     one = special.ndtr((np.sqrt(rho) * shared - cuts) / np.sqrt(1 - rho))
     logs = special.log_ndtr(np.where(y, 1, -1) * (np.sqrt(rho) * shared - cuts) / np.sqrt(1 - rho))
     others = np.exp(logs.sum(2, keepdims=True) - logs) * stats.norm.pdf(shared)
-    assert_allclose(chances_of_one(matrix, cuts, y), (others * one).sum(0) / others.sum(0), atol=slack)
+    assert_allclose(probabilities_of_one(matrix, cuts, y), (others * one).sum(0) / others.sum(0), atol=slack)
 
 
 def test_unstructured_chances_are_close_to_rectangle_probabilities():
@@ -43,14 +43,14 @@ def test_unstructured_chances_are_close_to_rectangle_probabilities():
     joint = np.array([normal.cdf(np.where(row, 9, cuts), lower_limit=np.where(row, cuts, -9)) for row in y])
     states, bits = np.arange(16)[:, None], 1 << np.arange(4)
     exact = joint[states | bits] / (joint[states | bits] + joint[states & ~bits])
-    assert_allclose(chances_of_one(matrix, cuts, y), exact, atol=0.015)
+    assert_allclose(probabilities_of_one(matrix, cuts, y), exact, atol=0.015)
 
 
 @pytest.mark.parametrize("size", [2, 6, 40])
 def test_a_row_does_not_predict_itself(size):
     y = np.random.default_rng(0).random((1, size)) > 0.5
     y = np.vstack([y, y ^ (np.arange(size) == 0)])
-    probabilities = chances_of_one(0.7 + 0.3 * np.eye(size), np.linspace(-1, 1, size), y)
+    probabilities = probabilities_of_one(0.7 + 0.3 * np.eye(size), np.linspace(-1, 1, size), y)
     assert_allclose(probabilities[0, 0], probabilities[1, 0], rtol=1e-10)
 
 

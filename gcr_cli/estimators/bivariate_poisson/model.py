@@ -79,7 +79,7 @@ class BivariatePoisson(PairwiseModel):
         means = np.array(clusters.map(lambda batch: np.exp([batch.mean(beta).min(), batch.mean(beta).max()])))
         if self.spec.transform == "log":  # a small covariance, as nearly constant as the formula allows
             at_zero = self.predictor(np.append(beta, alpha))
-            sums = clusters.map(lambda batch: at_zero.matrices(batch).slopes(np.ones(batch.n_rows)).sum(0))
+            sums = clusters.map(lambda batch: at_zero.matrices(batch).derivatives_times(np.ones(batch.n_rows)).sum(0))
             alpha = scaled_inverse(scales.pair_gram) @ sum(sums) / 2 * np.log(0.1 * means.min())
         else:
             units[self.parameters.slices["correlation"]] *= 8 / means.max()  # the first step is at most half a mean

@@ -15,7 +15,7 @@ import numpy as np
 
 from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
-from gcr_cli.estimators.contributions import Contribution, sum_terms, weighted_gram
+from gcr_cli.estimators.contributions import Contribution, sum_fields, weighted_gram
 from gcr_cli.estimators.equations import CriteriaInputs, Equations, WorkingRows
 from gcr_cli.estimators.likelihood.rows import ScaledRows
 from gcr_cli.estimators.likelihood.small_sample import model_based
@@ -30,13 +30,13 @@ ROWS_A_TERM = 100
 
 @dataclass
 class RestrictedContribution(Contribution):
-    information_slopes: Array | None = None  # (d, p, p): the batch's share of each P_a, up to its sign
+    information_derivatives: Array | None = None  # (d, p, p): the batch's share of each P_a, up to its sign
 
 
 @dataclass(frozen=True)
 class LikelihoodEquations(Equations):
     restricted: bool
-    log_stretch: float  # log|det B| of a change of the mean's basis, which REML's value must not feel
+    log_det_basis: float  # log|det B| of a change of the mean's basis, which REML's value must not feel
     root: Array | None = None  # C, from a pass over all clusters; without it the terms are ML's
     exact_curvature: bool = True
 
@@ -49,7 +49,7 @@ class LikelihoodEquations(Equations):
         if rows is None:
             return None
         mean, dispersion, alpha = (self.parameters.slices[part] for part in ("mean", "dispersion", "correlation"))
-        matrices, weights, z = rows.matrices, rows.weights, rows.phi_slopes
+        matrices, weights, z = rows.matrices, rows.weights, rows.log_phi_gradient
         values = rows.residual[:, None]
         solved = matrices.solve(values)
         r, u = values[:, 0], solved[:, 0]
@@ -64,7 +64,7 @@ class LikelihoodEquations(Equations):
         scores = np.zeros((batch.n_clusters, len(theta)))
         scores[:, mean] = batch.cluster_sums(rows.design, u)
         scores[:, dispersion] = batch.cluster_sums(z, (np.einsum("nc,nc->n", values, solved) - 1) / 2)
-        scores[:, alpha] = (matrices.slope_forms(solved, batch.starts) - traces) / 2
+        scores[:, alpha] = (matrices.derivative_forms(solved, batch.starts) - traces) / 2
 
         block, curvature = self.covariance_block, np.zeros((len(theta), len(theta)))
         moves = rows.directions(values[:, :1], solved[:, :1])[:, 0]
@@ -76,12 +76,12 @@ class LikelihoodEquations(Equations):
         contribution = RestrictedContribution(objective, scores, curvature, expected=expected)
         if not self.exact_curvature:
             values, solved = values[:, :1], solved[:, :1]
-        derivatives = matrices.slopes_of_each(solved)
+        derivatives = matrices.derivatives_times_columns(solved)
         curvature[block, block] = _covariance_curvature(batch, rows, values, solved, derivatives)
         if not self.model.spec.dispersion_formula:  # φ itself is the parameter, and log φ bends in it
             curvature[dispersion, dispersion] += (batch.weights @ scores[:, dispersion]) * z[0]
         if values.shape[1] > 1:
-            contribution.information_slopes = rows.information_slopes(values, solved, derivatives)[:, 1:, 1:]
+            contribution.information_derivatives = rows.information_derivatives(values, solved, derivatives)[:, 1:, 1:]
         return contribution
 
     def point(self, clusters: Clusters, theta: Array, anchor: Array | None = None) -> Point | None:
@@ -90,14 +90,14 @@ class LikelihoodEquations(Equations):
         equations = self._with_root(clusters, theta)
         if equations is None or equations.root is None:
             return None
-        total = sum_terms(clusters, lambda batch: equations.contribution(batch, theta))
+        total = sum_fields(clusters, lambda batch: equations.contribution(batch, theta))
         if total is None:
             return None
         # Weights count relative to their mean, so that their unit changes no estimate.
-        scale, derivatives = clusters.totals.mean_weight, total.pop("information_slopes", None)
+        scale, derivatives = clusters.totals.mean_weight, total.pop("information_derivatives", None)
         point = Point(**total, scale=scale)
         point.objective += scale * (
-            np.log(np.diag(equations.root)).sum() + self.log_stretch + len(equations.root) * LOG_2PI / 2
+            np.log(np.diag(equations.root)).sum() + self.log_det_basis + len(equations.root) * LOG_2PI / 2
         )
         if derivatives is not None:
             flat = derivatives.reshape(len(derivatives), len(equations.root) ** 2)
@@ -160,12 +160,12 @@ class LikelihoodEquations(Equations):
 
 def _covariance_curvature(batch: Design, rows: ScaledRows, values: Array, solved: Array, derivatives: Array) -> Array:
     """Minus the second derivatives (d, d) of −½(log|R| + Σ v'R⁻¹v) over the columns of `values` (n, c)."""
-    matrices, z, (n, count) = rows.matrices, rows.phi_slopes, values.shape
+    matrices, z, (n, count) = rows.matrices, rows.log_phi_gradient, values.shape
     halves = values[..., None] * (z[:, None] / 2)
     solved_halves = matrices.solve(halves.reshape(n, -1)) if z.size else np.empty((n, 0))
     weighted = (solved_halves * rows.weights[:, None]).reshape(n * count, z.shape[1]).T
     in_phi = weighted @ halves.reshape(n * count, z.shape[1])
     in_phi += weighted_gram(z, rows.weights * np.einsum("nc,nc->n", values, solved), z) / 4
     mixed = weighted @ derivatives.reshape(n * count, derivatives.shape[2])
-    in_alpha = matrices.slope_products(solved, batch.weights, batch.starts) - matrices.information(batch.weights)
-    return np.block([[in_phi, mixed], [mixed.T, in_alpha - matrices.bend(solved, batch.weights)]])
+    in_alpha = matrices.derivative_products(solved, batch.weights, batch.starts) - matrices.information(batch.weights)
+    return np.block([[in_phi, mixed], [mixed.T, in_alpha - matrices.second_derivative_terms(solved, batch.weights)]])

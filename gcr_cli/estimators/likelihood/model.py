@@ -76,6 +76,6 @@ class Likelihood(MomentModel):
                 "correlation",
                 remedy="Use toeplitz or ar1.",
             )
-        equations = LikelihoodEquations(self, self.parameters, self.is_restricted, scales.log_stretch)
+        equations = LikelihoodEquations(self, self.parameters, self.is_restricted, scales.log_det_basis)
         theta = self.parameters.join(self.starting_values(clusters, beta))
         return Start(equations, theta, self.parameters.join(scales.units))

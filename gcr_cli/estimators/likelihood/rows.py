@@ -23,7 +23,7 @@ class ScaledRows:
     matrices: Matrices
     weights: Array  # (n,)
     log_phi: Array  # (n,)
-    phi_slopes: Array  # (n, L): ∂ log φ
+    log_phi_gradient: Array  # (n, L): ∂ log φ
     residual: Array  # (n,): r
     design: Array  # (n, p): X/√φ
     solved_design: Array  # (n, p): R⁻¹ times that
@@ -36,13 +36,13 @@ class ScaledRows:
         if matrices is None or not matrices.definite:
             return None
         if model.spec.dispersion_formula:
-            phi_slopes = batch.predictors["dispersion"].matrix
+            log_phi_gradient = batch.predictors["dispersion"].matrix
         else:
-            phi_slopes = np.ones((batch.n_rows, model.parameters.size("dispersion"))) / phi[:, None]
+            log_phi_gradient = np.ones((batch.n_rows, model.parameters.size("dispersion"))) / phi[:, None]
         sd = np.sqrt(phi)
         design, residual = batch.mean.matrix / sd[:, None], (batch.response - batch.mean(theta[slices["mean"]])) / sd
         return ScaledRows(
-            matrices, batch.row_weights, np.log(phi), phi_slopes, residual, design, matrices.solve(design)
+            matrices, batch.row_weights, np.log(phi), log_phi_gradient, residual, design, matrices.solve(design)
         )
 
     def information(self) -> Array:
@@ -52,15 +52,15 @@ class ScaledRows:
     def directions(self, values: Array, solved: Array) -> Array:
         """G R⁻¹v (n, c, L + q) for each covariance parameter, given `values` (n, c) and R⁻¹ times them."""
         n, count = values.shape
-        z = self.phi_slopes[:, None] / 2
+        z = self.log_phi_gradient[:, None] / 2
         moved = self.matrices.multiply((solved[..., None] * z).reshape(n, -1)) if z.size else np.empty((n, 0))
         of_phi = values[..., None] * z + moved.reshape(n, count, z.shape[2])
-        return np.concatenate([of_phi, self.matrices.slopes_of_each(solved)], axis=2)
+        return np.concatenate([of_phi, self.matrices.derivatives_times_columns(solved)], axis=2)
 
-    def information_slopes(self, values: Array, solved: Array, derivatives: Array) -> Array:
+    def information_derivatives(self, values: Array, solved: Array, derivatives: Array) -> Array:
         """Minus the derivatives (L + q, c, c) of V'Σ⁻¹V, given V (n, c), R⁻¹V, and R_q R⁻¹V (n, c, q)."""
         weighted = solved * self.weights[:, None]
-        of_phi = np.tensordot(weighted, values[..., None] * self.phi_slopes[:, None], (0, 0))
+        of_phi = np.tensordot(weighted, values[..., None] * self.log_phi_gradient[:, None], (0, 0))
         of_alpha = np.tensordot(weighted, derivatives, (0, 0))
         both = np.concatenate([of_phi, of_alpha], axis=2).transpose(2, 0, 1)
         return (both + both.mT) / 2

@@ -3,7 +3,7 @@
 W is the inverse observed information of the covariance parameters. Along directions that make it the identity,
 and in a basis of the mean that makes Φ the identity,
 
-    the slopes of Φ are P_k = U'G_k U,    and Φ_A = I + 2 Σ (Q_k − P_k P_k),    with Q_k = U'G_k R⁻¹G_k U,
+    the derivatives of Φ are P_k = U'G_k U,    and Φ_A = I + 2 Σ (Q_k − P_k P_k),    with Q_k = U'G_k R⁻¹G_k U,
 
 where U = R⁻¹X. That is the linear variant of Kenward and Roger's adjustment, which no parameterisation changes.
 """
@@ -37,19 +37,21 @@ def model_based(model: Model, clusters: Clusters, solution: Solution, jacobian: 
         values, solved = rows.design @ root, rows.solved_design @ root
         if not adjusts or not directions.size:
             return {
-                "slopes": rows.information_slopes(values, solved, rows.matrices.slopes_of_each(solved)),
+                "derivatives": rows.information_derivatives(
+                    values, solved, rows.matrices.derivatives_times_columns(solved)
+                ),
                 "squares": 0.0,
             }
         moves = rows.directions(values, solved)
         whitened = (moves.reshape(-1, len(directions)) @ directions).reshape(moves.shape)
         solved_moves = rows.matrices.solve(whitened.reshape(batch.n_rows, -1)).reshape(moves.shape)
         return {
-            "slopes": np.tensordot(solved, moves, (0, 0)).transpose(2, 0, 1),
+            "derivatives": np.tensordot(solved, moves, (0, 0)).transpose(2, 0, 1),
             "squares": (whitened @ solved_moves.mT).sum(0),
         }
 
     total = clusters.total(sums)
-    derivatives, adjusted = np.tensordot(directions, total["slopes"], (0, 0)), np.eye(len(root))
+    derivatives, adjusted = np.tensordot(directions, total["derivatives"], (0, 0)), np.eye(len(root))
     if adjusts:
         adjusted += 2 * (total["squares"] - (derivatives @ derivatives).sum(0))
     covariance[mean, mean] = root @ adjusted @ root.T

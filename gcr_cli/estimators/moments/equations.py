@@ -28,7 +28,7 @@ class AlphaEquations:
     by_residual: Array  # (n, q): ∂ψ/∂e
     by_scale: Array  # (q,): ∂Σψ/∂s, for the scale s that divides products of residuals
     expected: Array | None = None  # (q, q): the expected curvature, where the observed one may be indefinite
-    slopes: Array | None = None  # (n, q): R_q R⁻¹e, if it was needed
+    derivatives: Array | None = None  # (n, q): R_q R⁻¹e, if it was needed
 
 
 @dataclass(frozen=True)
@@ -84,10 +84,10 @@ class MomentEquations(Equations):
             return None
         phi, weights, residual = rows.scale, batch.row_weights, rows.residual
         solved = matrices.solve(residual[:, None])[:, 0]
-        solved_design = matrices.solve(matrix * (rows.gain * weights / phi)[:, None])
+        solved_design = matrices.solve(matrix * (rows.scaled_dmu_deta * weights / phi)[:, None])
         scores, curvature = np.zeros((batch.n_clusters, len(theta))), np.zeros((len(theta), len(theta)))
-        scores[:, mean] = batch.cluster_sums(matrix, batch.within_weighted(rows.gain * solved / phi))
-        curvature[mean, mean] = weighted_gram(solved_design, rows.gain, matrix)
+        scores[:, mean] = batch.cluster_sums(matrix, batch.within_weighted(rows.scaled_dmu_deta * solved / phi))
+        curvature[mean, mean] = weighted_gram(solved_design, rows.scaled_dmu_deta, matrix)
 
         # The other equations see β and the variances only through e; `by_residual` holds their derivatives in e.
         by_residual = np.zeros((len(theta) - mean.stop, batch.n_rows))
@@ -96,7 +96,7 @@ class MomentEquations(Equations):
             scores[:, at] = (squares - theta[at] * share * batch.sizes) / (2 * theta[at] ** 2)
             curvature[at, at] = share * (batch.weights @ batch.sizes) / (2 * theta[at] ** 2)
             by_residual[at - mean.stop] = residual / theta[at] ** 2
-        if rows.log_slopes is not None:
+        if rows.log_residual_gradient is not None:
             of_squares = self._square_equations(batch, rows)
             scores[:, dispersion], curvature[dispersion, dispersion], by_residual[: len(of_squares[1])] = of_squares
         equations = self.alpha_equations(batch, theta, matrices, rows, solved)
@@ -104,25 +104,26 @@ class MomentEquations(Equations):
         by_residual[alpha.start - mean.stop : alpha.stop - mean.stop] = equations.by_residual.T
         if (scale := self.product_scale()) is not None:
             curvature[alpha, scale] = -equations.by_scale
-        curvature[mean.stop :, mean] = -np.dot(by_residual * (weights * rows.residual_slope), matrix)
-        if rows.log_slopes is not None:
-            curvature[mean.stop :, dispersion] -= np.dot(by_residual * (weights * residual), rows.log_slopes)
+        curvature[mean.stop :, mean] = -np.dot(by_residual * (weights * rows.residual_derivative), matrix)
+        if rows.log_residual_gradient is not None:
+            curvature[mean.stop :, dispersion] -= np.dot(by_residual * (weights * residual), rows.log_residual_gradient)
 
         jacobian = curvature.copy()
-        if equations.slopes is not None:
-            jacobian[mean, alpha] = np.dot(solved_design.T, equations.slopes)
+        if equations.derivatives is not None:
+            jacobian[mean, alpha] = np.dot(solved_design.T, equations.derivatives)
         elif self.whole_jacobian:
-            jacobian[mean, alpha] = np.dot(solved_design.T, matrices.slopes(solved))
+            jacobian[mean, alpha] = np.dot(solved_design.T, matrices.derivatives_times(solved))
         if self.whole_jacobian:  # A keeps only the expected part of the β rows
             weighted_solved = weights * solved / phi
             in_eta = (
-                solved_design * rows.residual_slope[:, None] + matrix * (rows.gain_slope * weighted_solved)[:, None]
+                solved_design * rows.residual_derivative[:, None]
+                + matrix * (rows.scaled_dmu_deta_derivative * weighted_solved)[:, None]
             )
             jacobian[mean, mean] = -np.dot(in_eta.T, matrix)
             jacobian[mean, mean] += self.through_matrices(batch, matrices, rows, solved, solved_design)
-            if rows.log_slopes is not None:
-                moved = solved_design * residual[:, None] + matrix * (rows.gain * weighted_solved)[:, None]
-                jacobian[mean, dispersion] = -np.dot(moved.T, rows.log_slopes)
+            if rows.log_residual_gradient is not None:
+                moved = solved_design * residual[:, None] + matrix * (rows.scaled_dmu_deta * weighted_solved)[:, None]
+                jacobian[mean, dispersion] = -np.dot(moved.T, rows.log_residual_gradient)
         objective, expected = self.objective(batch, matrices, residual * solved / phi), np.zeros_like(curvature)
         if equations.expected is not None:
             expected[alpha, alpha] = equations.expected
@@ -150,7 +151,7 @@ class MomentEquations(Equations):
         rows = standardise(self.model, batch, theta)
         matrices = self.working_matrices(batch, theta)
         assert rows is not None and matrices is not None
-        scaled = batch.mean.matrix * rows.gain[:, None]
+        scaled = batch.mean.matrix * rows.scaled_dmu_deta[:, None]
         solved = matrices.solve(scaled) / rows.scale
         return np.stack([batch.cluster_sums(solved, batch.within_weighted(column)) for column in scaled.T], axis=1)
 
@@ -158,7 +159,7 @@ class MomentEquations(Equations):
         rows, matrices = standardise(self.model, batch, theta), self.working_matrices(batch, theta)
         assert rows is not None and matrices is not None
         root = np.sqrt(rows.scale)
-        design = batch.mean.matrix * (rows.gain / root)[:, None]
+        design = batch.mean.matrix * (rows.scaled_dmu_deta / root)[:, None]
         return WorkingRows(matrices, np.sqrt(rows.variance) * root, design, rows.residual / root)
 
     def only_mean_is_modelled(self) -> str | None:
@@ -214,7 +215,7 @@ class MomentEquations(Equations):
                 family=self.model.family.name,
             )
         unknown = np.isnan(np.diag(meat))
-        covariance = sandwich(bread(curvature, ~solution.held), np.nan_to_num(meat))
+        covariance = sandwich(bread(curvature, ~solution.at_bound), np.nan_to_num(meat))
         return blank(covariance, unknown)
 
     def criteria(self, clusters: Clusters, criteria_inputs: CriteriaInputs) -> dict[str, float]:

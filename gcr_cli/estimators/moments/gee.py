@@ -157,7 +157,7 @@ class GeeEquations(MomentEquations):
             counts = batch.cluster_sums(near * 1.0)[:, None]
             fitted, curvature = counts * theta[self.parameters.slices["correlation"]], (batch.weights @ counts)[None]
         else:
-            partners = matrices.slopes(residual)
+            partners = matrices.derivatives_times(residual)
             fitted, curvature = matrices.least_squares(residual / np.sqrt(scale), batch.weights)
         products = batch.cluster_sums(partners, residual / (2 * scale))
         return AlphaEquations(

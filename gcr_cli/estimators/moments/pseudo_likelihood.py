@@ -78,11 +78,11 @@ class PseudoLikelihoodEquations(MomentEquations):
     def alpha_equations(
         self, batch: Design, theta: Array, matrices: Matrices, rows: Standardised, solved: Array
     ) -> AlphaEquations:
-        phi, weights, derivatives = rows.scale, batch.weights, matrices.slopes(solved)
+        phi, weights, derivatives = rows.scale, batch.weights, matrices.derivatives_times(solved)
         quadratic, by_residual = batch.cluster_sums(derivatives, solved / phi), matrices.solve(derivatives) / phi
         information = matrices.information(weights)
         curvature = derivatives.T @ (by_residual * batch.row_weights[:, None]) - information
-        curvature -= matrices.bend(solved / np.sqrt(phi), weights)
+        curvature -= matrices.second_derivative_terms(solved / np.sqrt(phi), weights)
         scores = (quadratic - matrices.log_determinants()[1]) / 2
         return AlphaEquations(
             scores, curvature, by_residual, -(weights @ quadratic) / (2 * phi), information, derivatives

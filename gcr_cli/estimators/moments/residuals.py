@@ -24,10 +24,10 @@ class Standardised:
     phi: Array | float
     scale: float
     residual: Array  # e
-    gain: Array  # μ'(η)/√variance, so that Z = diag(gain) X
-    residual_slope: Array  # ∂e/∂η
-    gain_slope: Array  # ∂gain/∂η
-    log_slopes: Array | None  # (n, L): ∂ log e in log τ or in the formula's terms, which is also that of the gain
+    scaled_dmu_deta: Array  # (dμ/dη)/√variance, which multiplies the rows of X to give Z
+    residual_derivative: Array  # ∂e/∂η
+    scaled_dmu_deta_derivative: Array  # in η
+    log_residual_gradient: Array | None  # (n, L): in log τ or the dispersion terms; also that of log scaled_dmu_deta
 
 
 def tau_of(model: Model, theta: Array) -> float:
@@ -43,11 +43,11 @@ def standardise(model: Model, batch: Design, theta: Array) -> Standardised | Non
     if not model.family.allows(mean) or not np.min(phi) > 0:
         return None
     variance, variance_derivative = model.family.variance(mean, tau)
-    log_sd_derivative, log_slopes = variance_derivative * dmu_deta / (2 * variance), None
+    log_sd_derivative, log_residual_gradient = variance_derivative * dmu_deta / (2 * variance), None
     if tau:
-        log_slopes = (-0.5 * tau * mean * mean / variance)[:, None]
+        log_residual_gradient = (-0.5 * tau * mean * mean / variance)[:, None]
     if model.spec.dispersion_formula:
-        variance, log_slopes = variance * phi, -0.5 * batch.predictors["dispersion"].matrix
+        variance, log_residual_gradient = variance * phi, -0.5 * batch.predictors["dispersion"].matrix
     root = np.sqrt(batch.trials / variance)
     residual, scaled_dmu_deta = (batch.response / batch.trials - mean) * root, dmu_deta * root
     return Standardised(
@@ -56,8 +56,8 @@ def standardise(model: Model, batch: Design, theta: Array) -> Standardised | Non
         phi=phi,
         scale=1.0 if model.spec.dispersion_formula else float(phi),
         residual=residual,
-        gain=scaled_dmu_deta,
-        residual_slope=-scaled_dmu_deta - residual * log_sd_derivative,
-        gain_slope=d2mu_deta2 * root - scaled_dmu_deta * log_sd_derivative,
-        log_slopes=log_slopes,
+        scaled_dmu_deta=scaled_dmu_deta,
+        residual_derivative=-scaled_dmu_deta - residual * log_sd_derivative,
+        scaled_dmu_deta_derivative=d2mu_deta2 * root - scaled_dmu_deta * log_sd_derivative,
+        log_residual_gradient=log_residual_gradient,
     )

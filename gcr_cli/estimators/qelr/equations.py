@@ -10,7 +10,7 @@ from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design, LinearPredictor
 from gcr_cli.estimators.contributions import Contribution, weighted_gram
 from gcr_cli.estimators.equations import CriteriaInputs, Equations
-from gcr_cli.estimators.glm import glm_terms
+from gcr_cli.estimators.glm import glm_contribution
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.qelr import joint
 from gcr_cli.numerics.arrays import Array, scaled_inverse
@@ -22,19 +22,19 @@ def conditional_design(model: Model, batch: Design) -> LinearPredictor:
     if "conditionals" not in batch.cache:
         covariates = model.structure.at(batch, np.zeros(model.parameters.size("correlation")))
         assert covariates is not None
-        matrix = np.hstack([batch.mean.matrix, covariates.slopes(batch.response)])
+        matrix = np.hstack([batch.mean.matrix, covariates.derivatives_times(batch.response)])
         batch.cache["conditionals"] = LinearPredictor(matrix, batch.mean.offset)
     return batch.cache["conditionals"]
 
 
 class ExactEquations(Equations):
     def contribution(self, batch: Design, theta: Array, anchor: Array | None = None) -> Contribution | None:
-        return joint.exact_terms(batch, theta)
+        return joint.exact_contribution(batch, theta)
 
 
 class ConditionalEquations(Equations):
     def contribution(self, batch: Design, theta: Array, anchor: Array | None = None) -> Contribution | None:
-        return glm_terms(batch, conditional_design(self.model, batch), self.model.family, self.model.link, theta)
+        return glm_contribution(batch, conditional_design(self.model, batch), self.model.family, self.model.link, theta)
 
     def cluster_information(self, batch: Design, theta: Array) -> Array:
         linear = conditional_design(self.model, batch)

@@ -59,7 +59,7 @@ def stacks(design: Design, theta: Array) -> Iterator[Stack]:
             yield Stack(chunk, matrix, covariates, chunk.mean(beta).reshape(k, m), coupling + coupling.mT)
 
 
-def exact_terms(batch: Design, theta: Array) -> Contribution:
+def exact_contribution(batch: Design, theta: Array) -> Contribution:
     contribution, scores = Contribution(0.0, np.empty(0), np.zeros((len(theta), len(theta)))), []
     for stack in stacks(batch, theta):
         y, weights = stack.design.response.reshape(stack.field.shape), stack.design.weights

@@ -50,14 +50,14 @@ class QelrPredictor(Predictor):
         means = self._moments if self.model.parameters.indices("correlation") else self.mean
         return Binomial(means(design)[0], design.trials)
 
-    def _chances(self, design: Design) -> Array:
+    def _conditional_probabilities(self, design: Design) -> Array:
         predictors = [
             conditional_design(self.model, batch)(self.theta) for batch in self.model.structure.batches(design)
         ]
         return np.clip(special.expit(np.concatenate(predictors)), 1e-15, 1 - 1e-15)
 
     def conditional(self, design: Design) -> Distribution:
-        return Binomial(self._chances(design), design.trials)
+        return Binomial(self._conditional_probabilities(design), design.trials)
 
     def correlations(self, batch: Design) -> PairFunction:
         mean, _, products = self._moments(batch)
@@ -70,7 +70,7 @@ class QelrPredictor(Predictor):
         return correlation
 
     def residual_factors(self, design: Design) -> tuple[Array, Array]:
-        return design.response - self._chances(design), design.response
+        return design.response - self._conditional_probabilities(design), design.response
 
     def sampler(self, design: Design) -> Sampler:
         stacks = list(joint.stacks(design, self.theta))

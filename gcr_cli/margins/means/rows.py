@@ -23,7 +23,7 @@ Summary = dict[str, Array]  # as `Uncertainty.summarise` gives it
 
 
 def summarise(pool: PooledUncertainty, found: Sequence[Quantities]) -> Summary:
-    if pool.lacks_errors(found):
+    if pool.lacks_std_errors(found):
         notices.warn(
             "fixed-boundary",
             "Some parameters are at a boundary or have no standard error; intervals take them as known.",

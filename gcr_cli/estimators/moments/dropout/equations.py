@@ -39,7 +39,7 @@ def with_dropout(plain: Start, clusters: Clusters) -> Start:
 @dataclass(frozen=True)
 class DropoutEquations(Equations):
     plain: MomentEquations
-    leaving: Solution  # for γ alone
+    hazard_fit: Solution  # of the dropout hazard's γ alone
     searching: bool = False  # γ is held, and β's curvature is its expectation over leaving
 
     def step_blocks(self) -> Sequence[slice]:
@@ -51,12 +51,12 @@ class DropoutEquations(Equations):
     def solve(self, clusters: Clusters, start: Array, units: Array) -> tuple[Equations, Solution]:
         """β's own curvature is not symmetric, and with uneven weights not definite, so it cannot steer the search."""
         block, start = self.parameters.slices["dropout"], start.copy()
-        start[block] = self.leaving.theta
+        start[block] = self.hazard_fit.theta
         _, solution = Equations.solve(replace(self, searching=True), clusters, start, units)
         step, drifting = solution.step.copy(), solution.drifting.copy()
-        step[block], drifting[block] = self.leaving.step, self.leaving.drifting
+        step[block], drifting[block] = self.hazard_fit.step, self.hazard_fit.drifting
         point = solution.point and self.point(clusters, solution.theta)
-        converged = solution.converged and self.leaving.converged and point is not None
+        converged = solution.converged and self.hazard_fit.converged and point is not None
         return self, replace(solution, point=point, converged=converged, step=step, drifting=drifting)
 
     def contribution(self, batch: Design, theta: Array, anchor: Array | None = None) -> Contribution | None:
@@ -85,25 +85,27 @@ class DropoutEquations(Equations):
         residual = np.zeros(planned.n_rows)
         residual[seen] = weights * seen_rows.residual
         solved = matrices.solve(residual[:, None])[:, 0]
-        solved_design = matrices.solve(matrix * (rows.gain * planned.row_weights / rows.scale)[:, None])
+        solved_design = matrices.solve(matrix * (rows.scaled_dmu_deta * planned.row_weights / rows.scale)[:, None])
         weighted = solved_design[seen] * weights[:, None]
-        contribution.scores[:, mean] = planned.cluster_sums(matrix, rows.gain * solved / rows.scale)
+        contribution.scores[:, mean] = planned.cluster_sums(matrix, rows.scaled_dmu_deta * solved / rows.scale)
 
         contribution.curvature[mean] = contribution.jacobian[mean] = 0
         if self.searching:
-            contribution.curvature[mean, mean] = weighted_gram(solved_design, rows.gain, matrix)
+            contribution.curvature[mean, mean] = weighted_gram(solved_design, rows.scaled_dmu_deta, matrix)
         else:
-            contribution.curvature[mean, mean] = weighted_gram(weighted, seen_rows.gain, batch.mean.matrix)
-            in_gamma = -weighted_gram(weighted, seen_rows.residual, hazard.log_weight_slopes())
+            contribution.curvature[mean, mean] = weighted_gram(weighted, seen_rows.scaled_dmu_deta, batch.mean.matrix)
+            in_gamma = -weighted_gram(weighted, seen_rows.residual, hazard.log_weight_gradient())
             contribution.curvature[mean, slices["dropout"]] = contribution.jacobian[mean, slices["dropout"]] = in_gamma
 
         weighted_solved = planned.row_weights * solved / rows.scale
-        contribution.jacobian[mean, mean] = -weighted_gram(weighted, seen_rows.residual_slope, batch.mean.matrix)
-        contribution.jacobian[mean, mean] -= weighted_gram(matrix, rows.gain_slope * weighted_solved, matrix)
-        contribution.jacobian[mean, slices["correlation"]] = np.dot(solved_design.T, matrices.slopes(solved))
-        if rows.log_slopes is not None:
-            moved = solved_design * residual[:, None] + matrix * (rows.gain * weighted_solved)[:, None]
-            contribution.jacobian[mean, slices["dispersion"]] = -np.dot(moved.T, rows.log_slopes)
+        contribution.jacobian[mean, mean] = -weighted_gram(weighted, seen_rows.residual_derivative, batch.mean.matrix)
+        contribution.jacobian[mean, mean] -= weighted_gram(
+            matrix, rows.scaled_dmu_deta_derivative * weighted_solved, matrix
+        )
+        contribution.jacobian[mean, slices["correlation"]] = np.dot(solved_design.T, matrices.derivatives_times(solved))
+        if rows.log_residual_gradient is not None:
+            moved = solved_design * residual[:, None] + matrix * (rows.scaled_dmu_deta * weighted_solved)[:, None]
+            contribution.jacobian[mean, slices["dispersion"]] = -np.dot(moved.T, rows.log_residual_gradient)
         return True
 
     def judge(self, clusters: Clusters, solution: Solution, extreme: Array) -> Verdict:
@@ -111,7 +113,7 @@ class DropoutEquations(Equations):
         running = [at for at in self.parameters.indices("dropout") if extreme[at]]
         if not running:
             return verdict
-        names, gamma = listing(self.parameters[at].name for at in running), self.leaving.theta
+        names, gamma = listing(self.parameters[at].name for at in running), self.hazard_fit.theta
         certain = sum(clusters.map(lambda batch: int((DropoutHazard.at(batch, gamma).hazards > CERTAIN).sum())))
         if certain:
             verdict.failure = Failure(
@@ -131,7 +133,7 @@ class DropoutEquations(Equations):
 
     def _unidentified(self, clusters: Clusters) -> list[int]:
         """The places of the terms that only rows with no chance of leaving could tell, whether they drift or not."""
-        gamma = self.leaving.theta
+        gamma = self.hazard_fit.theta
 
         def gram(batch: Design) -> Array:
             matrix = batch.predictors["dropout"].matrix[DropoutHazard.at(batch, gamma).hazards > 1 - CERTAIN]

@@ -25,7 +25,7 @@ class DropoutHazard:
     batch: Design
     seen: Array  # (k, T)
     logits: Array  # (n,), −∞ at the last visit, after which no one can leave
-    leaves: Array  # (n,)
+    drops_out: Array  # (n,): marks the last row of a cluster that misses its next visit
 
     @staticmethod
     def at(batch: Design, gamma: Array) -> DropoutHazard:
@@ -45,7 +45,7 @@ class DropoutHazard:
         """(n,): one over the chance of staying until each row."""
         return np.exp(self._before(np.logaddexp(0, self.logits)))
 
-    def log_weight_slopes(self) -> Array:
+    def log_weight_gradient(self) -> Array:
         """(n, g), in γ."""
         return self._before(self.batch.predictors["dropout"].matrix * self.hazards[:, None])
 
@@ -54,8 +54,8 @@ class DropoutHazard:
         batch, hazards = self.batch, self.hazards
         matrix, weights = batch.predictors["dropout"].matrix, batch.row_weights
         return Contribution(
-            -float(weights @ np.logaddexp(0, np.where(self.leaves, -self.logits, self.logits))),
-            batch.cluster_sums(matrix, self.leaves - hazards),
+            -float(weights @ np.logaddexp(0, np.where(self.drops_out, -self.logits, self.logits))),
+            batch.cluster_sums(matrix, self.drops_out - hazards),
             weighted_gram(matrix, weights * hazards * (1 - hazards), matrix),
         )
 

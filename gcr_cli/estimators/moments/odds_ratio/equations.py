@@ -44,23 +44,23 @@ class OddsRatioEquations(MomentEquations):
         covariates, weights = pairs.covariates, batch.weights[pairs.cluster]
         score, (in_first, in_second, in_ratio) = tables.score(_observed_cells(batch, pairs))
         # Given a 0/1 response, its residual and its mean determine each other.
-        mean_by_residual = rows.gain * np.sqrt(rows.variance) / rows.residual_slope
-        by_ratio = tables.correlation_slopes[2]
+        mean_by_residual = rows.scaled_dmu_deta * np.sqrt(rows.variance) / rows.residual_derivative
+        by_ratio = tables.correlation_derivatives[2]
         return AlphaEquations(
             scores=pairs.by_cluster @ (covariates * score[:, None]),
             curvature=weighted_gram(covariates, -weights * in_ratio, covariates),
             by_residual=pairs.to_rows(in_first, in_second) * mean_by_residual[:, None],
             by_scale=np.zeros(covariates.shape[1]),
             expected=weighted_gram(covariates, weights * tables.information, covariates),
-            slopes=pairs.to_rows(by_ratio * solved[pairs.second], by_ratio * solved[pairs.first]),
+            derivatives=pairs.to_rows(by_ratio * solved[pairs.second], by_ratio * solved[pairs.first]),
         )
 
     def through_matrices(
         self, batch: Design, matrices: Matrices, rows: Standardised, solved: Array, solved_design: Array
     ) -> Array:
         assert isinstance(matrices, OddsRatioMatrices)
-        pairs, matrix, dmu_deta = matrices.of_pairs, batch.mean.matrix, rows.gain * np.sqrt(rows.variance)
-        in_row_mean = pairs.to_matrices(*matrices.tables.correlation_slopes[:2], 0.0)  # ∂R_jk/∂μ_j
+        pairs, matrix, dmu_deta = matrices.of_pairs, batch.mean.matrix, rows.scaled_dmu_deta * np.sqrt(rows.variance)
+        in_row_mean = pairs.to_matrices(*matrices.tables.correlation_derivatives[:2], 0.0)  # ∂R_jk/∂μ_j
         moved = pairs.layout.apply(in_row_mean, np.column_stack([solved, solved_design]))
         return weighted_gram(solved_design * moved[:, :1] + moved[:, 1:] * solved[:, None], dmu_deta, matrix)
 

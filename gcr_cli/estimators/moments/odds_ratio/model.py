@@ -19,7 +19,7 @@ from gcr_cli.spec.expression import quoted
 from gcr_cli.spec.keys import OF_DISTANCE, distance_of
 from gcr_cli.spec.spec import Spec
 
-HELD_FOR_A_PAIR = 12  # numbers, besides its covariates
+CELLS_FOR_A_PAIR = 12  # numbers, besides its covariates
 _WITHOUT_LIMIT = "Use smaller clusters, or remove `association`."
 
 
@@ -89,7 +89,7 @@ class OddsRatioGee(MomentModel):
         return design.batches(DENSE_CELLS / share, 20_000 / share)
 
     def start(self, clusters: Clusters, scales: Scales, beta: Array) -> Start:
-        cells = scales.pairs * (self.parameters.size("correlation") + HELD_FOR_A_PAIR)
+        cells = scales.pairs * (self.parameters.size("correlation") + CELLS_FOR_A_PAIR)
         limits.enforce(cells, limits.PAIR_CELLS, "Numbers to hold for the pairs' odds ratios", _WITHOUT_LIMIT)
         equations = OddsRatioEquations(
             self, self.parameters, scale_shares={}, square_share=1.0, whole_jacobian=self.wants_whole_jacobian(clusters)
