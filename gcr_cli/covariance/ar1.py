@@ -77,7 +77,7 @@ class AutoregressiveMatrices(Matrices):
         return dense_matrices(self.batch, lambda first, second: self.entries(first, second)[0], direction)
 
     def whiten(self, vector: Array) -> Array:
-        """The symmetric root has no closed form."""
+        """R^−½ times the vector (n,), through dense matrices, since the symmetric root has no closed form."""
         parts, done = [], 0
         for part in self.batch.batches(DENSE_CELLS):
             parts.append(AutoregressiveMatrices(part, self.alpha).dense().whiten(vector[done : done + part.n_rows]))

@@ -194,14 +194,14 @@ class Layout:
         return matrices if self.n_patterns in (1, self.n_clusters) else matrices[self.pattern]
 
     def scatter(self, values: Array) -> Array:
-        """From one row a class to (k, C, ...)."""
+        """From one row for each class to (k, C, ...), padded with zeros."""
         if self.padded:
             values, rows = np.zeros((self.n_clusters * self.width, *values.shape[1:])), values
             values[self.slot] = rows
         return values.reshape(self.n_clusters, self.width, *values.shape[1:])
 
     def gather(self, values: Array) -> Array:
-        """From (k, C, ...) back to one row a class."""
+        """From (k, C, ...) back to one row for each class."""
         rows = values.reshape(self.n_clusters * self.width, *values.shape[2:])
         return rows.take(self.slot, axis=0) if self.padded else rows
 

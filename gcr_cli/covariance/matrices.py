@@ -1,4 +1,4 @@
-"""The correlation matrices of a batch at one α, seen only through what estimators do with them."""
+"""The correlation matrices of a batch at one α, as the operations that estimators need of them."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -37,7 +37,7 @@ class Matrices(ABC):
 
     @abstractmethod
     def derivatives_times(self, vector: Array) -> Array:
-        """R_q times the vector: (n, q)."""
+        """Each R_q times the vector (n,): (n, q)."""
 
     @abstractmethod
     def log_determinants(self) -> tuple[Array, Array]:
@@ -153,7 +153,7 @@ class LayoutMatrices(Matrices):
         ]
 
     def derivative_products(self, values: Array, weights: Array, starts: Array) -> Array:
-        """Clusters of one pattern share their matrices, so their vectors enter through one sum of products."""
+        """(q, q). Clusters of one pattern share their matrices, so their outer products are summed first."""
         outer = _times(self.layout.outer(values, weights), self.gradient)
         return inner_products(outer.main, self._relative.main.mT) + inner_products(
             outer.scalars, self._relative.scalars
@@ -259,7 +259,7 @@ class LayoutMatrices(Matrices):
 
 
 def _times(left: PatternMatrices, right: PatternMatrices) -> PatternMatrices:
-    """One matrix a pattern times q a pattern."""
+    """Each pattern's one `left` matrix times each of its q `right` matrices."""
     return PatternMatrices(left.main[:, None] @ right.main, left.scalars[:, None] * right.scalars)
 
 

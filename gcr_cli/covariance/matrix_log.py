@@ -35,7 +35,7 @@ class MatrixLog(LinearStructure):
 
 
 class ExponentialMatrices(LayoutMatrices):
-    """A fit needs little of R and its derivatives outside G's eigenbasis, where most of it takes no product."""
+    """R = exp(G), kept in G's eigenbasis, where most of what a fit needs takes no matrix product."""
 
     def __init__(
         self,
@@ -58,7 +58,7 @@ class ExponentialMatrices(LayoutMatrices):
 
     @cached_property
     def _jacobian(self) -> Array:
-        """Of R's diagonal in G's: (u, C, C)."""
+        """The Jacobian of R's diagonal in G's diagonal: (u, C, C)."""
         jacobian = self._exponential.diagonal_jacobian()
         diagonal(jacobian)[...] += self._weighted.sum(2)
         return jacobian
@@ -198,7 +198,7 @@ def _start(layout: Layout, alpha: Array) -> Array:
 
 
 def _refined_cheaply(layout: Layout, alpha: Array, free: Array) -> Array:
-    """Newton steps that need no eigenvalues, with Simpson's rule for the Jacobian, for as long as they gain."""
+    """Improve G's diagonal (u, C) by Newton steps without eigenvalues, with Simpson's rule for the Jacobian."""
     previous = 1.0
     for _ in range(8):
         logarithm = layout.combine(alpha, free)

@@ -29,7 +29,7 @@ def sum_contributions(clusters: Clusters, contribution_of: Callable[[Design], Co
 
 
 def sum_fields(clusters: Clusters, contribution_of: Callable[[Design], Contribution | None]) -> Sums | None:
-    """The terms' fields added up, with `score` and `meat` in place of the clusters' scores."""
+    """The contributions' fields added up, with `score` (P,) and `meat` (P, P) in place of the clusters' scores."""
 
     def sums(batch: Design) -> Sums | None:
         contribution = contribution_of(batch)

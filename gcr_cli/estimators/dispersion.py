@@ -27,9 +27,9 @@ def row_dispersions(model: Model, design: Design, theta: Array) -> Array | float
 
 
 def response_variances(model: Model, design: Design, theta: Array) -> tuple[Array, Array, dict[str, Array]]:
-    """Under a formula: φ or τ, the variance of the response (per trial), and by part its slope in that predictor.
+    """Under a dispersion formula: φ or τ, the variance of the response (per trial), and its derivatives.
 
-    All are (n,).
+    The derivatives are by part, each in that part's linear predictor. All arrays are (n,).
     """
     linear = {part: predictor(theta[model.parameters.slices[part]]) for part, predictor in design.predictors.items()}
     (mean, dmu_deta, _), dispersion = model.link.inverse(linear["mean"]), np.exp(linear["dispersion"])

@@ -105,11 +105,11 @@ class Equations(ABC):
         return (slice(None),)
 
     def coupled_blocks(self) -> tuple[slice, slice] | None:
-        """Two of them whose score is the gradient of the merit, and which may therefore move together."""
+        """Two of `step_blocks` whose score is the gradient of the merit, and which may therefore move together."""
         return None
 
     def solve(self, clusters: Clusters, start: Array, units: Array) -> tuple[Equations, Solution]:
-        """The solution, and the equations whose `terms` add up to 0 there."""
+        """The solution, and the equations whose scores add up to 0 there."""
         solution = solve(
             lambda theta, anchor: self.point(clusters, theta, anchor),
             start,
@@ -122,7 +122,7 @@ class Equations(ABC):
         return self, solution
 
     def full_objective(self, clusters: Clusters, solution: Solution) -> float:
-        """Of two solutions, the higher is the estimate."""
+        """The value by which two solutions are compared: the one with the higher is the estimate."""
         assert solution.point is not None
         return solution.point.objective
 
@@ -139,7 +139,7 @@ class Equations(ABC):
         return self.model_covariance(clusters, solution, bread), None
 
     def model_covariance(self, clusters: Clusters, solution: Solution, bread: Array) -> Array:
-        """For `std_errors: model`."""
+        """The covariance (P, P) under `std_errors: model`."""
         return bread
 
     def cluster_information(self, batch: Design, theta: Array) -> Array:
@@ -147,7 +147,7 @@ class Equations(ABC):
         raise NotImplementedError
 
     def working_rows(self, batch: Design, theta: Array) -> WorkingRows:
-        """For `std_errors: cr2`."""
+        """The batch's standardised design, residuals and working correlation, which `std_errors: cr2` adjusts."""
         raise NotImplementedError
 
     def dispersions(self, theta: Array) -> Dispersions:

@@ -123,7 +123,7 @@ class Model(ABC):
         return names.get(part) if part in self.columns else None
 
     def separation_remedies(self) -> list[SpecChange]:
-        """Those peculiar to this estimator."""
+        """The changes of spec that only this estimator offers against separation."""
         return []
 
     def correlation_remedies(self) -> list[SpecChange]:

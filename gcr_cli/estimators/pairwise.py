@@ -43,7 +43,7 @@ class PairwiseModel(Model):
         is_full = spec.structure == "independence" and spec.pair_weights == "cluster"
         if spec.std_errors == "model" and not is_full:
             raise spec.error(
-                "a pairwise likelihood uses each row several times, so its model-based errors are too small.",
+                "a pairwise likelihood uses each row several times, so its model-based standard errors are too small.",
                 "std_errors",
                 remedy="Use robust, jackknife or bootstrap.",
             )

@@ -75,7 +75,9 @@ def complete_spec(spec: Spec) -> Spec:
         others = ", ".join(other.name for other in _MODELS if other.has_cr2)
         raise spec.error(f"cr2 is for the estimators {others}. With {model.name}, use jackknife.", "std_errors")
     if std_errors in MODEL_BASED and spec.weights:
-        raise spec.error("model-based errors are not valid with sampling weights.", "std_errors", remedy="Use robust.")
+        raise spec.error(
+            "model-based standard errors are not valid with sampling weights.", "std_errors", remedy="Use robust."
+        )
     spec = spec.with_defaults(
         estimator=model.name,
         link=_choose(spec, "link", family.links),

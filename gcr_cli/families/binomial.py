@@ -70,7 +70,11 @@ class BetaBinomial(Binomial):
         return np.zeros(len(widths), bool)  # it has no closed tail
 
     def _log_kernel(self, y: Array, failures: Array) -> Array:
-        """The binomial's, plus rising factorials that vanish with the correlation. Log-betas would cancel there."""
+        """The log probability without the binomial coefficient.
+
+        It is the binomial's, plus rising factorials that vanish with the correlation. The usual difference of log-betas
+        loses its digits there.
+        """
         tau = self.correlation / (1 - self.correlation)
         rising = log_rising(y, tau / self.probability) + log_rising(failures, tau / (1 - self.probability))
         return super()._log_kernel(y, failures) + (rising - log_rising(self.trials, tau))

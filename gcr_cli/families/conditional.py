@@ -1,4 +1,4 @@
-"""A margin whose latent normal has been shifted and narrowed by what its cluster reveals."""
+"""A margin of a Gaussian copula, given the other responses of its cluster."""
 
 from dataclasses import dataclass
 
@@ -15,6 +15,8 @@ REACH = 7  # standard deviations of a latent normal, beyond which its probabilit
 
 @dataclass(frozen=True)
 class Shifted(Distribution):
+    """`margins`, with a latent normal of mean `centre` (n,) and standard deviation `sd` (n,) in place of 0 and 1."""
+
     margins: Distribution
     centre: Array
     sd: Array
@@ -39,7 +41,7 @@ class ShiftedDiscrete(Shifted, Discrete):
     margins: Discrete
 
     def window(self) -> tuple[Array, Array]:
-        """The margin's own, widened where outliers in the cluster have moved the latent beyond it."""
+        """The window of `margins`, widened where outliers in the cluster have moved the latent normal beyond it."""
         bounds = []
         for side, start, limit in zip((-1, 1), self.margins.window(), self.margins.support(), strict=True):
             bound, limit, reach = (

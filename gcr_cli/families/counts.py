@@ -32,7 +32,7 @@ class Counts(Discrete, Smooth):
 
     @abstractmethod
     def closed_tail(self, y: Array) -> tuple[Jet, Array]:
-        """`tail`, from `tail_probability`."""
+        """What `tail` returns, computed from `tail_probability` and not by a sum over values."""
 
     def survival(self, y: Array) -> Array:
         return self.tail_probability(y, upper=True)
@@ -41,10 +41,11 @@ class Counts(Discrete, Smooth):
         return widths > WIDE
 
     def reach(self) -> Array:
-        """How far past the mean, or past any value beyond it, the probability stays noticeable."""
+        """(n,): the distance above the mean, or above any larger value, past which probabilities are negligible."""
         return 8 * np.sqrt(self.moments()[1]) + 14
 
     def ceiling(self) -> Array | float:
+        """The greatest possible count."""
         return np.inf
 
     def window(self) -> tuple[Array, Array]:
@@ -98,7 +99,7 @@ class Counts(Discrete, Smooth):
 
 @dataclass(frozen=True)
 class PlainCounts(Counts):
-    """An exponential family in its first coordinate."""
+    """Counts whose distribution is an exponential family in its first coordinate."""
 
     @abstractmethod
     def log_survival_derivative(self, y: Array) -> Jet:
@@ -109,7 +110,7 @@ class PlainCounts(Counts):
         """log |E exp(itY)|², given sin²(t/2)."""
 
     def squares(self) -> Array:
-        """By Parseval's identity, with tan(t/2) = e^s. The trapezoidal rule in s is accurate to 1e-9."""
+        """Σ_v P(v)² (n,), by Parseval's identity with tan(t/2) = e^s. The trapezoidal rule in s is accurate to 1e-9."""
         sd = np.sqrt(self.moments()[1])
         steps = np.arange(-21 - np.log(sd.max()), 21, 0.25)
         sines, weights = special.expit(2 * steps), 0.25 / np.pi / np.cosh(steps)
@@ -127,7 +128,7 @@ class PlainCounts(Counts):
         return result, is_upper
 
     def _fill_further_derivatives(self, tail: Jet, y: Array, is_upper: Array) -> None:
-        """The derivatives that do not involve the first coordinate."""
+        """Write into `tail` its derivatives that do not involve the first coordinate."""
 
     def _log_tail_probability(self, y: Array, is_upper: Array) -> Array:
         result = np.empty(len(y))

@@ -46,7 +46,7 @@ class Smooth(Distribution):
 
     @abstractmethod
     def jet(self, y: Array) -> Jet:
-        """The log probability."""
+        """The log probability of `y` (n,), with its derivatives in the distribution's coordinates."""
 
     @abstractmethod
     def tail(self, y: Array) -> tuple[Jet, Array]:
@@ -68,7 +68,7 @@ class Discrete(Distribution):
         return self.window()
 
     def wide(self, widths: Array) -> Array:
-        """Marks the rows that are better served by `survival` and `squares` than by a sum over their window."""
+        """Marks (n,) the rows whose windows are too wide to sum over, which use `survival` and `squares` instead."""
         return np.zeros(len(widths), bool)
 
     def survival(self, y: Array) -> Array:

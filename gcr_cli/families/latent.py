@@ -83,7 +83,7 @@ def _hermite_sums(z: Array, weights: Array, count: int) -> Array:
 
 
 def _step_coefficients(margins: Discrete, rows: int, count: int) -> Array:
-    """A count is a sum of steps at its latent cut points, and each step's coefficients are known."""
+    """Hermite coefficients (count, rows) of a count, which is a sum of unit steps at its latent cut points."""
     least, greatest = margins.window()
     nodes = 24 + int(10 * np.sqrt(count))
     result, wide = np.empty((count, rows)), margins.wide_rows() & (greatest - least > 10 * nodes)
@@ -99,7 +99,10 @@ def _step_coefficients(margins: Discrete, rows: int, count: int) -> Array:
 
 
 def _coefficients_by_shape(margins: Matched, count: int) -> Array:
-    """(count, n), of the standardised responses. Even steps serve better than Gauss's nodes where zeros put a kink."""
+    """Hermite coefficients (count, n) of the standardised responses, computed once for each rounded shape.
+
+    The nodes are evenly spaced, which is more accurate than Gauss's where a mass at 0 puts a kink in the quantiles.
+    """
     shapes = np.round(margins.shapes() / SHAPE_STEP) * SHAPE_STEP + 0.0  # which makes −0 and 0 one shape
     first, kind = unique_rows(shapes)
     nodes = np.linspace(-8, 8, 129)
@@ -116,7 +119,7 @@ def _sums_over_steps(above: Array, weights: Array | float, count: int) -> Array:
 
 
 def _few_steps(margins: Discrete, nodes: int) -> tuple[Array, Array]:
-    """Values and weights (n, w) that stand for a sum over all steps: the first few, and then an integral in log y."""
+    """Nodes and weights (n, w) that approximate a sum over all counts: the first few, then an integral in log y."""
     low, high = np.maximum(margins.bulk(), FIRST_STEPS) - 0.5, margins.window()[1]
     points, shares = unit_quadrature(nodes)
     reach = np.log(high / low)[:, None]

@@ -17,7 +17,7 @@ LARGEST_BETA_PHI = 0.99  # at 1 a share is always 0 or 1, and no share varies mo
 
 @dataclass(frozen=True)
 class Matched(Distribution):
-    """Unlike a normal's, its standardised shape differs from row to row."""
+    """A distribution with a given mean and variance (n,), whose standardised shape may differ from row to row."""
 
     mean: Array
     variance: Array
@@ -26,7 +26,7 @@ class Matched(Distribution):
         return self.mean, self.variance
 
     def log_probability(self, y: Array) -> Array:
-        raise NotImplementedError("A distribution that only stands in for draws says nothing of the data's chance.")
+        raise NotImplementedError("This distribution serves only for draws, and gives the data no probability.")
 
     def shapes(self) -> Array:
         """(n, d): on a log scale, the numbers that fix each row's distribution up to its unit."""
@@ -65,7 +65,7 @@ class InverseGaussian(Matched):
 
 @dataclass(frozen=True)
 class GammaWithZeros(Matched):
-    """0 as often as in the Tweedie distribution of this power, which has zeros between 1 and 2; and else a gamma."""
+    """A gamma mixed with a mass at 0, which is that of a Tweedie distribution if 1 < `power` < 2, and else none."""
 
     power: float
 

@@ -75,7 +75,7 @@ def _latent(x: Array, link: str) -> Jet:
 
 
 def _log_link_density(x: Array, link: str) -> tuple[Array, Array, Array]:
-    """The log of the inverse link's slope, and its two derivatives."""
+    """The log of the inverse link's derivative at `x` (n,), and the first two derivatives of that log."""
     if link == "probit":
         return log_density(x), -x, -np.ones_like(x)
     if link == "logit":

@@ -84,7 +84,7 @@ class NegativeBinomial(Poisson):
         )
 
     def tail_probability(self, y: Array, upper: bool) -> Array:
-        """Of the two forms, that whose argument is far from 1 and so keeps its digits."""
+        """By the incomplete beta function, in whichever form has its argument far from 1 and so keeps its digits."""
         count, size, excess = np.broadcast_arrays(y + 1, 1 / self.tau, self.tau * self.rate)
         result, mild = np.empty(count.shape), excess < 1e-3
         above, below = special.betainc, special.betaincc
@@ -106,7 +106,7 @@ class NegativeBinomial(Poisson):
         return y > FEW_TERMS
 
     def _fill_further_derivatives(self, tail: Jet, y: Array, is_upper: Array) -> None:
-        """Those in log τ have no closed form. Five-point differences give them to about 1e-9."""
+        """The derivatives in log τ have no closed form. Five-point differences give them to about 1e-9."""
         neighbours = (replace(self, tau=self.tau * np.exp(steps * TAU_STEP)) for steps in (-2, -1, 1, 2))
         differences = np.array([shifted._log_tail_probability(y, is_upper) - tail.value for shifted in neighbours])
         tail.gradient[1] = np.array([1, -8, 8, -1]) @ differences / (12 * TAU_STEP)

@@ -156,7 +156,7 @@ class Poisson(Family):
 
 
 class PoissonOfRisks(Poisson):
-    """Its fitted means may pass 1, which no chance does."""
+    """A Poisson variance for a 0/1 response. Its fitted means may exceed 1, so draws cap them."""
 
     is_risk = True
 

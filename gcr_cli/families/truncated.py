@@ -64,7 +64,7 @@ class Truncated(Counts):
         return super().wide(widths) & self._loses_little()
 
     def _loses_little(self) -> Array:
-        """Where taking out the zeros costs at most two digits."""
+        """Marks (n,) the rows where subtracting the probability of 0 loses at most two digits."""
         return self._log_zero() < np.log(0.9)
 
     def closed_tail(self, y: Array) -> tuple[Jet, Array]:

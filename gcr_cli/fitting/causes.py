@@ -15,7 +15,7 @@ from gcr_cli.numerics.solver import DRIFT, Solution
 from gcr_cli.spec.keys import distance_of
 
 VANISHED = 16.0  # a log variance this far below the highest
-# A likelihood is level if it has less curvature than this for a pair, and implies an error above this for a term.
+# A likelihood is flat if it has less curvature than this for a pair, and gives a term a standard error above this.
 LEAST_CURVATURE, FLAT_STD_ERROR = 1e-6, 30.0
 _ENDS = {"latent correlation": "a latent correlation of 1 or −1", "log odds ratio": "an odds ratio of infinity or 0"}
 NEARLY_ONE = 0.995

@@ -54,7 +54,7 @@ class Conditioning:
         return replace(batch, predictors=predictors, time=time, distance_unit=self.time_unit, planned=planned)
 
     def convert(self, theta: Array) -> Array:
-        """The fitted parameters for the model's own."""
+        """θ (P,) in the fitted coordinates, given it in the model's."""
         values = np.linalg.solve(self._linear_part(len(theta)), theta) if self.bases else theta.copy()
         if self.time_unit != 1:
             values[self.parameters.slices["correlation"]] **= self.time_unit
@@ -69,7 +69,7 @@ class Conditioning:
         return jacobian
 
     def restore(self, theta: Array) -> tuple[Array, Array]:
-        """The model's own parameters, and their Jacobian in the fitted ones."""
+        """θ in the model's coordinates, given it in the fitted ones; and the Jacobian of that map."""
         jacobian = self._linear_part(len(theta))
         values = jacobian @ theta
         if self.time_unit != 1:
@@ -122,7 +122,10 @@ def _sum_and_largest(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
 
 
 def _check_pair_storage(model: Model, clusters: Clusters) -> None:
-    """Projects from the batch with the most pairs, since how far matrices compress shows only once they are built."""
+    """Refuse pair covariates that would not fit in memory.
+
+    How far matrices compress shows only once they are built, so this extrapolates from the batch with the most pairs.
+    """
     if 2 * clusters.totals.pairs * len(model.parameters.indices("correlation")) <= limits.PAIR_CELLS:
         return
 
@@ -139,7 +142,8 @@ def _check_sizes(model: Model, clusters: Clusters) -> None:
     totals, spec = clusters.totals, model.spec
     if totals.clusters < 2:
         raise spec.error(
-            "the rows in use form a single cluster, and gcr needs at least two (many more for reliable errors).",
+            "the rows in use form a single cluster, and gcr needs at least two "
+            "(many more for reliable standard errors).",
             "cluster",
             remedy="Name the column that identifies independent units.",
         )

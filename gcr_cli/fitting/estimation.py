@@ -79,7 +79,7 @@ def estimate(model: Model, clusters: Clusters, warm: Array | None = None) -> Est
     extreme = (solution.drifting | solution.at_bound)[: len(model.parameters)]
     for part, basis in conditioning.bases.items():
         block = slices[part]
-        if extreme[block].any():  # name the original terms: a basis column has unit spread
+        if extreme[block].any():  # name the original terms: a basis column has unit variance
             extreme[block] = np.abs(basis @ solution.step[block]) * np.linalg.norm(np.linalg.inv(basis), axis=0) > DRIFT
     verdict = Verdict() if solution.point is None else equations.judge(clusters, solution, extreme)
     running = [at for at in np.flatnonzero(extreme).tolist() if at not in verdict.boundary]

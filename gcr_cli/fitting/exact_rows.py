@@ -18,7 +18,7 @@ EXACT = 1 - 1e-7  # a leverage, which is 1 under any covariance if it is under o
 
 
 def rests_on_exact_rows(model: Model, clusters: Clusters, scales: Scales) -> Failure | None:
-    """A failure, if some contrast of the covariance has no other rows."""
+    """A failure, if some contrast of the variance or correlation terms is informed only by rows fitted exactly."""
     has_formula = model.spec.dispersion_formula and model.family.dispersion != "log_tau"
     in_pairs = model.spec.method == "reml" and scales.pair_gram.size and not model.structure.timed
     if not has_formula and not in_pairs:
@@ -66,5 +66,5 @@ def _pair_gram(batch: Design, rows: Array) -> Array:
 
 
 def _holds_a_contrast(part: Array, whole: Array) -> bool:
-    """Whether one part of a Gram matrix has all of it in some direction."""
+    """Whether, in some direction, the Gram matrix `part` accounts for all of the Gram matrix `whole`."""
     return bool(whole.size and np.linalg.eigvals(scaled_inverse(whole) @ part).real.max() > EXACT)

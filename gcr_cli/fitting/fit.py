@@ -37,7 +37,7 @@ class Fit:
     known_data: ModelData | None = None
     known_estimate: Estimate | None = None  # in this process, so never from shards
     known_shards: PreparedData | None = None
-    # Under `imputation`, the fit to each by its number. Whatever has an error must then come from these and `pool`.
+    # Under `imputation`, the fit to each by its number. Every standard error must then come from these and `pool`.
     imputations: dict[int, Fit] = field(default_factory=dict)
 
     @property
@@ -111,7 +111,7 @@ def hash_matches(record: FitResult, source: DataInput, spec: Spec) -> bool:
 
 
 def _fitted_rows(model: Model, table: Table) -> ModelData:
-    """The fit's own data show again whatever a saved fit does not record."""
+    """The rows of `table` that were fitted. What an older saved fit does not record is learnt from them again."""
     encoding, plan = model.encoding, model.plan
     if encoding.reading.where is not None:
         return ModelData(model, model.encoder.rows(table))

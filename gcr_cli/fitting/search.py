@@ -24,14 +24,14 @@ Root = tuple[Equations, Solution]
 
 
 class _NoEquations(Equations):
-    """Stands in where not even the independence fit exists."""
+    """A placeholder for the equations where not even the independence fit exists."""
 
     def contribution(self, batch: Design, theta: Array, anchor: Array | None = None) -> None:
         return None
 
 
 def search(model: Model, clusters: Clusters, scales: Scales, warm: Array | None) -> Root:
-    """`warm` is a solution for nearly the same data, and a solution near it needs no rival."""
+    """The equations and their best solution. Given `warm`, a solution for nearly the same data, it is tried first."""
     sample, beta = clusters.thinned(), np.zeros(model.parameters.size("mean"))
     if model.starts_from_glm:
         independent = _fit_independence(model, clusters, sample, scales.units["mean"])
@@ -83,7 +83,10 @@ def _best_root(model: Model, clusters: Clusters, scales: Scales, start: Start, p
 
 
 def _with_better_signs(model: Model, clusters: Clusters, start: Start, best: Root) -> Root:
-    """Where rows vary less than their margins say, a pairwise likelihood peaks near both −1 and 1, term by term."""
+    """Solve again with the signs of correlations reversed where they oppose their moment estimates; keep the best.
+
+    Where rows vary less than their margins say, a pairwise likelihood peaks near both −1 and 1, term by term.
+    """
     block = model.parameters.slices["correlation"]
     if not isinstance(model, PairwiseModel) or not model.association_is_correlation or not model.spec.structure:
         return best

@@ -15,7 +15,7 @@ LEAST_LOADING = 0.05  # relative to the largest, of a visit in the direction tha
 
 
 def visits_at_fault(model: Model, clusters: Clusters, alpha: Array) -> str:
-    """The end of a sentence that names them, and counts the clusters that have them all."""
+    """A clause that names the visits whose correlations are nearest to singular, and how few clusters had them all."""
 
     def weakest(batch: Design) -> tuple[float, list[str]]:
         found: tuple[float, list[str]] = (np.inf, [])

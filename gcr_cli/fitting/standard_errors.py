@@ -28,7 +28,10 @@ RESAMPLING = ("jackknife", "bootstrap")
 
 
 def assess(result: Estimate, design: Design | None, workers: Workers, seed: int | list[int]) -> Uncertainty:
-    """Resampling needs the `design` in this process, and fails the estimate if too many refits fail."""
+    """The estimate's covariance and reference distribution, by the spec's `std_errors`.
+
+    Resampling needs the `design` in this process, and marks the estimate as failed if too many refits fail.
+    """
     model, kind, count = result.model, result.model.spec.std_errors, len(result.theta)
     if not result.converged:
         return Uncertainty.unknown(count)
@@ -54,7 +57,7 @@ def assess(result: Estimate, design: Design | None, workers: Workers, seed: int 
 
 
 def saved_uncertainty(model: Model, theta: Array, saved: Mapping[str, Any]) -> Uncertainty:
-    """From the fields of a saved fit, or of one of its imputations."""
+    """The uncertainty that the fields of a saved fit, or of one of its imputations, record."""
     covariance = np.array(saved["covariance"], float).reshape(len(theta), len(theta))
     df, method = None if saved["df"] is None else int(saved["df"]), saved.get("df_method")
     reference = REFERENCES[method].from_json(saved["df_state"] or {}) if method else None
@@ -77,7 +80,7 @@ def _model_based(result: Estimate) -> tuple[Array, Reference | None]:
     if unknown.any():
         notices.warn(
             "partly-model-based",
-            "The clusters are too large for a model-based error of alpha; its robust error has no limit.",
+            "The clusters are too large for a model-based standard error of alpha; its robust one has no such limit.",
         )
     return blank(sandwich(result.jacobian, np.nan_to_num(covariance)), unknown), reference
 
@@ -136,12 +139,12 @@ def _resample(result: Estimate, design: Design, workers: Workers, seed: int | li
     if failed:
         notices.warn(
             "failed-resamples",
-            f"{message} Errors from the rest may be too small for terms that rest on few clusters.",
+            f"{message} Standard errors from the rest may be too small for terms that rest on few clusters.",
             n_failed=len(failed),
             n_refits=total,
         )
     values = np.array([outcome for outcome in found if not isinstance(outcome, str)])
-    if scale := power_scale(model, theta):  # the spread is that in the data's own unit of time
+    if scale := power_scale(model, theta):  # the variance is taken in the data's own unit of time
         values[:, scale.at] = values[:, scale.at] ** scale.power / scale.derivative
     deviations = values - values.mean(0)
     if (lost := np.isnan(deviations[0]) & np.isfinite(result.finite_theta)).any():

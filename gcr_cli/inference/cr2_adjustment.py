@@ -30,7 +30,7 @@ class Adjusted:
 
     scores: Array  # (k, r)
     variances: Array  # (k, r, r): of the scores, under the working model; I unless a leverage is 1
-    rotations: Array  # (k, r, r): times `inflations`, the scores' slopes in the residuals along each direction
+    rotations: Array  # (k, r, r): times `inflations`, the scores' derivatives in the residuals along each direction
 
 
 def inflations(leverages: Array) -> Array:

@@ -61,6 +61,7 @@ class ClusterMoments:
 
     @property
     def steep(self) -> Array:
+        """Marks (k,) the clusters with a leverage so near 1 that they must be paired one by one."""
         return np.abs(self.score_derivatives).max((1, 2)) > STEEP
 
     def expected(self) -> Array:
@@ -133,7 +134,7 @@ class SummedMoments:
 
 
 def moment_sums(clusters: ClusterMoments, weighted: bool) -> dict[str, Array]:
-    """What `summed_moments` needs of the clusters that are not steep. It adds up over any division of them."""
+    """The sums over the clusters that are not steep, which `summed_moments` needs. They add up across batches."""
     terms, mild = len(clusters.omega), clusters.take(~clusters.steep)
     squares, gram = np.zeros((terms**2,) * 2), np.zeros((terms**2 * (1 + weighted),) * 2)
     for part in spans(len(mild.weights), max(1, CELLS // terms**2)):
@@ -144,6 +145,7 @@ def moment_sums(clusters: ClusterMoments, weighted: bool) -> dict[str, Array]:
 
 
 def summed_moments(sums: dict[str, Array], steep: ClusterMoments, weighted: bool) -> SummedMoments:
+    """The moments of all clusters, from the total of `moment_sums` and the steep clusters themselves."""
     p = len(steep.omega)
     same_cluster, factors, signs = steep.project(np.eye(p)[None], weighted)
     gram, partner = (

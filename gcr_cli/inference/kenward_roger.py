@@ -7,7 +7,7 @@ from gcr_cli.numerics.arrays import Array
 
 
 class KenwardRoger(Satterthwaite):
-    """The Wald statistic comes from the adjusted covariance."""
+    """Satterthwaite's t tests, and a scaled F test, for a Wald statistic that comes from the adjusted covariance."""
 
     name = "kenward-roger"
 

@@ -10,14 +10,14 @@ from gcr_cli.numerics.arrays import Array
 
 
 class Reference(ABC):
-    """For contrasts of the p mean terms, which lead θ."""
+    """The t and F distributions for contrasts of the p mean terms, which come first in θ."""
 
     name: ClassVar[str]
 
     @property
     @abstractmethod
     def size(self) -> int:
-        """p."""
+        """The number p of mean terms."""
 
     @abstractmethod
     def df(self, contrasts: Array) -> Array:

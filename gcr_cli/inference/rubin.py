@@ -1,4 +1,4 @@
-"""Rubin's rules: one quantity, estimated in each of m imputed data sets, with its error and tests."""
+"""Rubin's rules: estimates, standard errors and tests, pooled over m imputed data sets."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ NORMAL_DF = 1e10  # more than these come of imputations that differ by rounding 
 
 @dataclass(frozen=True)
 class Assessed:
-    """n quantities. Infinite degrees of freedom stand for a normal reference."""
+    """n estimates with their standard errors and degrees of freedom, which are infinite for a normal reference."""
 
     values: Array
     std_errors: Array
@@ -32,7 +32,7 @@ class Assessed:
 
 
 def average(values: Sequence[Array] | Array) -> Array:
-    """Over the first axis. It is exact where all agree, as a plain mean is not."""
+    """The mean over the first axis. Unlike `np.mean`, it is exact where all the values are equal."""
     return values[0] + sum(value - values[0] for value in values) / len(values)
 
 
@@ -131,7 +131,7 @@ class PooledUncertainty:
 
     @property
     def power_scale(self) -> PowerScale | None:
-        """An ar1 correlation is averaged over the data's own unit of time, so that the user's changes nothing."""
+        """The scale on which an ar1 correlation is pooled: that of the data's time step, whatever the user's unit."""
         scales = [member.power_scale for member in self.members if member.power_scale]
         if not scales:
             return None
@@ -139,7 +139,10 @@ class PooledUncertainty:
         return replace(scales[0], value=np.mean([scale.value**power for scale in scales]) ** (1 / power))
 
     def _linearised(self, found: Sequence[Quantities]) -> Sequence[Quantities]:
-        """With each fit's ar1 correlation moved to the tangent of that scale, along which averaging is linear."""
+        """The quantities, with each fit's ar1 correlation mapped to the tangent of `power_scale` at the pooled value.
+
+        A plain average of the results is then the average on that scale.
+        """
         pooled = self.power_scale
         if pooled is None or pooled.power == 1 or pooled.value == 0:
             return found
@@ -149,7 +152,7 @@ class PooledUncertainty:
             assert scale is not None
             tangent = pooled.value + (scale.value**scale.power - pooled.value**scale.power) / pooled.derivative
             gradients = quantities.gradients.copy()
-            if scale.value > 0:  # at 0 it is on its boundary, and has no error to rescale
+            if scale.value > 0:  # at 0 it is on its boundary, and has no standard error to rescale
                 gradients[:, scale.at] *= scale.derivative / pooled.derivative
             result.append(
                 Quantities(quantities.values + quantities.gradients[:, scale.at] * (tangent - scale.value), gradients)
@@ -158,14 +161,14 @@ class PooledUncertainty:
 
 
 def _covariance(member: Uncertainty, gradients: Array) -> Array:
-    """(n, n), NaN for a quantity that has no error."""
+    """The covariance (n, n) of the quantities, NaN for one that has no standard error."""
     unknown = np.isnan(member.std_errors(gradients))
     covariance = gradients @ np.nan_to_num(member.covariance) @ gradients.T
     return np.where(unknown | unknown[:, None], np.nan, covariance)
 
 
 def _added_covariance(found: Sequence[Quantities]) -> Array:
-    """(1 + 1/m)B."""
+    """(1 + 1/m)B (n, n), where B is the covariance between the imputations."""
     m, values = len(found), np.array([quantities.values for quantities in found])
     deviations = values - average(values)
     return (1 + 1 / m) * deviations.T @ deviations / (m - 1)

@@ -14,8 +14,11 @@ from gcr_cli.numerics.arrays import Array, spans
 
 @dataclass(frozen=True)
 class Satterthwaite(Reference):
-    """The mean's covariance Φ is itself an estimate. `slopes` are its derivatives along directions of the
-    covariance parameters that are uncorrelated and of unit variance, so that Var(c'Φc) = Σ (c'S c)²."""
+    """Degrees of freedom that allow for the mean's covariance Φ being an estimate.
+
+    `derivatives` S are those of Φ along d directions of the covariance parameters whose estimates are uncorrelated and
+    of unit variance, so that Var(c'Φc) = Σ (c'S c)².
+    """
 
     name = "satterthwaite"
     covariance: Array  # Φ (p, p), without any adjustment

@@ -1,4 +1,4 @@
-"""The uncertainty of an estimate, through which every error, interval and test is made."""
+"""The uncertainty of an estimate, from which every standard error, confidence interval and test is made."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from gcr_cli.results.tests import JointTest
 
 @dataclass(frozen=True)
 class PowerScale:
-    """A correlation per unit of time, whose tests and limits are those of the correlation over `power` units."""
+    """A correlation per unit of time, tested and given confidence limits as the correlation over `power` units."""
 
     at: int  # its place in θ
     value: float
@@ -31,7 +31,7 @@ class PowerScale:
         return (gradients[:, self.at] != 0) & (np.count_nonzero(gradients, axis=1) == 1)
 
     def distances(self, estimates: Array, gradients: Array) -> Array:
-        """The estimates, changed so that divided by their errors they are the statistics on this scale."""
+        """The estimates (n,), changed so that dividing by their standard errors gives the statistics on this scale."""
         rows, result = self.rows(gradients), estimates.copy()
         factor = gradients[rows, self.at]
         null = self.value - estimates[rows] / factor
@@ -39,7 +39,7 @@ class PowerScale:
         return result
 
     def confidence_limits(self, margins: Array) -> Array:
-        """The parameter's limits, for margins of error on its own scale."""
+        """The parameter's confidence limits, given signed margins of error (n,) on the scale of one unit of time."""
         powered = np.clip(self.value**self.power + margins * self.derivative, self.lowest, 1.0)
         return np.sign(powered) * np.abs(powered) ** (1 / self.power)
 
@@ -69,7 +69,7 @@ class Uncertainty:
         return np.sqrt(np.diag(self.covariance))
 
     def std_errors(self, gradients: Array) -> Array:
-        """(n,), NaN for a quantity that depends on a parameter without an error."""
+        """(n,), NaN for a quantity that depends on a parameter without a standard error."""
         std_errors = wald.standard_errors(gradients, np.nan_to_num(self.covariance))
         return np.where(gradients[:, np.isnan(np.diag(self.covariance))].any(1), np.nan, std_errors)
 
@@ -91,7 +91,7 @@ class Uncertainty:
     def tabulate(
         self, estimates: Array, std_errors: Array, df: wald.DegreesOfFreedom, gradients: Array
     ) -> dict[str, Array]:
-        """`summarise`, for errors and degrees of freedom that are known already."""
+        """`summarise`, for standard errors and degrees of freedom that are known already."""
         columns = wald.summarise(estimates, std_errors, df, self.level)
         if scale := self.power_scale:
             columns["statistic"] = scale.distances(estimates, gradients) / std_errors

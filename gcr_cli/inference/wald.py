@@ -27,7 +27,7 @@ def two_sided(statistic: Array | float, df: DegreesOfFreedom) -> Array:
 
 
 def standard_errors(gradient: Array, covariance: Array) -> Array:
-    """Delta-method errors of the n quantities whose gradients are (n, P)."""
+    """Delta-method standard errors of the n quantities whose gradients are (n, P)."""
     return np.sqrt(np.maximum(np.einsum("np,np->n", gradient @ covariance, gradient), 0.0))
 
 

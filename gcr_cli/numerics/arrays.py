@@ -11,7 +11,7 @@ Array = NDArray[Any]
 
 
 def starts_of(sizes: Array) -> Array:
-    """Where each run begins, and then the end: (k + 1,)."""
+    """The first index of each of k consecutive runs of these sizes, and then the total: (k + 1,)."""
     return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
 
 
@@ -122,7 +122,7 @@ def inverse_from_cholesky(factors: Array) -> Array:
 
 
 def _triangular_inverse(factors: Array) -> Array:
-    """By halves, since NumPy has no such routine for a stack."""
+    """L⁻¹ for lower triangular L (..., m, m), by recursion on halves. NumPy has no such routine for a stack."""
     half = factors.shape[-1] // 2
     if half < 20:
         return np.linalg.inv(factors)

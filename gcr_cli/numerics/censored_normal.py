@@ -1,7 +1,7 @@
-"""Each coordinate of a multivariate normal, given that every other lies in an interval.
+"""The mean and variance of each coordinate of a multivariate normal, given that every other lies in an interval.
 
-An interval stands in as the noisy normal observation that moves its coordinate's mean and variance as the
-interval does. Expectation propagation (Minka 2001) tunes each stand-in to what the others already say.
+The method is expectation propagation (Minka 2001). Each interval is replaced by a site: a noisy normal observation that
+changes its coordinate's mean and variance as the interval does, given the other sites.
 """
 
 import numpy as np
@@ -36,7 +36,7 @@ def given_other_intervals(matrices: Array, lower: Array, upper: Array) -> tuple[
 
 
 def _propagate(off_diagonal: Array, lower: Array, upper: Array, seen: Array) -> tuple[Array, Array]:
-    """Each coordinate's mean and variance (k, m) given the others that are `seen`. A problem stops once settled."""
+    """Each coordinate's mean and variance (k, m) given the others that are `seen`, iterated until they converge."""
     mean, variance, active = np.zeros_like(lower), np.ones_like(lower), np.arange(len(lower))
     for sweep in range(MOST_SWEEPS):
         signal, observed = _sites(lower[active], upper[active], mean[active], variance[active])
@@ -55,7 +55,7 @@ def _propagate(off_diagonal: Array, lower: Array, upper: Array, seen: Array) -> 
 
 
 def _sites(lower: Array, upper: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
-    """Each stand-in's correlation with its coordinate and its standardised value, given the coordinate's prior."""
+    """Each site's correlation with its coordinate, and its standardised value, given the coordinate's prior: (k, m)."""
     sd = np.sqrt(variance)
     shift, left = truncated_moments((lower - mean) / sd, (upper - mean) / sd)
     learnt = np.maximum(1 - left, 1e-12)
@@ -65,9 +65,9 @@ def _sites(lower: Array, upper: Array, mean: Array, variance: Array) -> tuple[Ar
 
 
 def _predict(off_diagonal: Array, signal: Array, observed: Array) -> tuple[Array, Array]:
-    """Each coordinate's mean and variance given the stand-ins of the others; `off_diagonal` is R − I."""
+    """Each coordinate's mean and variance (k, m) given the sites of the others; `off_diagonal` is R − I (k, m, m)."""
     covariances = off_diagonal * signal[:, None]
     precision = np.linalg.inv(covariances * signal[:, :, None] + np.eye(off_diagonal.shape[1]))
     weights = covariances @ precision
-    weights -= (diagonal(weights) / diagonal(precision))[:, :, None] * precision  # takes its own stand-in out
+    weights -= (diagonal(weights) / diagonal(precision))[:, :, None] * precision  # takes out the coordinate's own site
     return np.einsum("kij,kj->ki", weights, observed), 1 - np.einsum("kij,kij->ki", weights, covariances)

@@ -55,7 +55,7 @@ class Jet:
         return Jet(value, first * self.gradient, hessian)
 
     def substitute(self, coordinate: int, first: Array, second: Array) -> Jet:
-        """The same values in terms of t, where the coordinate is a function of t with these derivatives."""
+        """The jet after a change of variable in one coordinate, given the old one's two derivatives in the new."""
         gradient, hessian = self.gradient.copy(), self.hessian.copy()
         hessian[coordinate] *= first
         hessian[:, coordinate] *= first
@@ -64,7 +64,7 @@ class Jet:
         return Jet(self.value, gradient, hessian)
 
     def embed(self, dimension: int, at: int = 0) -> Jet:
-        """The same values among more coordinates, of which the present ones begin at `at`."""
+        """The jet in `dimension` coordinates, of which the present ones begin at `at`; it is constant in the rest."""
         wider, present = Jet.constant(self.value, dimension), slice(at, at + len(self.gradient))
         wider.gradient[present] = self.gradient
         wider.hessian[present, present] = self.hessian

@@ -114,7 +114,7 @@ class Exponential:
         return result
 
     def _quadrature(self, tolerance: float) -> tuple[Array, Array]:
-        """The smallest even rule whose error term for exp(s × spread) is below `tolerance`."""
+        """The smallest even rule whose error term for exp(s × eigenvalue range) is below `tolerance`."""
         count, rate = 2, log(max(self.eigenvalue_range, 1e-3))
         while count < 60:
             error = 2 * count * rate + 4 * lgamma(count + 1) - 3 * lgamma(2 * count + 1) - log(2 * count + 1)

@@ -23,7 +23,10 @@ def is_narrow(lower: Array, upper: Array) -> Array:
 
 
 def centre_and_log_width(lower: Jet, upper: Jet, log_mass: Jet) -> tuple[Jet, Jet]:
-    """From mass = φ(c) w (1 + (c² − 1) w²/24), whose next term is below rounding."""
+    """Of n narrow intervals, given their limits and their log probabilities.
+
+    The width w solves mass = φ(c) w (1 + (c² − 1) w²/24), whose next term is below rounding.
+    """
     both = lower + upper
     centre = Jet(both.value / 2, both.gradient / 2, both.hessian / 2)
     c = centre.value
@@ -81,7 +84,7 @@ def _coordinates(x: Array, y: Array, rho: Array, repeats: int) -> list[Jet]:
 
 
 def _log_strip(coordinates: list[Jet]) -> Jet:
-    """The first side is narrow."""
+    """The log probability of rectangles whose first side is narrow, by quadrature along that side."""
     centre, log_width, lower, upper, rho = coordinates
     nodes, weights = unit_quadrature(NODES)
     x = _point(centre, log_width, nodes)
@@ -90,7 +93,7 @@ def _log_strip(coordinates: list[Jet]) -> Jet:
 
 
 def _log_narrow_rectangle(coordinates: list[Jet], count: int) -> Jet:
-    """Both sides are narrow."""
+    """The log probability of rectangles with two narrow sides, by quadrature on `count` × `count` nodes."""
     x_centre, x_log_width, y_centre, y_log_width, rho = coordinates
     nodes, weights = unit_quadrature(count)
     x, y = _point(x_centre, x_log_width, np.repeat(nodes, count)), _point(y_centre, y_log_width, np.tile(nodes, count))

@@ -1,7 +1,7 @@
 """Rising factorials and log-gammas that keep their digits as a dispersion τ nears 0.
 
 The negative binomial, beta-binomial and gamma distributions have log Γ(1/τ) in their log probabilities, where it
-cancels against terms of its own size. For a small τ, Stirling's series lets those terms cancel on paper.
+cancels against terms of its own size. For a small τ, Stirling's series cancels those terms analytically.
 """
 
 import numpy as np
@@ -32,12 +32,12 @@ def log_rising(y: Array, tau: Array) -> Array:
 
 
 def _correction(inverse: Array) -> Array:
-    """What Stirling's formula leaves of log Γ(z), given 1/z."""
+    """log Γ(z) less Stirling's formula, given 1/z."""
     return inverse * np.polynomial.polynomial.polyval(inverse * inverse, list(STIRLING.values()))
 
 
 def log_rising_derivatives(y: Array, tau: Array) -> tuple[Array, Array]:
-    """The first two derivatives in log τ; all are (n,)."""
+    """The first two derivatives of `log_rising` in log τ; all are (n,)."""
     (first, second), small = np.empty((2, len(y))), tau < SMALL_TAU
     count, size = y[~small], 1 / tau[~small]
     harmonic = size * (special.digamma(size + count) - special.digamma(size))

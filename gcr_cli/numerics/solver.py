@@ -143,7 +143,7 @@ def _length(step: Array, units: Array) -> float:
 
 
 def _inverse_metric(point: Point, blocks: Sequence[slice], free: Array) -> tuple[Array, bool]:
-    """A positive definite stand-in for the inverse curvature, and whether it needed no repair."""
+    """The inverse (P, P) of each block's curvature, made positive definite; and whether it was so already."""
     inverse, definite = np.zeros_like(point.curvature), True
     for block in blocks:
         members = np.arange(len(free))[block][free[block]]

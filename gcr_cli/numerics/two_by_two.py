@@ -1,4 +1,4 @@
-"""The joint law of two 0/1 responses, from their chances a and b and their log odds ratio γ."""
+"""The joint distribution of two 0/1 responses, from their probabilities a and b and their log odds ratio γ."""
 
 from __future__ import annotations
 
@@ -59,12 +59,12 @@ class TwoByTwo:
         return self._reciprocals * self.information
 
     def observed(self, cell: Array) -> Array:
-        """The chance of one cell of each table."""
+        """The probability of the given cell (n,) of each table."""
         return self.cells[cell, np.arange(len(cell))]
 
     @cached_property
     def correlation_derivatives(self) -> tuple[Array, Array, Array]:
-        """In a, b and γ."""
+        """The derivatives of the correlation in a, b and γ, each (n,)."""
         a, b, shares = self.a, self.b, self._shares
         in_a = (shares[0] + shares[2] - b) / self._scale - self.correlation * (0.5 - a) / (a * (1 - a))
         in_b = (shares[0] + shares[1] - a) / self._scale - self.correlation * (0.5 - b) / (b * (1 - b))
@@ -74,7 +74,7 @@ class TwoByTwo:
         """∂ log P(cell)/∂γ, and its derivatives in a, b and γ."""
         shares, index = self._shares, np.arange(len(cell))
         score = SIGNS[cell, 0] * shares[cell, index]
-        # The score is ± one share, so its logarithm moves by Σ pull × (the change of a cell).
+        # The score is ± one share, so its logarithm moves by Σ log_gradient × (the change of a cell).
         log_gradient = shares * self._reciprocals
         log_gradient[cell, index] -= self._reciprocals[cell, index]
         in_a = (shares[0] + shares[2]) * (log_gradient[3] - log_gradient[1]) + (shares[1] + shares[3]) * (

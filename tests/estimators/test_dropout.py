@@ -47,7 +47,7 @@ def inverse_probability_weights(gamma):
     return np.isfinite(grid("y")) / np.column_stack([np.ones(120), np.cumprod(1 - hazards(gamma)[0], axis=1)])
 
 
-def test_estimates_and_errors_are_those_of_a_dense_version():
+def test_estimates_and_standard_errors_are_those_of_a_dense_version():
     fit = gcr_cli.fit(COUNTS, PLANNED)
     beta, gamma, alpha = part(fit, "mean")[:, 0], part(fit, "dropout")[:, 0], part(fit, "correlation")[0, 0]
     x, seen = np.stack([np.ones((120, 4)), grid("visit"), grid("dose")], axis=2), np.isfinite(grid("y"))
@@ -177,7 +177,7 @@ def test_extreme_weights_are_warned_of():
     assert not has_code(gcr_cli.fit(SPEC, SEEN), "extreme-weights")
 
 
-def test_visits_at_which_no_one_leaves_are_a_boundary_that_harms_no_other_term():
+def test_visits_at_which_no_one_drops_out_are_a_boundary_that_harms_no_other_term():
     rows = SEEN[SEEN.groupby("id").visit.transform("max") >= 2]
     fit = gcr_cli.fit({**SPEC, "dropout": "~ previous(y) + C(visit)"}, rows)
     assert [row["term"] for row in fit["boundary"]] == ["Intercept", "C(visit)[T.2]", "C(visit)[T.3]"]
@@ -186,15 +186,15 @@ def test_visits_at_which_no_one_leaves_are_a_boundary_that_harms_no_other_term()
     assert_allclose(part(fit, "dropout")[1], part(limit, "dropout")[1], rtol=1e-4)
 
 
-def test_a_group_that_all_leaves_has_no_estimate():
+def test_a_group_that_all_drops_out_has_no_estimate():
     fit = gcr_cli.fit({**SPEC, "dropout": "~ C(visit) * arm"}, SEEN.query("arm == 0 or visit < 3"))
-    assert not fit.converged and "make leaving certain" in fit.failure
+    assert not fit.converged and "make dropout certain" in fit.failure
 
 
 # The verbs
 
 
-def test_the_jackknife_and_influence_fit_the_model_for_leaving_again():
+def test_the_jackknife_and_influence_fit_the_dropout_model_again():
     rows = SEEN[SEEN.id < 30]
     refits = np.array([numbers(gcr_cli.fit(SPEC, rows[rows.id != out], jobs=1))[:, 0] for out in range(30)])
     fit = gcr_cli.fit({**SPEC, "std_errors": "jackknife"}, rows, jobs=1)
@@ -232,7 +232,7 @@ def test_means_and_type_iii_tests_are_averaged_over_every_planned_visit(weights)
     assert tests.p_value[0] == pytest.approx(result.contrasts.p_value[0])
 
 
-def test_new_rows_need_nothing_of_the_model_for_leaving():
+def test_new_rows_need_nothing_of_the_dropout_model():
     fit = gcr_cli.fit(SPEC, SEEN)
     rows = pd.DataFrame({"id": 1, "week": [0, 9], "arm": 0, "age": 0})
     assert_allclose(gcr_cli.predict(fit, rows).predictions["mean"], numbers(fit)[0, 0] + rows.week * numbers(fit)[1, 0])
@@ -249,7 +249,7 @@ def test_cv_weights_the_held_out_rows():
     assert scores["mean"]["spec", "marginal", "mse"] == pytest.approx(np.average(errors, weights=weights), rel=1e-6)
 
 
-def test_criteria_are_weighted_and_compare_only_under_one_model_for_leaving():
+def test_criteria_are_weighted_and_compare_only_under_one_dropout_model():
     fit = gcr_cli.fit({**SPEC, "dispersion": 1}, SEEN)
     squares = np.nan_to_num((PLANNED.y - gcr_cli.predict(fit, PLANNED).predictions["mean"]) ** 2)
     weights = inverse_probability_weights(part(fit, "dropout")[:, 0]).ravel()
@@ -267,7 +267,7 @@ def test_verbs_that_would_mislead_are_refused(verb, remedy):
 def test_the_report_shows_the_weights_and_the_patterns_but_no_residuals():
     page = gcr_cli.report(SPEC, SEEN, jobs=1)
     assert set(re.findall(r'<figure id="(\w+)"', page)) == {"estimates", "means", "heat_map", "influence"}
-    assert "weights from 1 to" in page and "xx.." in page and "inverse chance of staying" in page
+    assert "weights from 1 to" in page and "xx.." in page and "inverse probability weighting" in page
     assert "over every planned visit" in page and "allow for the estimation of the dropout weights" in page
 
 

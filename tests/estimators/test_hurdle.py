@@ -87,7 +87,7 @@ def test_a_column_of_the_dispersion_moves_the_mean():
         gcr_cli.predict(fit, SALAMANDERS.drop(columns="Wtemp"))
 
 
-def test_implied_deviations_and_their_limits_follow_the_distribution():
+def test_implied_deviations_and_their_confidence_limits_follow_the_distribution():
     spec = {**INDEPENDENT, "mean": "count ~ mined", "zero": "~ mined", "dispersion": "~ mined"}
     fit, values = gcr_cli.fit(spec, SALAMANDERS), np.arange(1, 500)
 

@@ -83,7 +83,7 @@ SPECS = {
 
 
 @pytest.mark.parametrize("spec", SPECS.values(), ids=SPECS)
-def test_estimates_errors_and_degrees_of_freedom_equal_a_dense_version(spec, numerics):
+def test_estimates_standard_errors_and_degrees_of_freedom_equal_a_dense_version(spec, numerics):
     fit, dense = gcr_cli.fit(spec, DATA), Dense(spec, DATA)
     values = numbers(fit)[3:, 0]
     beta, phi, inverse = dense.gls(values)
@@ -140,7 +140,7 @@ def test_kenward_roger_gives_hotellings_exact_test_for_complete_data():
     assert_allclose([found.statistic, found.df_denominator], [hotelling * 6 / (3 * 8), 6], rtol=1e-5)
 
 
-def test_robust_errors_are_the_sandwich_of_generalised_least_squares(numerics):
+def test_robust_standard_errors_are_the_sandwich_of_generalised_least_squares(numerics):
     spec = {**SPECS["nested"], "std_errors": "robust"}
     fit, dense = gcr_cli.fit(spec, DATA), Dense(spec, DATA)
     beta, phi, inverse = dense.gls(numbers(fit)[3:, 0])

@@ -50,7 +50,7 @@ def dense_cluster(rows, theta):
     return x * (mean * (1 - mean))[:, None], variance, y - mean, score
 
 
-def test_the_equations_and_each_kind_of_error_equal_a_dense_version():
+def test_the_equations_and_each_kind_of_standard_error_equal_a_dense_version():
     theta = numbers(gcr_cli.fit(SPEC, DATA))[:, 0]
     parts = [dense_cluster(rows, theta) for _, rows in DATA.groupby("id")]
     scores = np.array([[*(d.T @ np.linalg.solve(v, e)), *alpha_score] for d, v, e, alpha_score in parts])
@@ -73,7 +73,7 @@ def test_the_equations_and_each_kind_of_error_equal_a_dense_version():
         )
         fit = gcr_cli.fit({**SPEC, "std_errors": kind}, DATA)
         assert_allclose(numbers(fit)[:3, 1], wanted, rtol=1e-6, err_msg=kind)
-    assert warned(fit, "only the mean terms have model-based errors")
+    assert warned(fit, "only the mean terms have model-based standard errors")
 
 
 def table(n00, n01, n10, n11):
@@ -85,7 +85,7 @@ TWO_VISITS = {**SPEC, "mean": "y ~ t", "correlation": "exchangeable"}
 
 
 @pytest.mark.parametrize("counts", [(30, 10, 5, 25), (4, 40, 22, 9)])
-def test_two_visits_give_the_cross_product_ratio_and_woolfs_error(counts):
+def test_two_visits_give_the_cross_product_ratio_and_woolfs_standard_error(counts):
     fit, counts = gcr_cli.fit(TWO_VISITS, table(*counts), exponentiate=True), np.array(counts)
     ratio, row = counts[0] * counts[3] / (counts[1] * counts[2]), fit.estimates.iloc[-1]
     assert_allclose([row.ratio, row.std_error], [ratio, np.sqrt((1 / counts).sum())], rtol=1e-6)

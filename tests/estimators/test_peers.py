@@ -40,7 +40,7 @@ def test_gee_equals_geepack(structure):
     assert_allclose(found[:3, 1], R.loc[f"geese_{structure}"].std_error[:3], rtol=1e-5)
 
 
-def test_model_based_errors_equal_geepack():
+def test_model_based_standard_errors_equal_geepack():
     fit = gcr_cli.fit({**SEIZURES, "correlation": "exchangeable", "std_errors": "model"}, data("thall_vail"))
     assert_allclose(numbers(fit)[:3], R.loc["geese_naive"], rtol=1e-5)
 

@@ -170,7 +170,7 @@ def test_negative_covariance_warns_and_has_no_law_to_draw_from():
     spec = spec_for("bivariate-poisson", "poisson", "~ 1", mean="count ~ 1", time=None)
     fit = gcr_cli.fit(spec, frame)
     assert numbers(fit)[1, 0] < 0 and warned(fit, "negative")
-    with pytest.raises(InputError, match="no joint law"):
+    with pytest.raises(InputError, match="no joint distribution"):
         gcr_cli.simulate(fit)
     assert warned(gcr_cli.fit({**spec, "transform": "log"}, frame), "boundary at 0")
 

@@ -25,7 +25,7 @@ def probabilities_of_one(matrix, cuts, y):
 @pytest.mark.parametrize(
     ("size", "rho", "slack"), [(2, 0.5, 0.004), (5, 0.5, 0.004), (5, 0.9, 0.04), (20, 0.8, 0.02), (32, 0.5, 0.02)]
 )
-def test_exchangeable_chances_are_close_to_exact(size, rho, slack):
+def test_exchangeable_probabilities_are_close_to_exact(size, rho, slack):
     rng = np.random.default_rng(size)
     matrix, cuts = rho + (1 - rho) * np.eye(size), rng.normal(0.3, 0.5, size)
     y = rng.multivariate_normal(np.zeros(size), matrix, 30) > cuts
@@ -36,7 +36,7 @@ def test_exchangeable_chances_are_close_to_exact(size, rho, slack):
     assert_allclose(probabilities_of_one(matrix, cuts, y), (others * one).sum(0) / others.sum(0), atol=slack)
 
 
-def test_unstructured_chances_are_close_to_rectangle_probabilities():
+def test_unstructured_probabilities_are_close_to_rectangle_probabilities():
     matrix = np.array([[1, 0.7, -0.3, 0.2], [0.7, 1, 0.1, 0.5], [-0.3, 0.1, 1, 0.6], [0.2, 0.5, 0.6, 1]])
     cuts, y = np.array([-0.8, 0.2, 0.5, 1.0]), np.arange(16)[:, None] >> np.arange(4) & 1
     normal = stats.multivariate_normal(cov=matrix, seed=0)
@@ -72,9 +72,9 @@ def test_a_latent_moved_far_out_still_gives_one_distribution(centre):
 
 
 @pytest.mark.parametrize(("family", "margin"), [("binomial", [0.0]), ("gaussian", [0.0, 1.0])])
-def test_correlations_with_no_joint_law_are_refused(family, margin):
+def test_correlations_with_no_joint_distribution_are_refused(family, margin):
     frame = pd.DataFrame({"id": [7, 7, 7, 8, 8], "t": [1, 2, 3, 1, 2], "y": [1, 0, 1, 0, 0]})
     spec = {"estimator": "copula", "family": family, "cluster": "id", "time": "t", "mean": "y ~ 1"}
     data = model_data({**spec, "correlation": "unstructured"}, frame)
-    with pytest.raises(InputError, match="cluster '7'.*no joint law"):
+    with pytest.raises(InputError, match="cluster '7'.*no joint distribution"):
         data.model.predictor(np.array([*margin, 0.7, 0.7, -0.2])).conditional(data.design)

@@ -1,4 +1,4 @@
-"""The pairs' bivariate Poisson log probabilities, and the limits of their covariance."""
+"""The pairs' bivariate Poisson log probabilities, and the boundaries of their covariance."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from gcr_cli.numerics.solver import Solution
 if TYPE_CHECKING:
     from gcr_cli.estimators.bivariate_poisson.model import BivariatePoisson
 
-NEAR_LIMIT = 1e-4  # a row's own part, or its mean, relative to the other
+NEAR_LIMIT = 1e-4  # a row's unshared part λ, or its mean, relative to the other
 _SUBTRACT = np.array([[1.0, 0, -1], [0, 1, -1], [0, 0, 1]])  # (μ_j, μ_k, c) to (λ_j, λ_k, c)
 _KEPT_POSITIVE = np.array([[1, 0, 0], [0, 1, 0], [1, 0, 1], [0, 1, 1]])  # each λ and each mean, in (λ_j, λ_k, c)
 
@@ -100,7 +100,8 @@ class BivariatePoissonEquations(PairwiseEquations):
         if unshared_share < NEAR_LIMIT:
             message = (
                 "The covariance is at its upper boundary, the smallest fitted mean: the counts are more alike than "
-                "a bivariate Poisson allows. The other errors take that limit as given. Use `estimator: copula`."
+                "a bivariate Poisson allows. The other standard errors take that limit as given. "
+                "Use `estimator: copula`."
             )
             return Verdict(boundary=dict.fromkeys([*np.flatnonzero(extreme).tolist(), *alpha], message))
         message = (

@@ -1,4 +1,4 @@
-"""The edges of a hurdle's parameters, which differ from those under zero inflation."""
+"""The boundaries of a hurdle model's parameters, which differ from those under zero inflation."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ ENDLESS_LOG_TAU = 7.0  # above it a truncated negative binomial is a logarithmic
 
 
 def endless_tau(model: Model, clusters: Clusters, solution: Solution) -> Verdict | None:
-    """Truncation lets τ grow without end while the count's mean falls to 0, which would pass for separation."""
+    """A failure if τ runs to infinity and the count's mean to 0. Truncation allows it; it looks like separation."""
     block = model.parameters.slices["dispersion"]
     if block.start == block.stop or solution.is_interior:
         return None
@@ -43,4 +43,6 @@ def zero_boundary(has_no_zeros: bool) -> str:
         return (
             "The counts have no zeros, so `zero` has no estimate. The other terms are those of a zero-truncated model."
         )
-    return "The chance of a zero runs to 0 or 1 for some rows, which are all positive or all 0. Use a simpler `zero`."
+    return (
+        "The probability of a zero runs to 0 or 1 for some rows, which are all positive or all 0. Use a simpler `zero`."
+    )

@@ -136,7 +136,7 @@ class HurdleMargins(Margins):
 
 
 class BinaryMargins(Margins):
-    """A 0/1 response has one finite limit. Its latent is turned over for a 1, so that it lies below that limit."""
+    """A 0/1 response has one finite cut point. For a 1 the latent normal is negated, so it lies below that point."""
 
     def _ends(self, margins: Distribution, y: Array) -> tuple[list[Jet], Array | None]:
         assert isinstance(margins, Smooth)

@@ -81,7 +81,7 @@ class CopulaPredictor(PairwisePredictor):
             least = np.linalg.eigvalsh(latent.value.main)[latent.layout.pattern, 0]
             raise InputError(
                 f"The latent correlations of cluster '{batch.labels[least.argmin()]}' suit each pair, but form no "
-                "positive definite matrix, so no joint law gives a row's distribution from the others.",
+                "positive definite matrix, so no joint distribution gives a row's distribution from the others.",
                 "Use a simple `correlation` formula, such as `~ 1`, with `transform: matrix-log`, which always gives "
                 "one.",
             )

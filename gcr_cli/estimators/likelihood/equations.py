@@ -78,7 +78,7 @@ class LikelihoodEquations(Equations):
             values, solved = values[:, :1], solved[:, :1]
         derivatives = matrices.derivatives_times_columns(solved)
         curvature[block, block] = _covariance_curvature(batch, rows, values, solved, derivatives)
-        if not self.model.spec.dispersion_formula:  # φ itself is the parameter, and log φ bends in it
+        if not self.model.spec.dispersion_formula:  # φ itself is the parameter, so log φ has a second derivative
             curvature[dispersion, dispersion] += (batch.weights @ scores[:, dispersion]) * z[0]
         if values.shape[1] > 1:
             contribution.information_derivatives = rows.information_derivatives(values, solved, derivatives)[:, 1:, 1:]

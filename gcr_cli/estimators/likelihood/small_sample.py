@@ -1,4 +1,4 @@
-"""Model-based errors under the Gaussian likelihood, with Satterthwaite's or Kenward and Roger's reference.
+"""Model-based standard errors under the Gaussian likelihood, with Satterthwaite's or Kenward and Roger's reference.
 
 W is the inverse observed information of the covariance parameters. Along directions that make it the identity,
 and in a basis of the mean that makes Φ the identity,
@@ -22,7 +22,7 @@ from gcr_cli.numerics.solver import Solution
 
 
 def model_based(model: Model, clusters: Clusters, solution: Solution, jacobian: Array) -> tuple[Array, Reference]:
-    """The covariance of the fitted parameters, and the reference for the model's own."""
+    """The covariance (P, P) of the fitted parameters, and the reference distribution for the model's mean terms."""
     assert solution.point is not None and solution.point.jacobian is not None
     information, theta, mean = solution.point.jacobian, solution.theta, model.parameters.slices["mean"]
     block, adjusts = slice(mean.stop, None), model.spec.std_errors == "kenward-roger"

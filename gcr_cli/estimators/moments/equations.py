@@ -49,7 +49,7 @@ class MomentEquations(Equations):
         return None
 
     def working_matrices(self, batch: Design, theta: Array) -> Matrices | None:
-        """It is given all of θ, so that an association may depend on the means."""
+        """The batch's working correlation. It takes all of θ, so that an association may depend on the means."""
         return self.model.structure.at(batch, theta[self.parameters.slices["correlation"]])
 
     @abstractmethod
@@ -63,11 +63,11 @@ class MomentEquations(Equations):
         """`solved` is R⁻¹e."""
 
     def objective(self, batch: Design, matrices: Matrices, squares: Array) -> float:
-        """What the fit reports, given each row's r ∘ R⁻¹r."""
+        """The batch's share of the objective that the fit reports, given each row's r ∘ R⁻¹r (n,)."""
         return 0.0
 
     def merit(self, batch: Design, matrices: Matrices, rows: Standardised, anchor: Array) -> float:
-        """What safeguards a step from `anchor`."""
+        """The batch's share of the function that a step from `anchor` must not lower."""
         return 0.0
 
     def through_matrices(
@@ -179,7 +179,7 @@ class MomentEquations(Equations):
         if circumstance := self.only_mean_is_modelled():
             notices.warn(
                 "partly-model-based",
-                f"{circumstance} only the mean terms have model-based errors; the others' are robust.",
+                f"{circumstance} only the mean terms have model-based standard errors; the others' are robust.",
             )
             covariance = sandwich(outside, solution.point.meat)
             covariance[mean, :] = covariance[:, mean] = 0
@@ -210,7 +210,7 @@ class MomentEquations(Equations):
         if self.model.family.name != "gaussian" and len(self.model.parameters) > mean.stop:
             notices.warn(
                 "model-errors-assume-normal",
-                "Model-based errors of the correlation and dispersion terms assume normal residuals, which "
+                "Model-based standard errors of the correlation and dispersion terms assume normal residuals, which "
                 f"{self.model.family.name} data do not have. For those terms, prefer `std_errors: robust`.",
                 family=self.model.family.name,
             )

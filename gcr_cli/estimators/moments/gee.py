@@ -50,11 +50,11 @@ class Gee(MomentModel):
 
     @property
     def moments(self) -> str:
-        """A spec for odds ratios has none, and comes here under independence."""
+        """The convention for moment estimates. A spec for odds ratios, fitted here under independence, sets none."""
         return self.spec.moments or "liang-zeger"
 
     def describe(self) -> str:
-        weighted = " weighted by the inverse chance of staying" if self.spec.dropout else ""
+        weighted = " under inverse probability weighting for dropout" if self.spec.dropout else ""
         return f"generalised estimating equations{weighted}, with {self.moments} moment estimates"
 
     def notes(self) -> list[str]:

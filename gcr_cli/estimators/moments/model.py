@@ -77,7 +77,7 @@ class MomentModel(Model):
             ratios = "log risk ratios" if self.link.name == "log" else "risk differences"
             return [
                 f"The response is 0 or 1, so the mean terms are {ratios}. The Poisson variance is only a working "
-                "one, which robust errors allow for; nothing keeps a fitted risk below 1."
+                "one, which robust standard errors allow for; nothing keeps a fitted risk below 1."
             ]
         if self.encoding.response.form == "amounts":
             return [
@@ -90,7 +90,7 @@ class MomentModel(Model):
         return f"the {self.family.label} quasi-likelihood"
 
     def starting_values(self, clusters: Clusters, beta: Array) -> dict[str, Array | float]:
-        """By block."""
+        """The values from which the solver starts, by block."""
         values: dict[str, Array | float] = {"mean": beta, "correlation": self.structure.start}
         if self.family.dispersion == "log_tau":
             values["dispersion"] = max(np.log(match_tau(clusters, self.link, beta)), LEAST_LOG_TAU)
@@ -102,7 +102,7 @@ class MomentModel(Model):
         return values
 
     def phi_places(self) -> list[int]:
-        """That of a single estimated φ, if there is one."""
+        """The index in θ of a single estimated φ; empty if there is none."""
         return [] if self.spec.dispersion_formula else self.parameters.indices("dispersion", "phi")
 
     def wants_whole_jacobian(self, clusters: Clusters) -> bool:

@@ -54,7 +54,7 @@ class PseudoLikelihoodEquations(MomentEquations):
         return self.parameters.slices["mean"], self.parameters.slices["correlation"]
 
     def full_objective(self, clusters: Clusters, solution: Solution) -> float:
-        """The objective leaves out the variances, which differ between solutions."""
+        """The objective with the log variances added in, since they differ between solutions."""
 
         def log_variances(batch: Design) -> float:
             rows = standardise(self.model, batch, solution.theta)

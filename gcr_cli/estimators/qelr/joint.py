@@ -34,7 +34,10 @@ class Stack:
         return np.concatenate([y @ self.matrix[clusters], products @ self.covariates[clusters]], axis=2)
 
     def distinct(self, width: int) -> Iterator[tuple[Array, Array, Array]]:
-        """In chunks: clusters that stand for all with their covariates, those others, and which stands for each."""
+        """Group the clusters that have equal covariates, so that each group's states are enumerated once.
+
+        Each chunk gives one cluster of each group, the members of those groups, and each member's group in the chunk.
+        """
         k = self.design.n_clusters
         parts = (self.matrix, self.covariates, self.design.mean.offset)
         first, pattern = unique_rows(np.hstack([part.reshape(k, -1) for part in parts]))

@@ -51,10 +51,10 @@ class Qelr(Model):
             raise spec.error("qelr needs one 0/1 response a row, so it takes no cbind().", "mean", remedy="Use gee.")
         if spec.std_errors == "model" and spec.method != "exact":
             raise spec.error(
-                "the conditional fit uses each response several times, so its model-based errors are too small (by "
-                "about 30%).",
+                "the conditional fit uses each response several times, so its model-based standard errors are too "
+                "small (by about 30%).",
                 "std_errors",
-                remedy="Use robust errors, or `method: exact`.",
+                remedy="Use robust standard errors, or `method: exact`.",
             )
         if spec.std_errors in LEVERAGE_POWERS and spec.method != "conditional":
             raise spec.error(

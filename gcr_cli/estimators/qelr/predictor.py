@@ -22,8 +22,8 @@ class QelrPredictor(Predictor):
         if self.model.spec.method == "firth":
             notices.warn(
                 "firth-separation",
-                "Firth's estimates are finite under separation, but a separated term's sandwich error is too small, "
-                "since its residuals are all near 0. Read that term for its direction only.",
+                "Firth's estimates are finite under separation, but a separated term's sandwich standard error is too "
+                "small, since its residuals are all near 0. Read that term for its direction only.",
             )
 
     def _moments(self, design: Design, with_gradient: bool = False) -> tuple[Array, Array, Array]:
@@ -42,7 +42,7 @@ class QelrPredictor(Predictor):
         return self._moments(design, with_gradient=True)[:2]
 
     def difference_step(self, design: Design) -> float:
-        """Sampled means move in jumps, so only a long step sees their slope."""
+        """A long step where the means are sampled, since they move in jumps that would swamp a short difference."""
         is_sampled = self.model.parameters.size("correlation") and design.sizes[-1] > limits.EXACT_CLUSTER
         return 0.1 if is_sampled else super().difference_step(design)
 

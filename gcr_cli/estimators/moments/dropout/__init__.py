@@ -1,1 +1,1 @@
-"""GEE weighted by the inverse chance of staying, with a logit model for leaving."""
+"""GEE with inverse probability weights, from a logit model of the dropout hazard."""

@@ -1,6 +1,6 @@
 """The stacked equations for β and γ.
 
-β solves Σ D'V⁻¹W(y − μ) = 0, where D and V cover every planned visit, and W holds the inverse chance of staying for a
+β solves Σ D'V⁻¹W(y − μ) = 0, where D and V cover every planned visit, and W holds the inverse probability weight for a
 seen row and 0 for an unseen one. α and φ keep the plain GEE's equations, over the rows seen.
 """
 
@@ -22,7 +22,7 @@ from gcr_cli.estimators.moments.residuals import standardise
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.numerics.solver import Solution
 
-CERTAIN = 1 - 1e-6  # a chance of leaving
+CERTAIN = 1 - 1e-6  # a dropout hazard
 
 
 def with_dropout(plain: Start, clusters: Clusters) -> Start:
@@ -40,7 +40,7 @@ def with_dropout(plain: Start, clusters: Clusters) -> Start:
 class DropoutEquations(Equations):
     plain: MomentEquations
     hazard_fit: Solution  # of the dropout hazard's γ alone
-    searching: bool = False  # γ is held, and β's curvature is its expectation over leaving
+    searching: bool = False  # γ is held, and β's curvature is its expectation over dropout
 
     def step_blocks(self) -> Sequence[slice]:
         return self.plain.step_blocks()
@@ -49,7 +49,7 @@ class DropoutEquations(Equations):
         return self.plain.dispersions(theta)
 
     def solve(self, clusters: Clusters, start: Array, units: Array) -> tuple[Equations, Solution]:
-        """β's own curvature is not symmetric, and with uneven weights not definite, so it cannot steer the search."""
+        """Solve with β's expected curvature: the observed one is not symmetric, nor definite under uneven weights."""
         block, start = self.parameters.slices["dropout"], start.copy()
         start[block] = self.hazard_fit.theta
         _, solution = Equations.solve(replace(self, searching=True), clusters, start, units)
@@ -74,7 +74,7 @@ class DropoutEquations(Equations):
         return contribution
 
     def _weight_the_mean(self, contribution: Contribution, hazard: DropoutHazard, theta: Array) -> bool:
-        """Replace β's rows of the terms. False if θ is out of range for some planned visit."""
+        """Replace β's rows of `contribution` by weighted ones. False if θ is out of range for some planned visit."""
         slices, batch, planned = self.parameters.slices, hazard.batch, hazard.batch.planned
         assert planned is not None and contribution.jacobian is not None
         rows, seen_rows = standardise(self.model, planned, theta), standardise(self.model, batch, theta)
@@ -118,21 +118,21 @@ class DropoutEquations(Equations):
         if certain:
             verdict.failure = Failure(
                 "certain-dropout",
-                f"The terms {names} of `dropout` make leaving certain for {counted(certain, 'cluster')}, so no one "
+                f"The terms {names} of `dropout` make dropout certain for {counted(certain, 'cluster')}, so no one "
                 "who stayed can stand for them. Remove or merge those terms, or end the study earlier with `where`.",
             )
         else:
             running = sorted({*running, *self._unidentified(clusters)})
             names = listing(self.parameters[at].name for at in running)
             message = (
-                f"No cluster leaves in some group of `dropout`, so its terms {names} have no estimate. The chance of "
-                "leaving is 0 there, and the weights and the mean terms are sound."
+                f"No cluster drops out in some group of `dropout`, so its terms {names} have no estimate. The "
+                "dropout hazard is 0 there, and the weights and the mean terms are sound."
             )
             verdict.boundary.update(dict.fromkeys(running, message))
         return verdict
 
     def _unidentified(self, clusters: Clusters) -> list[int]:
-        """The places of the terms that only rows with no chance of leaving could tell, whether they drift or not."""
+        """The indices in θ of the dropout terms that only rows with a hazard of 0 identify, drifting or not."""
         gamma = self.hazard_fit.theta
 
         def gram(batch: Design) -> Array:

@@ -1,6 +1,6 @@
-"""The logit model for leaving, and the weights that it gives.
+"""The logit model of the dropout hazard, and the inverse probability weights that it gives.
 
-A seen row holds the covariates z of its cluster's next visit, and h = expit(z'γ) is the chance of missing that one.
+A seen row holds the covariates z of its cluster's next visit, and h = expit(z'γ) is the hazard of missing that visit.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ class DropoutHazard:
 
     batch: Design
     seen: Array  # (k, T)
-    logits: Array  # (n,), −∞ at the last visit, after which no one can leave
+    logits: Array  # (n,), −∞ at the last visit, after which no one can drop out
     drops_out: Array  # (n,): marks the last row of a cluster that misses its next visit
 
     @staticmethod
@@ -42,15 +42,15 @@ class DropoutHazard:
         return special.expit(self.logits)
 
     def weights(self) -> Array:
-        """(n,): one over the chance of staying until each row."""
+        """The inverse probability weights (n,): one over the probability that each row is seen."""
         return np.exp(self._before(np.logaddexp(0, self.logits)))
 
     def log_weight_gradient(self) -> Array:
-        """(n, g), in γ."""
+        """The gradient of the log weights in γ: (n, g)."""
         return self._before(self.batch.predictors["dropout"].matrix * self.hazards[:, None])
 
     def contribution(self) -> Contribution:
-        """Of the log likelihood, in γ alone."""
+        """The batch's share of the hazard model's log likelihood, with its scores (k, g) and curvature in γ."""
         batch, hazards = self.batch, self.hazards
         matrix, weights = batch.predictors["dropout"].matrix, batch.row_weights
         return Contribution(
@@ -67,9 +67,9 @@ class DropoutHazard:
 
 
 def fit_dropout_hazard(clusters: Clusters, units: Array) -> Solution:
-    """γ, which needs nothing of the model of the response."""
+    """Estimate γ, which does not depend on the model of the response."""
     if not any(clusters.map(lambda batch: batch.planned is not None and batch.planned.n_rows > batch.n_rows)):
-        raise InputError("No cluster leaves, so `dropout` has nothing to fit.")
+        raise InputError("No cluster drops out, so `dropout` has nothing to fit.")
     return solve(
         lambda gamma, _: sum_contributions(clusters, lambda batch: DropoutHazard.at(batch, gamma).contribution()),
         np.zeros(len(units)),

@@ -4,8 +4,8 @@ from gcr_cli.spec.spec import Spec
 
 STD_ERRORS = ("robust", "jackknife", "bootstrap")
 NOTE = (
-    "Dropout terms are the log odds of leaving, and the mean terms describe everyone as if no one had left. The "
-    "correlation and dispersion are those of the rows seen, so they are working values only."
+    "Dropout terms are the log odds of dropping out, and the mean terms describe everyone as if no one had left. "
+    "The correlation and dispersion are those of the rows seen, so they are working values only."
 )
 
 
@@ -16,5 +16,5 @@ def check_dropout(spec: Spec) -> None:
         raise spec.error(
             f"{spec.std_errors} would take the weights from `dropout` as known and the working covariance as true.",
             "std_errors",
-            remedy="Use robust; or with few clusters jackknife, which fits the model for leaving again each time.",
+            remedy="Use robust; or with few clusters jackknife, which fits the dropout model again each time.",
         )

@@ -65,7 +65,7 @@ class OddsRatioEquations(MomentEquations):
         return weighted_gram(solved_design * moved[:, :1] + moved[:, 1:] * solved[:, None], dmu_deta, matrix)
 
     def objective(self, batch: Design, matrices: Matrices, squares: Array) -> float:
-        """It only safeguards the steps of α, and is not reported."""
+        """The pairs' log likelihood. It only safeguards the steps of α, and is not reported."""
         assert isinstance(matrices, OddsRatioMatrices)
         return _log_probability(batch, matrices.of_pairs, matrices.tables)
 

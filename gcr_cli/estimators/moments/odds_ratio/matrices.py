@@ -18,7 +18,7 @@ def pair_covariates(batch: Design, first: Array, second: Array) -> Array:
 
 
 class Pairs:
-    """What no parameter changes about the pairs of a batch."""
+    """The pairs of a batch, with their covariates and layout, none of which depend on θ."""
 
     def __init__(self, batch: Design) -> None:
         self.cluster, self.first, self.second = batch.pairs.all()
@@ -47,7 +47,7 @@ class Pairs:
         return PatternMatrices(main, self.layout.multiplicity)
 
     def to_rows(self, of_first: Array, of_second: Array) -> Array:
-        """(n, q): for each row, its pairs' covariates added up with its own weights (pairs,) in them."""
+        """(n, q): each row's sum of its pairs' covariates, with the weights (pairs,) for its side of each pair."""
         first, second = (weights[:, None] * self.covariates for weights in (of_first, of_second))
         return self.by_first @ first + self.by_second @ second
 

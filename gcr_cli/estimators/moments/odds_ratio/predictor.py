@@ -22,7 +22,7 @@ class OddsRatioPredictor(MomentPredictor):
             least = np.linalg.eigvalsh(matrices.value.main)[matrices.layout.pattern, 0]
             raise InputError(
                 f"The odds ratios of cluster '{batch.labels[least.argmin()]}' suit each pair, but give no positive "
-                "definite correlation matrix, so no joint law has them.",
+                "definite correlation matrix, so no joint distribution has them.",
                 "Use a `correlation` with fewer terms, or `estimator: copula`.",
             )
         return matrices
