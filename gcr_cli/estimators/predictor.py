@@ -70,7 +70,7 @@ class Predictor(ABC):
     def matrices(self, batch: Design) -> Matrices:
         matrices = self.model.structure.at(batch, self.block("correlation"))
         if matrices is None:
-            raise InputError(NOT_DEFINITE)
+            raise InputError(*NOT_DEFINITE)
         return matrices
 
     def associations(self, batch: Design) -> Associations:
@@ -112,12 +112,12 @@ class Predictor(ABC):
 
 
 NOT_DEFINITE = (
-    "The parameters give a correlation matrix that is not positive definite for some cluster of these data. "
-    "A `correlation` formula under `transform: matrix-log` is valid for every cluster."
+    "The parameters give a correlation matrix that is not positive definite for some cluster of these data.",
+    "A `correlation` formula under `transform: matrix-log` is valid for every cluster.",
 )
 
 
 def definite(matrices: Matrices) -> Matrices:
     if not matrices.definite:
-        raise InputError(NOT_DEFINITE)
+        raise InputError(*NOT_DEFINITE)
     return matrices

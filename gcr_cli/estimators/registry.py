@@ -44,8 +44,9 @@ def complete_spec(spec: Spec) -> Spec:
         readers = [other.name for other in _MODELS if key in (*other.options, *other.keys)]
         if readers and model.name not in readers:
             accepted = [*model.options, *model.keys]
+            ignored = f"This key is for {' and '.join(readers)}, and {model.name} would ignore it."
             raise spec.error(
-                f"{model.refusal(key)}This key is for {' and '.join(readers)}, and {model.name} would ignore it.",
+                f"{model.refusal(key)} {ignored}".lstrip(),
                 key,
                 remedy=f"Remove it; {model.name}'s own keys are {', '.join(accepted)}.",
             )
@@ -70,10 +71,14 @@ def complete_spec(spec: Spec) -> Spec:
         raise spec.error("cbind() in `mean` gives the trials already.", "trials", remedy="Remove this key.")
     if std_errors == "kenward-roger" and model is not Likelihood:
         other = "cr2" if model.has_cr2 and not spec.dropout else "jackknife"
-        raise spec.error(f"kenward-roger is for `estimator: likelihood`. With few clusters, use {other}.", "std_errors")
+        raise spec.error(
+            "kenward-roger is for `estimator: likelihood`.", "std_errors", remedy=f"With few clusters, use {other}."
+        )
     if std_errors == "cr2" and not model.has_cr2:
         others = ", ".join(other.name for other in _MODELS if other.has_cr2)
-        raise spec.error(f"cr2 is for the estimators {others}. With {model.name}, use jackknife.", "std_errors")
+        raise spec.error(
+            f"cr2 is for the estimators {others}.", "std_errors", remedy=f"With {model.name}, use jackknife."
+        )
     if std_errors in MODEL_BASED and spec.weights:
         raise spec.error(
             "model-based standard errors are not valid with sampling weights.", "std_errors", remedy="Use robust."
@@ -90,8 +95,8 @@ def complete_spec(spec: Spec) -> Spec:
     options: dict[str, str | None] = {key: _choose(spec, key, values) for key, values in model.options.items()}
     if spec.structure and spec.structure not in model.structures:
         named = ", ".join(model.structures)
-        reason = model.refusal("correlation") or f"{model.name} has no {spec.structure} structure. "
-        raise spec.error(f"{reason}Use a formula, or one of {named}.", "correlation")
+        reason = model.refusal("correlation") or f"{model.name} has no {spec.structure} structure."
+        raise spec.error(reason, "correlation", remedy=f"Use a formula, or one of {named}.")
     if spec.structure:
         if spec.transform and spec.structure != "independence":
             notices.warn(

@@ -54,11 +54,11 @@ class Family:
         return bool(mean.min() > self.bounds[0] and mean.max() < self.bounds[1])
 
     @property
-    def out_of_range(self) -> str:
-        """What to say of parameters that give some row no distribution."""
+    def out_of_range(self) -> tuple[str, str]:
+        """The problem and the remedy, where the parameters give some row no distribution."""
         return (
-            f"Some means are outside the range of the {self.name} family, or the dispersion is not "
-            f"positive. `link: {self.links[0]}` keeps means in range for any covariates."
+            f"Some means are outside the range of the {self.name} family, or the dispersion is not positive.",
+            f"`link: {self.links[0]}` keeps means in range for any covariates.",
         )
 
     def variance(self, mean: Array, tau: Array | float) -> tuple[Array, Array | float]:

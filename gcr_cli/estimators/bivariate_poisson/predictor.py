@@ -100,8 +100,9 @@ class BivariatePoissonPredictor(PairwisePredictor):
                 "a covariance is negative" if shared.min() < 0 else "a row's covariances add up to more than its mean"
             )
             raise InputError(
-                f"This bivariate Poisson model has no joint distribution to draw from: {cause}, and shared Poisson parts "
-                "cannot give that. Simulate from `estimator: copula`, or give other values with --truth."
+                f"This bivariate Poisson model has no joint distribution to draw from: {cause}, and shared Poisson "
+                "parts cannot give that.",
+                "Simulate from `estimator: copula`, or give other values with --truth.",
             )
 
         def draw(generator: np.random.Generator) -> Array:

@@ -65,7 +65,7 @@ class Margins:
         mean = self.link.inverse(design.mean(theta[self.slices["mean"]]))[0]
         dispersion = self._dispersion(design, theta)
         if not self.family.allows(mean) or not 0 < np.min(dispersion) <= np.max(dispersion) < np.inf:
-            raise OutOfRangeError(self.family.out_of_range)
+            raise OutOfRangeError(*self.family.out_of_range)
         plain = self.family.distribution(mean, design.trials, dispersion)
         if self.family.zero_inflated and isinstance(plain, Counts):
             return ZeroInflated(plain, design.predictors["zero"](theta[self.slices["zero"]]))

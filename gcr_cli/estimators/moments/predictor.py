@@ -22,7 +22,7 @@ class MomentPredictor(Predictor):
     def _rows(self, design: Design) -> Standardised:
         rows = standardise(self.model, design, self.theta)
         if rows is None:
-            raise InputError(self.model.family.out_of_range)
+            raise InputError(*self.model.family.out_of_range)
         return rows
 
     def marginal(self, design: Design) -> Distribution:

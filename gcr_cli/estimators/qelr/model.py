@@ -37,7 +37,7 @@ class Qelr(Model):
         if key in ("correlation", "moments"):
             return (
                 "qelr takes no working correlation, because only independence gives consistent estimates from its "
-                "conditional equations; here `correlation` is the model of the interactions. "
+                "conditional equations; here `correlation` is the model of the interactions."
             )
         return ""
 
