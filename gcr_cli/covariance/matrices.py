@@ -121,6 +121,10 @@ class LayoutMatrices(Matrices):
     def definite(self) -> bool:
         return self._cholesky is not None
 
+    def least_definite_cluster(self) -> int:
+        """The index of the cluster whose `main` matrix has the least eigenvalue."""
+        return int(np.linalg.eigvalsh(self.value.main)[self.layout.pattern, 0].argmin())
+
     @cached_property
     def _inverse(self) -> PatternMatrices:
         if self.layout.width < LARGE_MATRIX or self._cholesky is None:

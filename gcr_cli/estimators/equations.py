@@ -19,6 +19,7 @@ from gcr_cli.numerics.solver import Point, Solution, solve
 if TYPE_CHECKING:
     from gcr_cli.estimators.model import Model
 
+NEARLY_ONE = 0.995  # in a failed fit, a correlation beyond this is taken to run to ±1
 Dispersions = Callable[[Design], tuple[Array | float, float]]
 
 

@@ -109,6 +109,11 @@ class Model(ABC):
     def describe(self) -> str:
         """The method, as the end of the sentence "The model was fitted by ..."."""
 
+    @property
+    def transform_clause(self) -> str:
+        """The end of `describe` that names the transform, if there is one."""
+        return f", under the {self.spec.transform} transform" if self.spec.transform else ""
+
     def notes(self) -> list[str]:
         """How to read the estimates."""
         return []
@@ -143,10 +148,8 @@ class Model(ABC):
 
     def correlation_as_formula(self) -> str:
         """A formula with the terms of the named structure, or for ar1 with a like shape."""
-        if distance := distance_of(self.spec.correlation):
-            return f"~ 1 + log({distance})"
-        if self.spec.structure == "ar1":
-            return f"~ 1 + log(lag({quoted(self.spec.time)}))"
+        if distance_of(self.spec.correlation) or self.spec.structure == "ar1":
+            return falling_with_distance(self.spec)
         terms = [unparse(factor.tree) for factor in self.plan.formulas["correlation"].factors.values()]
         return f"~ 0 + {terms[0]}" if terms else "~ 1"
 
@@ -185,6 +188,12 @@ class Model(ABC):
 
     @abstractmethod
     def predictor(self, theta: Array) -> Predictor: ...
+
+
+def falling_with_distance(spec: Spec) -> str:
+    """A formula with the shape that ar1 has."""
+    distance = distance_of(spec.correlation) or f"lag({quoted(spec.time or 'TIME')})"
+    return f"~ 1 + log({distance})"
 
 
 def dispersion_block(name: str | None) -> Block:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from gcr_cli.families import binomial, continuous, moment_matched, poisson
+from gcr_cli.families.counts import Counts
 from gcr_cli.families.distribution import Distribution, Smooth
 from gcr_cli.families.truncated import Truncated
 from gcr_cli.numerics.arrays import Array
@@ -140,7 +141,7 @@ class Poisson(Family):
     def quasi_likelihood(self, y: Array, mean: Array, tau: float) -> Array:
         return special.xlogy(y, mean) - ((y + 1 / tau) * np.log1p(tau * mean) if tau else mean)
 
-    def distribution(self, mean: Array, trials: Array, dispersion: Array | float) -> Smooth:
+    def distribution(self, mean: Array, trials: Array, dispersion: Array | float) -> Counts:
         return poisson.NegativeBinomial(mean, dispersion) if self.dispersion else poisson.Poisson(mean)
 
     def matched(self, mean: Array, variance: Array, trials: Array) -> Distribution:
@@ -252,8 +253,8 @@ class HurdlePoisson(Poisson):
     name, zero_inflated, is_hurdle = "hurdle-poisson", True, True
     without_tau, with_tau = "hurdle-poisson", "hurdle-negative-binomial"
 
-    def distribution(self, mean: Array, trials: Array, dispersion: Array | float) -> Smooth:
-        return Truncated(poisson.NegativeBinomial(mean, dispersion) if self.dispersion else poisson.Poisson(mean))
+    def distribution(self, mean: Array, trials: Array, dispersion: Array | float) -> Counts:
+        return Truncated(super().distribution(mean, trials, dispersion))
 
 
 class HurdleNegativeBinomial(HurdlePoisson):

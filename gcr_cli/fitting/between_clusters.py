@@ -5,7 +5,7 @@ import numpy as np
 from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
 from gcr_cli.estimators.model import Model
-from gcr_cli.numerics.arrays import Array
+from gcr_cli.numerics.arrays import Array, unit_scaled
 
 
 def _within_clusters(clusters: Clusters) -> tuple[Array, Array]:
@@ -29,8 +29,7 @@ def between_cluster_rank(clusters: Clusters) -> int:
     """The number of dimensions of the mean that are constant within every cluster, under any coding."""
     gram, varies = _within_clusters(clusters)
     gram = gram[np.ix_(varies, varies)]
-    scale = np.sqrt(np.diag(gram))
-    return int((~varies).sum() + (np.linalg.eigvalsh(gram / np.outer(scale, scale)) < 1e-12).sum())
+    return int((~varies).sum() + (np.linalg.eigvalsh(unit_scaled(gram)) < 1e-12).sum())
 
 
 def has_cluster_effects(model: Model, clusters: Clusters) -> bool:

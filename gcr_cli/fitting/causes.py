@@ -7,10 +7,10 @@ import numpy as np
 from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
 from gcr_cli.errors import counted, listing
-from gcr_cli.estimators.equations import Failure, Scales
+from gcr_cli.estimators.equations import NEARLY_ONE, Failure, Scales
 from gcr_cli.estimators.model import Model
 from gcr_cli.fitting.singular_visits import name_rows, visits_at_fault
-from gcr_cli.numerics.arrays import Array, scaled_inverse
+from gcr_cli.numerics.arrays import Array, scaled_inverse, unit_scaled
 from gcr_cli.numerics.solver import DRIFT, Solution
 from gcr_cli.spec.keys import distance_of
 
@@ -18,7 +18,6 @@ VANISHED = 16.0  # a log variance this far below the highest
 # A likelihood is flat if it has less curvature than this for a pair, and gives a term a standard error above this.
 LEAST_CURVATURE, FLAT_STD_ERROR = 1e-6, 30.0
 _ENDS = {"latent correlation": "a latent correlation of 1 or −1", "log odds ratio": "an odds ratio of infinity or 0"}
-NEARLY_ONE = 0.995
 MOST_PAIRS = 200_000  # of a batch, that are looked at
 
 
@@ -52,8 +51,7 @@ def find_cause(
 def unidentified(model: Model, solution: Solution) -> Failure:
     assert solution.point is not None
     curvature = np.nan_to_num(solution.point.curvature)
-    scale = np.sqrt(np.maximum(np.abs(np.diag(curvature)), 1e-300))
-    flat = np.abs(np.linalg.svd(curvature / np.outer(scale, scale))[2][-1, : len(model.parameters)])
+    flat = np.abs(np.linalg.svd(unit_scaled(curvature))[2][-1, : len(model.parameters)])
     names = _names(model, np.flatnonzero(flat > flat.max() / 3).tolist())
     return Failure("unidentified", f"The data do not identify {names}: the curvature is singular there.")
 

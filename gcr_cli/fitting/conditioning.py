@@ -14,7 +14,7 @@ from gcr_cli.errors import InputError, counted, listing
 from gcr_cli.estimators.equations import Scales
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.parameters import Parameters
-from gcr_cli.numerics.arrays import Array, joint_factor, triangular_factor
+from gcr_cli.numerics.arrays import Array, joint_factor, triangular_factor, unit_scaled
 from gcr_cli.tables.column import spell
 
 COLLINEAR = 1e-9  # a column this close to the span of earlier ones, relative to its length
@@ -110,7 +110,7 @@ def _survey_pairs(model: Model, clusters: Clusters) -> tuple[Array, Array]:
     """The pair covariates' Gram matrix (q, q), and each one's largest effect (q,)."""
     _check_pair_storage(model, clusters)
     gram, effects = clusters.reduce(lambda batch: model.structure.survey(batch)[:2], _sum_and_largest)
-    values, vectors = np.linalg.eigh(_unit_scaled(gram))
+    values, vectors = np.linalg.eigh(unit_scaled(gram))
     root = triangular_factor((vectors * np.sqrt(np.maximum(values, 0))).T)
     _refuse_collinear(model, "correlation", root, model.columns["correlation"].names, 1e-6)
     return gram, effects
@@ -171,11 +171,6 @@ def _response_range(batch: Design) -> tuple[float, float]:
     return y.min(), y.max()
 
 
-def _unit_scaled(gram: Array) -> Array:
-    lengths = np.sqrt(np.maximum(np.diag(gram), 1e-300))
-    return gram / lengths / lengths[:, None]
-
-
 def _survey_columns(model: Model, clusters: Clusters, part: str) -> tuple[Array | None, Array]:
     """A better basis, if the columns need one, and about the largest value in each fitted column."""
     implied = int(part == "mean" and bool(model.parameters.indices("threshold")))  # thresholds span the intercept
@@ -195,7 +190,7 @@ def _survey_columns(model: Model, clusters: Clusters, part: str) -> tuple[Array 
     gram, largest = clusters.reduce(gram_and_largest, _sum_and_largest)
     if not np.isfinite(gram).all():
         raise model.spec.error("a term is too large to compute with.", part, remedy="Divide it by a power of ten.")
-    if np.linalg.eigvalsh(_unit_scaled(gram))[0] > WELL_CONDITIONED:
+    if np.linalg.eigvalsh(unit_scaled(gram))[0] > WELL_CONDITIONED:
         return None, largest[implied:]
     root = clusters.reduce(lambda batch: triangular_factor(matrix(batch)), joint_factor)
     root = triangular_factor(np.vstack([root, np.zeros((len(names), len(names)))]))

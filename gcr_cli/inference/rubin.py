@@ -9,6 +9,7 @@ import numpy as np
 
 from gcr_cli.inference import wald
 from gcr_cli.inference.quantities import Quantities
+from gcr_cli.inference.sandwich import blank
 from gcr_cli.inference.uncertainty import PowerScale, Uncertainty
 from gcr_cli.numerics.arrays import Array, scaled_inverse
 from gcr_cli.results.tests import JointTest
@@ -164,7 +165,7 @@ def _covariance(member: Uncertainty, gradients: Array) -> Array:
     """The covariance (n, n) of the quantities, NaN for one that has no standard error."""
     unknown = np.isnan(member.std_errors(gradients))
     covariance = gradients @ np.nan_to_num(member.covariance) @ gradients.T
-    return np.where(unknown | unknown[:, None], np.nan, covariance)
+    return blank(covariance, unknown)
 
 
 def _added_covariance(found: Sequence[Quantities]) -> Array:

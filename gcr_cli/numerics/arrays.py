@@ -107,6 +107,12 @@ def scaled_inverse(matrix: Array) -> Array:
         return np.full_like(matrix, np.nan)
 
 
+def unit_scaled(gram: Array) -> Array:
+    """A Gram or curvature matrix (p, p), rescaled to ±1 on its diagonal. A row of zeros stays so."""
+    lengths = np.sqrt(np.maximum(np.abs(np.diag(gram)), 1e-300))
+    return gram / lengths / lengths[:, None]
+
+
 def symmetric_power(matrices: Array, exponent: float) -> Array:
     """A power of positive definite matrices (..., m, m)."""
     values, vectors = np.linalg.eigh(matrices)

@@ -62,8 +62,7 @@ class Copula(PairwiseModel):
         return [Block("threshold", thresholds), dispersion_block(self.family.dispersion)]
 
     def describe(self) -> str:
-        transform = f", under the {self.spec.transform} transform" if self.spec.transform else ""
-        return f"the pairwise likelihood of a Gaussian copula{transform}"
+        return f"the pairwise likelihood of a Gaussian copula{self.transform_clause}"
 
     def notes(self) -> list[str]:
         notes = []

@@ -78,9 +78,9 @@ class CopulaPredictor(PairwisePredictor):
             return np.zeros(batch.n_rows), np.ones(batch.n_rows)
         margins, latent = self.marginal(batch), dense_matrices(batch, self.association_values(batch))
         if not latent.definite:
-            least = np.linalg.eigvalsh(latent.value.main)[latent.layout.pattern, 0]
+            label = batch.labels[latent.least_definite_cluster()]
             raise InputError(
-                f"The latent correlations of cluster '{batch.labels[least.argmin()]}' suit each pair, but form no "
+                f"The latent correlations of cluster '{label}' suit each pair, but form no "
                 "positive definite matrix, so no joint distribution gives a row's distribution from the others.",
                 "Use a simple `correlation` formula, such as `~ 1`, with `transform: matrix-log`, which always gives "
                 "one.",

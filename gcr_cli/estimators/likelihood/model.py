@@ -47,8 +47,8 @@ class Likelihood(MomentModel):
         return True
 
     def describe(self) -> str:
-        transform = f", under the {self.spec.transform} transform" if self.spec.transform else ""
-        return f"{'restricted ' if self.is_restricted else ''}maximum likelihood for Gaussian responses{transform}"
+        restricted = "restricted " if self.is_restricted else ""
+        return f"{restricted}maximum likelihood for Gaussian responses{self.transform_clause}"
 
     def criteria_basis(self) -> str:
         if not self.is_restricted:

@@ -29,8 +29,8 @@ class PseudoLikelihood(MomentModel):
     )
 
     def describe(self) -> str:
-        transform = f", under the {self.spec.transform} transform" if self.spec.transform else ""
-        return f"estimating equations for the mean and the Gaussian pseudo-likelihood for the correlation{transform}"
+        method = "estimating equations for the mean and the Gaussian pseudo-likelihood for the correlation"
+        return method + self.transform_clause
 
     def start(self, clusters: Clusters, scales: Scales, beta: Array) -> Start:
         parameters, share = self.parameters, 1 - len(beta) / clusters.totals.rows

@@ -19,7 +19,7 @@ from gcr_cli.estimators.equations import CriteriaInputs, Dispersions, Equations,
 from gcr_cli.estimators.moments.dropout.hazard import DropoutHazard, fit_dropout_hazard
 from gcr_cli.estimators.moments.equations import MomentEquations
 from gcr_cli.estimators.moments.residuals import standardise
-from gcr_cli.numerics.arrays import Array
+from gcr_cli.numerics.arrays import Array, unit_scaled
 from gcr_cli.numerics.solver import Solution
 
 CERTAIN = 1 - 1e-6  # a dropout hazard
@@ -139,9 +139,7 @@ class DropoutEquations(Equations):
             matrix = batch.predictors["dropout"].matrix[DropoutHazard.at(batch, gamma).hazards > 1 - CERTAIN]
             return matrix.T @ matrix
 
-        total = np.sum(clusters.map(gram), axis=0)
-        lengths = np.sqrt(np.maximum(np.diag(total), 1e-300))
-        values, vectors = np.linalg.eigh(total / lengths / lengths[:, None])
+        values, vectors = np.linalg.eigh(unit_scaled(np.sum(clusters.map(gram), axis=0)))
         shares = (vectors[:, values < 1e-10] ** 2).sum(1)
         return (self.parameters.slices["dropout"].start + np.flatnonzero(shares > 1e-8)).tolist()
 

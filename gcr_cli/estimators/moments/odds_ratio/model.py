@@ -9,14 +9,14 @@ from gcr_cli.covariance.layout import DENSE_CELLS
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
 from gcr_cli.estimators.equations import Scales, Start
+from gcr_cli.estimators.model import falling_with_distance
 from gcr_cli.estimators.moments.model import LIANG_AND_ZEGER, MomentModel
 from gcr_cli.estimators.moments.odds_ratio.equations import OddsRatioEquations
 from gcr_cli.estimators.moments.odds_ratio.predictor import OddsRatioPredictor
 from gcr_cli.estimators.predictor import Predictor
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.change import SpecChange
-from gcr_cli.spec.expression import quoted
-from gcr_cli.spec.keys import OF_DISTANCE, distance_of
+from gcr_cli.spec.keys import OF_DISTANCE
 from gcr_cli.spec.spec import Spec
 
 CELLS_FOR_A_PAIR = 12  # numbers, besides its covariates
@@ -98,9 +98,3 @@ class OddsRatioGee(MomentModel):
 
     def predictor(self, theta: Array) -> Predictor:
         return OddsRatioPredictor(self, theta)
-
-
-def falling_with_distance(spec: Spec) -> str:
-    """A formula with the shape that ar1 has."""
-    distance = distance_of(spec.correlation) or f"lag({quoted(spec.time or 'TIME')})"
-    return f"~ 1 + log({distance})"

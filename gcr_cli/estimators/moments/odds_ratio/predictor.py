@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from gcr_cli.covariance.layout import PairFunction
 from gcr_cli.covariance.matrices import Matrices
 from gcr_cli.design.design import Design
@@ -19,9 +17,9 @@ class OddsRatioPredictor(MomentPredictor):
     def matrices(self, batch: Design) -> Matrices:
         matrices = OddsRatioMatrices(batch, self._rows(batch).mean, self.block("correlation"))
         if not matrices.definite:
-            least = np.linalg.eigvalsh(matrices.value.main)[matrices.layout.pattern, 0]
+            label = batch.labels[matrices.least_definite_cluster()]
             raise InputError(
-                f"The odds ratios of cluster '{batch.labels[least.argmin()]}' suit each pair, but give no positive "
+                f"The odds ratios of cluster '{label}' suit each pair, but give no positive "
                 "definite correlation matrix, so no joint distribution has them.",
                 "Use a `correlation` with fewer terms, or `estimator: copula`.",
             )
