@@ -4,14 +4,14 @@ from functools import cached_property
 
 import numpy as np
 
-from gcr_cli.covariance.layout import Blocks, Layout
-from gcr_cli.covariance.matrices import BlockMatrices, Matrices
+from gcr_cli.covariance.layout import Layout, PatternMatrices
+from gcr_cli.covariance.matrices import LayoutMatrices, Matrices
 from gcr_cli.covariance.structure import LinearStructure
 from gcr_cli.design.design import Design
 from gcr_cli.numerics.arrays import Array, diagonal, inner_products
 from gcr_cli.numerics.matrix_exponential import Exponential, rough_exponential
 
-WIDEST_SPREAD = 28.0  # of G's eigenvalues: beyond it R is singular to working precision
+WIDEST_RANGE = 28.0  # of G's eigenvalues: beyond it R is singular to working precision
 # Where eigenvalues are costly, a diagonal that misses 1 by less than NEAR is corrected to first order. That leaves
 # an error of its square in R, and of its own size in R's derivatives. A fit's last step misses by far less.
 NEAR = 1e-6
@@ -24,9 +24,9 @@ class MatrixLog(LinearStructure):
         """A bound on the change of an eigenvalue of G, which for an intercept grows with the cluster."""
         return np.maximum(np.abs(layout.covariates.main).sum(3).max((0, 2)), super().effects(layout))
 
-    def invert(self, correlations: Blocks) -> Blocks:
+    def invert(self, correlations: PatternMatrices) -> PatternMatrices:
         values, vectors = np.linalg.eigh(correlations.main)
-        return Blocks((vectors * np.log(values)[:, None]) @ vectors.mT, np.log(correlations.scalars))
+        return PatternMatrices((vectors * np.log(values)[:, None]) @ vectors.mT, np.log(correlations.scalars))
 
     def at(self, batch: Design, alpha: Array) -> Matrices | None:
         layout = self.layout(batch)
@@ -34,8 +34,8 @@ class MatrixLog(LinearStructure):
         return None if found is None else ExponentialMatrices(batch, layout, alpha, *found)
 
 
-class ExponentialMatrices(BlockMatrices):
-    """A fit needs little of R and its derivatives outside G's eigenbasis, where most of it takes no product."""
+class ExponentialMatrices(LayoutMatrices):
+    """R = exp(G), kept in G's eigenbasis, where most of what a fit needs takes no matrix product."""
 
     def __init__(
         self,
@@ -58,13 +58,13 @@ class ExponentialMatrices(BlockMatrices):
 
     @cached_property
     def _jacobian(self) -> Array:
-        """Of R's diagonal in G's: (u, C, C)."""
+        """The Jacobian of R's diagonal in G's diagonal: (u, C, C)."""
         jacobian = self._exponential.diagonal_jacobian()
         diagonal(jacobian)[...] += self._weighted.sum(2)
         return jacobian
 
     @cached_property
-    def _directions(self) -> Blocks:
+    def _directions(self) -> PatternMatrices:
         """G's derivatives, with `main` rotated: each W_q, plus the diagonal shift that keeps R's diagonal at 1."""
         exponential, covariates = self._exponential, self.layout.covariates
         rotated = exponential.rotate(covariates.main)
@@ -72,12 +72,12 @@ class ExponentialMatrices(BlockMatrices):
         shifts = -np.linalg.solve(self._jacobian, moved.mT).mT  # (u, q, C)
         self.layout.memory.update(alpha=self._alpha, free=self._free, shifts=shifts)
         rotated += exponential.rotate_diagonal(shifts)
-        return Blocks(rotated, covariates.scalars + shifts[..., None])
+        return PatternMatrices(rotated, covariates.scalars + shifts[..., None])
 
     @cached_property
-    def _rotated_gradient(self) -> Blocks:
+    def _rotated_gradient(self) -> PatternMatrices:
         main = self._exponential.rotated_derivative(self._directions.main)
-        return Blocks(main, self._scalars[:, None] * self._directions.scalars)
+        return PatternMatrices(main, self._scalars[:, None] * self._directions.scalars)
 
     @cached_property
     def _reciprocals(self) -> Array:
@@ -92,27 +92,27 @@ class ExponentialMatrices(BlockMatrices):
         return inverse
 
     @cached_property
-    def value(self) -> Blocks:  # type: ignore[override]
+    def value(self) -> PatternMatrices:  # type: ignore[override]
         main = self._exponential.power(1.0)
         if self._step.any():
             main += self._exponential.restore(self._correction[:, None])[:, 0]
-        return Blocks(main, self._scalars)
+        return PatternMatrices(main, self._scalars)
 
     @cached_property
-    def gradient(self) -> Blocks:  # type: ignore[override]
-        return Blocks(self._exponential.restore(self._rotated_gradient.main), self._rotated_gradient.scalars)
+    def gradient(self) -> PatternMatrices:  # type: ignore[override]
+        return PatternMatrices(self._exponential.restore(self._rotated_gradient.main), self._rotated_gradient.scalars)
 
     @cached_property
-    def _inverse(self) -> Blocks:
-        return Blocks(self._exponential.restore(self._rotated_inverse[:, None])[:, 0], 1 / self._scalars)
+    def _inverse(self) -> PatternMatrices:
+        return PatternMatrices(self._exponential.restore(self._rotated_inverse[:, None])[:, 0], 1 / self._scalars)
 
     @property
     def definite(self) -> bool:
         return bool((self._scalars > 1e-12).all())
 
-    def slopes(self, vector: Array) -> Array:
+    def derivatives_times(self, vector: Array) -> Array:
         if self.layout.n_patterns < self.layout.n_clusters:
-            return super().slopes(vector)
+            return super().derivatives_times(vector)
         return self.layout.apply_each(self._rotated_gradient, vector, self._exponential.vectors)
 
     @cached_property
@@ -132,20 +132,20 @@ class ExponentialMatrices(BlockMatrices):
         logs = self._directions.scalars
         return (main + inner_products((weight * self.layout.multiplicity)[:, None] * logs, logs)) / 2
 
-    def bend(self, vector: Array, weights: Array) -> Array:
+    def second_derivative_terms(self, vector: Array, weights: Array) -> Array:
         outer = self.layout.outer(vector, weights, self._exponential.vectors)
         weight = self.layout.pattern_weights(weights)[:, None, None]
         scalars = outer.scalars - weight * self.layout.multiplicity / self._scalars
         return self._rotated_curvature(outer.main - weight * self._rotated_inverse, scalars) / 2
 
-    def _curvature(self, weights: Blocks) -> Array:
+    def _curvature(self, weights: PatternMatrices) -> Array:
         return self._rotated_curvature(self._exponential.rotate(weights.main[:, None])[:, 0], weights.scalars)
 
     def _rotated_curvature(self, main: Array, scalars: Array) -> Array:
         """Lagrange multipliers for the unit diagonal stand in for the shift's second derivatives."""
         exponential, directions, scalars = self._exponential, self._directions, scalars * self._scalars
-        pull = exponential.derivative_diagonal(main[:, None])[:, 0] + scalars.sum(2)
-        multipliers = np.linalg.solve(self._jacobian, pull[..., None])
+        in_diagonal = exponential.derivative_diagonal(main[:, None])[:, 0] + scalars.sum(2)
+        multipliers = np.linalg.solve(self._jacobian, in_diagonal[..., None])
         main = main - exponential.rotate_diagonal(multipliers.mT)[:, 0]
         on_scalars = (scalars - multipliers * self._weighted)[:, None] * directions.scalars
         return exponential.curvature(main, directions.main) + inner_products(on_scalars, directions.scalars)
@@ -159,19 +159,19 @@ def _unit_diagonal(layout: Layout, alpha: Array) -> tuple[Array, Exponential, Ar
         if not np.isfinite(logarithm.main).all():
             return None
         exponential, scalars = Exponential(logarithm.main), np.exp(logarithm.scalars)
-        own = (layout.multiplicity * scalars).sum(2)
-        total = exponential.diagonal() + own
+        within_classes = (layout.multiplicity * scalars).sum(2)
+        total = exponential.diagonal() + within_classes
         excess = np.log(total / layout.class_sizes)
         worst = np.abs(excess).max(1)
-        if not exponential.spread < 4 * WIDEST_SPREAD or not np.isfinite(worst.max()):
+        if not exponential.eigenvalue_range < 4 * WIDEST_RANGE or not np.isfinite(worst.max()):
             return None
         tolerance = 1e-12 * (1 + layout.width / 20)
         if _is_costly(layout):  # the correction's error must stay small beside R's least eigenvalue too
-            tolerance = max(tolerance, NEAR * np.exp(min(2 - exponential.spread / 2, 0)))
+            tolerance = max(tolerance, NEAR * np.exp(min(2 - exponential.eigenvalue_range / 2, 0)))
         if worst.max() < tolerance:
-            return (free, exponential, scalars, total * excess) if exponential.spread < WIDEST_SPREAD else None
+            return (free, exponential, scalars, total * excess) if exponential.eigenvalue_range < WIDEST_RANGE else None
         jacobian = exponential.diagonal_jacobian(float(np.clip(worst.max() / 10, 1e-7, 1e-2)))
-        diagonal(jacobian)[...] += own
+        diagonal(jacobian)[...] += within_classes
         newton = np.linalg.solve(jacobian, (total * excess)[..., None])[..., 0]
         # Subtracting the excess itself always converges, so it takes over where Newton lost ground.
         free = free - np.where((worst < previous)[:, None], newton, excess)
@@ -198,20 +198,23 @@ def _start(layout: Layout, alpha: Array) -> Array:
 
 
 def _refined_cheaply(layout: Layout, alpha: Array, free: Array) -> Array:
-    """Newton steps that need no eigenvalues, with Simpson's rule for the Jacobian, for as long as they gain."""
+    """Improve G's diagonal (u, C) by Newton steps without eigenvalues, with Simpson's rule for the Jacobian."""
     previous = 1.0
     for _ in range(8):
         logarithm = layout.combine(alpha, free)
-        if not np.abs(logarithm.main).max() < WIDEST_SPREAD:
+        if not np.abs(logarithm.main).max() < WIDEST_RANGE:
             break
         jacobian = rough_exponential(logarithm.main / 2) ** 2
-        main, own = jacobian @ np.ones(layout.width), (layout.multiplicity * np.exp(logarithm.scalars)).sum(2)
-        excess = np.log((main + own) / layout.class_sizes)
+        main, within_classes = (
+            jacobian @ np.ones(layout.width),
+            (layout.multiplicity * np.exp(logarithm.scalars)).sum(2),
+        )
+        excess = np.log((main + within_classes) / layout.class_sizes)
         worst = np.abs(excess).max()
         if not worst < previous / 2:
             break
-        diagonal(jacobian)[...] += main / 2 + 1.5 * own
-        free = free - np.linalg.solve(jacobian, (1.5 * (main + own) * excess)[..., None])[..., 0]
+        diagonal(jacobian)[...] += main / 2 + 1.5 * within_classes
+        free = free - np.linalg.solve(jacobian, (1.5 * (main + within_classes) * excess)[..., None])[..., 0]
         if worst * min(worst / previous, 1.0) < NEAR and worst < 1000 * NEAR:
             break
         previous = worst

@@ -14,17 +14,19 @@ from gcr_cli.numerics.arrays import Array, scaled_inverse
 from gcr_cli.numerics.solver import Point, Solution, solve
 
 
-def glm_terms(batch: Design, linear: LinearPredictor, family: Family, link: Link, beta: Array) -> Contribution | None:
+def glm_contribution(
+    batch: Design, linear: LinearPredictor, family: Family, link: Link, beta: Array
+) -> Contribution | None:
     """The quasi-likelihood, with the expected curvature."""
-    mean, slope, _ = link.inverse(linear(beta))
+    mean, dmu_deta, _ = link.inverse(linear(beta))
     if not family.allows(mean):
         return None
     y, weights = batch.response / batch.trials, batch.row_weights
     precision = batch.trials / family.variance(mean, 0.0)[0]
     return Contribution(
         (weights * batch.trials) @ family.quasi_likelihood(y, mean, 0.0),
-        batch.cluster_sums(linear.matrix, batch.within_weighted((y - mean) * slope * precision)),
-        weighted_gram(linear.matrix, weights * slope * slope * precision, linear.matrix),
+        batch.cluster_sums(linear.matrix, batch.within_weighted((y - mean) * dmu_deta * precision)),
+        weighted_gram(linear.matrix, weights * dmu_deta * dmu_deta * precision, linear.matrix),
     )
 
 
@@ -38,16 +40,16 @@ def fit_glm(clusters: Clusters, family: Family, link: Link, units: Array) -> Sol
     if not np.isfinite(link.forward(np.array(average))):
         average = sums["size"] / rows
 
-    def regress(pull: float) -> Array:
+    def regress(share: float) -> Array:
         """β for means that lie this share of the way from the average to the data."""
 
         def normal_equations(batch: Design) -> Sums:
             y, matrix = batch.response / batch.trials, batch.mean.matrix
-            mean = average + pull * (y - average)
+            mean = average + share * (y - average)
             predictor = link.forward(mean)
-            slope = link.inverse(predictor)[1]
-            weights = batch.trials * slope * slope / family.variance(mean, 0.0)[0]
-            target = predictor - batch.mean.offset + (pull > 0) * (y - mean) / slope
+            dmu_deta = link.inverse(predictor)[1]
+            weights = batch.trials * dmu_deta * dmu_deta / family.variance(mean, 0.0)[0]
+            target = predictor - batch.mean.offset + (share > 0) * (y - mean) / dmu_deta
             return {"gram": weighted_gram(matrix, weights, matrix), "right": (weights * target) @ matrix}
 
         normal = clusters.total(normal_equations)
@@ -60,7 +62,7 @@ def fit_glm(clusters: Clusters, family: Family, link: Link, units: Array) -> Sol
             raise InputError("The mean formula fits the response exactly.", "Remove the term that copies it.")
 
         def evaluate(beta: Array, _: Array | None) -> Point | None:
-            point = sum_contributions(clusters, lambda batch: glm_terms(batch, batch.mean, family, link, beta))
+            point = sum_contributions(clusters, lambda batch: glm_contribution(batch, batch.mean, family, link, beta))
             return point and replace(point, scale=point.scale * scale)
 
         return solve(evaluate, start, units, clusters=clusters.totals.clusters)
@@ -104,9 +106,9 @@ def match_tau(clusters: Clusters, link: Link, beta: Array) -> float:
     def sums(batch: Design) -> Sums:
         mean = link.inverse(batch.mean(beta))[0]
         squares = batch.row_weights * (batch.response - mean) ** 2 / (mean * (1 + tau * mean))
-        return {"squares": squares.sum(), "slope": squares @ (mean / (1 + tau * mean))}
+        return {"squares": squares.sum(), "derivative": squares @ (mean / (1 + tau * mean))}
 
     for _ in range(4):  # Newton on 1/Σ e², which is nearly linear in τ
         total = clusters.total(sums)
-        tau = max(tau + (total["squares"] / target - 1) * total["squares"] / total["slope"], 0.0)
+        tau = max(tau + (total["squares"] / target - 1) * total["squares"] / total["derivative"], 0.0)
     return tau

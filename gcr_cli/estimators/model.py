@@ -52,7 +52,7 @@ class Model(ABC):
         self.encoder = Encoder(plan, encoding)
         self.columns = self.encoder.columns
         self.structure = structure_for(self.spec)
-        blocks = {part: Block(part, own.names, own.terms) for part, own in self.columns.items()}
+        blocks = {part: Block(part, columns.names, columns.terms) for part, columns in self.columns.items()}
         blocks.update({block.part: block for block in self.further_blocks()})
         self.parameters = Parameters([blocks.get(part, Block(part)) for part in PARTS])
         if not self.parameters.size("mean") and not self.parameters.size("threshold"):
@@ -109,6 +109,11 @@ class Model(ABC):
     def describe(self) -> str:
         """The method, as the end of the sentence "The model was fitted by ..."."""
 
+    @property
+    def transform_clause(self) -> str:
+        """The end of `describe` that names the transform, if there is one."""
+        return f", under the {self.spec.transform} transform" if self.spec.transform else ""
+
     def notes(self) -> list[str]:
         """How to read the estimates."""
         return []
@@ -123,7 +128,7 @@ class Model(ABC):
         return names.get(part) if part in self.columns else None
 
     def separation_remedies(self) -> list[SpecChange]:
-        """Those peculiar to this estimator."""
+        """The changes of spec that only this estimator offers against separation."""
         return []
 
     def correlation_remedies(self) -> list[SpecChange]:
@@ -143,10 +148,8 @@ class Model(ABC):
 
     def correlation_as_formula(self) -> str:
         """A formula with the terms of the named structure, or for ar1 with a like shape."""
-        if distance := distance_of(self.spec.correlation):
-            return f"~ 1 + log({distance})"
-        if self.spec.structure == "ar1":
-            return f"~ 1 + log(lag({quoted(self.spec.time)}))"
+        if distance_of(self.spec.correlation) or self.spec.structure == "ar1":
+            return falling_with_distance(self.spec)
         terms = [unparse(factor.tree) for factor in self.plan.formulas["correlation"].factors.values()]
         return f"~ 0 + {terms[0]}" if terms else "~ 1"
 
@@ -172,7 +175,7 @@ class Model(ABC):
             return self.structure.batches(design)
         # The planned rows have the larger matrices.
         ends = np.cumsum([0, *(batch.n_clusters for batch in self.structure.batches(design.planned))]).tolist()
-        return [design.take(slice(*own)) for own in itertools.pairwise(ends)]
+        return [design.take(slice(*bounds)) for bounds in itertools.pairwise(ends)]
 
     @property
     def starts_from_glm(self) -> bool:
@@ -185,6 +188,12 @@ class Model(ABC):
 
     @abstractmethod
     def predictor(self, theta: Array) -> Predictor: ...
+
+
+def falling_with_distance(spec: Spec) -> str:
+    """A formula with the shape that ar1 has."""
+    distance = distance_of(spec.correlation) or f"lag({quoted(spec.time or 'TIME')})"
+    return f"~ 1 + log({distance})"
 
 
 def dispersion_block(name: str | None) -> Block:

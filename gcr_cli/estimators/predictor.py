@@ -46,9 +46,9 @@ class Predictor(ABC):
 
     def mean(self, design: Design) -> tuple[Array, Array]:
         """Each row's marginal mean (per trial), and its gradient (n, P)."""
-        mean, slope, _ = self.model.link.inverse(design.mean(self.block("mean")))
+        mean, dmu_deta, _ = self.model.link.inverse(design.mean(self.block("mean")))
         gradient = np.zeros((design.n_rows, len(self.theta)))
-        gradient[:, self.model.parameters.slices["mean"]] = design.mean.matrix * slope[:, None]
+        gradient[:, self.model.parameters.slices["mean"]] = design.mean.matrix * dmu_deta[:, None]
         return mean, gradient
 
     def difference_step(self, design: Design) -> float:
@@ -70,7 +70,7 @@ class Predictor(ABC):
     def matrices(self, batch: Design) -> Matrices:
         matrices = self.model.structure.at(batch, self.block("correlation"))
         if matrices is None:
-            raise InputError(NOT_DEFINITE)
+            raise InputError(*NOT_DEFINITE)
         return matrices
 
     def associations(self, batch: Design) -> Associations:
@@ -112,12 +112,12 @@ class Predictor(ABC):
 
 
 NOT_DEFINITE = (
-    "The parameters give a correlation matrix that is not positive definite for some cluster of these data. "
-    "A `correlation` formula under `transform: matrix-log` is valid for every cluster."
+    "The parameters give a correlation matrix that is not positive definite for some cluster of these data.",
+    "A `correlation` formula under `transform: matrix-log` is valid for every cluster.",
 )
 
 
 def definite(matrices: Matrices) -> Matrices:
     if not matrices.definite:
-        raise InputError(NOT_DEFINITE)
+        raise InputError(*NOT_DEFINITE)
     return matrices

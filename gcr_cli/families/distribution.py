@@ -23,9 +23,9 @@ GRID_CELLS = 200_000
 class Distribution(ABC):
     def take(self, rows: Any) -> Self:
         """These rows; `(rows, None)` adds an axis, to broadcast against a grid of values."""
-        own = {field.name: getattr(self, field.name) for field in fields(self)}
-        picked: dict[str, Any] = {name: value[rows] for name, value in own.items() if np.ndim(value) == 1}
-        picked.update({name: value.take(rows) for name, value in own.items() if isinstance(value, Distribution)})
+        parameters = {field.name: getattr(self, field.name) for field in fields(self)}
+        picked: dict[str, Any] = {name: value[rows] for name, value in parameters.items() if np.ndim(value) == 1}
+        picked.update({name: value.take(rows) for name, value in parameters.items() if isinstance(value, Distribution)})
         return replace(self, **picked)
 
     @abstractmethod
@@ -46,7 +46,7 @@ class Smooth(Distribution):
 
     @abstractmethod
     def jet(self, y: Array) -> Jet:
-        """The log probability."""
+        """The log probability of `y` (n,), with its derivatives in the distribution's coordinates."""
 
     @abstractmethod
     def tail(self, y: Array) -> tuple[Jet, Array]:
@@ -68,7 +68,7 @@ class Discrete(Distribution):
         return self.window()
 
     def wide(self, widths: Array) -> Array:
-        """Marks the rows that are better served by `survival` and `squares` than by a sum over their window."""
+        """Marks (n,) the rows whose windows are too wide to sum over, which use `survival` and `squares` instead."""
         return np.zeros(len(widths), bool)
 
     def survival(self, y: Array) -> Array:

@@ -5,7 +5,7 @@ from scipy import special
 
 from gcr_cli.families.continuous import Gamma
 from gcr_cli.families.distribution import GRID_CELLS, Discrete, Distribution
-from gcr_cli.families.stand_ins import Matched
+from gcr_cli.families.moment_matched import Matched
 from gcr_cli.numerics.arrays import Array, spans, unique_rows
 from gcr_cli.numerics.bivariate_normal import log_rectangle
 from gcr_cli.numerics.normal import FAR, log_density, unit_quadrature
@@ -47,12 +47,12 @@ class ResponseCorrelation:
             density = np.exp(log_density(x) + log_density((y - rho * x) / sd)) / sd
             scale = self.sd[first] * self.sd[second]
             return (both - self.mean[first] * self.mean[second]) / scale, density / scale
-        value, slope = np.zeros((2, len(rho)))
+        value, derivative = np.zeros((2, len(rho)))
         for row in self.coefficients[::-1]:
             value += row[first] * row[second]
-            slope = slope * rho + value
+            derivative = derivative * rho + value
             value *= rho
-        return value, slope
+        return value, derivative
 
     def invert(self, first: Array, second: Array, target: Array) -> tuple[Array, Array]:
         """The latent correlations that give `target`, or come nearest, and by how much they miss it."""
@@ -60,12 +60,12 @@ class ResponseCorrelation:
         rho, miss = np.clip(target, -0.9, 0.9), np.zeros(len(target))
         active = np.arange(len(target))
         for _ in range(40):
-            value, slope = self(first[active], second[active], rho[active])
+            value, derivative = self(first[active], second[active], rho[active])
             miss[active] = value - target[active]
             low[active] = np.where(miss[active] < 0, rho[active], low[active])
             high[active] = np.where(miss[active] > 0, rho[active], high[active])
             open_ = (np.abs(miss[active]) > 1e-7) & (high[active] - low[active] > 1e-5)
-            active, newton = active[open_], (rho[active] - miss[active] / slope)[open_]
+            active, newton = active[open_], (rho[active] - miss[active] / derivative)[open_]
             if not len(active):
                 break
             inside = (newton > low[active]) & (newton < high[active])
@@ -83,7 +83,7 @@ def _hermite_sums(z: Array, weights: Array, count: int) -> Array:
 
 
 def _step_coefficients(margins: Discrete, rows: int, count: int) -> Array:
-    """A count is a sum of steps at its latent cut points, and each step's coefficients are known."""
+    """Hermite coefficients (count, rows) of a count, which is a sum of unit steps at its latent cut points."""
     least, greatest = margins.window()
     nodes = 24 + int(10 * np.sqrt(count))
     result, wide = np.empty((count, rows)), margins.wide_rows() & (greatest - least > 10 * nodes)
@@ -99,7 +99,10 @@ def _step_coefficients(margins: Discrete, rows: int, count: int) -> Array:
 
 
 def _coefficients_by_shape(margins: Matched, count: int) -> Array:
-    """(count, n), of the standardised responses. Even steps serve better than Gauss's nodes where zeros put a kink."""
+    """Hermite coefficients (count, n) of the standardised responses, computed once for each rounded shape.
+
+    The nodes are evenly spaced, which is more accurate than Gauss's where a mass at 0 puts a kink in the quantiles.
+    """
     shapes = np.round(margins.shapes() / SHAPE_STEP) * SHAPE_STEP + 0.0  # which makes −0 and 0 one shape
     first, kind = unique_rows(shapes)
     nodes = np.linspace(-8, 8, 129)
@@ -116,7 +119,7 @@ def _sums_over_steps(above: Array, weights: Array | float, count: int) -> Array:
 
 
 def _few_steps(margins: Discrete, nodes: int) -> tuple[Array, Array]:
-    """Values and weights (n, w) that stand for a sum over all steps: the first few, and then an integral in log y."""
+    """Nodes and weights (n, w) that approximate a sum over all counts: the first few, then an integral in log y."""
     low, high = np.maximum(margins.bulk(), FIRST_STEPS) - 0.5, margins.window()[1]
     points, shares = unit_quadrature(nodes)
     reach = np.log(high / low)[:, None]

@@ -7,12 +7,15 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from gcr_cli.families import continuous, counts, stand_ins
+from gcr_cli.families import binomial, continuous, moment_matched, poisson
+from gcr_cli.families.counts import Counts
 from gcr_cli.families.distribution import Distribution, Smooth
 from gcr_cli.families.truncated import Truncated
 from gcr_cli.numerics.arrays import Array
 
 LARGEST_RISK = 0.999
+# Overdispersion below this is rounding error. A row with none gets this much where other rows have some.
+LEAST_EXCESS = 1e-14
 
 
 class Family:
@@ -52,11 +55,11 @@ class Family:
         return bool(mean.min() > self.bounds[0] and mean.max() < self.bounds[1])
 
     @property
-    def out_of_range(self) -> str:
-        """What to say of parameters that give some row no distribution."""
+    def out_of_range(self) -> tuple[str, str]:
+        """The problem and the remedy, where the parameters give some row no distribution."""
         return (
-            f"Some means are outside the range of the {self.name} family, or the dispersion is not "
-            f"positive. `link: {self.links[0]}` keeps means in range for any covariates."
+            f"Some means are outside the range of the {self.name} family, or the dispersion is not positive.",
+            f"`link: {self.links[0]}` keeps means in range for any covariates.",
         )
 
     def variance(self, mean: Array, tau: Array | float) -> tuple[Array, Array | float]:
@@ -120,13 +123,13 @@ class Binomial(Family):
         return y * np.log(mean) + (1 - y) * np.log(1 - mean)
 
     def distribution(self, mean: Array, trials: Array, dispersion: Array | float) -> Smooth:
-        return counts.Binomial(mean, trials)
+        return binomial.Binomial(mean, trials)
 
     def matched(self, mean: Array, variance: Array, trials: Array) -> Distribution:
         excess = (variance * trials / (mean * (1 - mean)) - 1) * (trials > 1) / np.maximum(trials - 1, 1)
-        if excess.max() < 1e-8:
-            return counts.Binomial(mean, trials)
-        return counts.BetaBinomial(mean, trials, np.clip(excess, 1e-8, 0.999))
+        if excess.max() < LEAST_EXCESS:
+            return binomial.Binomial(mean, trials)
+        return binomial.BetaBinomial(mean, trials, np.clip(excess, LEAST_EXCESS, 0.999))
 
 
 class Poisson(Family):
@@ -138,14 +141,14 @@ class Poisson(Family):
     def quasi_likelihood(self, y: Array, mean: Array, tau: float) -> Array:
         return special.xlogy(y, mean) - ((y + 1 / tau) * np.log1p(tau * mean) if tau else mean)
 
-    def distribution(self, mean: Array, trials: Array, dispersion: Array | float) -> Smooth:
-        return counts.NegativeBinomial(mean, dispersion) if self.dispersion else counts.Poisson(mean)
+    def distribution(self, mean: Array, trials: Array, dispersion: Array | float) -> Counts:
+        return poisson.NegativeBinomial(mean, dispersion) if self.dispersion else poisson.Poisson(mean)
 
     def matched(self, mean: Array, variance: Array, trials: Array) -> Distribution:
         excess = variance / mean - 1
-        if excess.max() < 1e-8:
-            return counts.Poisson(mean)
-        return counts.NegativeBinomial(mean, np.maximum(excess, 1e-8) / mean)
+        if excess.max() < LEAST_EXCESS:
+            return poisson.Poisson(mean)
+        return poisson.NegativeBinomial(mean, np.maximum(excess, LEAST_EXCESS) / mean)
 
     def variant(self, power: float | None, form: str | None) -> Family:
         if form is None:
@@ -154,7 +157,7 @@ class Poisson(Family):
 
 
 class PoissonOfRisks(Poisson):
-    """Its fitted means may pass 1, which no chance does."""
+    """A Poisson variance for a 0/1 response. Its fitted means may exceed 1, so draws cap them."""
 
     is_risk = True
 
@@ -163,7 +166,7 @@ class PoissonOfRisks(Poisson):
         return f"a 0/1 distribution with the fitted risk, or with {LARGEST_RISK} where that is higher"
 
     def matched(self, mean: Array, variance: Array, trials: Array) -> Distribution:
-        return counts.Binomial(np.minimum(mean, LARGEST_RISK), trials)
+        return binomial.Binomial(np.minimum(mean, LARGEST_RISK), trials)
 
 
 class Tweedie(Family):
@@ -198,7 +201,7 @@ class Tweedie(Family):
         return y * integral(1 - self.power) - integral(2 - self.power)
 
     def matched(self, mean: Array, variance: Array, trials: Array) -> Distribution:
-        return stand_ins.GammaWithZeros(mean, variance, self.power)
+        return moment_matched.GammaWithZeros(mean, variance, self.power)
 
 
 class PoissonOfAmounts(Tweedie):
@@ -218,7 +221,7 @@ class InverseGaussian(Family):
         return (1 - y / (2 * mean)) / mean
 
     def matched(self, mean: Array, variance: Array, trials: Array) -> Distribution:
-        return stand_ins.InverseGaussian(mean, variance)
+        return moment_matched.InverseGaussian(mean, variance)
 
 
 class Fractional(Binomial):
@@ -227,12 +230,11 @@ class Fractional(Binomial):
 
     @property
     def draws(self) -> str:
-        return (
-            f"a beta distribution with the model's mean and variance, and a φ of at most {stand_ins.LARGEST_BETA_PHI}"
-        )
+        largest = moment_matched.LARGEST_BETA_PHI
+        return f"a beta distribution with the model's mean and variance, and a φ of at most {largest}"
 
     def matched(self, mean: Array, variance: Array, trials: Array) -> Distribution:
-        return stand_ins.Beta(mean, variance)
+        return moment_matched.Beta(mean, variance)
 
 
 class NegativeBinomial(Poisson):
@@ -251,8 +253,8 @@ class HurdlePoisson(Poisson):
     name, zero_inflated, is_hurdle = "hurdle-poisson", True, True
     without_tau, with_tau = "hurdle-poisson", "hurdle-negative-binomial"
 
-    def distribution(self, mean: Array, trials: Array, dispersion: Array | float) -> Smooth:
-        return Truncated(counts.NegativeBinomial(mean, dispersion) if self.dispersion else counts.Poisson(mean))
+    def distribution(self, mean: Array, trials: Array, dispersion: Array | float) -> Counts:
+        return Truncated(super().distribution(mean, trials, dispersion))
 
 
 class HurdleNegativeBinomial(HurdlePoisson):

@@ -7,18 +7,17 @@ import numpy as np
 from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
 from gcr_cli.errors import counted, listing
-from gcr_cli.estimators.equations import Failure, Scales
+from gcr_cli.estimators.equations import NEARLY_ONE, Failure, Scales
 from gcr_cli.estimators.model import Model
 from gcr_cli.fitting.singular_visits import name_rows, visits_at_fault
-from gcr_cli.numerics.arrays import Array, scaled_inverse
+from gcr_cli.numerics.arrays import Array, scaled_inverse, unit_scaled
 from gcr_cli.numerics.solver import DRIFT, Solution
 from gcr_cli.spec.keys import distance_of
 
 VANISHED = 16.0  # a log variance this far below the highest
-# A likelihood is level if it has less curvature than this for a pair, and implies an error above this for a term.
-LEAST_CURVATURE, LEVEL_ERROR = 1e-6, 30.0
+# A likelihood is flat if it has less curvature than this for a pair, and gives a term a standard error above this.
+LEAST_CURVATURE, FLAT_STD_ERROR = 1e-6, 30.0
 _ENDS = {"latent correlation": "a latent correlation of 1 or −1", "log odds ratio": "an odds ratio of infinity or 0"}
-NEARLY_ONE = 0.995
 MOST_PAIRS = 200_000  # of a batch, that are looked at
 
 
@@ -52,15 +51,14 @@ def find_cause(
 def unidentified(model: Model, solution: Solution) -> Failure:
     assert solution.point is not None
     curvature = np.nan_to_num(solution.point.curvature)
-    scale = np.sqrt(np.maximum(np.abs(np.diag(curvature)), 1e-300))
-    flat = np.abs(np.linalg.svd(curvature / np.outer(scale, scale))[2][-1, : len(model.parameters)])
+    flat = np.abs(np.linalg.svd(unit_scaled(curvature))[2][-1, : len(model.parameters)])
     names = _names(model, np.flatnonzero(flat > flat.max() / 3).tolist())
     return Failure("unidentified", f"The data do not identify {names}: the curvature is singular there.")
 
 
 def _names(model: Model, places: list[int]) -> str:
     parameters = (model.parameters[at] for at in places)
-    return listing(own.name if own.part == "mean" else own.path for own in parameters)
+    return listing(parameter.name if parameter.part == "mean" else parameter.path for parameter in parameters)
 
 
 # The mean
@@ -97,7 +95,7 @@ def _mean_at_edge(model: Model, clusters: Clusters, solution: Solution) -> Failu
         now, step = batch.mean(beta), batch.mean.matrix @ solution.step[block]
         nudge = 1e-4 * np.abs(now).max()
         means = np.array(
-            [link.inverse(own)[0] for own in (now - nudge, now + nudge, now + np.clip(step, -100 * nudge, 100 * nudge))]
+            [link.inverse(eta)[0] for eta in (now - nudge, now + nudge, now + np.clip(step, -100 * nudge, 100 * nudge))]
         )
         return {"low": (means <= family.bounds[0]).any(0).sum(), "high": (means >= family.bounds[1]).any(0).sum()}
 
@@ -147,9 +145,11 @@ def flat_correlations(model: Model, solution: Solution, scales: Scales) -> dict[
     inverse = scaled_inverse(solution.point.curvature[block, block]) * solution.point.scale
     if np.sum(inverse * scales.pair_gram) * LEAST_CURVATURE < 1:  # which no collinearity of the terms changes
         return {}
-    errors = np.sqrt(np.abs(np.diag(inverse))) * scales.units["correlation"]
-    places = (block.start + np.flatnonzero(errors > LEVEL_ERROR)).tolist()
-    remedy = "Use a `correlation` with fewer terms, or `independence`." if len(errors) > 1 else "Use `independence`."
+    std_errors = np.sqrt(np.abs(np.diag(inverse))) * scales.units["correlation"]
+    places = (block.start + np.flatnonzero(std_errors > FLAT_STD_ERROR)).tolist()
+    remedy = (
+        "Use a `correlation` with fewer terms, or `independence`." if len(std_errors) > 1 else "Use `independence`."
+    )
     message = (
         f"{_names(model, places)}: the likelihood is level out to {_ENDS[model.association]}, as when some pairs "
         f"never show one combination of responses, so there is no estimate. {remedy}"
@@ -188,7 +188,7 @@ def _correlation_at_edge(model: Model, clusters: Clusters, solution: Solution) -
     if not len(alpha):
         return None
 
-    def look(batch: Design) -> Sums:
+    def count_cases(batch: Design) -> Sums:
         beyond = model.structure.at(batch, alpha + solution.step[block])
         found = dict.fromkeys(("high", "low", "equal"), 0)
         found["invalid"] = beyond is None or not beyond.definite
@@ -200,7 +200,7 @@ def _correlation_at_edge(model: Model, clusters: Clusters, solution: Solution) -
             found.update(high=high.sum(), low=(entries < -NEARLY_ONE).sum(), equal=(high & equal).sum())
         return found
 
-    total = clusters.total(look)
+    total = clusters.total(count_cases)
     if model.objective_name is None and total["invalid"]:
         text = "The moment estimates give a working correlation matrix that is not positive definite"
     elif total["high"] or total["low"]:

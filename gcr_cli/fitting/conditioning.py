@@ -14,7 +14,7 @@ from gcr_cli.errors import InputError, counted, listing
 from gcr_cli.estimators.equations import Scales
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.parameters import Parameters
-from gcr_cli.numerics.arrays import Array, joint_factor, triangular_factor
+from gcr_cli.numerics.arrays import Array, joint_factor, triangular_factor, unit_scaled
 from gcr_cli.tables.column import spell
 
 COLLINEAR = 1e-9  # a column this close to the span of earlier ones, relative to its length
@@ -54,7 +54,7 @@ class Conditioning:
         return replace(batch, predictors=predictors, time=time, distance_unit=self.time_unit, planned=planned)
 
     def convert(self, theta: Array) -> Array:
-        """The fitted parameters for the model's own."""
+        """θ (P,) in the fitted coordinates, given it in the model's."""
         values = np.linalg.solve(self._linear_part(len(theta)), theta) if self.bases else theta.copy()
         if self.time_unit != 1:
             values[self.parameters.slices["correlation"]] **= self.time_unit
@@ -69,7 +69,7 @@ class Conditioning:
         return jacobian
 
     def restore(self, theta: Array) -> tuple[Array, Array]:
-        """The model's own parameters, and their Jacobian in the fitted ones."""
+        """θ in the model's coordinates, given it in the fitted ones; and the Jacobian of that map."""
         jacobian = self._linear_part(len(theta))
         values = jacobian @ theta
         if self.time_unit != 1:
@@ -90,10 +90,10 @@ def condition(model: Model, clusters: Clusters) -> tuple[Clusters, Conditioning,
     for part in ("mean", "zero", "dispersion", "dropout"):
         if part not in model.columns or not model.parameters.size(part):
             continue
-        basis, reach = _survey_columns(model, clusters, part)
-        units[part] = reach * (model.link.unit if part == "mean" else 1)
+        basis, largest = _survey_columns(model, clusters, part)
+        units[part] = largest * (model.link.unit if part == "mean" else 1)
         if basis is not None:
-            implied = len(basis) - len(reach)
+            implied = len(basis) - len(largest)
             conditioning.bases[part] = basis[implied:, implied:]
             if implied:
                 conditioning.shift = basis[0, 1:]
@@ -102,15 +102,15 @@ def condition(model: Model, clusters: Clusters) -> tuple[Clusters, Conditioning,
     pair_gram = np.empty((0, 0))
     if model.spec.structure != "independence":
         pair_gram, units["correlation"] = _survey_pairs(model, clusters)
-    stretch = np.linalg.slogdet(conditioning.bases["mean"])[1] if "mean" in conditioning.bases else 0.0
-    return clusters, conditioning, Scales(units, pair_gram, clusters.totals.pairs, stretch)
+    log_det_basis = np.linalg.slogdet(conditioning.bases["mean"])[1] if "mean" in conditioning.bases else 0.0
+    return clusters, conditioning, Scales(units, pair_gram, clusters.totals.pairs, log_det_basis)
 
 
 def _survey_pairs(model: Model, clusters: Clusters) -> tuple[Array, Array]:
     """The pair covariates' Gram matrix (q, q), and each one's largest effect (q,)."""
     _check_pair_storage(model, clusters)
     gram, effects = clusters.reduce(lambda batch: model.structure.survey(batch)[:2], _sum_and_largest)
-    values, vectors = np.linalg.eigh(_unit_scaled(gram))
+    values, vectors = np.linalg.eigh(unit_scaled(gram))
     root = triangular_factor((vectors * np.sqrt(np.maximum(values, 0))).T)
     _refuse_collinear(model, "correlation", root, model.columns["correlation"].names, 1e-6)
     return gram, effects
@@ -122,7 +122,10 @@ def _sum_and_largest(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
 
 
 def _check_pair_storage(model: Model, clusters: Clusters) -> None:
-    """Projects from the batch with the most pairs, since how far matrices compress shows only once they are built."""
+    """Refuse pair covariates that would not fit in memory.
+
+    How far matrices compress shows only once they are built, so this extrapolates from the batch with the most pairs.
+    """
     if 2 * clusters.totals.pairs * len(model.parameters.indices("correlation")) <= limits.PAIR_CELLS:
         return
 
@@ -139,7 +142,8 @@ def _check_sizes(model: Model, clusters: Clusters) -> None:
     totals, spec = clusters.totals, model.spec
     if totals.clusters < 2:
         raise spec.error(
-            "the rows in use form a single cluster, and gcr needs at least two (many more for reliable errors).",
+            "the rows in use form a single cluster, and gcr needs at least two "
+            "(many more for reliable standard errors).",
             "cluster",
             remedy="Name the column that identifies independent units.",
         )
@@ -167,11 +171,6 @@ def _response_range(batch: Design) -> tuple[float, float]:
     return y.min(), y.max()
 
 
-def _unit_scaled(gram: Array) -> Array:
-    lengths = np.sqrt(np.maximum(np.diag(gram), 1e-300))
-    return gram / lengths / lengths[:, None]
-
-
 def _survey_columns(model: Model, clusters: Clusters, part: str) -> tuple[Array | None, Array]:
     """A better basis, if the columns need one, and about the largest value in each fitted column."""
     implied = int(part == "mean" and bool(model.parameters.indices("threshold")))  # thresholds span the intercept
@@ -181,18 +180,18 @@ def _survey_columns(model: Model, clusters: Clusters, part: str) -> tuple[Array 
     )
 
     def matrix(batch: Design) -> Array:
-        own = batch.predictors[part].matrix
-        return np.column_stack([np.ones(len(own)), own]) if implied else own
+        columns = batch.predictors[part].matrix
+        return np.column_stack([np.ones(len(columns)), columns]) if implied else columns
 
-    def gram_and_reach(batch: Design) -> tuple[Array, Array]:
-        own = matrix(batch)
-        return own.T @ own, np.abs(own.T, order="C").max(1)
+    def gram_and_largest(batch: Design) -> tuple[Array, Array]:
+        columns = matrix(batch)
+        return columns.T @ columns, np.abs(columns.T, order="C").max(1)
 
-    gram, reach = clusters.reduce(gram_and_reach, _sum_and_largest)
+    gram, largest = clusters.reduce(gram_and_largest, _sum_and_largest)
     if not np.isfinite(gram).all():
         raise model.spec.error("a term is too large to compute with.", part, remedy="Divide it by a power of ten.")
-    if np.linalg.eigvalsh(_unit_scaled(gram))[0] > WELL_CONDITIONED:
-        return None, reach[implied:]
+    if np.linalg.eigvalsh(unit_scaled(gram))[0] > WELL_CONDITIONED:
+        return None, largest[implied:]
     root = clusters.reduce(lambda batch: triangular_factor(matrix(batch)), joint_factor)
     root = triangular_factor(np.vstack([root, np.zeros((len(names), len(names)))]))
     _refuse_collinear(model, part, root, names, COLLINEAR)

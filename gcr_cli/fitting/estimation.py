@@ -52,7 +52,7 @@ class Estimate:
     @property
     def bread(self) -> Array:
         assert self.solution.point is not None
-        return bread(self.solution.point.curvature, ~self.solution.held)
+        return bread(self.solution.point.curvature, ~self.solution.at_bound)
 
     def covariance(self, meat: Array | None = None) -> Array:
         """The sandwich, by default with the clusters' plain scores."""
@@ -76,11 +76,11 @@ def estimate(model: Model, clusters: Clusters, warm: Array | None = None) -> Est
     if model.starts_from_glm and at_edge(clusters, model.family, model.link, solution.theta[slices["mean"]]):
         solution.converged, solution.blocked = False, True
     theta, jacobian = conditioning.restore(solution.theta)
-    extreme = (solution.drifting | solution.held)[: len(model.parameters)]
+    extreme = (solution.drifting | solution.at_bound)[: len(model.parameters)]
     for part, basis in conditioning.bases.items():
-        own = slices[part]
-        if extreme[own].any():  # name the original terms: a basis column has unit spread
-            extreme[own] = np.abs(basis @ solution.step[own]) * np.linalg.norm(np.linalg.inv(basis), axis=0) > DRIFT
+        block = slices[part]
+        if extreme[block].any():  # name the original terms: a basis column has unit variance
+            extreme[block] = np.abs(basis @ solution.step[block]) * np.linalg.norm(np.linalg.inv(basis), axis=0) > DRIFT
     verdict = Verdict() if solution.point is None else equations.judge(clusters, solution, extreme)
     running = [at for at in np.flatnonzero(extreme).tolist() if at not in verdict.boundary]
     verdict.failure = (

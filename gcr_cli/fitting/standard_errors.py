@@ -17,7 +17,8 @@ from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.between_clusters import between_cluster_rank, has_cluster_effects
 from gcr_cli.fitting.cr2 import cr2
 from gcr_cli.fitting.estimation import Estimate, refit
-from gcr_cli.inference.reference import REFERENCES, Reference
+from gcr_cli.inference.reference import Reference
+from gcr_cli.inference.registry import REFERENCES
 from gcr_cli.inference.sandwich import LEVERAGE_POWERS, blank, inflate_scores, sandwich
 from gcr_cli.inference.uncertainty import PowerScale, Uncertainty
 from gcr_cli.numerics.arrays import Array
@@ -27,7 +28,10 @@ RESAMPLING = ("jackknife", "bootstrap")
 
 
 def assess(result: Estimate, design: Design | None, workers: Workers, seed: int | list[int]) -> Uncertainty:
-    """Resampling needs the `design` in this process, and fails the estimate if too many refits fail."""
+    """The estimate's covariance and reference distribution, by the spec's `std_errors`.
+
+    Resampling needs the `design` in this process, and marks the estimate as failed if too many refits fail.
+    """
     model, kind, count = result.model, result.model.spec.std_errors, len(result.theta)
     if not result.converged:
         return Uncertainty.unknown(count)
@@ -53,7 +57,7 @@ def assess(result: Estimate, design: Design | None, workers: Workers, seed: int 
 
 
 def saved_uncertainty(model: Model, theta: Array, saved: Mapping[str, Any]) -> Uncertainty:
-    """From the fields of a saved fit, or of one of its imputations."""
+    """The uncertainty that the fields of a saved fit, or of one of its imputations, record."""
     covariance = np.array(saved["covariance"], float).reshape(len(theta), len(theta))
     df, method = None if saved["df"] is None else int(saved["df"]), saved.get("df_method")
     reference = REFERENCES[method].from_json(saved["df_state"] or {}) if method else None
@@ -76,7 +80,7 @@ def _model_based(result: Estimate) -> tuple[Array, Reference | None]:
     if unknown.any():
         notices.warn(
             "partly-model-based",
-            "The clusters are too large for a model-based error of alpha; its robust error has no limit.",
+            "The clusters are too large for a model-based standard error of alpha; its robust one has no such limit.",
         )
     return blank(sandwich(result.jacobian, np.nan_to_num(covariance)), unknown), reference
 
@@ -88,11 +92,13 @@ def _corrected(result: Estimate, power: float) -> Array:
     def meat(batch: Design) -> Sums:
         cells = batch.n_clusters * len(theta) ** 2
         limits.enforce(cells, limits.PAIR_CELLS, "Clusters times terms squared", "Use `std_errors: robust`.")
-        terms = equations.contribution(batch, theta)
-        assert terms is not None
+        contribution = equations.contribution(batch, theta)
+        assert contribution is not None
         informations = equations.cluster_information(batch, theta) * batch.weights[:, None, None]
-        own, scores = slice(informations.shape[1]), terms.scores * batch.weights[:, None]
-        scores[:, own] = inflate_scores(scores[:, own], informations, point.curvature[own, own], power, batch.labels)
+        block, scores = slice(informations.shape[1]), contribution.scores * batch.weights[:, None]
+        scores[:, block] = inflate_scores(
+            scores[:, block], informations, point.curvature[block, block], power, batch.labels
+        )
         return {"meat": scores.T @ scores}
 
     return result.covariance(result.clusters.total(meat)["meat"])
@@ -124,7 +130,7 @@ def _resample(result: Estimate, design: Design, workers: Workers, seed: int | li
 
     total = count if is_jackknife else model.spec.bootstrap_replicates
     found = workers.replicates(model.spec.std_errors.capitalize(), replicate, range(total))
-    failed = [number for number, own in enumerate(found) if isinstance(own, str)]
+    failed = [number for number, outcome in enumerate(found) if isinstance(outcome, str)]
     which = f" (those without cluster {listing(design.labels[failed])})" if is_jackknife else ""
     message = f"{len(failed)} of {total} {model.spec.std_errors} refits gave no estimate{which}."
     if len(failed) > total / 4 or total - len(failed) < 2:
@@ -133,13 +139,13 @@ def _resample(result: Estimate, design: Design, workers: Workers, seed: int | li
     if failed:
         notices.warn(
             "failed-resamples",
-            f"{message} Errors from the rest may be too small for terms that rest on few clusters.",
+            f"{message} Standard errors from the rest may be too small for terms that rest on few clusters.",
             n_failed=len(failed),
             n_refits=total,
         )
-    values = np.array([own for own in found if not isinstance(own, str)])
-    if scale := power_scale(model, theta):  # the spread is that in the data's own unit of time
-        values[:, scale.at] = values[:, scale.at] ** scale.power / scale.slope
+    values = np.array([outcome for outcome in found if not isinstance(outcome, str)])
+    if scale := power_scale(model, theta):  # the variance is taken in the data's own unit of time
+        values[:, scale.at] = values[:, scale.at] ** scale.power / scale.derivative
     deviations = values - values.mean(0)
     if (lost := np.isnan(deviations[0]) & np.isfinite(result.finite_theta)).any():
         names = listing(model.parameters[at].name for at in np.flatnonzero(lost))

@@ -1,4 +1,4 @@
-"""Rubin's rules: one quantity, estimated in each of m imputed data sets, with its error and tests."""
+"""Rubin's rules: estimates, standard errors and tests, pooled over m imputed data sets."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from gcr_cli.inference import wald
 from gcr_cli.inference.quantities import Quantities
+from gcr_cli.inference.sandwich import blank
 from gcr_cli.inference.uncertainty import PowerScale, Uncertainty
 from gcr_cli.numerics.arrays import Array, scaled_inverse
 from gcr_cli.results.tests import JointTest
@@ -18,10 +19,10 @@ NORMAL_DF = 1e10  # more than these come of imputations that differ by rounding 
 
 @dataclass(frozen=True)
 class Assessed:
-    """n quantities. Infinite degrees of freedom stand for a normal reference."""
+    """n estimates with their standard errors and degrees of freedom, which are infinite for a normal reference."""
 
     values: Array
-    errors: Array
+    std_errors: Array
     df: Array
 
     @staticmethod
@@ -32,17 +33,17 @@ class Assessed:
 
 
 def average(values: Sequence[Array] | Array) -> Array:
-    """Over the first axis. It is exact where all agree, as a plain mean is not."""
-    return values[0] + sum(own - values[0] for own in values) / len(values)
+    """The mean over the first axis. Unlike `np.mean`, it is exact where all the values are equal."""
+    return values[0] + sum(value - values[0] for value in values) / len(values)
 
 
 def rubin(each: Sequence[Assessed]) -> tuple[Assessed, Array]:
     """The pooled quantities on Barnard and Rubin's degrees of freedom, and their fractions of missing information."""
-    m, values = len(each), average([own.values for own in each])
-    added = (1 + 1 / m) * sum((own.values - values) ** 2 for own in each) / (m - 1)
-    total = sum(own.errors**2 for own in each) / m + added
+    m, values = len(each), average([imputation.values for imputation in each])
+    added = (1 + 1 / m) * sum((imputation.values - values) ** 2 for imputation in each) / (m - 1)
+    total = sum(imputation.std_errors**2 for imputation in each) / m + added
     share = np.where(total == 0, 0.0, added / total)
-    complete = sum(own.df for own in each) / m
+    complete = sum(imputation.df for imputation in each) / m
     df = 1 / (share**2 / (m - 1) + 1 / (_shrunk(complete) * (1 - share)))
     df = np.where(df > NORMAL_DF, np.inf, df)
     return Assessed(values, np.sqrt(total), df), share + 2 * (1 - share) / (df + 3)
@@ -82,29 +83,29 @@ class PooledUncertainty:
     members: Sequence[Uncertainty]
 
     def taking_unknown_as_fixed(self) -> PooledUncertainty:
-        return PooledUncertainty([own.taking_unknown_as_fixed() for own in self.members])
+        return PooledUncertainty([member.taking_unknown_as_fixed() for member in self.members])
 
-    def lacks_errors(self, found: Sequence[Quantities]) -> bool:
+    def lacks_std_errors(self, found: Sequence[Quantities]) -> bool:
         pairs = zip(self.members, found, strict=True)
-        return any(np.isnan(member.std_errors(own.gradients)).any() for member, own in pairs)
+        return any(np.isnan(member.std_errors(quantities.gradients)).any() for member, quantities in pairs)
 
     def summarise(self, found: Sequence[Quantities], fmi: bool = False) -> dict[str, Array]:
         first = self.members[0]
         if len(self.members) == 1:
             return first.summarise(found[0].values, found[0].gradients)
-        straight = self._straightened(found)
-        pooled, missing = rubin([Assessed.of(*pair) for pair in zip(straight, self.members, strict=True)])
+        linearised = self._linearised(found)
+        pooled, missing = rubin([Assessed.of(*pair) for pair in zip(linearised, self.members, strict=True)])
         columns = replace(first, power_scale=self.power_scale).tabulate(
-            pooled.values, pooled.errors, pooled.df, found[0].gradients
+            pooled.values, pooled.std_errors, pooled.df, found[0].gradients
         )
         return {**columns, "fmi": missing} if fmi else columns
 
     def covariance(self, found: Sequence[Quantities]) -> Array:
         """(n, n), within and between the imputations together."""
-        straight = self._straightened(found)
-        pairs = zip(self.members, straight, strict=True)
-        within = average([_covariance(member, own.gradients) for member, own in pairs])
-        return within + _added_covariance(straight)
+        linearised = self._linearised(found)
+        pairs = zip(self.members, linearised, strict=True)
+        within = average([_covariance(member, quantities.gradients) for member, quantities in pairs])
+        return within + _added_covariance(linearised)
 
     def joint_test(self, found: Sequence[Quantities]) -> JointTest:
         """Whether all of these quantities are 0: Li, Raghunathan and Rubin's D1, or for one the square of its t."""
@@ -114,54 +115,62 @@ class PooledUncertainty:
         if k == 1:
             single = self.summarise(found)
             return _test(single["statistic"][0] ** 2, 1, single["df"][0] or np.inf)
-        straight = self._straightened(found)
-        parts = [_for_joint_test(member, own.gradients) for member, own in zip(self.members, straight, strict=True)]
-        within, complete = average([own for own, _ in parts]), float(np.mean([df for _, df in parts]))
-        values = average([own.values for own in straight])
+        linearised = self._linearised(found)
+        parts = [
+            _for_joint_test(member, quantities.gradients)
+            for member, quantities in zip(self.members, linearised, strict=True)
+        ]
+        within, complete = average([covariance for covariance, _ in parts]), float(np.mean([df for _, df in parts]))
+        values = average([quantities.values for quantities in linearised])
         if scale := self.power_scale:
             values = scale.distances(values, found[0].gradients)
         statistic = wald.joint_test(values, within, None)["statistic"]
         if statistic is None or np.isnan(statistic):
             return wald.chi_squared_test(np.nan, k)
-        increase = max(float(np.sum(_added_covariance(straight) * scaled_inverse(within))) / k, 0.0)
+        increase = max(float(np.sum(_added_covariance(linearised) * scaled_inverse(within))) / k, 0.0)
         return _test(statistic / (k * (1 + increase)), k, denominator_df(k, m, increase, complete))
 
     @property
     def power_scale(self) -> PowerScale | None:
-        """An ar1 correlation is averaged over the data's own unit of time, so that the user's changes nothing."""
-        scales = [own.power_scale for own in self.members if own.power_scale]
+        """The scale on which an ar1 correlation is pooled: that of the data's time step, whatever the user's unit."""
+        scales = [member.power_scale for member in self.members if member.power_scale]
         if not scales:
             return None
         power = scales[0].power
-        return replace(scales[0], value=np.mean([own.value**power for own in scales]) ** (1 / power))
+        return replace(scales[0], value=np.mean([scale.value**power for scale in scales]) ** (1 / power))
 
-    def _straightened(self, found: Sequence[Quantities]) -> Sequence[Quantities]:
-        """With each fit's ar1 correlation moved to the tangent of that scale, along which averaging is linear."""
+    def _linearised(self, found: Sequence[Quantities]) -> Sequence[Quantities]:
+        """The quantities, with each fit's ar1 correlation mapped to the tangent of `power_scale` at the pooled value.
+
+        A plain average of the results is then the average on that scale.
+        """
         pooled = self.power_scale
         if pooled is None or pooled.power == 1 or pooled.value == 0:
             return found
         result = []
-        for member, own in zip(self.members, found, strict=True):
+        for member, quantities in zip(self.members, found, strict=True):
             scale = member.power_scale
             assert scale is not None
-            tangent = pooled.value + (scale.value**scale.power - pooled.value**scale.power) / pooled.slope
-            gradients = own.gradients.copy()
-            if scale.value > 0:  # at 0 it is on its boundary, and has no error to rescale
-                gradients[:, scale.at] *= scale.slope / pooled.slope
-            result.append(Quantities(own.values + own.gradients[:, scale.at] * (tangent - scale.value), gradients))
+            tangent = pooled.value + (scale.value**scale.power - pooled.value**scale.power) / pooled.derivative
+            gradients = quantities.gradients.copy()
+            if scale.value > 0:  # at 0 it is on its boundary, and has no standard error to rescale
+                gradients[:, scale.at] *= scale.derivative / pooled.derivative
+            result.append(
+                Quantities(quantities.values + quantities.gradients[:, scale.at] * (tangent - scale.value), gradients)
+            )
         return result
 
 
 def _covariance(member: Uncertainty, gradients: Array) -> Array:
-    """(n, n), NaN for a quantity that has no error."""
+    """The covariance (n, n) of the quantities, NaN for one that has no standard error."""
     unknown = np.isnan(member.std_errors(gradients))
     covariance = gradients @ np.nan_to_num(member.covariance) @ gradients.T
-    return np.where(unknown | unknown[:, None], np.nan, covariance)
+    return blank(covariance, unknown)
 
 
 def _added_covariance(found: Sequence[Quantities]) -> Array:
-    """(1 + 1/m)B."""
-    m, values = len(found), np.array([own.values for own in found])
+    """(1 + 1/m)B (n, n), where B is the covariance between the imputations."""
+    m, values = len(found), np.array([quantities.values for quantities in found])
     deviations = values - average(values)
     return (1 + 1 / m) * deviations.T @ deviations / (m - 1)
 
@@ -177,5 +186,7 @@ def _for_joint_test(member: Uncertainty, gradients: Array) -> tuple[Array, float
     return covariance / factor, df
 
 
-def _test(statistic: float, k: int, below: float) -> JointTest:
-    return wald.chi_squared_test(statistic * k, k) if below > NORMAL_DF else wald.f_test(statistic, k, below)
+def _test(statistic: float, k: int, denominator: float) -> JointTest:
+    return (
+        wald.chi_squared_test(statistic * k, k) if denominator > NORMAL_DF else wald.f_test(statistic, k, denominator)
+    )

@@ -1,4 +1,4 @@
-"""The uncertainty of an estimate, through which every error, interval and test is made."""
+"""The uncertainty of an estimate, from which every standard error, confidence interval and test is made."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from gcr_cli.results.tests import JointTest
 
 @dataclass(frozen=True)
 class PowerScale:
-    """A correlation per unit of time, whose tests and limits are those of the correlation over `power` units."""
+    """A correlation per unit of time, tested and given confidence limits as the correlation over `power` units."""
 
     at: int  # its place in θ
     value: float
@@ -22,7 +22,8 @@ class PowerScale:
     lowest: float  # 0, or −1 where it may be negative
 
     @property
-    def slope(self) -> float:
+    def derivative(self) -> float:
+        """Of value^power in the value."""
         return self.power * self.value ** (self.power - 1)
 
     def rows(self, gradients: Array) -> Array:
@@ -30,16 +31,16 @@ class PowerScale:
         return (gradients[:, self.at] != 0) & (np.count_nonzero(gradients, axis=1) == 1)
 
     def distances(self, estimates: Array, gradients: Array) -> Array:
-        """The estimates, changed so that divided by their errors they are the statistics on this scale."""
+        """The estimates (n,), changed so that dividing by their standard errors gives the statistics on this scale."""
         rows, result = self.rows(gradients), estimates.copy()
         factor = gradients[rows, self.at]
         null = self.value - estimates[rows] / factor
-        result[rows] = factor * (self.value**self.power - np.sign(null) * np.abs(null) ** self.power) / self.slope
+        result[rows] = factor * (self.value**self.power - np.sign(null) * np.abs(null) ** self.power) / self.derivative
         return result
 
-    def limit(self, margins: Array) -> Array:
-        """The parameter's limits, for margins of error on its own scale."""
-        powered = np.clip(self.value**self.power + margins * self.slope, self.lowest, 1.0)
+    def confidence_limits(self, margins: Array) -> Array:
+        """The parameter's confidence limits, given signed margins of error (n,) on the scale of one unit of time."""
+        powered = np.clip(self.value**self.power + margins * self.derivative, self.lowest, 1.0)
         return np.sign(powered) * np.abs(powered) ** (1 / self.power)
 
 
@@ -64,13 +65,13 @@ class Uncertainty:
         """For quantities whose gradients cover only this part of θ."""
         return Uncertainty(self.covariance[block, block], self.df, level=self.level)
 
-    def parameter_errors(self) -> Array:
+    def parameter_std_errors(self) -> Array:
         return np.sqrt(np.diag(self.covariance))
 
     def std_errors(self, gradients: Array) -> Array:
-        """(n,), NaN for a quantity that depends on a parameter without an error."""
-        errors = wald.standard_errors(gradients, np.nan_to_num(self.covariance))
-        return np.where(gradients[:, np.isnan(np.diag(self.covariance))].any(1), np.nan, errors)
+        """(n,), NaN for a quantity that depends on a parameter without a standard error."""
+        std_errors = wald.standard_errors(gradients, np.nan_to_num(self.covariance))
+        return np.where(gradients[:, np.isnan(np.diag(self.covariance))].any(1), np.nan, std_errors)
 
     def degrees_of_freedom(self, gradients: Array) -> wald.DegreesOfFreedom:
         if self.reference is None:
@@ -88,21 +89,21 @@ class Uncertainty:
         return self.tabulate(estimates, self.std_errors(gradients), self.degrees_of_freedom(gradients), gradients)
 
     def tabulate(
-        self, estimates: Array, errors: Array, df: wald.DegreesOfFreedom, gradients: Array
+        self, estimates: Array, std_errors: Array, df: wald.DegreesOfFreedom, gradients: Array
     ) -> dict[str, Array]:
-        """`summarise`, for errors and degrees of freedom that are known already."""
-        columns = wald.summarise(estimates, errors, df, self.level)
+        """`summarise`, for standard errors and degrees of freedom that are known already."""
+        columns = wald.summarise(estimates, std_errors, df, self.level)
         if scale := self.power_scale:
-            columns["statistic"] = scale.distances(estimates, gradients) / errors
+            columns["statistic"] = scale.distances(estimates, gradients) / std_errors
             columns["p_value"] = wald.two_sided(columns["statistic"], df)
             rows = scale.rows(gradients)
             factor = gradients[rows, scale.at]
             for end in ("conf_low", "conf_high"):
-                limits = scale.limit((columns[end] - estimates)[rows] / factor)
-                columns[end][rows] = estimates[rows] + factor * (limits - scale.value)
+                conf_limits = scale.confidence_limits((columns[end] - estimates)[rows] / factor)
+                columns[end][rows] = estimates[rows] + factor * (conf_limits - scale.value)
         # A whole number stays one, and None stands for a normal reference.
         each = np.broadcast_to(np.inf if df is None else df, len(estimates)).tolist()
-        return {**columns, "df": np.array([None if own == np.inf else own for own in each], object)}
+        return {**columns, "df": np.array([None if value == np.inf else value for value in each], object)}
 
     def joint_test(self, estimates: Array, gradients: Array) -> JointTest:
         """Whether all of these quantities are 0."""
@@ -115,5 +116,5 @@ class Uncertainty:
         test = wald.joint_test(estimates, covariance, None)
         if test["statistic"] is None or np.isnan(test["statistic"]):
             return test
-        statistic, below = self.reference.f_test(test["statistic"], gradients[:, : self.reference.size])
-        return test if np.isinf(below) else wald.f_test(statistic, len(estimates), below)
+        statistic, denominator_df = self.reference.f_test(test["statistic"], gradients[:, : self.reference.size])
+        return test if np.isinf(denominator_df) else wald.f_test(statistic, len(estimates), denominator_df)

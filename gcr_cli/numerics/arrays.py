@@ -11,7 +11,7 @@ Array = NDArray[Any]
 
 
 def starts_of(sizes: Array) -> Array:
-    """Where each run begins, and then the end: (k + 1,)."""
+    """The first index of each of k consecutive runs of these sizes, and then the total: (k + 1,)."""
     return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
 
 
@@ -107,6 +107,12 @@ def scaled_inverse(matrix: Array) -> Array:
         return np.full_like(matrix, np.nan)
 
 
+def unit_scaled(gram: Array) -> Array:
+    """A Gram or curvature matrix (p, p), rescaled to ±1 on its diagonal. A row of zeros stays so."""
+    lengths = np.sqrt(np.maximum(np.abs(np.diag(gram)), 1e-300))
+    return gram / lengths / lengths[:, None]
+
+
 def symmetric_power(matrices: Array, exponent: float) -> Array:
     """A power of positive definite matrices (..., m, m)."""
     values, vectors = np.linalg.eigh(matrices)
@@ -122,7 +128,7 @@ def inverse_from_cholesky(factors: Array) -> Array:
 
 
 def _triangular_inverse(factors: Array) -> Array:
-    """By halves, since NumPy has no such routine for a stack."""
+    """L⁻¹ for lower triangular L (..., m, m), by recursion on halves. NumPy has no such routine for a stack."""
     half = factors.shape[-1] // 2
     if half < 20:
         return np.linalg.inv(factors)

@@ -1,7 +1,7 @@
-"""Each coordinate of a multivariate normal, given that every other lies in an interval.
+"""The mean and variance of each coordinate of a multivariate normal, given that every other lies in an interval.
 
-An interval stands in as the noisy normal observation that moves its coordinate's mean and variance as the
-interval does. Expectation propagation (Minka 2001) tunes each stand-in to what the others already say.
+The method is expectation propagation (Minka 2001). Each interval is replaced by a site: a noisy normal observation that
+changes its coordinate's mean and variance as the interval does, given the other sites.
 """
 
 import numpy as np
@@ -21,26 +21,28 @@ def given_other_intervals(matrices: Array, lower: Array, upper: Array) -> tuple[
     A coordinate's own interval has no part in its result.
     """
     count, size = lower.shape
-    links = matrices - np.eye(size)
+    off_diagonal = matrices - np.eye(size)
     groups = size if size <= ONE_AT_A_TIME else GROUPS
     found = np.empty((2, count, size))
     for span in spans(count * groups, max(CELLS // size**2, 1)):
         cluster, group = np.divmod(np.arange(span.start, span.stop), groups)
-        hidden, own = np.arange(size) % groups == group[:, None], (lower[cluster], upper[cluster])
-        priors = _propagate(links[cluster], *own, ~hidden)
+        hidden, bounds = np.arange(size) % groups == group[:, None], (lower[cluster], upper[cluster])
+        priors = _propagate(off_diagonal[cluster], *bounds, ~hidden)
         # No prior has seen a hidden row, so the hidden rows can now inform each other without informing themselves.
-        mean, variance = _predict(links[cluster], *_stand_ins(*own, *priors))
+        mean, variance = _predict(off_diagonal[cluster], *_sites(*bounds, *priors))
         problem, row = np.nonzero(hidden)
         found[:, cluster[problem], row] = mean[hidden], variance[hidden]
     return found[0], found[1]
 
 
-def _propagate(links: Array, lower: Array, upper: Array, seen: Array) -> tuple[Array, Array]:
-    """Each coordinate's mean and variance (k, m) given the others that are `seen`. A problem stops once settled."""
+def _propagate(off_diagonal: Array, lower: Array, upper: Array, seen: Array) -> tuple[Array, Array]:
+    """Each coordinate's mean and variance (k, m) given the others that are `seen`, iterated until they converge."""
     mean, variance, active = np.zeros_like(lower), np.ones_like(lower), np.arange(len(lower))
     for sweep in range(MOST_SWEEPS):
-        signal, observed = _stand_ins(lower[active], upper[active], mean[active], variance[active])
-        new_mean, new_variance = _predict(links[active], signal * seen[active], np.where(seen[active], observed, 0.0))
+        signal, observed = _sites(lower[active], upper[active], mean[active], variance[active])
+        new_mean, new_variance = _predict(
+            off_diagonal[active], signal * seen[active], np.where(seen[active], observed, 0.0)
+        )
         mean_step, variance_step = new_mean - mean[active], new_variance - variance[active]
         share = DAMPING if sweep else 1.0
         mean[active] += share * mean_step
@@ -52,8 +54,8 @@ def _propagate(links: Array, lower: Array, upper: Array, seen: Array) -> tuple[A
     return mean, variance
 
 
-def _stand_ins(lower: Array, upper: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
-    """Each stand-in's correlation with its coordinate and its standardised value, given the coordinate's prior."""
+def _sites(lower: Array, upper: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
+    """Each site's correlation with its coordinate, and its standardised value, given the coordinate's prior: (k, m)."""
     sd = np.sqrt(variance)
     shift, left = truncated_moments((lower - mean) / sd, (upper - mean) / sd)
     learnt = np.maximum(1 - left, 1e-12)
@@ -62,10 +64,10 @@ def _stand_ins(lower: Array, upper: Array, mean: Array, variance: Array) -> tupl
     return signal, signal * mean + sd * shift / np.sqrt(learnt * total)
 
 
-def _predict(links: Array, signal: Array, observed: Array) -> tuple[Array, Array]:
-    """Each coordinate's mean and variance given the stand-ins of the others; `links` is R − I."""
-    covariances = links * signal[:, None]
-    precision = np.linalg.inv(covariances * signal[:, :, None] + np.eye(links.shape[1]))
+def _predict(off_diagonal: Array, signal: Array, observed: Array) -> tuple[Array, Array]:
+    """Each coordinate's mean and variance (k, m) given the sites of the others; `off_diagonal` is R − I (k, m, m)."""
+    covariances = off_diagonal * signal[:, None]
+    precision = np.linalg.inv(covariances * signal[:, :, None] + np.eye(off_diagonal.shape[1]))
     weights = covariances @ precision
-    weights -= (diagonal(weights) / diagonal(precision))[:, :, None] * precision  # takes its own stand-in out
+    weights -= (diagonal(weights) / diagonal(precision))[:, :, None] * precision  # takes out the coordinate's own site
     return np.einsum("kij,kj->ki", weights, observed), 1 - np.einsum("kij,kij->ki", weights, covariances)

@@ -1,4 +1,4 @@
-"""The joint law of two 0/1 responses, from their chances a and b and their log odds ratio γ."""
+"""The joint distribution of two 0/1 responses, from their probabilities a and b and their log odds ratio γ."""
 
 from __future__ import annotations
 
@@ -59,12 +59,12 @@ class TwoByTwo:
         return self._reciprocals * self.information
 
     def observed(self, cell: Array) -> Array:
-        """The chance of one cell of each table."""
+        """The probability of the given cell (n,) of each table."""
         return self.cells[cell, np.arange(len(cell))]
 
     @cached_property
-    def correlation_slopes(self) -> tuple[Array, Array, Array]:
-        """In a, b and γ."""
+    def correlation_derivatives(self) -> tuple[Array, Array, Array]:
+        """The derivatives of the correlation in a, b and γ, each (n,)."""
         a, b, shares = self.a, self.b, self._shares
         in_a = (shares[0] + shares[2] - b) / self._scale - self.correlation * (0.5 - a) / (a * (1 - a))
         in_b = (shares[0] + shares[1] - a) / self._scale - self.correlation * (0.5 - b) / (b * (1 - b))
@@ -74,9 +74,13 @@ class TwoByTwo:
         """∂ log P(cell)/∂γ, and its derivatives in a, b and γ."""
         shares, index = self._shares, np.arange(len(cell))
         score = SIGNS[cell, 0] * shares[cell, index]
-        # The score is ± one share, so its logarithm moves by Σ pull × (the change of a cell).
-        pull = shares * self._reciprocals
-        pull[cell, index] -= self._reciprocals[cell, index]
-        in_a = (shares[0] + shares[2]) * (pull[3] - pull[1]) + (shares[1] + shares[3]) * (pull[2] - pull[0])
-        in_b = (shares[0] + shares[1]) * (pull[3] - pull[2]) + (shares[2] + shares[3]) * (pull[1] - pull[0])
-        return score, (score * in_a, score * in_b, score * self.information * (SIGNS * pull).sum(0))
+        # The score is ± one share, so its logarithm moves by Σ log_gradient × (the change of a cell).
+        log_gradient = shares * self._reciprocals
+        log_gradient[cell, index] -= self._reciprocals[cell, index]
+        in_a = (shares[0] + shares[2]) * (log_gradient[3] - log_gradient[1]) + (shares[1] + shares[3]) * (
+            log_gradient[2] - log_gradient[0]
+        )
+        in_b = (shares[0] + shares[1]) * (log_gradient[3] - log_gradient[2]) + (shares[2] + shares[3]) * (
+            log_gradient[1] - log_gradient[0]
+        )
+        return score, (score * in_a, score * in_b, score * self.information * (SIGNS * log_gradient).sum(0))

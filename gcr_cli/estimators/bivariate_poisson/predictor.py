@@ -15,8 +15,8 @@ from gcr_cli.errors import InputError
 from gcr_cli.estimators.best_linear import linear_prediction
 from gcr_cli.estimators.pairwise import PairwisePredictor
 from gcr_cli.estimators.predictor import Associations, Sampler
-from gcr_cli.families.counts import Poisson
 from gcr_cli.families.distribution import Distribution
+from gcr_cli.families.poisson import Poisson
 from gcr_cli.numerics.arrays import Array
 
 if TYPE_CHECKING:
@@ -51,8 +51,8 @@ class BivariatePoissonPredictor(PairwisePredictor):
     def mean(self, design: Design) -> tuple[Array, Array]:
         mean, gradient = super().mean(design)
         if self.model.component:
-            covariance, slope, _ = self.model.covariance(self.block("correlation"))
-            gradient[:, self.model.parameters.slices["correlation"]] = slope
+            covariance, derivative, _ = self.model.covariance(self.block("correlation"))
+            gradient[:, self.model.parameters.slices["correlation"]] = derivative
             mean = mean + covariance
         return mean, gradient
 
@@ -67,8 +67,8 @@ class BivariatePoissonPredictor(PairwisePredictor):
 
         def covariances(first: Array, second: Array) -> tuple[Array, Array]:
             gamma, gradient = entries(first, second)
-            covariance, slope, _ = self.model.covariance(gamma)
-            return covariance, gradient * slope[:, None]
+            covariance, derivative, _ = self.model.covariance(gamma)
+            return covariance, gradient * derivative[:, None]
 
         return covariances
 
@@ -82,7 +82,7 @@ class BivariatePoissonPredictor(PairwisePredictor):
 
     def sampler(self, design: Design) -> Sampler:
         """Sums of Poisson shocks: one a cluster, one for each pair's further covariance, and one a row."""
-        own, common, shocks, done = self.mean(design)[0], [], [], 0
+        unshared, common, shocks, done = self.mean(design)[0], [], [], 0
         for batch in self.model.batches(design):
             linked = len(batch.pairs) if self.model.parameters.size("correlation") else 0
             cluster, first, second = batch.pairs.at(np.arange(linked))
@@ -94,18 +94,23 @@ class BivariatePoissonPredictor(PairwisePredictor):
             done += batch.n_rows
         shared, (*ends, further) = np.concatenate(common), np.concatenate(shocks, axis=1)
         members, sizes, n = np.concatenate(ends).astype(int), design.sizes, design.n_rows
-        own = own - design.per_row(shared) - np.bincount(members, np.tile(further, 2), n)
-        if shared.min() < 0 or own.min() < -1e-9:
+        unshared = unshared - design.per_row(shared) - np.bincount(members, np.tile(further, 2), n)
+        if shared.min() < 0 or unshared.min() < -1e-9:
             cause = (
                 "a covariance is negative" if shared.min() < 0 else "a row's covariances add up to more than its mean"
             )
             raise InputError(
-                f"This bivariate Poisson model has no joint law to draw from: {cause}, and shared Poisson parts "
-                "cannot give that. Simulate from `estimator: copula`, or give other values with --truth."
+                f"This bivariate Poisson model has no joint distribution to draw from: {cause}, and shared Poisson "
+                "parts cannot give that.",
+                "Simulate from `estimator: copula`, or give other values with --truth.",
             )
 
         def draw(generator: np.random.Generator) -> Array:
             pairwise = np.bincount(members, np.tile(generator.poisson(further), 2), n)
-            return generator.poisson(np.maximum(own, 0)) + np.repeat(generator.poisson(shared), sizes) + 1.0 * pairwise
+            return (
+                generator.poisson(np.maximum(unshared, 0))
+                + np.repeat(generator.poisson(shared), sizes)
+                + 1.0 * pairwise
+            )
 
         return draw

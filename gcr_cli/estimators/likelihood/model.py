@@ -47,8 +47,8 @@ class Likelihood(MomentModel):
         return True
 
     def describe(self) -> str:
-        transform = f", under the {self.spec.transform} transform" if self.spec.transform else ""
-        return f"{'restricted ' if self.is_restricted else ''}maximum likelihood for Gaussian responses{transform}"
+        restricted = "restricted " if self.is_restricted else ""
+        return f"{restricted}maximum likelihood for Gaussian responses{self.transform_clause}"
 
     def criteria_basis(self) -> str:
         if not self.is_restricted:
@@ -62,7 +62,7 @@ class Likelihood(MomentModel):
         remedies = super().correlation_remedies()
         if self.spec.structure != "unstructured":
             return remedies
-        return [own for own in remedies if own.values["correlation"] != self.correlation_as_formula()]
+        return [change for change in remedies if change.values["correlation"] != self.correlation_as_formula()]
 
     def comparison_remedy(self, other: Model) -> str:
         return "Set `method: ml` in both." if other.name == self.name else ""
@@ -76,6 +76,6 @@ class Likelihood(MomentModel):
                 "correlation",
                 remedy="Use toeplitz or ar1.",
             )
-        equations = LikelihoodEquations(self, self.parameters, self.is_restricted, scales.log_stretch)
+        equations = LikelihoodEquations(self, self.parameters, self.is_restricted, scales.log_det_basis)
         theta = self.parameters.join(self.starting_values(clusters, beta))
         return Start(equations, theta, self.parameters.join(scales.units))

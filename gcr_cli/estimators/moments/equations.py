@@ -28,7 +28,7 @@ class AlphaEquations:
     by_residual: Array  # (n, q): ∂ψ/∂e
     by_scale: Array  # (q,): ∂Σψ/∂s, for the scale s that divides products of residuals
     expected: Array | None = None  # (q, q): the expected curvature, where the observed one may be indefinite
-    slopes: Array | None = None  # (n, q): R_q R⁻¹e, if it was needed
+    derivatives: Array | None = None  # (n, q): R_q R⁻¹e, if it was needed
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class MomentEquations(Equations):
         return None
 
     def working_matrices(self, batch: Design, theta: Array) -> Matrices | None:
-        """It is given all of θ, so that an association may depend on the means."""
+        """The batch's working correlation. It takes all of θ, so that an association may depend on the means."""
         return self.model.structure.at(batch, theta[self.parameters.slices["correlation"]])
 
     @abstractmethod
@@ -63,11 +63,11 @@ class MomentEquations(Equations):
         """`solved` is R⁻¹e."""
 
     def objective(self, batch: Design, matrices: Matrices, squares: Array) -> float:
-        """What the fit reports, given each row's r ∘ R⁻¹r."""
+        """The batch's share of the objective that the fit reports, given each row's r ∘ R⁻¹r (n,)."""
         return 0.0
 
     def merit(self, batch: Design, matrices: Matrices, rows: Standardised, anchor: Array) -> float:
-        """What safeguards a step from `anchor`."""
+        """The batch's share of the function that a step from `anchor` must not lower."""
         return 0.0
 
     def through_matrices(
@@ -78,16 +78,16 @@ class MomentEquations(Equations):
 
     def contribution(self, batch: Design, theta: Array, anchor: Array | None = None) -> Contribution | None:
         mean, alpha, matrix = self.parameters.slices["mean"], self.parameters.slices["correlation"], batch.mean.matrix
-        spread, rows = self.parameters.slices["dispersion"], standardise(self.model, batch, theta)
+        dispersion, rows = self.parameters.slices["dispersion"], standardise(self.model, batch, theta)
         matrices = self.working_matrices(batch, theta) if rows else None
         if rows is None or matrices is None or not matrices.definite or (theta[list(self.scale_shares)] <= 0).any():
             return None
         phi, weights, residual = rows.scale, batch.row_weights, rows.residual
         solved = matrices.solve(residual[:, None])[:, 0]
-        solved_design = matrices.solve(matrix * (rows.gain * weights / phi)[:, None])
+        solved_design = matrices.solve(matrix * (rows.scaled_dmu_deta * weights / phi)[:, None])
         scores, curvature = np.zeros((batch.n_clusters, len(theta))), np.zeros((len(theta), len(theta)))
-        scores[:, mean] = batch.cluster_sums(matrix, batch.within_weighted(rows.gain * solved / phi))
-        curvature[mean, mean] = weighted_gram(solved_design, rows.gain, matrix)
+        scores[:, mean] = batch.cluster_sums(matrix, batch.within_weighted(rows.scaled_dmu_deta * solved / phi))
+        curvature[mean, mean] = weighted_gram(solved_design, rows.scaled_dmu_deta, matrix)
 
         # The other equations see β and the variances only through e; `by_residual` holds their derivatives in e.
         by_residual = np.zeros((len(theta) - mean.stop, batch.n_rows))
@@ -96,31 +96,34 @@ class MomentEquations(Equations):
             scores[:, at] = (squares - theta[at] * share * batch.sizes) / (2 * theta[at] ** 2)
             curvature[at, at] = share * (batch.weights @ batch.sizes) / (2 * theta[at] ** 2)
             by_residual[at - mean.stop] = residual / theta[at] ** 2
-        if rows.log_slopes is not None:
-            own = self._square_equations(batch, rows)
-            scores[:, spread], curvature[spread, spread], by_residual[: len(own[1])] = own
+        if rows.log_residual_gradient is not None:
+            of_squares = self._square_equations(batch, rows)
+            scores[:, dispersion], curvature[dispersion, dispersion], by_residual[: len(of_squares[1])] = of_squares
         equations = self.alpha_equations(batch, theta, matrices, rows, solved)
         scores[:, alpha], curvature[alpha, alpha] = equations.scores, equations.curvature
         by_residual[alpha.start - mean.stop : alpha.stop - mean.stop] = equations.by_residual.T
         if (scale := self.product_scale()) is not None:
             curvature[alpha, scale] = -equations.by_scale
-        curvature[mean.stop :, mean] = -np.dot(by_residual * (weights * rows.residual_slope), matrix)
-        if rows.log_slopes is not None:
-            curvature[mean.stop :, spread] -= np.dot(by_residual * (weights * residual), rows.log_slopes)
+        curvature[mean.stop :, mean] = -np.dot(by_residual * (weights * rows.residual_derivative), matrix)
+        if rows.log_residual_gradient is not None:
+            curvature[mean.stop :, dispersion] -= np.dot(by_residual * (weights * residual), rows.log_residual_gradient)
 
         jacobian = curvature.copy()
-        if equations.slopes is not None:
-            jacobian[mean, alpha] = np.dot(solved_design.T, equations.slopes)
+        if equations.derivatives is not None:
+            jacobian[mean, alpha] = np.dot(solved_design.T, equations.derivatives)
         elif self.whole_jacobian:
-            jacobian[mean, alpha] = np.dot(solved_design.T, matrices.slopes(solved))
+            jacobian[mean, alpha] = np.dot(solved_design.T, matrices.derivatives_times(solved))
         if self.whole_jacobian:  # A keeps only the expected part of the β rows
-            pull = weights * solved / phi
-            bent = solved_design * rows.residual_slope[:, None] + matrix * (rows.gain_slope * pull)[:, None]
-            jacobian[mean, mean] = -np.dot(bent.T, matrix)
+            weighted_solved = weights * solved / phi
+            in_eta = (
+                solved_design * rows.residual_derivative[:, None]
+                + matrix * (rows.scaled_dmu_deta_derivative * weighted_solved)[:, None]
+            )
+            jacobian[mean, mean] = -np.dot(in_eta.T, matrix)
             jacobian[mean, mean] += self.through_matrices(batch, matrices, rows, solved, solved_design)
-            if rows.log_slopes is not None:
-                moved = solved_design * residual[:, None] + matrix * (rows.gain * pull)[:, None]
-                jacobian[mean, spread] = -np.dot(moved.T, rows.log_slopes)
+            if rows.log_residual_gradient is not None:
+                moved = solved_design * residual[:, None] + matrix * (rows.scaled_dmu_deta * weighted_solved)[:, None]
+                jacobian[mean, dispersion] = -np.dot(moved.T, rows.log_residual_gradient)
         objective, expected = self.objective(batch, matrices, residual * solved / phi), np.zeros_like(curvature)
         if equations.expected is not None:
             expected[alpha, alpha] = equations.expected
@@ -148,7 +151,7 @@ class MomentEquations(Equations):
         rows = standardise(self.model, batch, theta)
         matrices = self.working_matrices(batch, theta)
         assert rows is not None and matrices is not None
-        scaled = batch.mean.matrix * rows.gain[:, None]
+        scaled = batch.mean.matrix * rows.scaled_dmu_deta[:, None]
         solved = matrices.solve(scaled) / rows.scale
         return np.stack([batch.cluster_sums(solved, batch.within_weighted(column)) for column in scaled.T], axis=1)
 
@@ -156,7 +159,7 @@ class MomentEquations(Equations):
         rows, matrices = standardise(self.model, batch, theta), self.working_matrices(batch, theta)
         assert rows is not None and matrices is not None
         root = np.sqrt(rows.scale)
-        design = batch.mean.matrix * (rows.gain / root)[:, None]
+        design = batch.mean.matrix * (rows.scaled_dmu_deta / root)[:, None]
         return WorkingRows(matrices, np.sqrt(rows.variance) * root, design, rows.residual / root)
 
     def only_mean_is_modelled(self) -> str | None:
@@ -176,7 +179,7 @@ class MomentEquations(Equations):
         if circumstance := self.only_mean_is_modelled():
             notices.warn(
                 "partly-model-based",
-                f"{circumstance} only the mean terms have model-based errors; the others' are robust.",
+                f"{circumstance} only the mean terms have model-based standard errors; the others' are robust.",
             )
             covariance = sandwich(outside, solution.point.meat)
             covariance[mean, :] = covariance[:, mean] = 0
@@ -207,12 +210,12 @@ class MomentEquations(Equations):
         if self.model.family.name != "gaussian" and len(self.model.parameters) > mean.stop:
             notices.warn(
                 "model-errors-assume-normal",
-                "Model-based errors of the correlation and dispersion terms assume normal residuals, which "
+                "Model-based standard errors of the correlation and dispersion terms assume normal residuals, which "
                 f"{self.model.family.name} data do not have. For those terms, prefer `std_errors: robust`.",
                 family=self.model.family.name,
             )
         unknown = np.isnan(np.diag(meat))
-        covariance = sandwich(bread(curvature, ~solution.held), np.nan_to_num(meat))
+        covariance = sandwich(bread(curvature, ~solution.at_bound), np.nan_to_num(meat))
         return blank(covariance, unknown)
 
     def criteria(self, clusters: Clusters, criteria_inputs: CriteriaInputs) -> dict[str, float]:
@@ -220,11 +223,11 @@ class MomentEquations(Equations):
 
         def sums(batch: Design) -> Sums:
             phi, tau = dispersions(batch)
-            fitted, slope, _ = self.model.link.inverse(batch.mean(theta[mean]))
+            fitted, dmu_deta, _ = self.model.link.inverse(batch.mean(theta[mean]))
             weights = batch.row_weights * batch.trials / phi
             quasi = weights @ self.model.family.quasi_likelihood(batch.response / batch.trials, fitted, tau)
-            gains = weights * slope * slope / self.model.family.variance(fitted, tau)[0]
-            return {"quasi": quasi, "information": weighted_gram(batch.mean.matrix, gains, batch.mean.matrix)}
+            working_weights = weights * dmu_deta * dmu_deta / self.model.family.variance(fitted, tau)[0]
+            return {"quasi": quasi, "information": weighted_gram(batch.mean.matrix, working_weights, batch.mean.matrix)}
 
         total = clusters.total(sums)
         cic = float(np.sum(total["information"] * criteria_inputs.covariance[mean, mean]))

@@ -9,7 +9,7 @@ import numpy as np
 from gcr_cli import limits, notices
 from gcr_cli.covariance.ar1 import AutoregressiveMatrices
 from gcr_cli.covariance.layout import DENSE_CELLS
-from gcr_cli.covariance.matrices import BlockMatrices, Matrices
+from gcr_cli.covariance.matrices import LayoutMatrices, Matrices
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
 from gcr_cli.design.formulas.pairs import gaps
@@ -50,11 +50,11 @@ class Gee(MomentModel):
 
     @property
     def moments(self) -> str:
-        """A spec for odds ratios has none, and comes here under independence."""
+        """The convention for moment estimates. A spec for odds ratios, fitted here under independence, sets none."""
         return self.spec.moments or "liang-zeger"
 
     def describe(self) -> str:
-        weighted = " weighted by the inverse chance of staying" if self.spec.dropout else ""
+        weighted = " under inverse probability weighting for dropout" if self.spec.dropout else ""
         return f"generalised estimating equations{weighted}, with {self.moments} moment estimates"
 
     def notes(self) -> list[str]:
@@ -63,7 +63,9 @@ class Gee(MomentModel):
     def criteria_basis(self) -> str:
         if "dropout" not in self.columns:
             return super().criteria_basis()
-        terms = sorted([*self.columns["dropout"].names, *(own.label for own in self.plan.formulas["dropout"].offsets)])
+        terms = sorted(
+            [*self.columns["dropout"].names, *(offset.label for offset in self.plan.formulas["dropout"].offsets)]
+        )
         return f"{super().criteria_basis()}, weighted by the dropout terms {listing(terms, len(terms))}"
 
     @property
@@ -76,8 +78,8 @@ class Gee(MomentModel):
         likelihood: dict[str, str | None] = {"estimator": "pseudo-likelihood", "moments": None, "association": None}
         if self.spec.structure == "m-dependent":
             likelihood["correlation"] = self.correlation_as_formula()
-        own = [SpecChange({"moments": "geepack"})] if self.moments != "geepack" else []
-        return [*own, SpecChange(likelihood), *super().correlation_remedies()]
+        other_moments = [SpecChange({"moments": "geepack"})] if self.moments != "geepack" else []
+        return [*other_moments, SpecChange(likelihood), *super().correlation_remedies()]
 
     def start(self, clusters: Clusters, scales: Scales, beta: Array) -> Start:
         rows, values = clusters.totals.rows, self.starting_values(clusters, beta)
@@ -155,7 +157,7 @@ class GeeEquations(MomentEquations):
             counts = batch.cluster_sums(near * 1.0)[:, None]
             fitted, curvature = counts * theta[self.parameters.slices["correlation"]], (batch.weights @ counts)[None]
         else:
-            partners = matrices.slopes(residual)
+            partners = matrices.derivatives_times(residual)
             fitted, curvature = matrices.least_squares(residual / np.sqrt(scale), batch.weights)
         products = batch.cluster_sums(partners, residual / (2 * scale))
         return AlphaEquations(
@@ -170,22 +172,22 @@ class GeeEquations(MomentEquations):
             if batch.sizes[-1] > limits.DENSE_CLUSTER:
                 return np.full((1, 1), np.nan), np.zeros(1), np.ones((1, 1)), np.zeros(1)
             parts = [self.alpha_moments(part, self._dense(part, matrices.alpha)) for part in batch.batches(DENSE_CELLS)]
-            return tuple(np.sum(own, axis=0) for own in zip(*parts, strict=True))
+            return tuple(np.sum(moment, axis=0) for moment in zip(*parts, strict=True))
         fitted, gram = matrices.least_squares(batch.time, batch.weights)
-        if isinstance(matrices, BlockMatrices):
+        if isinstance(matrices, LayoutMatrices):
             gram = matrices.gradient_gram(batch.weights)
         moments = (
-            matrices.product_moments(batch.weights) if isinstance(matrices, BlockMatrices) else (gram, gram.sum(0))
+            matrices.product_moments(batch.weights) if isinstance(matrices, LayoutMatrices) else (gram, gram.sum(0))
         )
         return *moments, self.pair_shares[:, None] * gram, fitted.sum(0)
 
-    def _dense(self, batch: Design, alpha: float) -> BlockMatrices:
+    def _dense(self, batch: Design, alpha: float) -> LayoutMatrices:
         """The ar1 matrices in full, with the weights of α's equation for their direction."""
-        own = AutoregressiveMatrices(batch, alpha)
+        matrices = AutoregressiveMatrices(batch, alpha)
 
         def weights(first: Array, second: Array) -> Array:
             if self.from_neighbours:
                 return gaps(batch.time[first], batch.time[second]) == 1
-            return own.entries(first, second)[1][:, 0]
+            return matrices.entries(first, second)[1][:, 0]
 
-        return own.dense(weights)
+        return matrices.dense(weights)

@@ -29,8 +29,8 @@ class PseudoLikelihood(MomentModel):
     )
 
     def describe(self) -> str:
-        transform = f", under the {self.spec.transform} transform" if self.spec.transform else ""
-        return f"estimating equations for the mean and the Gaussian pseudo-likelihood for the correlation{transform}"
+        method = "estimating equations for the mean and the Gaussian pseudo-likelihood for the correlation"
+        return method + self.transform_clause
 
     def start(self, clusters: Clusters, scales: Scales, beta: Array) -> Start:
         parameters, share = self.parameters, 1 - len(beta) / clusters.totals.rows
@@ -54,7 +54,7 @@ class PseudoLikelihoodEquations(MomentEquations):
         return self.parameters.slices["mean"], self.parameters.slices["correlation"]
 
     def full_objective(self, clusters: Clusters, solution: Solution) -> float:
-        """The objective leaves out the variances, which differ between solutions."""
+        """The objective with the log variances added in, since they differ between solutions."""
 
         def log_variances(batch: Design) -> float:
             rows = standardise(self.model, batch, solution.theta)
@@ -78,13 +78,15 @@ class PseudoLikelihoodEquations(MomentEquations):
     def alpha_equations(
         self, batch: Design, theta: Array, matrices: Matrices, rows: Standardised, solved: Array
     ) -> AlphaEquations:
-        phi, weights, slopes = rows.scale, batch.weights, matrices.slopes(solved)
-        quadratic, by_residual = batch.cluster_sums(slopes, solved / phi), matrices.solve(slopes) / phi
+        phi, weights, derivatives = rows.scale, batch.weights, matrices.derivatives_times(solved)
+        quadratic, by_residual = batch.cluster_sums(derivatives, solved / phi), matrices.solve(derivatives) / phi
         information = matrices.information(weights)
-        curvature = slopes.T @ (by_residual * batch.row_weights[:, None]) - information
-        curvature -= matrices.bend(solved / np.sqrt(phi), weights)
+        curvature = derivatives.T @ (by_residual * batch.row_weights[:, None]) - information
+        curvature -= matrices.second_derivative_terms(solved / np.sqrt(phi), weights)
         scores = (quadratic - matrices.log_determinants()[1]) / 2
-        return AlphaEquations(scores, curvature, by_residual, -(weights @ quadratic) / (2 * phi), information, slopes)
+        return AlphaEquations(
+            scores, curvature, by_residual, -(weights @ quadratic) / (2 * phi), information, derivatives
+        )
 
     def alpha_moments(self, batch: Design, matrices: Matrices) -> tuple[Array, ...]:
         information = matrices.information(batch.weights)

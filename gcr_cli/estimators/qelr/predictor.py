@@ -12,7 +12,7 @@ from gcr_cli.design.design import Design
 from gcr_cli.estimators.predictor import Predictor, Sampler
 from gcr_cli.estimators.qelr import joint
 from gcr_cli.estimators.qelr.equations import conditional_design
-from gcr_cli.families.counts import Binomial
+from gcr_cli.families.binomial import Binomial
 from gcr_cli.families.distribution import Distribution
 from gcr_cli.numerics.arrays import Array, diagonal, starts_of
 
@@ -22,8 +22,8 @@ class QelrPredictor(Predictor):
         if self.model.spec.method == "firth":
             notices.warn(
                 "firth-separation",
-                "Firth's estimates are finite under separation, but a separated term's sandwich error is too small, "
-                "since its residuals are all near 0. Read that term for its direction only.",
+                "Firth's estimates are finite under separation, but a separated term's sandwich standard error is too "
+                "small, since its residuals are all near 0. Read that term for its direction only.",
             )
 
     def _moments(self, design: Design, with_gradient: bool = False) -> tuple[Array, Array, Array]:
@@ -42,7 +42,7 @@ class QelrPredictor(Predictor):
         return self._moments(design, with_gradient=True)[:2]
 
     def difference_step(self, design: Design) -> float:
-        """Sampled means move in jumps, so only a long step sees their slope."""
+        """A long step where the means are sampled, since they move in jumps that would swamp a short difference."""
         is_sampled = self.model.parameters.size("correlation") and design.sizes[-1] > limits.EXACT_CLUSTER
         return 0.1 if is_sampled else super().difference_step(design)
 
@@ -50,14 +50,14 @@ class QelrPredictor(Predictor):
         means = self._moments if self.model.parameters.indices("correlation") else self.mean
         return Binomial(means(design)[0], design.trials)
 
-    def _chances(self, design: Design) -> Array:
+    def _conditional_probabilities(self, design: Design) -> Array:
         predictors = [
             conditional_design(self.model, batch)(self.theta) for batch in self.model.structure.batches(design)
         ]
         return np.clip(special.expit(np.concatenate(predictors)), 1e-15, 1 - 1e-15)
 
     def conditional(self, design: Design) -> Distribution:
-        return Binomial(self._chances(design), design.trials)
+        return Binomial(self._conditional_probabilities(design), design.trials)
 
     def correlations(self, batch: Design) -> PairFunction:
         mean, _, products = self._moments(batch)
@@ -70,7 +70,7 @@ class QelrPredictor(Predictor):
         return correlation
 
     def residual_factors(self, design: Design) -> tuple[Array, Array]:
-        return design.response - self._chances(design), design.response
+        return design.response - self._conditional_probabilities(design), design.response
 
     def sampler(self, design: Design) -> Sampler:
         stacks = list(joint.stacks(design, self.theta))

@@ -1,6 +1,6 @@
 """The stacked equations for β and γ.
 
-β solves Σ D'V⁻¹W(y − μ) = 0, where D and V cover every planned visit, and W holds the inverse chance of staying for a
+β solves Σ D'V⁻¹W(y − μ) = 0, where D and V cover every planned visit, and W holds the inverse probability weight for a
 seen row and 0 for an unseen one. α and φ keep the plain GEE's equations, over the rows seen.
 """
 
@@ -19,10 +19,10 @@ from gcr_cli.estimators.equations import CriteriaInputs, Dispersions, Equations,
 from gcr_cli.estimators.moments.dropout.hazard import DropoutHazard, fit_dropout_hazard
 from gcr_cli.estimators.moments.equations import MomentEquations
 from gcr_cli.estimators.moments.residuals import standardise
-from gcr_cli.numerics.arrays import Array
+from gcr_cli.numerics.arrays import Array, unit_scaled
 from gcr_cli.numerics.solver import Solution
 
-CERTAIN = 1 - 1e-6  # a chance of leaving
+CERTAIN = 1 - 1e-6  # a dropout hazard
 
 
 def with_dropout(plain: Start, clusters: Clusters) -> Start:
@@ -30,17 +30,17 @@ def with_dropout(plain: Start, clusters: Clusters) -> Start:
     equations, theta = plain.equations, plain.theta.copy()
     assert isinstance(equations, MomentEquations)
     block = equations.parameters.slices["dropout"]
-    leaving = fit_dropout_hazard(clusters, plain.units[block])
-    theta[block] = leaving.theta
-    weighted = DropoutEquations(equations.model, equations.parameters, equations, leaving)
+    hazard_fit = fit_dropout_hazard(clusters, plain.units[block])
+    theta[block] = hazard_fit.theta
+    weighted = DropoutEquations(equations.model, equations.parameters, equations, hazard_fit)
     return Start(weighted, theta, plain.units)
 
 
 @dataclass(frozen=True)
 class DropoutEquations(Equations):
     plain: MomentEquations
-    leaving: Solution  # for γ alone
-    searching: bool = False  # γ is held, and β's curvature is its expectation over leaving
+    hazard_fit: Solution  # of the dropout hazard's γ alone
+    searching: bool = False  # γ is held, and β's curvature is its expectation over dropout
 
     def step_blocks(self) -> Sequence[slice]:
         return self.plain.step_blocks()
@@ -49,61 +49,63 @@ class DropoutEquations(Equations):
         return self.plain.dispersions(theta)
 
     def solve(self, clusters: Clusters, start: Array, units: Array) -> tuple[Equations, Solution]:
-        """β's own curvature is not symmetric, and with uneven weights not definite, so it cannot steer the search."""
+        """Solve with β's expected curvature: the observed one is not symmetric, nor definite under uneven weights."""
         block, start = self.parameters.slices["dropout"], start.copy()
-        start[block] = self.leaving.theta
+        start[block] = self.hazard_fit.theta
         _, solution = Equations.solve(replace(self, searching=True), clusters, start, units)
         step, drifting = solution.step.copy(), solution.drifting.copy()
-        step[block], drifting[block] = self.leaving.step, self.leaving.drifting
+        step[block], drifting[block] = self.hazard_fit.step, self.hazard_fit.drifting
         point = solution.point and self.point(clusters, solution.theta)
-        converged = solution.converged and self.leaving.converged and point is not None
+        converged = solution.converged and self.hazard_fit.converged and point is not None
         return self, replace(solution, point=point, converged=converged, step=step, drifting=drifting)
 
     def contribution(self, batch: Design, theta: Array, anchor: Array | None = None) -> Contribution | None:
-        terms, block = self.plain.contribution(batch, theta, anchor), self.parameters.slices["dropout"]
-        leaving = DropoutHazard.at(batch, theta[block])
-        if terms is None or not self._weight_the_mean(terms, leaving, theta):
+        contribution, block = self.plain.contribution(batch, theta, anchor), self.parameters.slices["dropout"]
+        hazard = DropoutHazard.at(batch, theta[block])
+        if contribution is None or not self._weight_the_mean(contribution, hazard, theta):
             return None
-        assert terms.jacobian is not None
+        assert contribution.jacobian is not None
         if self.searching:
             curvature = np.eye(block.stop - block.start)
         else:
-            own = leaving.contribution()
-            terms.scores[:, block], curvature = own.scores, own.curvature
-        terms.curvature[block, block] = terms.jacobian[block, block] = curvature
-        return terms
+            of_hazard = hazard.contribution()
+            contribution.scores[:, block], curvature = of_hazard.scores, of_hazard.curvature
+        contribution.curvature[block, block] = contribution.jacobian[block, block] = curvature
+        return contribution
 
-    def _weight_the_mean(self, terms: Contribution, leaving: DropoutHazard, theta: Array) -> bool:
-        """Replace β's rows of the terms. False if θ is out of range for some planned visit."""
-        slices, batch, planned = self.parameters.slices, leaving.batch, leaving.batch.planned
-        assert planned is not None and terms.jacobian is not None
-        rows, own = standardise(self.model, planned, theta), standardise(self.model, batch, theta)
+    def _weight_the_mean(self, contribution: Contribution, hazard: DropoutHazard, theta: Array) -> bool:
+        """Replace β's rows of `contribution` by weighted ones. False if θ is out of range for some planned visit."""
+        slices, batch, planned = self.parameters.slices, hazard.batch, hazard.batch.planned
+        assert planned is not None and contribution.jacobian is not None
+        rows, seen_rows = standardise(self.model, planned, theta), standardise(self.model, batch, theta)
         matrices = self.plain.working_matrices(planned, theta) if rows else None
-        if rows is None or own is None or matrices is None or not matrices.definite:
+        if rows is None or seen_rows is None or matrices is None or not matrices.definite:
             return False
-        mean, matrix, seen, weights = slices["mean"], planned.mean.matrix, leaving.seen.ravel(), leaving.weights()
+        mean, matrix, seen, weights = slices["mean"], planned.mean.matrix, hazard.seen.ravel(), hazard.weights()
         residual = np.zeros(planned.n_rows)
-        residual[seen] = weights * own.residual
+        residual[seen] = weights * seen_rows.residual
         solved = matrices.solve(residual[:, None])[:, 0]
-        solved_design = matrices.solve(matrix * (rows.gain * planned.row_weights / rows.scale)[:, None])
+        solved_design = matrices.solve(matrix * (rows.scaled_dmu_deta * planned.row_weights / rows.scale)[:, None])
         weighted = solved_design[seen] * weights[:, None]
-        terms.scores[:, mean] = planned.cluster_sums(matrix, rows.gain * solved / rows.scale)
+        contribution.scores[:, mean] = planned.cluster_sums(matrix, rows.scaled_dmu_deta * solved / rows.scale)
 
-        terms.curvature[mean] = terms.jacobian[mean] = 0
+        contribution.curvature[mean] = contribution.jacobian[mean] = 0
         if self.searching:
-            terms.curvature[mean, mean] = weighted_gram(solved_design, rows.gain, matrix)
+            contribution.curvature[mean, mean] = weighted_gram(solved_design, rows.scaled_dmu_deta, matrix)
         else:
-            terms.curvature[mean, mean] = weighted_gram(weighted, own.gain, batch.mean.matrix)
-            in_gamma = -weighted_gram(weighted, own.residual, leaving.log_weight_slopes())
-            terms.curvature[mean, slices["dropout"]] = terms.jacobian[mean, slices["dropout"]] = in_gamma
+            contribution.curvature[mean, mean] = weighted_gram(weighted, seen_rows.scaled_dmu_deta, batch.mean.matrix)
+            in_gamma = -weighted_gram(weighted, seen_rows.residual, hazard.log_weight_gradient())
+            contribution.curvature[mean, slices["dropout"]] = contribution.jacobian[mean, slices["dropout"]] = in_gamma
 
-        pull = planned.row_weights * solved / rows.scale
-        terms.jacobian[mean, mean] = -weighted_gram(weighted, own.residual_slope, batch.mean.matrix)
-        terms.jacobian[mean, mean] -= weighted_gram(matrix, rows.gain_slope * pull, matrix)
-        terms.jacobian[mean, slices["correlation"]] = np.dot(solved_design.T, matrices.slopes(solved))
-        if rows.log_slopes is not None:
-            moved = solved_design * residual[:, None] + matrix * (rows.gain * pull)[:, None]
-            terms.jacobian[mean, slices["dispersion"]] = -np.dot(moved.T, rows.log_slopes)
+        weighted_solved = planned.row_weights * solved / rows.scale
+        contribution.jacobian[mean, mean] = -weighted_gram(weighted, seen_rows.residual_derivative, batch.mean.matrix)
+        contribution.jacobian[mean, mean] -= weighted_gram(
+            matrix, rows.scaled_dmu_deta_derivative * weighted_solved, matrix
+        )
+        contribution.jacobian[mean, slices["correlation"]] = np.dot(solved_design.T, matrices.derivatives_times(solved))
+        if rows.log_residual_gradient is not None:
+            moved = solved_design * residual[:, None] + matrix * (rows.scaled_dmu_deta * weighted_solved)[:, None]
+            contribution.jacobian[mean, slices["dispersion"]] = -np.dot(moved.T, rows.log_residual_gradient)
         return True
 
     def judge(self, clusters: Clusters, solution: Solution, extreme: Array) -> Verdict:
@@ -111,35 +113,33 @@ class DropoutEquations(Equations):
         running = [at for at in self.parameters.indices("dropout") if extreme[at]]
         if not running:
             return verdict
-        names, gamma = listing(self.parameters[at].name for at in running), self.leaving.theta
+        names, gamma = listing(self.parameters[at].name for at in running), self.hazard_fit.theta
         certain = sum(clusters.map(lambda batch: int((DropoutHazard.at(batch, gamma).hazards > CERTAIN).sum())))
         if certain:
             verdict.failure = Failure(
                 "certain-dropout",
-                f"The terms {names} of `dropout` make leaving certain for {counted(certain, 'cluster')}, so no one "
+                f"The terms {names} of `dropout` make dropout certain for {counted(certain, 'cluster')}, so no one "
                 "who stayed can stand for them. Remove or merge those terms, or end the study earlier with `where`.",
             )
         else:
             running = sorted({*running, *self._unidentified(clusters)})
             names = listing(self.parameters[at].name for at in running)
             message = (
-                f"No cluster leaves in some group of `dropout`, so its terms {names} have no estimate. The chance of "
-                "leaving is 0 there, and the weights and the mean terms are sound."
+                f"No cluster drops out in some group of `dropout`, so its terms {names} have no estimate. The "
+                "dropout hazard is 0 there, and the weights and the mean terms are sound."
             )
             verdict.boundary.update(dict.fromkeys(running, message))
         return verdict
 
     def _unidentified(self, clusters: Clusters) -> list[int]:
-        """The places of the terms that only rows with no chance of leaving could tell, whether they drift or not."""
-        gamma = self.leaving.theta
+        """The indices in θ of the dropout terms that only rows with a hazard of 0 identify, drifting or not."""
+        gamma = self.hazard_fit.theta
 
         def gram(batch: Design) -> Array:
             matrix = batch.predictors["dropout"].matrix[DropoutHazard.at(batch, gamma).hazards > 1 - CERTAIN]
             return matrix.T @ matrix
 
-        total = np.sum(clusters.map(gram), axis=0)
-        lengths = np.sqrt(np.maximum(np.diag(total), 1e-300))
-        values, vectors = np.linalg.eigh(total / lengths / lengths[:, None])
+        values, vectors = np.linalg.eigh(unit_scaled(np.sum(clusters.map(gram), axis=0)))
         shares = (vectors[:, values < 1e-10] ** 2).sum(1)
         return (self.parameters.slices["dropout"].start + np.flatnonzero(shares > 1e-8)).tolist()
 

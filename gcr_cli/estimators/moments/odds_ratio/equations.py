@@ -11,15 +11,13 @@ from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
 from gcr_cli.errors import counted, listing
 from gcr_cli.estimators.contributions import weighted_gram
-from gcr_cli.estimators.equations import Failure, Verdict
+from gcr_cli.estimators.equations import NEARLY_ONE, Failure, Verdict
 from gcr_cli.estimators.moments.equations import AlphaEquations, MomentEquations
 from gcr_cli.estimators.moments.odds_ratio.matrices import OddsRatioMatrices, Pairs
 from gcr_cli.estimators.moments.residuals import Standardised
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.numerics.solver import Solution
 from gcr_cli.numerics.two_by_two import TwoByTwo
-
-NEARLY_ONE = 0.995
 
 
 @dataclass(frozen=True)
@@ -44,28 +42,28 @@ class OddsRatioEquations(MomentEquations):
         covariates, weights = pairs.covariates, batch.weights[pairs.cluster]
         score, (in_first, in_second, in_ratio) = tables.score(_observed_cells(batch, pairs))
         # Given a 0/1 response, its residual and its mean determine each other.
-        mean_by_residual = rows.gain * np.sqrt(rows.variance) / rows.residual_slope
-        by_ratio = tables.correlation_slopes[2]
+        mean_by_residual = rows.scaled_dmu_deta * np.sqrt(rows.variance) / rows.residual_derivative
+        by_ratio = tables.correlation_derivatives[2]
         return AlphaEquations(
             scores=pairs.by_cluster @ (covariates * score[:, None]),
             curvature=weighted_gram(covariates, -weights * in_ratio, covariates),
             by_residual=pairs.to_rows(in_first, in_second) * mean_by_residual[:, None],
             by_scale=np.zeros(covariates.shape[1]),
             expected=weighted_gram(covariates, weights * tables.information, covariates),
-            slopes=pairs.to_rows(by_ratio * solved[pairs.second], by_ratio * solved[pairs.first]),
+            derivatives=pairs.to_rows(by_ratio * solved[pairs.second], by_ratio * solved[pairs.first]),
         )
 
     def through_matrices(
         self, batch: Design, matrices: Matrices, rows: Standardised, solved: Array, solved_design: Array
     ) -> Array:
         assert isinstance(matrices, OddsRatioMatrices)
-        pairs, matrix, slope = matrices.of_pairs, batch.mean.matrix, rows.gain * np.sqrt(rows.variance)
-        in_own_mean = pairs.blocks(*matrices.tables.correlation_slopes[:2], 0.0)  # ∂R_jk/∂μ_j
-        moved = pairs.layout.apply(in_own_mean, np.column_stack([solved, solved_design]))
-        return weighted_gram(solved_design * moved[:, :1] + moved[:, 1:] * solved[:, None], slope, matrix)
+        pairs, matrix, dmu_deta = matrices.of_pairs, batch.mean.matrix, rows.scaled_dmu_deta * np.sqrt(rows.variance)
+        in_row_mean = pairs.to_matrices(*matrices.tables.correlation_derivatives[:2], 0.0)  # ∂R_jk/∂μ_j
+        moved = pairs.layout.apply(in_row_mean, np.column_stack([solved, solved_design]))
+        return weighted_gram(solved_design * moved[:, :1] + moved[:, 1:] * solved[:, None], dmu_deta, matrix)
 
     def objective(self, batch: Design, matrices: Matrices, squares: Array) -> float:
-        """It only safeguards the steps of α, and is not reported."""
+        """The pairs' log likelihood. It only safeguards the steps of α, and is not reported."""
         assert isinstance(matrices, OddsRatioMatrices)
         return _log_probability(batch, matrices.of_pairs, matrices.tables)
 
@@ -93,13 +91,13 @@ class OddsRatioEquations(MomentEquations):
         """How the odds ratios make a working matrix singular, if they do."""
         beyond = solution.theta + solution.step
 
-        def look(batch: Design) -> Sums:
+        def count_cases(batch: Design) -> Sums:
             if not self.model.family.allows(self._means(batch, beyond)):
                 return {"range": 1, "invalid": 0, "tied": 0}
             tied = np.abs(self.working_matrices(batch, solution.theta).tables.correlation) > NEARLY_ONE
             return {"range": 0, "invalid": not self.working_matrices(batch, beyond).definite, "tied": tied.sum()}
 
-        total = clusters.total(look)
+        total = clusters.total(count_cases)
         if total["range"] or (solution.drifting[self.parameters.slices["mean"]]).any():
             return None
         if total["tied"]:

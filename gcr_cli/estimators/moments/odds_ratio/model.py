@@ -9,17 +9,17 @@ from gcr_cli.covariance.layout import DENSE_CELLS
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
 from gcr_cli.estimators.equations import Scales, Start
+from gcr_cli.estimators.model import falling_with_distance
 from gcr_cli.estimators.moments.model import LIANG_AND_ZEGER, MomentModel
 from gcr_cli.estimators.moments.odds_ratio.equations import OddsRatioEquations
 from gcr_cli.estimators.moments.odds_ratio.predictor import OddsRatioPredictor
 from gcr_cli.estimators.predictor import Predictor
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.change import SpecChange
-from gcr_cli.spec.expression import quoted
-from gcr_cli.spec.keys import OF_DISTANCE, distance_of
+from gcr_cli.spec.keys import OF_DISTANCE
 from gcr_cli.spec.spec import Spec
 
-HELD_FOR_A_PAIR = 12  # numbers, besides its covariates
+CELLS_FOR_A_PAIR = 12  # numbers, besides its covariates
 _WITHOUT_LIMIT = "Use smaller clusters, or remove `association`."
 
 
@@ -89,8 +89,8 @@ class OddsRatioGee(MomentModel):
         return design.batches(DENSE_CELLS / share, 20_000 / share)
 
     def start(self, clusters: Clusters, scales: Scales, beta: Array) -> Start:
-        held = scales.pairs * (self.parameters.size("correlation") + HELD_FOR_A_PAIR)
-        limits.enforce(held, limits.PAIR_CELLS, "Numbers to hold for the pairs' odds ratios", _WITHOUT_LIMIT)
+        cells = scales.pairs * (self.parameters.size("correlation") + CELLS_FOR_A_PAIR)
+        limits.enforce(cells, limits.PAIR_CELLS, "Numbers to hold for the pairs' odds ratios", _WITHOUT_LIMIT)
         equations = OddsRatioEquations(
             self, self.parameters, scale_shares={}, square_share=1.0, whole_jacobian=self.wants_whole_jacobian(clusters)
         )
@@ -98,9 +98,3 @@ class OddsRatioGee(MomentModel):
 
     def predictor(self, theta: Array) -> Predictor:
         return OddsRatioPredictor(self, theta)
-
-
-def falling_with_distance(spec: Spec) -> str:
-    """A formula with the shape that ar1 has."""
-    distance = distance_of(spec.correlation) or f"lag({quoted(spec.time or 'TIME')})"
-    return f"~ 1 + log({distance})"

@@ -17,7 +17,7 @@ LARGEST_BETA_PHI = 0.99  # at 1 a share is always 0 or 1, and no share varies mo
 
 @dataclass(frozen=True)
 class Matched(Distribution):
-    """Unlike a normal's, its standardised shape differs from row to row."""
+    """A distribution with a given mean and variance (n,), whose standardised shape may differ from row to row."""
 
     mean: Array
     variance: Array
@@ -26,7 +26,7 @@ class Matched(Distribution):
         return self.mean, self.variance
 
     def log_probability(self, y: Array) -> Array:
-        raise NotImplementedError("A distribution that only stands in for draws says nothing of the data's chance.")
+        raise NotImplementedError("This distribution serves only for draws, and gives the data no probability.")
 
     def shapes(self) -> Array:
         """(n, d): on a log scale, the numbers that fix each row's distribution up to its unit."""
@@ -47,14 +47,14 @@ class InverseGaussian(Matched):
 
     def from_latent(self, z: Array) -> Array:
         """By bisection on log(y/mean), since SciPy's quantile fails far out and where the variance is small."""
-        spread = np.sqrt(self.variance) / self.mean
-        reach = 2 * np.arcsinh(spread * (np.abs(z) + 4) / 2)
+        cv = np.sqrt(self.variance) / self.mean
+        reach = 2 * np.arcsinh(cv * (np.abs(z) + 4) / 2)
         low, high, log_tail = -reach, reach, special.log_ndtr(-np.abs(z))
         for _ in range(45):
             middle = (low + high) / 2
-            centred = 2 * np.sinh(middle / 2) / spread
+            centred = 2 * np.sinh(middle / 2) / cv
             # Either tail is exp(−centred²/2) times a sum that cannot overflow.
-            reflected = special.erfcx(np.sqrt(2) * np.cosh(middle / 2) / spread)
+            reflected = special.erfcx(np.sqrt(2) * np.cosh(middle / 2) / cv)
             inner = np.where(z < 0, -centred, centred) / np.sqrt(2)
             tail = special.erfcx(np.maximum(inner, -25)) + np.where(z < 0, reflected, -reflected)
             is_more = np.log(np.maximum(tail, 1e-300) / 2) - np.minimum(inner**2, 625) > log_tail
@@ -65,7 +65,7 @@ class InverseGaussian(Matched):
 
 @dataclass(frozen=True)
 class GammaWithZeros(Matched):
-    """0 as often as in the Tweedie distribution of this power, which has zeros between 1 and 2; and else a gamma."""
+    """A gamma mixed with a mass at 0, which is that of a Tweedie distribution if 1 < `power` < 2, and else none."""
 
     power: float
 
