@@ -1,4 +1,4 @@
-"""Which columns of the data group rows, and which only seem to because they are outcomes or covariates."""
+"""Finds the columns of the data that group rows, and tells them from outcomes and covariates that only seem to."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ Outcome = TypeVar("Outcome")
 
 @dataclass(frozen=True)
 class Grouping:
-    """A column of labels or whole numbers."""
+    """A column of labels or whole numbers that either divides clusters or joins them into larger groups."""
 
     name: str
     divides_clusters: bool  # or else it joins them
@@ -45,8 +45,8 @@ class Grouping:
 
 
 @dataclass(frozen=True)
-class _Seen:
-    """What one part shows of a column."""
+class _ColumnSummary:
+    """A summary of one column in one part of the data."""
 
     is_text: bool
     is_fractional: bool
@@ -56,6 +56,7 @@ class _Seen:
 
 
 def groupings(residuals: Residuals) -> Iterator[Grouping]:
+    """The columns, other than the response, trials and weights, whose groups the scan should test."""
     plan = residuals.model.plan
     table = Table("", residuals.columns, None)
     response = [name for name, _ in column_uses(plan.response.tree)] if plan.response else []
@@ -63,33 +64,38 @@ def groupings(residuals: Residuals) -> Iterator[Grouping]:
     excluded = {table.position(name) for name in used}
     names = [name for at, name in enumerate(table.names) if name and at not in excluded and "`" not in name]
     covariates = {table.names[table.position(name)] for key, name, _ in plan.uses() if key != "cluster"}
-    by_column = zip(*residuals.rows.collect(partial(_see, names, plan.spec)), strict=True)
+    by_column = zip(*residuals.rows.collect(partial(_summarise_columns, names, plan.spec)), strict=True)
     for name, parts in zip(names, by_column, strict=True):
-        seen = [own for own in parts if own]
-        if len(seen) < len(parts) or (any(own.is_fractional for own in seen) and not any(own.is_text for own in seen)):
+        summaries = [summary for summary in parts if summary]
+        if len(summaries) < len(parts) or (
+            any(summary.is_fractional for summary in summaries) and not any(summary.is_text for summary in summaries)
+        ):
             continue
-        if any(own.varies for own in seen):
+        if any(summary.varies for summary in summaries):
             yield Grouping(name, True)
-        elif all(own.is_complete for own in seen) and sum(own.squares for own in seen) < limits.PAIRS_LISTED:
+        elif (
+            all(summary.is_complete for summary in summaries)
+            and sum(summary.squares for summary in summaries) < limits.PAIRS_LISTED
+        ):
             count, squares, is_numeric = _by_cluster(residuals, [name], partial(_count_groups, name))
             least = SCAN_GROUPS if name in covariates else FEWEST_GROUPS
             if least <= count < residuals.totals.clusters and squares < limits.PAIRS_LISTED:
                 yield Grouping(name, False, count, is_numeric)
 
 
-def _see(names: list[str], spec: Spec, rows: ResidualRows) -> list[_Seen | None]:
-    """None for a column that cannot be read."""
+def _summarise_columns(names: list[str], spec: Spec, rows: ResidualRows) -> list[_ColumnSummary | None]:
+    """A summary of each named column in this part, or None for a column that cannot be read."""
     with contextlib.suppress(InputError):  # one pass if all can be read; else each is tried below
         rows.frame.table.load(names)
 
-    def see(column: Column) -> _Seen:
+    def summarise(column: Column) -> _ColumnSummary:
         is_text, varies = column.kind == "text", bool(varies_within(column.data, rows.starts).any())
         is_fractional = not is_text and bool((column.values() % 1 > 0).any())
         sizes = np.bincount(np.unique(column.data[rows.starts[:-1]], return_inverse=True)[1], rows.sizes)
-        return _Seen(is_text, is_fractional, varies, not column.missing().any(), int(sizes @ sizes))
+        return _ColumnSummary(is_text, is_fractional, varies, not column.missing().any(), int(sizes @ sizes))
 
     columns = (read_column(rows.frame, name, spec) for name in names)
-    return [None if column is None else see(column) for column in columns]
+    return [None if column is None else summarise(column) for column in columns]
 
 
 def read_column(frame: Frame, name: str, spec: Spec) -> Column | None:
@@ -101,7 +107,10 @@ def read_column(frame: Frame, name: str, spec: Spec) -> Column | None:
 
 
 def _by_cluster(residuals: Residuals, names: list[str], finish: Callable[..., Outcome]) -> Outcome:
-    """`finish` gets all clusters' values in these columns, their sizes (k,) and their mean Pearson residuals (k,)."""
+    """Gather one row for each of the k clusters, and return what `finish` makes of them.
+
+    `finish` is given the named columns, the cluster sizes (k,) and the clusters' mean Pearson residuals (k,).
+    """
     spec = residuals.model.spec
 
     def clusters(rows: ResidualRows) -> tuple[Frame, Array, Array]:
@@ -116,7 +125,7 @@ def _by_cluster(residuals: Residuals, names: list[str], finish: Callable[..., Ou
 
 
 def _count_groups(name: str, columns: dict[str, Column], sizes: Array, _: Array) -> tuple[int, float, bool]:
-    """The groups, the sum of their squared sizes, and whether they are numbers."""
+    """The number of groups, the sum of their squared sizes, and whether the column is numeric."""
     rows = np.bincount(np.unique(columns[name].data, return_inverse=True)[1], sizes)
     return len(rows), float(rows @ rows), columns[name].kind == "number"
 
@@ -147,21 +156,23 @@ def follows_response(residuals: Residuals, name: str) -> bool:
 
 
 def _follows(codes: Array, sizes: Array, response: Array, means: Array) -> bool:
-    """For rows (n,) in clusters of these sizes."""
+    """Whether the labels `codes` (n,) are more closely associated with the response (n,) than with its fitted means
+    (n,), either as they stand or centred within clusters. `sizes` (k,) are the cluster sizes.
+    """
     cluster, known = np.repeat(np.arange(len(sizes)), sizes), codes >= 0
 
-    def closeness(values: Array) -> float:
-        own = (values[known], codes[known], cluster[known])
-        return max(_share_of_variance(*own), _share_of_labels(*own))
+    def association(values: Array) -> float:
+        labelled = (values[known], codes[known], cluster[known])
+        return max(_share_of_variance(*labelled), _label_agreement(*labelled))
 
     def centred(values: Array) -> Array:
         return values - (run_sums(starts_of(sizes), values) / sizes)[cluster]
 
     versions = ((response, means), (centred(response), centred(means)))
-    return any(closeness(own) > max(OUTCOME_SHARE, closeness(fitted)) for own, fitted in versions)
+    return any(association(observed) > max(OUTCOME_SHARE, association(fitted)) for observed, fitted in versions)
 
 
-def _elsewhere(labels: Array, cluster: Array, values: Array | None = None) -> Array:
+def _sum_in_other_clusters(labels: Array, cluster: Array, values: Array | None = None) -> Array:
     """(n,): the sum of the values, or the count, of the other clusters' rows that have each row's label."""
     here = group_codes(labels, cluster)[1]
     return np.bincount(labels, values)[labels] - np.bincount(here, values)[here]
@@ -169,25 +180,29 @@ def _elsewhere(labels: Array, cluster: Array, values: Array | None = None) -> Ar
 
 def _share_of_variance(values: Array, codes: Array, cluster: Array) -> float:
     """R² for predicting each value by the mean of its label in the other clusters."""
-    counts = _elsewhere(codes, cluster)
+    counts = _sum_in_other_clusters(codes, cluster)
     shared = counts > 0
     if shared.sum() < SCAN_GROUPS or np.ptp(values[shared]) == 0:
         return 0.0
-    misses = values[shared] - _elsewhere(codes, cluster, values)[shared] / counts[shared]
-    return float(1 - np.mean(misses**2) / np.var(values[shared]))
+    residuals = values[shared] - _sum_in_other_clusters(codes, cluster, values)[shared] / counts[shared]
+    return float(1 - np.mean(residuals**2) / np.var(values[shared]))
 
 
-def _share_of_labels(values: Array, codes: Array, cluster: Array) -> float:
-    """κ: how far beyond chance rows of different clusters share a label, when their values are alike."""
+def _label_agreement(values: Array, codes: Array, cluster: Array) -> float:
+    """Cohen's κ for two rows of different clusters having the same label, given that their values are in the same
+    quantile bin.
+    """
     count = int(np.clip(len(values) // ROWS_IN_BIN, 2, MOST_BINS))
     edges = np.unique(np.quantile(values, np.linspace(0, 1, count + 1), method="inverted_cdf"))
     bins = np.searchsorted(edges, values, "left") + np.searchsorted(edges, values, "right")  # ties get their own
-    alike = _elsewhere(bins, cluster)
+    alike = _sum_in_other_clusters(bins, cluster)
     if not alike.any():
         return 0.0
-    agreement = np.mean(_elsewhere(group_codes(bins, codes)[1], cluster)[alike > 0] / alike[alike > 0])
-    chance = np.mean(_elsewhere(codes, cluster) / _elsewhere(np.zeros_like(codes), cluster))
-    return float((agreement - chance) / (1 - chance)) if chance < 1 else 0.0
+    agreement = np.mean(_sum_in_other_clusters(group_codes(bins, codes)[1], cluster)[alike > 0] / alike[alike > 0])
+    expected_agreement = np.mean(
+        _sum_in_other_clusters(codes, cluster) / _sum_in_other_clusters(np.zeros_like(codes), cluster)
+    )
+    return float((agreement - expected_agreement) / (1 - expected_agreement)) if expected_agreement < 1 else 0.0
 
 
 def is_covariate(residuals: Residuals, column: Grouping, others: Sequence[Grouping]) -> bool:
@@ -208,17 +223,20 @@ def is_covariate(residuals: Residuals, column: Grouping, others: Sequence[Groupi
 
 
 def _is_a_trend(averages: Array, numbers: Array) -> bool:
-    """Whether clusters (k,) that share a number are alike only as far as a smooth curve in it makes them."""
+    """Whether a cubic in `numbers` (k,), or in their ranks, explains how the clusters' mean residuals `averages` (k,)
+    differ between the numbers. It does if it shows no significant lack of fit, or explains three quarters of the sum of
+    squares between them.
+    """
     distinct, rank, counts = np.unique(numbers, return_inverse=True, return_counts=True)
     if len(distinct) <= TREND_DEGREE + 1:
         return False
     within = np.sum((averages - (np.bincount(rank, averages) / counts)[rank]) ** 2)
     position = (np.cumsum(counts) - counts / 2)[rank] / len(rank)
-    misses = []
+    residual_squares = []
     for scale in (position, (numbers - distinct[0]) / np.ptp(distinct)):
         basis = np.vander(scale, TREND_DEGREE + 1)
-        misses.append(np.sum((averages - basis @ np.linalg.lstsq(basis, averages)[0]) ** 2))
-    between, total = min(misses) - within, np.sum((averages - averages.mean()) ** 2) - within
+        residual_squares.append(np.sum((averages - basis @ np.linalg.lstsq(basis, averages)[0]) ** 2))
+    between, total = min(residual_squares) - within, np.sum((averages - averages.mean()) ** 2) - within
     df = (len(distinct) - TREND_DEGREE - 1, len(numbers) - len(distinct))
     lack_of_fit = special.fdtrc(*df, max(between, 0.0) / df[0] / (within / df[1]))
     return bool(lack_of_fit > 0.01 or between < total / 4)

@@ -22,8 +22,12 @@ from gcr_cli.tables.shard import row_ids
 SHOWN, REFITTED = 10, 20
 
 
-class _Leader(NamedTuple):
-    """They sort by their fields: the largest step first, and equal data by label, as 9 comes before 10."""
+class _Candidate(NamedTuple):
+    """A cluster that may be influential.
+
+    Candidates sort by their fields: the largest one-step change first, and ties by label, with shorter labels first so
+    that 9 comes before 10.
+    """
 
     minus_step: float
     label_length: int
@@ -33,30 +37,33 @@ class _Leader(NamedTuple):
 
 
 def influential_clusters(fit: Fit, workers: Workers, data: PreparedData | None = None) -> list[InfluenceRow]:
-    """One Newton step screens all clusters; the leaders are then really left out, one at a time.
+    """The clusters whose removal changes some estimate most, in standard errors.
 
+    A one-step approximation screens all clusters. The model is then refitted without each of the leading candidates.
     `data` are the fit's rows, by default in this process.
     """
     data = data or fit.data
     design = data.whole
     result = fit.solved(workers) if design else fit.solved_on(data, workers)
     model, theta = result.model, result.theta
-    errors = np.nan_to_num(fit.uncertainty.parameter_errors(), nan=np.inf)
-    leaders = _screen(result, errors)
+    std_errors = np.nan_to_num(fit.uncertainty.parameter_errors(), nan=np.inf)
+    candidates = _screen(result, std_errors)
     if design is None:  # each refit uses all the workers
         refits, shards = [], data.clusters().parts()
-        for done, leader in enumerate(leaders):
-            notices.progress("Refitting", done, len(leaders))
-            others = shards.map(partial(_shard_without, leader)).where(lambda own: own.map(lambda batch: batch.n_rows))
+        for done, candidate in enumerate(candidates):
+            notices.progress("Refitting", done, len(candidates))
+            others = shards.map(partial(_shard_without, candidate)).where(
+                lambda shard: shard.map(lambda batch: batch.n_rows)
+            )
             with notices.collecting(), notices.listening(None):
                 refits.append(refit_clusters(model, ShardedClusters(others), theta))
     else:
-        refits = workers.replicates("Refitting", lambda out: refit(model, _without(out, design), theta), leaders)
+        refits = workers.replicates("Refitting", lambda out: refit(model, _without(out, design), theta), candidates)
     rows = []
-    for leader, without in zip(leaders, refits, strict=True):
+    for candidate, without in zip(candidates, refits, strict=True):
         row: InfluenceRow = {
-            "cluster": leader.label,
-            "n_rows": leader.n_rows,
+            "cluster": candidate.label,
+            "n_rows": candidate.n_rows,
             "part": None,
             "term": "no estimate without this cluster",
             "change": np.nan,
@@ -64,41 +71,44 @@ def influential_clusters(fit: Fit, workers: Workers, data: PreparedData | None =
         }
         if not isinstance(without, str):
             change = without - theta
-            worst = int(np.nan_to_num(np.abs(change) / errors).argmax())
+            worst = int(np.nan_to_num(np.abs(change) / std_errors).argmax())
             row["part"], row["term"] = model.parameters[worst].part, model.parameters[worst].name
-            row["change"], row["change_in_std_errors"] = change[worst], change[worst] / errors[worst]
+            row["change"], row["change_in_std_errors"] = change[worst], change[worst] / std_errors[worst]
         rows.append(row)
     return plain(sorted(rows, key=_rank)[:SHOWN])
 
 
-def _screen(result: Estimate, errors: Array) -> list[_Leader]:
+def _screen(result: Estimate, std_errors: Array) -> list[_Candidate]:
+    """The clusters with the largest one-step change in any parameter, in units of `std_errors` (P,)."""
     equations, solution = result.equations, result.solution.theta
-    step = (result.jacobian @ result.bread).T / errors
+    step = (result.jacobian @ result.bread).T / std_errors
 
-    def leaders(batch: Design) -> list[_Leader]:
+    def candidates(batch: Design) -> list[_Candidate]:
         terms = equations.contribution(batch, solution)
         assert terms is not None
         # In single precision, clusters with equal data are equal whatever their batch.
         steps = -(np.abs(terms.scores @ step).max(1) * batch.weights).astype(np.float32)
-        ahead = np.flatnonzero(steps <= np.sort(steps)[:REFITTED][-1])
-        labels = batch.labels[ahead].astype(str)
-        found = (steps[ahead], np.char.str_len(labels), labels, _first_rows(batch)[ahead], batch.sizes[ahead])
-        return [_Leader(*(own[at].item() for own in found)) for at in np.lexsort(found[::-1])[:REFITTED]]
+        largest = np.flatnonzero(steps <= np.sort(steps)[:REFITTED][-1])
+        labels = batch.labels[largest].astype(str)
+        found = (steps[largest], np.char.str_len(labels), labels, _first_rows(batch)[largest], batch.sizes[largest])
+        return [_Candidate(*(field[at].item() for field in found)) for at in np.lexsort(found[::-1])[:REFITTED]]
 
-    return result.clusters.reduce(leaders, lambda parts: sorted(own for part in parts for own in part)[:REFITTED])
+    return result.clusters.reduce(
+        candidates, lambda parts: sorted(candidate for part in parts for candidate in part)[:REFITTED]
+    )
 
 
 def _first_rows(design: Design) -> Array:
     return row_ids(design.table, design.rows[design.starts[:-1]])
 
 
-def _without(leader: _Leader, design: Design) -> Design:
-    kept = _first_rows(design) != leader.first_row
+def _without(candidate: _Candidate, design: Design) -> Design:
+    kept = _first_rows(design) != candidate.first_row
     return design if kept.all() else design.take(np.flatnonzero(kept))
 
 
-def _shard_without(leader: _Leader, shard: Clusters) -> Clusters:
-    return LocalClusters([batch for batch in shard.map(partial(_without, leader)) if batch.n_clusters])
+def _shard_without(candidate: _Candidate, shard: Clusters) -> Clusters:
+    return LocalClusters([batch for batch in shard.map(partial(_without, candidate)) if batch.n_clusters])
 
 
 def _rank(row: InfluenceRow) -> tuple[float, str]:

@@ -13,12 +13,12 @@ SEEN, MISSED = "x", "."
 
 
 def missingness(data: ModelData) -> Missingness | None:
-    """Of the rows in use. None unless `time` names visits that clusters share."""
+    """The pattern of missed visits in the rows in use, or None unless `time` names visits that clusters share."""
     visits, attendance = data.study().visits, data.study().attendance
     if visits is None or attendance is None:
         return None
     seen, counts = attendance.seen, attendance.counts
-    # Without an order of visits, no one can be said to leave.
+    # Without an order of visits, no one can be said to drop out.
     kinds = np.where(seen.all(1), "complete", np.where(attendance.has_gaps | (not visits.ordered), "gaps", "dropout"))
     return {
         "times": [

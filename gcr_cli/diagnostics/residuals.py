@@ -1,4 +1,4 @@
-"""What a fit leaves, and how that moves with its estimates."""
+"""A fit's residuals, and their derivatives in its parameters."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.numerics.arrays import Array, starts_of
 
-# In standard errors. The first serves unless it leaves the parameter space, or the error is out of all scale.
+# Finite-difference steps, in standard errors. The next is tried if one leaves the parameter space or is too large.
 STEPS = (1e-6, -1e-6, 1e-8, -1e-8, 1e-10, -1e-10)
 LARGEST_CHANGE = 0.01  # of a factor in one step, as a share of the largest factor
 Correlations = list[tuple[Design, PairFunction]]  # each batch, with the model's correlation of its pairs
@@ -29,13 +29,13 @@ Correlations = list[tuple[Design, PairFunction]]  # each batch, with the model's
 
 @dataclass(frozen=True)
 class ResidualRows:
-    """One part's k clusters, with each one's rows side by side."""
+    """The residuals of one part's n rows in k clusters. The rows of a cluster are adjacent."""
 
     frame: Frame  # in that order
     starts: Array  # (k + 1,)
     weights: Array  # (k,) with a mean of 1 over all parts, so that their unit does not matter
     pearson: Array  # (n,)
-    factors: tuple[Array, ...]  # each (n,); one alone if the two are the same
+    factors: tuple[Array, ...]  # a and b of `Predictor.residual_factors`, each (n,); only a if they are the same
     relative_weights: Array | None  # (n,) each row's over its cluster's, if the weights could differ there
 
     @property
@@ -51,17 +51,17 @@ class ResidualRows:
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """Of one part, with each of the P parameters measured in its own standard errors."""
+    """How one part's residuals depend on the estimates. Each of the P parameters is measured in its standard errors."""
 
-    shifts: Array  # (k, P): each cluster's share of the estimates' error, −A⁻¹ψ
-    slopes: tuple[Array, ...]  # each (n, P): the derivatives of the factors
-    lacking: Array  # (P,) marks the parameters in which they have none
+    influence: Array  # (k, P): each cluster's contribution to the error of the estimates, −A⁻¹ψ
+    derivatives: tuple[Array, ...]  # each (n, P): the derivatives of the factors
+    no_derivative: Array  # (P,) marks the parameters in which the factors have no derivative
 
 
 class Residuals:
-    """The rows are in parts: all in one, or else one on each shard.
+    """The residuals of a fit, held in one part for local data and in one part for each shard otherwise.
 
-    All is computed in the coordinates of the fit, in which no unit or origin of a column costs accuracy.
+    Everything is computed in the fit's conditioned coordinates, so the unit and origin of a column cost no accuracy.
     """
 
     def __init__(self, fit: Fit, workers: Workers, data: PreparedData | None = None) -> None:
@@ -70,9 +70,9 @@ class Residuals:
         self.model, self.columns = self.data.model, self.data.file.names
         if self.model.spec.dropout:
             raise self.model.spec.error(
-                "the residuals of those who stayed are a selected sample, so their correlations test nothing. "
-                "`gcr diagnose --influence` does apply, and `gcr compare` ranks working correlations.",
+                "the residuals of those who stayed are a selected sample, so their correlations test nothing.",
                 "dropout",
+                remedy="`gcr diagnose --influence` does apply, and `gcr compare` ranks working correlations.",
             )
         if self.data.whole:  # at once, before any work
             _limit_pairs(len(self.data.whole.pairs))
@@ -89,31 +89,41 @@ class Residuals:
 
     @cached_property
     def correlations(self) -> Parts[Correlations] | None:
-        """Kept for every subgroup, but not on shards, where they would hold the batches in memory."""
+        """The model's correlations, cached for all subgroups.
+
+        None on shards, where a cache would hold the batches in memory.
+        """
         if not isinstance(self.clusters, LocalParts):
             return None
         return self.clusters.map(partial(correlations_of, self.predictor))
 
     @cached_property
     def sensitivity(self) -> Parts[Sensitivity]:
-        """It costs one pass for each parameter, and then serves every subgroup."""
+        """The derivatives and influences that correct the tests for the estimation of θ.
+
+        They cost one pass over the data for each parameter, and then serve every subgroup.
+        """
         estimate = self.estimate
         # Blocks that only the equations have act through the model's rows of the bread.
         bread = estimate.bread[: len(self.model.parameters)]
-        shifts = self.clusters.map(partial(_shifts, estimate.equations, estimate.solution.theta, bread))
-        errors = np.sqrt(shifts.reduce(lambda own: (own**2).sum(0), partial(np.sum, axis=0)))
+        influence = self.clusters.map(partial(_influence, estimate.equations, estimate.solution.theta, bread))
+        std_errors = np.sqrt(influence.reduce(lambda by_cluster: (by_cluster**2).sum(0), partial(np.sum, axis=0)))
         sizes = self.rows.collect(lambda rows: [np.abs(rows.factors[at]).max() for at in (0, -1)])
-        moved = partial(_sensitivity, self.predictor, errors, np.max(sizes, axis=0))
-        found = self.rows.map(moved, self.clusters, shifts)
-        lacking = found.reduce(lambda own: own.lacking, partial(np.any, axis=0))
-        for at in np.flatnonzero(lacking).tolist():
+        moved = partial(_sensitivity, self.predictor, std_errors, np.max(sizes, axis=0))
+        found = self.rows.map(moved, self.clusters, influence)
+        no_derivative = found.reduce(lambda part: part.no_derivative, partial(np.any, axis=0))
+        for at in np.flatnonzero(no_derivative).tolist():
             path = self.model.parameters[at].path
             notices.warn(
                 "fixed-boundary",
                 f"The residuals have no derivative in '{path}' at its estimate, so the tests take it as known.",
                 parameter=path,
             )
-        return found.map(lambda own: replace(own, shifts=own.shifts * ~lacking)) if lacking.any() else found
+        return (
+            found.map(lambda part: replace(part, influence=part.influence * ~no_derivative))
+            if no_derivative.any()
+            else found
+        )
 
 
 def correlations_of(predictor: Predictor, clusters: Clusters) -> Correlations:
@@ -141,45 +151,50 @@ def _factors(predictor: Predictor, clusters: Clusters) -> tuple[Array, ...]:
     return (first,) if all(a is b for a, b in parts) else (first, np.concatenate([b for _, b in parts]))
 
 
-def _shifts(equations: Equations, theta: Array, bread: Array, clusters: Clusters) -> Array:
-    """(k, P)."""
+def _influence(equations: Equations, theta: Array, bread: Array, clusters: Clusters) -> Array:
+    """Each cluster's influence on the estimates (k, P): its weighted score times the bread of the sandwich."""
 
-    def shifts(batch: Design) -> Array:
+    def influence(batch: Design) -> Array:
         terms = equations.contribution(batch, theta)
         assert terms is not None
         return (terms.scores * batch.weights[:, None]) @ bread.T
 
-    return np.concatenate(clusters.map(shifts))
+    return np.concatenate(clusters.map(influence))
 
 
 def _sensitivity(
-    predictor: Predictor, errors: Array, largest: Array, rows: ResidualRows, clusters: Clusters, shifts: Array
+    predictor: Predictor, std_errors: Array, largest: Array, rows: ResidualRows, clusters: Clusters, influence: Array
 ) -> Sensitivity:
-    """`largest` (2,) are the greatest sizes of the factors, in any part."""
-    shape = (len(rows.pearson), len(errors))
+    """Differentiate one part's residual factors in each parameter, by steps scaled to `std_errors` (P,).
+
+    `largest` (2,) has the greatest absolute value of each factor over all parts, and `influence` is (k, P).
+    """
+    shape = (len(rows.pearson), len(std_errors))
     remedy = "Use `where` to take fewer clusters, or fewer terms."
     limits.enforce(shape[0] * shape[1], limits.DESIGN_CELLS, "Rows times parameters to diagnose", remedy)
     # Single precision holds all the digits that a difference has, in half the memory.
-    slopes = tuple(np.zeros(shape, np.float32, order="F") for _ in rows.factors)
+    derivatives = tuple(np.zeros(shape, np.float32, order="F") for _ in rows.factors)
 
     def differences(at: int) -> list[Array] | None:
         """The factors' derivatives (n,) in one parameter, by a one-sided difference."""
         for step in STEPS:
             theta = predictor.theta.copy()
-            theta[at] += step * errors[at]
+            theta[at] += step * std_errors[at]
             try:
                 moved = _factors(predictor.model.predictor(theta), clusters)
             except (InputError, np.linalg.LinAlgError):
                 continue
-            changes = [new - own for own, new in zip(rows.factors, (moved[0], moved[-1]), strict=False)]
-            if all(np.abs(own).max() <= LARGEST_CHANGE * size for own, size in zip(changes, largest, strict=False)):
+            changes = [new - old for old, new in zip(rows.factors, (moved[0], moved[-1]), strict=False)]
+            if all(
+                np.abs(change).max() <= LARGEST_CHANGE * size for change, size in zip(changes, largest, strict=False)
+            ):
                 return [change / step for change in changes]
         return None
 
-    lacking = np.zeros(len(errors), bool)
-    for at in np.flatnonzero(errors).tolist():  # a parameter that is held on its bound has no error
+    no_derivative = np.zeros(len(std_errors), bool)
+    for at in np.flatnonzero(std_errors).tolist():  # a parameter fixed at its bound has no standard error
         found = differences(at)
-        lacking[at] = found is None
-        for stored, slope in zip(slopes, found or (), strict=False):
-            stored[:, at] = slope
-    return Sensitivity(shifts / np.where(errors > 0, errors, 1.0), slopes, lacking)
+        no_derivative[at] = found is None
+        for stored, derivative in zip(derivatives, found or (), strict=False):
+            stored[:, at] = derivative
+    return Sensitivity(influence / np.where(std_errors > 0, std_errors, 1.0), derivatives, no_derivative)

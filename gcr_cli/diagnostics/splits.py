@@ -1,4 +1,4 @@
-"""Sorts pairs of rows into the cells of a subgroup, whose bins are set from a look at the pairs."""
+"""Sorts pairs of rows into the cells of a subgroup. The bins are set from all pairs, or from a sample of them."""
 
 from __future__ import annotations
 
@@ -29,7 +29,9 @@ Cells = tuple[list[str], Callable[[PairEvaluator], Array]]  # their names, and e
 
 @dataclass(frozen=True)
 class Binding:
-    """A pair expression, with what the look has learnt: so every shard reads it alike."""
+    """A pair expression with the column types, level orders and transform state learnt from the sampled pairs, so that
+    every shard evaluates it alike.
+    """
 
     tree: ast.expr
     reading: Reading
@@ -42,7 +44,7 @@ class Binding:
 
 @dataclass(frozen=True)
 class Split:
-    """Sorts pairs into named cells; -1 is in none."""
+    """Assigns each pair of rows to one of the named cells, or to -1 for none."""
 
     names: list[str]
     cells: Callable[[PairEvaluator], Array]
@@ -57,9 +59,14 @@ class Split:
         return Split(names, cells, self.bindings + other.bindings)
 
     def sorter(self, frame: Frame, starts: Array, spec: Spec) -> Callable[[Array, Array], Array]:
-        """For pairs of the frame's rows, which are in runs at `starts`, their cells."""
-        inputs = {key: own for one in self.bindings for key, own in one.inputs(frame, starts, spec).items()}
-        state = {key: own for one in self.bindings for key, own in one.state.items()}
+        """A function from the two rows of each pair, (m,) and (m,), to its cell (m,).
+
+        The frame's groups of rows begin at `starts`.
+        """
+        inputs = {
+            key: column for binding in self.bindings for key, column in binding.inputs(frame, starts, spec).items()
+        }
+        state = {key: learnt for binding in self.bindings for key, learnt in binding.state.items()}
         return lambda first, second: self.cells(PairEvaluator(inputs, first, second, state))
 
 
@@ -76,27 +83,31 @@ class Sample:
 
 
 def sample(tree: ast.expr, spec: Spec, frame: Frame, starts: Array, first: Array, second: Array) -> Sample:
-    """With the further rows from which the expression's columns are typed and its centres learnt."""
+    """The pairs (`first`, `second`) of one part, with any further rows that are needed to type the expression's columns
+    and to learn its transforms.
+    """
     frame = _with_columns(frame, tree, spec)
     bare = [argument for function, argument in row_inputs(tree) if not function]
     evaluate_inputs(bare, frame.evaluator(), starts)  # which refuses one that varies within a run
     names = [name for name, _ in column_uses(tree)]
-    if not isinstance(frame.table, ShardTable) or any(is_stateful(own) for _, own in row_inputs(tree)):
+    if not isinstance(frame.table, ShardTable) or any(is_stateful(argument) for _, argument in row_inputs(tree)):
         return Sample(excerpt(frame, names), first, second)
     kept = np.unique(np.concatenate([first, second, one_of_each(frame, _named_uses(tree))]))
     return Sample(excerpt(frame, names, kept), np.searchsorted(kept, first), np.searchsorted(kept, second))
 
 
 def look(tree: ast.expr, spec: Spec, samples: Sequence[Sample]) -> tuple[Binding, PairEvaluator]:
-    """The pairs of all the samples."""
-    frame, state = _with_columns(join([own.frame for own in samples]), tree, spec), State()
+    """Join the parts' samples, learn the expression's `Binding` from them, and return it with an evaluator of all the
+    sampled pairs.
+    """
+    frame, state = _with_columns(join([part.frame for part in samples]), tree, spec), State()
     inputs = evaluate_inputs([tree], frame.evaluator(state, strict=True), np.arange(len(frame) + 1))
-    offsets = starts_of(np.array([len(own.frame) for own in samples]))
-    first, second = np.hstack([[own.first + at, own.second + at] for own, at in zip(samples, offsets, strict=False)])
+    offsets = starts_of(np.array([len(part.frame) for part in samples]))
+    first, second = np.hstack([[part.first + at, part.second + at] for part, at in zip(samples, offsets, strict=False)])
     reading = Reading()
     if isinstance(frame.table, ShardTable):
         columns = {name: frame.columns[name] for name, _ in _named_uses(tree)}
-        orders = {name: own.names or [] for name, own in columns.items() if own.kind == "text"}
+        orders = {name: column.names or [] for name, column in columns.items() if column.kind == "text"}
         reading = Reading(dict.fromkeys(orders, "text"), orders)
     return Binding(tree, reading, state), PairEvaluator(inputs, first, second, state)
 
@@ -120,7 +131,10 @@ def look_share(pairs: int) -> float:
 
 
 def draw_pairs(pairs: PairIndex, names: Callable[[], Array], share: float) -> tuple[Array, Array]:
-    """About that share of the pairs. Which they are follows the `names` of their runs, and so not the shards."""
+    """Sample about `share` of the pairs, and return their first and second rows.
+
+    The draws are seeded by the `names` of the groups, so they do not depend on the sharding.
+    """
     if share == 1:
         return pairs.all()[1:]
     counts, seeds = np.diff(pairs.offsets), pd.util.hash_array(names(), categorize=False)
@@ -155,7 +169,7 @@ def by_values(text: str, tree: ast.expr, column: Column, bins: int, most_values:
     values = column.values()[np.isfinite(column.values())]
     tops = np.unique(values)
     if is_of_lags(tree) and len(tops) <= limits.DESIGN_COLUMNS:
-        tops = np.array([own[-1] for own in group_lags(tops)])
+        tops = np.array([lags[-1] for lags in group_lags(tops)])
     is_binned = len(tops) > most_values
     if is_binned:
         values = tops[np.searchsorted(tops, values)]
@@ -163,14 +177,14 @@ def by_values(text: str, tree: ast.expr, column: Column, bins: int, most_values:
     cell_of = np.searchsorted(tops, values)
     members = [values[cell_of == cell] for cell in range(len(tops))]
     names = [
-        f"{text} = {spell(np.round(own[:1], 6))[0]}"
-        if np.ptp(own) == 0 or not is_binned
-        else f"{text} {own.min():.4g} to {own.max():.4g}"
-        for own in members
+        f"{text} = {spell(np.round(in_cell[:1], 6))[0]}"
+        if np.ptp(in_cell) == 0 or not is_binned
+        else f"{text} {in_cell.min():.4g} to {in_cell.max():.4g}"
+        for in_cell in members
     ]
 
     def cells(pairs: PairEvaluator) -> Array:
-        own = pairs.numbers(tree)
-        return np.where(np.isnan(own) | (not len(tops)), -1, np.searchsorted(tops[:-1], own))
+        numbers = pairs.numbers(tree)
+        return np.where(np.isnan(numbers) | (not len(tops)), -1, np.searchsorted(tops[:-1], numbers))
 
     return names or [text], cells

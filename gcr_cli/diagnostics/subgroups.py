@@ -26,8 +26,8 @@ from gcr_cli.spec.expression import parse_expression
 Outcome = TypeVar("Outcome")
 
 # The model already fits a subgroup if estimation leaves less than this share of its variance, and its residual is
-# within this many naive errors of 0.
-IN_MODEL_SHARE, IN_MODEL_ERRORS = 0.05, 2.0
+# within this many naive standard errors of 0.
+IN_MODEL_SHARE, IN_MODEL_STD_ERRORS = 0.05, 2.0
 MOST_IN_MODEL_SHARE = 0.2  # to which that share rises where a few groups hold most of the pairs
 
 
@@ -40,13 +40,13 @@ class PairGroups:
         self.n_pairs, self.splits_clusters, self.by_cluster = residuals.totals.pairs, False, True
         self._sensitivity: Parts[Sensitivity] | None = None
         if within:
-            self.splits_clusters = self.rows.reduce(lambda own: grouped(own).splits_clusters(), any)
+            self.splits_clusters = self.rows.reduce(lambda part: grouped(part).splits_clusters(), any)
             rows, sensitivity = regroup(self.rows, residuals.sensitivity, within)
 
-            def survey(own: GroupedRows) -> tuple[int, bool]:
-                return len(own.pairs), own.joins_clusters()
+            def survey(group_rows: GroupedRows) -> tuple[int, bool]:
+                return len(group_rows.pairs), group_rows.joins_clusters()
 
-            pairs, joins = zip(*rows.collect(lambda own: survey(grouped(own))), strict=True)
+            pairs, joins = zip(*rows.collect(lambda part: survey(grouped(part))), strict=True)
             # The test needs independent units. Groups that lie inside clusters are not, so their clusters stand in.
             self.n_pairs, self.by_cluster = sum(pairs), not any(joins)
             if not self.by_cluster:
@@ -59,14 +59,14 @@ class PairGroups:
         """Check a pair expression, and `see` it on all pairs or on a sample of them."""
         tree, spec, grouped, share = self.parse(text), self.spec, self.grouped, splits.look_share(self.n_pairs)
 
-        def sample(own: GroupedRows) -> splits.Sample:
-            pairs = splits.draw_pairs(own.pairs, own.names, share)
-            return splits.sample(tree, spec, own.frame, own.pairs.starts, *pairs)
+        def sample(group_rows: GroupedRows) -> splits.Sample:
+            pairs = splits.draw_pairs(group_rows.pairs, group_rows.names, share)
+            return splits.sample(tree, spec, group_rows.frame, group_rows.pairs.starts, *pairs)
 
-        return self.rows.combine(lambda own: sample(grouped(own)), lambda found: see(*splits.look(tree, spec, found)))
+        return self.rows.combine(lambda part: sample(grouped(part)), lambda found: see(*splits.look(tree, spec, found)))
 
     def count_lags(self, text: str) -> int:
-        """The distinct values of a lag."""
+        """The number of distinct values of a lag."""
         return self._look(text, lambda binding, pairs: len(group_lags(np.unique(pairs.numbers(binding.tree)))))
 
     def subgroup(self, text: str, bins: int) -> Split:
@@ -77,42 +77,53 @@ class PairGroups:
         return self._split(text, partial(splits.by_values, bins=bins, most_values=most_values))
 
     def _split(self, text: str, cut: Callable[..., splits.Cells]) -> Split:
-        return self._look(text, lambda own, pairs: Split(*cut(text, own.tree, pairs.column(own.tree)), (own,)))
+        return self._look(
+            text, lambda binding, pairs: Split(*cut(text, binding.tree, pairs.column(binding.tree)), (binding,))
+        )
 
     def measure(self, split: Split, of_observed: bool = False) -> list[SubgroupRow]:
-        """With `of_observed`, `residual` and its error describe the unwhitened products, with θ taken as known."""
+        """One row of correlations and tests for each cell.
+
+        With `of_observed`, `residual` and its standard error describe the unwhitened products, with θ taken as known.
+        """
         grouped, by_cluster = self.grouped, self.by_cluster
-        moved = [] if of_observed else [self._sensitivity or self.residuals.sensitivity]
-        units = self.rows.map(lambda own, moved=None: grouped(own).sums(split, by_cluster, moved), *moved)
-        total = units.reduce(lambda own: own.cells, CellSums.total)
-        spreads = units.reduce(lambda own: own.spreads(total), partial(np.sum, axis=0))
+        sensitivity = [] if of_observed else [self._sensitivity or self.residuals.sensitivity]
+        units = self.rows.map(
+            lambda part, sensitivity=None: grouped(part).sums(split, by_cluster, sensitivity), *sensitivity
+        )
+        total = units.reduce(lambda sums: sums.cells, CellSums.total)
+        squares = units.reduce(lambda sums: sums.sums_of_squares(total), partial(np.sum, axis=0))
         has_model = total.n_pairs.any() and self.residuals.model.parameters.size("correlation")
         fitted = self._fitted(split) if has_model else np.zeros(len(split.names))
-        return [_statistics(name, total, at, fitted[at], *spreads[:, at]) for at, name in enumerate(split.names)]
+        return [_statistics(name, total, at, fitted[at], *squares[:, at]) for at, name in enumerate(split.names)]
 
     def _fitted(self, split: Split) -> Array:
         residuals, grouped, predictor = self.residuals, self.grouped, self.residuals.predictor
         add = partial(np.sum, axis=0)
         if residuals.correlations:
             return residuals.rows.reduce(
-                lambda own, kept: grouped(own).fitted(split, kept), add, residuals.correlations
+                lambda part, kept: grouped(part).fitted(split, kept), add, residuals.correlations
             )
         return residuals.rows.reduce(
-            lambda own, clusters: grouped(own).fitted(split, correlations_of(predictor, clusters)),
+            lambda part, clusters: grouped(part).fitted(split, correlations_of(predictor, clusters)),
             add,
             residuals.clusters,
         )
 
 
 def _statistics(name: str, sums: CellSums, at: int, fitted: float, uncorrected: float, corrected: float) -> SubgroupRow:
-    """Of one cell, given its units' sums of squares without and with what each adds by moving θ."""
+    """The result row of cell `at`.
+
+    `uncorrected` and `corrected` are its units' sums of squares without and with the correction for the estimation of
+    θ.
+    """
     n, weight, groups = sums.n_pairs[at], sums.weight[at], int(sums.n_groups[at])
     residual, plain_mean = sums.weighted[at] / weight, sums.products[at] / n
-    naive_error = np.sqrt((sums.squares[at] - n * plain_mean**2) / (n - 1) / n)
-    naive = plain_mean / naive_error
+    naive_std_error = np.sqrt((sums.squares[at] - n * plain_mean**2) / (n - 1) / n)
+    naive = plain_mean / naive_std_error
     # What is left of such a variance is of the same order as the terms that the correction neglects. But a
     # residual correlation near 1 has little variance left too, since the fitted dispersion moves in step with it.
-    is_near_zero = abs(residual) < IN_MODEL_ERRORS * naive_error
+    is_near_zero = abs(residual) < IN_MODEL_STD_ERRORS * naive_std_error
     neglected = np.clip(2 * sums.squared_weight[at] / weight**2, IN_MODEL_SHARE, MOST_IN_MODEL_SHARE)
     in_model = bool(groups > 1 and is_near_zero and corrected < neglected * uncorrected)
     scale = np.sqrt(groups / (groups - 1)) / weight if groups > 1 else np.nan

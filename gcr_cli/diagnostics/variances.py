@@ -29,7 +29,7 @@ class Variances:
 
     groups: RowGroups
     is_time: bool
-    clusters: Array  # (G,) how many have a row there
+    clusters: Array  # (G,) the number of clusters with a row in the group
     weight: Array  # (G,)
     mean: Array  # (G,) taken out, since a mean that misses a group is no cause for a dispersion formula
     variance: Array  # (G,)
@@ -80,21 +80,28 @@ class ResidualVariances:
         if time and time.kind == "text" and study.visits and study.visits.ordered:
             variables[0] = replace(variables[0], levels=study.visits.labels)
         found = find_groups(model, self.clusters, variables) if variables else []
-        found = [own.at_most(MOST_TIMES, TIME_BINS) if own.variable.name in self.times else own for own in found]
-        self.groupings = [own for own in found if (own.listed or own.bins) and 2 <= len(own) <= MOST_LEVELS]
+        found = [
+            groups.at_most(MOST_TIMES, TIME_BINS) if groups.variable.name in self.times else groups for groups in found
+        ]
+        self.groupings = [
+            groups for groups in found if (groups.listed or groups.bins) and 2 <= len(groups) <= MOST_LEVELS
+        ]
 
     def variances(self, given: Sequence[Variances] = ()) -> list[Variances]:
-        """By each grouping with two groups to compare, once the differences `given` are divided out."""
+        """The variances under each grouping that has at least two groups to compare.
+
+        The residuals are first standardised by the variances in `given`.
+        """
         predictor, groupings = self.predictor, self.groupings
 
         def sums(batch: Design) -> Sums:
             residuals, weights = _residuals(predictor, batch, given), batch.row_weights
-            owners, powers = batch.cluster_of_rows(), (weights, weights * residuals, weights * residuals**2)
+            cluster, powers = batch.cluster_of_rows(), (weights, weights * residuals, weights * residuals**2)
             found = {}
             for groups in groupings:
                 codes, seen = groups.codes(batch), np.zeros((len(groups), batch.n_clusters), bool)
-                seen[codes, owners] = True
-                totals = [np.bincount(codes, own, len(groups)) for own in powers]
+                seen[codes, cluster] = True
+                totals = [np.bincount(codes, power, len(groups)) for power in powers]
                 found[groups.variable.name] = np.array([np.count_nonzero(seen, axis=1), *totals])
             return found
 
@@ -104,7 +111,7 @@ class ResidualVariances:
             mean, square = np.array([first, second]) / np.where(weight > 0, weight, 1.0)
             is_time = groups.variable.name in self.times
             found.append(Variances(groups, is_time, clusters, weight, mean, np.maximum(square - mean**2, 0)))
-        return [own for own in found if len(own.compared) > 1]
+        return [variances for variances in found if len(variances.compared) > 1]
 
     def compare(self, found: Sequence[Variances], given: Sequence[Variances] = ()) -> list[Comparison]:
         """Tests of equal variances, the strongest first. Time in order has a test for a trend too."""
@@ -114,10 +121,12 @@ class ResidualVariances:
 
         def averages(batch: Design) -> Sums:
             residuals, weights, total = _residuals(predictor, batch, given), batch.row_weights, {}
-            for at, own in enumerate(found):
-                codes = own.groups.codes(batch)
-                shares = weights * (own.clusters >= LEAST_CLUSTERS)[codes] / own.weight[own.compared].sum()
-                centred = residuals - own.mean[codes]
+            for at, variances in enumerate(found):
+                codes = variances.groups.codes(batch)
+                shares = (
+                    weights * (variances.clusters >= LEAST_CLUSTERS)[codes] / variances.weight[variances.compared].sum()
+                )
+                centred = residuals - variances.mean[codes]
                 total[str(at)] = np.array([shares @ np.abs(centred), shares @ np.sign(centred)])
             return total
 
@@ -125,47 +134,51 @@ class ResidualVariances:
 
         def sums(batch: Design) -> Sums:
             residuals, total = _residuals(predictor, batch, given), {}
-            for at, own in enumerate(found):
-                codes = own.groups.codes(batch)
-                centred = residuals - own.mean[codes]
+            for at, variances in enumerate(found):
+                codes = variances.groups.codes(batch)
+                centred = residuals - variances.mean[codes]
                 if is_discrete:  # the shape of a count changes with its mean, so only its square has one average
-                    excess = centred**2 - np.average(own.variance[own.compared], weights=own.weight[own.compared])
+                    excess = centred**2 - np.average(
+                        variances.variance[variances.compared], weights=variances.weight[variances.compared]
+                    )
                 else:  # Levene's absolute values, less what they owe to the groups' means being estimated
                     excess = np.abs(centred) - pooled[str(at)][0] - pooled[str(at)][1] * centred
-                scores = _scores(own, batch, codes, excess)
+                scores = _scores(variances, batch, codes, excess)
                 total.update({f"score {at}": scores.sum(0), f"meat {at}": scores.T @ scores})
                 total[f"clusters {at}"] = np.count_nonzero(scores.any(1))
             return total
 
         total, comparisons = self.clusters.total(sums), list[Comparison]()
-        for at, own in enumerate(found):
-            comparisons += _tests(own, total[f"score {at}"], total[f"meat {at}"], total[f"clusters {at}"])
-        adjusted = holm(np.array([own.row["p_value"] for own in comparisons], float))
+        for at, variances in enumerate(found):
+            comparisons += _tests(variances, total[f"score {at}"], total[f"meat {at}"], total[f"clusters {at}"])
+        adjusted = holm(np.array([comparison.row["p_value"] for comparison in comparisons], float))
         for comparison, p_value in zip(comparisons, adjusted, strict=True):
             comparison.row["p_adjusted"] = p_value
         return sorted(comparisons, key=_rank)
 
 
-def _tests(own: Variances, score: Array, meat: Array, count: int) -> Iterator[Comparison]:
-    """Hotelling's, of whether the scores of `count` clusters have mean 0."""
+def _tests(variances: Variances, score: Array, meat: Array, count: int) -> Iterator[Comparison]:
+    """Hotelling's tests that the scores of `count` clusters have mean 0, from their sum `score` (G,) and their sum of
+    outer products `meat` (G, G).
+    """
     covariance = (meat - np.outer(score, score) / max(count, 1)) * count / max(count - 1, 1)
     contrasts = {"any difference": np.eye(len(score))[1:]}  # the groups' scores add up to 0, so one is left out
-    if own.is_time and own.groups.ordered and len(score) > 2:
-        contrasts[TREND] = own.compared[None] * 1.0
+    if variances.is_time and variances.groups.ordered and len(score) > 2:
+        contrasts[TREND] = variances.compared[None] * 1.0
     for name, contrast in contrasts.items():
         test = joint_test(contrast @ score, contrast @ covariance @ contrast.T, count - 1)
         row: VarianceRow = {
-            "by": own.groups.variable.name,
+            "by": variances.groups.variable.name,
             "test": name,
             "n_groups": len(score),
-            "ratio": own.ratio,
+            "ratio": variances.ratio,
             "statistic": test["statistic"],
             "df": len(contrast),
             "df_denominator": max(count - len(contrast), 0),
             "p_value": test["p_value"] or 0.0,
             "p_adjusted": np.nan,
         }
-        yield Comparison(own, row)
+        yield Comparison(variances, row)
 
 
 def _rank(comparison: Comparison) -> tuple[float, float]:
@@ -175,19 +188,22 @@ def _rank(comparison: Comparison) -> tuple[float, float]:
 
 
 def _residuals(predictor: Predictor, batch: Design, given: Sequence[Variances]) -> Array:
+    """The Pearson residuals (n,), divided by the standard deviation of each row's group in each of `given`."""
     residuals = predictor.residuals(batch)
-    for own in given:
-        compared = own.compared
-        variance = np.full(len(own.groups), np.average(own.variance[compared], weights=own.weight[compared]))
-        variance[compared] = own.variance[compared]
-        residuals = residuals / np.sqrt(variance)[own.groups.codes(batch)]
+    for variances in given:
+        compared = variances.compared
+        variance = np.full(
+            len(variances.groups), np.average(variances.variance[compared], weights=variances.weight[compared])
+        )
+        variance[compared] = variances.variance[compared]
+        residuals = residuals / np.sqrt(variance)[variances.groups.codes(batch)]
     return residuals
 
 
-def _scores(own: Variances, batch: Design, codes: Array, excess: Array) -> Array:
+def _scores(variances: Variances, batch: Design, codes: Array, excess: Array) -> Array:
     """(k, groups compared): each cluster's Σ (whether a row is in the group − the group's share) × its excess."""
-    count, compared = len(own.groups), own.compared
-    shares = own.weight[compared] / own.weight[compared].sum()
+    count, compared = len(variances.groups), variances.compared
+    shares = variances.weight[compared] / variances.weight[compared].sum()
     cells = np.bincount(batch.cluster_of_rows() * count + codes, excess, batch.n_clusters * count)
     by_group = cells.reshape(-1, count)[:, compared] * batch.weights[:, None]
     return by_group - np.outer(by_group.sum(1), shares)
