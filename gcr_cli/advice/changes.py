@@ -12,14 +12,14 @@ from gcr_cli.spec.spec import Spec
 
 
 def to_estimator(spec: Spec, estimator: str) -> SpecChange:
-    """Without the keys that this estimator does not read."""
+    """The change to this estimator, which also removes the keys that it does not read."""
     old, new = ESTIMATORS[spec.estimator], ESTIMATORS[estimator]
     foreign = [key for key in (*old.options, *old.keys) if key not in (*new.options, *new.keys)]
     return SpecChange({"estimator": estimator, **dict.fromkeys(foreign)})
 
 
 def response_of(model: Model) -> str:
-    """As a formula would write it; of cbind(successes, failures), the successes."""
+    """The response as a formula would write it. For cbind(successes, failures) it is the successes."""
     response = model.plan.formulas["mean"].response
     assert response is not None
     return unparse(
@@ -28,7 +28,9 @@ def response_of(model: Model) -> str:
 
 
 def to_working_family(model: Model) -> SpecChange:
-    """The same mean and link, under a variance function that has no edge there: Poisson's or the normal's."""
+    """The change to a Poisson or normal working variance, which keeps the mean and link but does not restrict a fitted
+    probability to lie below 1.
+    """
     spec, is_log = model.spec, model.link.name == "log"
     change = to_estimator(spec, "gee" if model.is_likelihood else spec.estimator)
     change = change.also(family="poisson" if is_log else "gaussian", association=None, power=None, zero=None)
@@ -51,7 +53,7 @@ def to_working_family(model: Model) -> SpecChange:
 
 
 def to_usual_link(model: Model) -> SpecChange:
-    """This changes what the terms mean, and says so."""
+    """The change to the family's default link, with a remark on what the terms then mean."""
     link = model.family.links[0]
     effects = {"logit": "log odds ratios", "log": "log ratios of means", "identity": "differences"}.get(link)
     return SpecChange({"link": link}, remark=f"the terms are then {effects}" if effects else "")

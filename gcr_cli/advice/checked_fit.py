@@ -22,7 +22,7 @@ class Subject(IntEnum):
     """What a check is about. Checks run in this order."""
 
     DATA = 1  # it runs even where the fit has failed, since it may have found the cause
-    EVIDENCE = 2  # whether the clusters can support a test at all; `gcr compare` runs these too
+    SUPPORT = 2  # whether the clusters can support a test at all; `gcr compare` runs these too
     ESTIMATE = 3
 
 

@@ -24,7 +24,7 @@ TERM_LEVEL = 0.01
 class Line(SpecChange):
     """A new value for one key of the spec."""
 
-    term: str | None = None  # it must prove itself in the new fit, where more than this term changes
+    term: str | None = None  # where the line changes more than this term, it must be significant in the new fit
 
     @property
     def text(self) -> str:
@@ -39,8 +39,8 @@ def with_term(spec: Spec, term: str, n_lags: int) -> list[Line]:
     """Ways to add a pair term that keep what the spec's correlation already models, the best first."""
     if not spec.structure:
         return [correlation_line(f"{spec.correlation.strip()} + {term}")]
-    proof = None if spec.structure == "exchangeable" else term
-    return [correlation_line(f"{base} + {term}", proof) for base in _as_formulas(spec, n_lags)]
+    tested_term = None if spec.structure == "exchangeable" else term
+    return [correlation_line(f"{base} + {term}", tested_term) for base in _as_formulas(spec, n_lags)]
 
 
 def with_freer_lags(model: Model, n_lags: int) -> list[Line]:
@@ -78,12 +78,18 @@ def _as_formulas(spec: Spec, n_lags: int) -> Sequence[str]:
     return [each_lag, curve] if n_lags <= MOST_LAGS else [curve]
 
 
-def is_borne_out(change: Line, result: Estimate) -> bool:
-    """Whether the term matters beside the rest of its line. Under independence any subgroup shows a correlation
-    that all pairs share."""
+def term_is_significant(change: Line, result: Estimate) -> bool:
+    """Whether the line's added term is significant in the new fit.
+
+    The test is needed because, under independence, a correlation that all pairs share shows up in any subgroup.
+    """
     if change.term is None:
         return True
     labels = parse_formula(f"~ {change.term}", pairwise=True).factors
-    places = [at for at, one in enumerate(result.model.parameters) if one.part == "correlation" and one.term in labels]
+    places = [
+        at
+        for at, parameter in enumerate(result.model.parameters)
+        if parameter.part == "correlation" and parameter.term in labels
+    ]
     test = joint_test(result.theta[places], result.covariance()[np.ix_(places, places)], None)
     return bool(test["p_value"] is not None and test["p_value"] < TERM_LEVEL)

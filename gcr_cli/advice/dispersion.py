@@ -19,7 +19,7 @@ from gcr_cli.spec.expression import quoted
 from gcr_cli.tables.column import as_number
 
 RATIO = 2.0  # of the highest variance to the lowest, from which a difference matters
-THIN = 3  # a level in fewer clusters may be fitted exactly, and so gets no variance of its own
+LEAST_CLUSTERS = 3  # a level in fewer clusters may be fitted exactly, and so gets no variance of its own
 MOST_VARIABLES = 3
 
 
@@ -37,30 +37,50 @@ class Advice:
     options: list[SpecChange]  # the best first
 
 
-def advise(spread: ResidualVariances, comparisons: Sequence[Comparison], level: float) -> Advice | None:
-    """None unless some variances differ at this level, and by enough to matter."""
+def advise(residuals: ResidualVariances, comparisons: Sequence[Comparison], level: float) -> Advice | None:
+    """The unequal variances and the changes that would model them.
+
+    None unless some variances differ significantly at `level`, and by a ratio that matters.
+    """
     findings: list[Variances] = []
     choices: list[list[Term]] = []
-    passed: set[str] = set()
+    examined: set[str] = set()
     while len(findings) < MOST_VARIABLES:
-        plain = [own for own in comparisons if own.row["p_adjusted"] < level and own.row["ratio"] >= RATIO]
-        if not plain:
+        significant = [
+            comparison
+            for comparison in comparisons
+            if comparison.row["p_adjusted"] < level and comparison.row["ratio"] >= RATIO
+        ]
+        if not significant:
             break
         # Time goes first, since a factor of the mean may only stand in for it.
-        found = next((own for own in plain if own.variances.is_time), plain[0]).variances
-        passed.add(found.groups.variable.name)
-        terms = terms_for(found, has_trend=any(own.variances is found and own.row["test"] == TREND for own in plain))
-        if not choices or _are_independent(spread, [own[0] for own in (*choices, terms)]):
+        found = next(
+            (comparison for comparison in significant if comparison.variances.is_time), significant[0]
+        ).variances
+        examined.add(found.groups.variable.name)
+        terms = terms_for(
+            found,
+            has_trend=any(
+                comparison.variances is found and comparison.row["test"] == TREND for comparison in significant
+            ),
+        )
+        if not choices or _are_independent(residuals, [choice[0] for choice in (*choices, terms)]):
             findings.append(found)
             choices.append(terms)
-        if np.isinf(found.ratio) or len(passed) == len(spread.groupings):
+        if np.isinf(found.ratio) or len(examined) == len(residuals.groupings):
             break
-        left = [own for own in spread.variances(findings) if own.groups.variable.name not in passed]
-        comparisons = spread.compare(left, findings) if any(own.ratio >= RATIO for own in left) else []
+        remaining = [
+            variances for variances in residuals.variances(findings) if variances.groups.variable.name not in examined
+        ]
+        comparisons = (
+            residuals.compare(remaining, findings) if any(variances.ratio >= RATIO for variances in remaining) else []
+        )
     if not findings:
         return None
-    formulas = [" + ".join(own[pick].text for own in choices[:count]) for count in (None, 1) for pick in (0, -1)]
-    return Advice(findings, [with_dispersion(spread.predictor.model, own) for own in dict.fromkeys(formulas)])
+    formulas = [" + ".join(choice[pick].text for choice in choices[:count]) for count in (None, 1) for pick in (0, -1)]
+    return Advice(
+        findings, [with_dispersion(residuals.predictor.model, formula) for formula in dict.fromkeys(formulas)]
+    )
 
 
 def with_dispersion(model: Model, terms: str) -> SpecChange:
@@ -70,17 +90,17 @@ def with_dispersion(model: Model, terms: str) -> SpecChange:
 
 
 def terms_for(found: Variances, has_trend: bool) -> list[Term]:
-    """The best first, and any simpler one after it."""
+    """Terms of a dispersion formula that would model these variances: the best first, and then any simpler one."""
     groups, name = found.groups, quoted(found.groups.variable.name)
     simpler = []
     if found.is_time and groups.kind != "text":
         simpler = [Term(name, lambda batch: _powers(groups, batch, 1))]
-        if groups.bins or found.clusters.min() < THIN:
+        if groups.bins or found.clusters.min() < LEAST_CLUSTERS:
             return simpler if has_trend else [Term(f"poly({name}, 2)", lambda batch: _powers(groups, batch, 2))]
-    if found.clusters.min() >= THIN:
+    if found.clusters.min() >= LEAST_CLUSTERS:
         text = name if groups.kind == "text" else f"C({name})"
         return [Term(text, lambda batch: groups.codes(batch)[:, None] == np.arange(1, len(groups))), *simpler]
-    # Only the level that stands out most gets a term, so that the thin ones stay with the others.
+    # Only the level that stands out most gets a term, so that levels with few clusters share a variance.
     high, low = found.extremes
     is_high = found.variance[high] * found.variance[low] >= np.median(found.variance[found.compared]) ** 2
     level = high if is_high or len(found.compared) == 2 else low
@@ -100,13 +120,16 @@ def _literal(groups: RowGroups, group: int) -> str:
     return text_literal(level)
 
 
-def _are_independent(spread: ResidualVariances, terms: Sequence[Term]) -> bool:
-    """They are not where one factor lies within another, as sites do within regions."""
+def _are_independent(residuals: ResidualVariances, terms: Sequence[Term]) -> bool:
+    """Whether the terms' columns are linearly independent.
+
+    They are not if one factor is nested in another, as sites are in regions.
+    """
 
     def sums(batch: Design) -> Sums:
-        matrix = np.column_stack([np.ones(batch.n_rows), *(own.columns(batch) for own in terms)])
+        matrix = np.column_stack([np.ones(batch.n_rows), *(term.columns(batch) for term in terms)])
         return {"gram": matrix.T @ matrix}
 
-    gram = spread.clusters.total(sums)["gram"]
+    gram = residuals.clusters.total(sums)["gram"]
     lengths = np.sqrt(np.diag(gram))
     return bool(np.linalg.eigvalsh(gram / lengths / lengths[:, None])[0] > 1e-9)

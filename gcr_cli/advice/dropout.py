@@ -39,7 +39,7 @@ def _with_weights(model: Model) -> Iterator[SpecChange]:
 
 
 def _with_likelihood(spec: Spec) -> Iterator[SpecChange]:
-    """It is only as good as its correlation, so independence will not do."""
+    """Changes to a full likelihood. It corrects for dropout only through its correlation, so none is independence."""
     change = to_estimator(spec, "likelihood")
     if spec.structure != "independence":
         yield change

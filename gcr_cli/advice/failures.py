@@ -50,7 +50,9 @@ def possible_remedies(result: Estimate, data: PreparedData) -> tuple[str, list[S
         # Products of residuals over one pooled variance pass 1 at the times that vary most, which a formula mends.
         # A change of method keeps the structure, and may be needed as well.
         line = with_dispersion(model, terms_for(found, has_trend=True)[0].text)
-        methods = [one.values for one in changes if "correlation" not in one.values and "moments" in one.values]
+        methods = [
+            change.values for change in changes if "correlation" not in change.values and "moments" in change.values
+        ]
         text = f"{failure.text} The residual variance is {found}, but the model has one dispersion for all rows."
         return text, [*(SpecChange({**line.values, **more}) for more in ({}, *methods)), *changes]
     return failure.text, changes
@@ -65,7 +67,7 @@ def outcome_of_trials(trials: Trials, changes: Sequence[SpecChange]) -> str:
         return not trial.objection
 
     if working := list(itertools.islice(filter(works, trials.each(changes)), MOST_NAMED)):
-        return f" These data give an estimate by {'; or by '.join(one.change.as_action() for one in working)}."
+        return f" These data give an estimate by {'; or by '.join(trial.change.as_action() for trial in working)}."
     failed = [replace(trial.change, remark="").as_action() for trial in tried]
     return f" Nor do these data give an estimate by {', or '.join(failed)}." if failed else ""
 
@@ -99,18 +101,24 @@ def _changes_for(model: Model, failure: Failure) -> list[SpecChange]:
             return []
 
 
-def _removals(model: Model, running: Sequence[int]) -> list[SpecChange]:
-    """Of the terms that run to infinity: each alone, the last first; and then all of them."""
+def _removals(model: Model, diverging: Sequence[int]) -> list[SpecChange]:
+    """Changes that remove the terms whose parameters diverge: each term alone, the last first, and then all of them
+    together.
+    """
     written: dict[tuple[str, str], str] = {}
-    for parameter in (model.parameters[at] for at in reversed(running)):
+    for parameter in (model.parameters[at] for at in reversed(diverging)):
         formula = model.plan.formulas.get(parameter.part)
         if formula is None or (parameter.part == "correlation" and model.spec.structure):
             continue
         for term in formula.terms:
             if term and ":".join(term) == parameter.term:
                 # A pair name has been written out in its tree, so the formula knows it by its label.
-                names = [one for one in term if isinstance(formula.factors[one].tree, ast.Name) or one.isidentifier()]
-                written[parameter.part, parameter.term] = ":".join(quoted(one) if one in names else one for one in term)
+                names = [
+                    label for label in term if isinstance(formula.factors[label].tree, ast.Name) or label.isidentifier()
+                ]
+                written[parameter.part, parameter.term] = ":".join(
+                    quoted(label) if label in names else label for label in term
+                )
     changes = [
         SpecChange({part: f"{model.spec.values[part]} - {text}"}, f"removing '{term}' from `{part}`")
         for (part, term), text in written.items()
@@ -120,7 +128,7 @@ def _removals(model: Model, running: Sequence[int]) -> list[SpecChange]:
         for (part, _), text in written.items():
             formulas[part] += f" - {text}"
         changes = [*changes[:3], SpecChange(formulas, f"removing {listing(term for _, term in written)}")]
-    if any(model.parameters[at].part == "correlation" for at in running):
+    if any(model.parameters[at].part == "correlation" for at in diverging):
         changes += model.correlation_remedies()
     return changes
 

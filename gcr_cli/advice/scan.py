@@ -1,4 +1,4 @@
-"""Searches the likely subgroups of pairs for dependence that a fit leaves."""
+"""Searches the likely subgroups of pairs for residual dependence, and tests for unequal variances."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gcr_cli import notices
-from gcr_cli.advice.correlation import Line, correlation_line, is_borne_out, with_freer_lags, with_term
+from gcr_cli.advice.correlation import Line, correlation_line, term_is_significant, with_freer_lags, with_term
 from gcr_cli.advice.scan_variances import scan_variances
 from gcr_cli.advice.trials import Trial, Trials
 from gcr_cli.diagnostics.columns import SCAN_GROUPS, Grouping, follows_response, groupings, is_covariate
@@ -56,19 +56,22 @@ def across_clusters(cluster: Sequence[str]) -> str:
 
 
 def scan(residuals: Residuals, workers: Workers) -> DiagnoseResult:
-    """Every likely subgroup, the most telling first, and a line of the spec for the first that can be modelled."""
+    """Test every likely subgroup, the most significant first, and suggest a line of the spec for the first that can be
+    modelled.
+    """
     columns = list(groupings(residuals))
     # Of two columns that make the same groups the first is kept, and text is the likelier to name units.
-    wider = sorted((own for own in columns if not own.divides_clusters), key=lambda own: own.is_numeric)
-    inside = [own.name for own in columns if own.divides_clusters]
+    wider = sorted((column for column in columns if not column.divides_clusters), key=lambda column: column.is_numeric)
+    inside = [column.name for column in columns if column.divides_clusters]
     distinct: dict[tuple[int, float], Finding] = {}
     for finding in (*_inside_clusters(residuals, inside), *_across_clusters(residuals, wider)):
         row = finding.row
         if row["n_groups"] > 1 or (row["n_pairs"] and not distinct):
             distinct.setdefault((row["n_pairs"], round(row["residual"], 12)), finding)
-    # Ranked by the size of the evidence, which stays finite where a p-value underflows.
+    # Ties go by the statistic, which still differs where the p-values underflow.
     ranked = sorted(
-        distinct.values(), key=lambda own: (np.nan_to_num(own.row["p_value"], nan=2), -abs(own.row["statistic"]))
+        distinct.values(),
+        key=lambda finding: (np.nan_to_num(finding.row["p_value"], nan=2), -abs(finding.row["statistic"])),
     )
     result = subgroup_result([finding.row for finding in ranked])
     significant = [finding for finding in ranked if finding.row["p_adjusted"] < LEVEL]
@@ -131,7 +134,10 @@ def _across_clusters(residuals: Residuals, columns: Sequence[Grouping]) -> Itera
 def _first_line_that_fits(
     findings: Sequence[Finding], wider: Sequence[Grouping], residuals: Residuals, trials: Trials
 ) -> str | None:
-    """Warnings say why stronger findings were passed over."""
+    """The first line of the spec that models a finding and gives an estimate.
+
+    Warnings say why stronger findings were passed over.
+    """
     tried: list[Line] = []
     reasons: set[str | None] = set()
     for finding in findings:
@@ -146,7 +152,7 @@ def _first_line_that_fits(
         for trial in trials.each(changes):
             if not trial.objection:
                 assert isinstance(trial.change, Line) and trial.estimate is not None
-                if is_borne_out(trial.change, trial.estimate):
+                if term_is_significant(trial.change, trial.estimate):
                     return trial.change.text
                 break
             failed.append(trial)

@@ -12,14 +12,16 @@ LEVEL = 0.05
 
 
 def scan_variances(residuals: Residuals, trials: Trials) -> tuple[list[VarianceRow], str | None]:
-    """The tests, the most telling first; and a line for the spec, which has been fitted."""
+    """The tests of equal variances, the most significant first, and any dispersion line for the spec that fitted on
+    trial.
+    """
     data, estimate = residuals.data, residuals.estimate
     if not can_differ(data.model):
         return [], None
     predictor = data.model.predictor(estimate.solution.theta[: len(data.model.parameters)])
-    spread = ResidualVariances(predictor, estimate.clusters, data.study(estimate.clusters))
-    comparisons = spread.compare(spread.variances())
-    rows, advice = plain([own.row for own in comparisons]), advise(spread, comparisons, LEVEL)
+    by_group = ResidualVariances(predictor, estimate.clusters, data.study(estimate.clusters))
+    comparisons = by_group.compare(by_group.variances())
+    rows, advice = plain([comparison.row for comparison in comparisons]), advise(by_group, comparisons, LEVEL)
     if advice is None:
         return rows, None
     if trial := trials.first(advice.options):

@@ -80,9 +80,9 @@ class Trials:
         return next((trial for trial in self.each(changes) if not trial.objection), None)
 
     def each(self, changes: Iterable[SpecChange]) -> Iterator[Trial]:
-        """They are fitted one at a time, as they are asked for. A change that changes nothing is passed over."""
+        """Try the changes lazily, one at a time. A change that gives a spec already seen is skipped."""
         seen = [self.spec.values]
-        for change in itertools.islice(filter(lambda one: self._is_new(one, seen), changes), MOST_TRIED):
+        for change in itertools.islice(filter(lambda candidate: self._is_new(candidate, seen), changes), MOST_TRIED):
             with notices.collecting(), notices.listening(None):
                 trial = self._try(self._needed(change))
             yield trial

@@ -40,4 +40,4 @@ def review(fit: CheckedFit) -> None:
     run_checks(fit, [Subject.DATA])
     if fit.converged:
         fit.predictor.review(fit.clusters)
-        run_checks(fit, [Subject.EVIDENCE, Subject.ESTIMATE])
+        run_checks(fit, [Subject.SUPPORT, Subject.ESTIMATE])

@@ -4,28 +4,28 @@ from gcr_cli.advice.checked_fit import CheckedFit, Subject
 from gcr_cli.notices import Notice
 from gcr_cli.spec.keys import MODEL_BASED, OF_DISTANCE
 
-CODE, SUBJECT, RANK = "cluster-fixed-effects", Subject.EVIDENCE, 30
+CODE, SUBJECT, RANK = "cluster-fixed-effects", Subject.SUPPORT, 30
 
 
 def check(fit: CheckedFit) -> Notice | None:
     if not fit.has_cluster_effects:
         return None
-    model, troubles = fit.model, []
+    model, problems = fit.model, []
     if model.spec.std_errors not in MODEL_BASED:
-        troubles.append(
+        problems.append(
             "Each rests on one cluster, so the standard errors of those effects, of the intercept, and of means and "
             "predictions are far too small: interpret only the terms that vary within clusters."
         )
     if (model.family.name, model.link.name) not in (("gaussian", "identity"), ("poisson", "log")):
-        troubles.append("Under this family and link they bias the other terms, unless the clusters are large.")
+        problems.append("Under this family and link they bias the other terms, unless the clusters are large.")
     # REML allows for the effects, but even it cannot see a correlation that all pairs share.
     is_sound = model.spec.method == "reml" and model.spec.structure in ("ar1", OF_DISTANCE)
     if model.spec.structure != "independence" and not is_sound:
-        troubles.append(
+        problems.append(
             "They take up all that a cluster's rows share, so the correlation is biased or has no meaning. Set "
             "`correlation: independence`."
         )
-    if not troubles:
+    if not problems:
         return None
-    text = f"The mean has a fixed effect for each cluster. {' '.join(troubles)}"
+    text = f"The mean has a fixed effect for each cluster. {' '.join(problems)}"
     return Notice(CODE, text, {"n_clusters": fit.clusters.totals.clusters})

@@ -11,11 +11,12 @@ from gcr_cli.design.design import Design
 from gcr_cli.design.study import column_of
 from gcr_cli.notices import Notice
 from gcr_cli.numerics.arrays import Array
+from gcr_cli.spec.expression import quoted
 from gcr_cli.tables.column import Column, as_number, spell
 
 CODE, SUBJECT, RANK = "constant-visit", Subject.DATA, 20
 LEAST_CLUSTERS, LEAST_SHARE = 5, 0.1  # of the clusters, that must have the visit
-LEVEL = 1e-4  # above which so many equal responses may be luck
+LEVEL = 1e-4  # a larger probability of so many equal responses may be coincidence
 ROUNDING = 1e-12  # of the largest response
 MOST_VISITS = 6
 
@@ -25,8 +26,7 @@ Visit = float | str
 def check(fit: CheckedFit) -> Notice | None:
     for name in _visit_columns(fit):
         if name in fit.study.columns and (found := _constant_visits(fit, name)):
-            column = name if name.isidentifier() else f"`{name}`"
-            condition = " and ".join(f"{column} != {visit}" for visit in found)
+            condition = " and ".join(f"{quoted(name)} != {visit}" for visit in found)
             places = ", ".join(f"always {value:g} at {name} = {visit}" for visit, value in found.items())
             action = f"adding `and {condition}` to `where`" if fit.model.spec.where else f"`where: {condition}`"
             text = (
@@ -38,14 +38,17 @@ def check(fit: CheckedFit) -> Notice | None:
 
 
 def _visit_columns(fit: CheckedFit) -> list[str]:
-    """The time; without one, the factors of the mean. A discrete response constant there is separation."""
+    """The columns that may name visits: `time`, or without it the factors of the mean.
+
+    A discrete response that is constant at a factor's level is separation, which is reported elsewhere.
+    """
     if fit.model.spec.time:
         return [fit.model.spec.time]
     return [] if fit.model.family.discrete else factor_columns(fit.model, "mean")
 
 
 def _constant_visits(fit: CheckedFit, name: str) -> dict[str, float]:
-    """Each such visit as `where` would write it, with its response."""
+    """The constant response at each visit that has one, keyed by the visit as `where` would write it."""
     batches = fit.study.clusters
 
     def suspects(batch: Design) -> list[Visit]:
@@ -82,7 +85,7 @@ def _constant_visits(fit: CheckedFit, name: str) -> dict[str, float]:
     *equal, others = np.sum(batches.map(elsewhere), axis=0) + 1
     probabilities = (np.array(equal) / others) ** clusters[constant]
     kind = fit.study.columns[name].kind
-    # Luck or not, a constant visit may be why a fit failed.
+    # Coincidence or not, a constant visit may be why a fit failed.
     reported = constant[probabilities < (LEVEL if fit.converged else 1)]
     return {_written(visits[at], kind == "date"): least[at] if abs(least[at]) > slack else 0.0 for at in reported}
 
@@ -92,7 +95,7 @@ def _responses(batch: Design) -> Array:
 
 
 def _ranges(codes: Array, count: int, y: Array) -> tuple[Array, Array, Array]:
-    """For each code from 0, its rows and their least and greatest response."""
+    """For each of `count` codes, the number of rows and the least and greatest response; each (count,)."""
     least, greatest = np.full(count + 1, np.inf), np.full(count + 1, -np.inf)
     np.minimum.at(least, codes, y)  # the code -1 goes to the spare last place
     np.maximum.at(greatest, codes, y)

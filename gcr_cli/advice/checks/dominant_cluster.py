@@ -4,7 +4,7 @@ from gcr_cli.advice.checked_fit import CheckedFit, Subject
 from gcr_cli.notices import Notice
 from gcr_cli.spec.change import SpecChange
 
-CODE, SUBJECT, RANK = "dominant-cluster", Subject.EVIDENCE, 20
+CODE, SUBJECT, RANK = "dominant-cluster", Subject.SUPPORT, 20
 PAIR_SHARE = 0.25
 EXCESS = 1.5  # of its share of the pairs over its share of the rows
 

@@ -4,7 +4,7 @@ from gcr_cli.advice.checked_fit import CheckedFit, Subject
 from gcr_cli.notices import Notice
 from gcr_cli.spec.change import SpecChange
 
-CODE, SUBJECT, RANK = "few-clusters", Subject.EVIDENCE, 10
+CODE, SUBJECT, RANK = "few-clusters", Subject.SUPPORT, 10
 FEW_CLUSTERS = 40
 
 

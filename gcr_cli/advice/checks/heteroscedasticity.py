@@ -31,4 +31,6 @@ def check(fit: CheckedFit) -> Notice | None:
         f"The residual variance is {', and '.join(map(str, advice.findings))}, but the model has one dispersion "
         f"for all rows. That distorts correlations, predictions and model-based standard errors. {remedy}"
     )
-    return Notice(CODE, text, {"ratios": {one.groups.variable.name: one.ratio for one in advice.findings}})
+    return Notice(
+        CODE, text, {"ratios": {variances.groups.variable.name: variances.ratio for variances in advice.findings}}
+    )

@@ -22,16 +22,16 @@ from gcr_cli.notices import Notice
 from gcr_cli.numerics.arrays import Array, joint_factor, triangular_factor
 from gcr_cli.spec.keys import MODEL_BASED
 
-CODE, SUBJECT, RANK = "single-cluster-contrast", Subject.EVIDENCE, 40
+CODE, SUBJECT, RANK = "single-cluster-contrast", Subject.SUPPORT, 40
 ROW_LEVERAGE = 0.99
 PAIR_LEVERAGE = 1 - 1e-7  # a large cluster can hold nearly all pairs without holding nearly all information
 NAMED_SHARE = 0.05  # of a term's variance that must lie in the contrast, for the term to be named
 
 
 @dataclass(frozen=True)
-class Lone:
+class LoneContrast:
     cluster: str
-    shares: Array  # (terms,) of each term's variance
+    shares: Array  # (terms,) the share of each term's variance that lies in the contrast
 
 
 def check(fit: CheckedFit) -> Notice | None:
@@ -39,7 +39,7 @@ def check(fit: CheckedFit) -> Notice | None:
     terms, names = [], set[str]()
     for part in model.columns:
         parameters = [model.parameters[at] for at in model.parameters.indices(part)]
-        # A model-based error takes the variance from all clusters, and so is sound for a mean term.
+        # A model-based standard error takes the variance from all clusters, and so is sound for a mean term.
         if not parameters or (part == "mean" and model.spec.std_errors in MODEL_BASED):
             continue
         found = _in_pairs(model, clusters) if part == "correlation" else _in_rows(fit, part)
@@ -61,7 +61,8 @@ def check(fit: CheckedFit) -> Notice | None:
     return Notice(CODE, text, {"terms": terms, "clusters": sorted(names)})
 
 
-def _in_rows(fit: CheckedFit, part: str) -> list[Lone]:
+def _in_rows(fit: CheckedFit, part: str) -> list[LoneContrast]:
+    """The contrasts among one part's row covariates in which a single cluster has nearly all the leverage."""
     model, clusters = fit.model, fit.clusters
     has_thresholds = part == "mean" and model.parameters.size("threshold") > 0
     within = part == "mean" and fit.has_cluster_effects  # which have a warning of their own
@@ -80,7 +81,7 @@ def _in_rows(fit: CheckedFit, part: str) -> list[Lone]:
         whitener = np.linalg.inv(clusters.reduce(lambda batch: triangular_factor(columns(batch)), joint_factor))
     basis = whitener
 
-    def search(batch: Design) -> list[Lone]:
+    def search(batch: Design) -> list[LoneContrast]:
         batch_gram = _recall(batch, gram)
         if is_accurate and np.trace(basis.T @ batch_gram @ basis) < ROW_LEVERAGE:
             return []
@@ -91,32 +92,34 @@ def _in_rows(fit: CheckedFit, part: str) -> list[Lone]:
         for at in np.flatnonzero(totals >= ROW_LEVERAGE):  # about as many as there are terms, at most
             _, roots, directions = np.linalg.svd(rows[batch.starts[at] : batch.starts[at + 1]], full_matrices=False)
             if (lone := roots**2 >= ROW_LEVERAGE).any():
-                found.append(Lone(str(batch.labels[at]), _shares(basis, directions[lone].T)))
+                found.append(LoneContrast(str(batch.labels[at]), _shares(basis, directions[lone].T)))
         return found
 
     return [lone for found in clusters.map(search) for lone in found]
 
 
-def _in_pairs(model: Model, clusters: Clusters) -> list[Lone]:
+def _in_pairs(model: Model, clusters: Clusters) -> list[LoneContrast]:
+    """The contrasts among the pair covariates in which a single cluster has all the leverage."""
+
     def gram(batch: Design) -> Array:
         return model.structure.survey(batch)[0]
 
     if model.spec.structure in ("exchangeable", "ar1"):  # one parameter, to which every pair contributes
         paired = np.concatenate(clusters.map(lambda batch: batch.labels[batch.sizes > 1][:2]))
-        return [Lone(str(paired[0]), np.ones(1))] if len(paired) == 1 else []
+        return [LoneContrast(str(paired[0]), np.ones(1))] if len(paired) == 1 else []
     whitener = _whitener(_total(clusters, gram), 0.0)
     assert whitener is not None  # collinear pair covariates have been refused
     basis = whitener
 
-    def search(batch: Design, directions: Array) -> Iterator[Lone]:
-        """Halves the clusters for as long as they hold all there is of some contrast among `directions`."""
+    def search(batch: Design, directions: Array) -> Iterator[LoneContrast]:
+        """Bisect the clusters for as long as a half has leverage 1 in some contrast among `directions` (terms, d)."""
         if not len(batch.pairs):
             return None
         contrasts = basis @ directions
         leverages, vectors = np.linalg.eigh(contrasts.T @ _recall(batch, gram) @ contrasts)
         directions = directions @ vectors[:, leverages >= PAIR_LEVERAGE]
         if directions.size and batch.n_clusters == 1:
-            yield Lone(str(batch.labels[0]), _shares(basis, directions))
+            yield LoneContrast(str(batch.labels[0]), _shares(basis, directions))
         elif directions.size:
             for start in (0, 1):  # alternate clusters, since neighbours tend to be alike
                 yield from search(batch.take(np.arange(start, batch.n_clusters, 2)), directions)
@@ -147,4 +150,5 @@ def _whitener(gram: Array, least: float) -> Array | None:
 
 
 def _shares(whitener: Array, directions: Array) -> Array:
+    """The share (terms,) of each term's variance that lies in the whitened `directions` (terms, d)."""
     return ((whitener @ directions) ** 2).sum(1) / (whitener**2).sum(1)

@@ -1,4 +1,4 @@
-"""More variance than a likelihood, or a fixed dispersion behind model-based errors, can hold."""
+"""More variance than a likelihood allows, or than a fixed dispersion behind model-based standard errors does."""
 
 from dataclasses import replace
 
@@ -38,7 +38,7 @@ def check(fit: CheckedFit) -> Notice | None:
     ratio = total["totals"][0] / total["totals"][1] * total["rows"] / df
     if not ratio > max(RATIO, 1 + 5 * np.sqrt(2 / df)):
         return None
-    # Strong correlation or one wild row can raise the ratio by chance, which the clusters' own spread allows for.
+    # Strong correlation or one wild row can raise the ratio by chance, so test it by its cluster-robust variance.
     gradient = np.array([1, -1]) / total["totals"]
     if not np.log(ratio) ** 2 > 4 * gradient @ total["products"] @ gradient:
         return None

@@ -63,12 +63,12 @@ def check(fit: CheckedFit) -> Notice | None:
 
 
 def _numbers(column: Column) -> Array:
-    """Equal where the column is, and NaN where it is missing."""
+    """The column as numbers (n,) that are equal where its values are equal, and NaN where it is missing."""
     return np.where(column.missing(), np.nan, column.data)
 
 
 def _has_repeats(batch: Design, time: str) -> Array:
-    """(k,)."""
+    """Whether each cluster has two rows at one time; (k,)."""
     marks = np.zeros(batch.n_clusters, bool)
     marks[clusters_with_repeats(batch.cluster_of_rows(), _numbers(column_of(batch, time)))] = True
     return marks
@@ -104,7 +104,10 @@ def _first_records(batch: Design) -> Array:
 
 
 def _leading(clusters: Array) -> Array:
-    """The first of each kind, of clusters (3, k) given by their first record, size, and whether they have repeats."""
+    """Keep enough of the earliest clusters with repeated times, and of the earliest without, for a sample.
+
+    `clusters` (3, k) holds each one's first record, its size, and whether it has repeats.
+    """
     clusters, kept = clusters[:, np.argsort(clusters[0])], []
     for has_repeats in (0, 1):
         alike = clusters[:, clusters[2] == has_repeats]

@@ -108,13 +108,15 @@ def _candidate(
         data = saved.data
     clusters = data.clusters(workers)
     result = saved.solved(workers) if saved else estimate_or_explain(data, workers)
-    run_checks(CheckedFit(data, clusters, result, workers), [Subject.EVIDENCE])
+    run_checks(CheckedFit(data, clusters, result, workers), [Subject.SUPPORT])
     return Candidate(name, data, clusters, result, seed_for(given, seed), saved)
 
 
 def _criteria(candidates: list[Candidate]) -> tuple[list[ModelRow], str | None]:
     """Each model's criteria at the dispersion of the richest, and the criterion that ranks them."""
-    richest = max(candidates, key=lambda own: (own.data.model.parameters.size("mean"), len(own.result.theta)))
+    richest = max(
+        candidates, key=lambda candidate: (candidate.data.model.parameters.size("mean"), len(candidate.result.theta))
+    )
     design = richest.data.design
     phi, tau = richest.result.equations.dispersions(richest.result.theta)(design)
     by_row = np.empty(design.rows.max() + 1)  # the models may order their rows differently
@@ -124,12 +126,15 @@ def _criteria(candidates: list[Candidate]) -> tuple[list[ModelRow], str | None]:
         return by_row[batch.rows], tau
 
     rows: list[dict[str, Any]] = []
-    for own in candidates:
-        model, criteria_inputs = own.data.model, replace(own.result.criteria_inputs(), dispersions=dispersions)
-        criteria = own.result.equations.criteria(own.clusters, criteria_inputs)
+    for candidate in candidates:
+        model, criteria_inputs = (
+            candidate.data.model,
+            replace(candidate.result.criteria_inputs(), dispersions=dispersions),
+        )
+        criteria = candidate.result.equations.criteria(candidate.clusters, criteria_inputs)
         objective = criteria_inputs.objective if model.objective_name else None
         row = {
-            "model": own.name,
+            "model": candidate.name,
             "estimator": model.name,
             "n_parameters": len(criteria_inputs.theta),
             "objective": objective,
