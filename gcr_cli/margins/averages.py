@@ -22,36 +22,36 @@ Total = Callable[[Predictor, Design, Array], Quantities]  # a weighted sum over 
 
 
 def row_shares(design: Design) -> Array:
-    """(n,), adding up to 1. A row counts by its sampling weight times its trials."""
+    """Each row's weight in an average (n,), adding up to 1. It is the sampling weight times the trials."""
     weights = design.row_weights * design.trials
     return weights / weights.sum()
 
 
 def total_mean(predictor: Predictor, design: Design, shares: Array) -> Quantities:
-    """One quantity: the mean response."""
+    """The sum of the rows' fitted means weighted by `shares` (n,), as one quantity with its gradient."""
     model = predictor.model
     if model.beyond_the_mean_terms or model.family.response == "ordered":
         mean, gradients = predictor.mean(design)
         return Quantities((shares @ mean)[None], (shares @ gradients)[None])
     # Here the sum needs no gradient for each row, which would take most of the time.
-    mean, slope, _ = model.link.inverse(design.mean(predictor.block("mean")))
-    gradient = model.parameters.join({"mean": (shares * slope) @ design.mean.matrix})
+    mean, dmu_deta, _ = model.link.inverse(design.mean(predictor.block("mean")))
+    gradient = model.parameters.join({"mean": (shares * dmu_deta) @ design.mean.matrix})
     return Quantities((shares @ mean)[None], gradient[None])
 
 
-def total_chances(predictor: Predictor, design: Design, shares: Array) -> Quantities:
-    return level_chances(predictor, design.mean, shares)
+def total_probabilities(predictor: Predictor, design: Design, shares: Array) -> Quantities:
+    return level_probabilities(predictor, design.mean, shares)
 
 
-def level_chances(predictor: Predictor, rows: LinearPredictor, shares: Array) -> Quantities:
-    """One quantity for each level of an ordinal response."""
+def level_probabilities(predictor: Predictor, rows: LinearPredictor, shares: Array) -> Quantities:
+    """The probability of each level of an ordinal response, summed over the rows with the weights `shares` (n,)."""
     blocks, thresholds = predictor.model.parameters.slices, predictor.block("threshold")
-    below, density, _ = predictor.model.link.inverse(thresholds[:, None] - rows(predictor.block("mean")))
+    cumulative, density, _ = predictor.model.link.inverse(thresholds[:, None] - rows(predictor.block("mean")))
     gradients = np.zeros((len(thresholds), len(predictor.theta)))
     gradients[:, blocks["mean"]] = -(density * shares) @ rows.matrix
     gradients[:, blocks["threshold"]] = np.diag(density @ shares)
-    chances = np.diff(below @ shares, prepend=0, append=shares.sum())
-    return Quantities(chances, np.diff(gradients, axis=0, prepend=0, append=0))
+    probabilities = np.diff(cumulative @ shares, prepend=0, append=shares.sum())
+    return Quantities(probabilities, np.diff(gradients, axis=0, prepend=0, append=0))
 
 
 def average_responses(
@@ -69,7 +69,9 @@ def average_responses(
     for clusters in _chunks(data):
         batch, rows = design.take(clusters), slice(design.starts[clusters.start], design.starts[clusters.stop])
         chunk, found = frame.take(rows), []
-        for setting, *predictors in zip(settings, *(own.predictors(chunk) for own in parts.values()), strict=True):
+        for setting, *predictors in zip(
+            settings, *(changed_rows.predictors(chunk) for changed_rows in parts.values()), strict=True
+        ):
             changed = replace(batch, predictors=dict(zip(parts, predictors, strict=True)))
             if everywhere and not data.model.marginal_means:
                 changed = _with_pairs_set(changed, chunk, setting)
@@ -80,7 +82,7 @@ def average_responses(
 
 
 def average_matrix(columns: Columns, data: ModelData, settings: Sequence[Setting]) -> Array:
-    """(settings, columns)."""
+    """The weighted average row of the model matrix under each setting; (settings, columns)."""
     result = np.zeros((len(settings), len(columns.names)))
     for at, rows, shares in changed_chunks(columns, data, settings):
         result[at] += shares @ rows.matrix
@@ -88,17 +90,21 @@ def average_matrix(columns: Columns, data: ModelData, settings: Sequence[Setting
 
 
 def average_offsets(columns: Columns, data: ModelData, settings: Sequence[Setting]) -> Array:
-    """(settings,)."""
+    """The weighted average offset under each setting; (settings,)."""
     frame, shares, result = data.ordered_frame, row_shares(data.design), np.zeros(len(settings))
     for offset in columns.formula.offsets:
-        result += [shares @ offset_values(offset, rows_under(frame, own, columns.coding.state)) for own in settings]
+        result += [
+            shares @ offset_values(offset, rows_under(frame, setting, columns.coding.state)) for setting in settings
+        ]
     return result
 
 
 def changed_chunks(
     columns: Columns, data: ModelData, settings: Sequence[Setting]
 ) -> Iterator[tuple[int, LinearPredictor, Array]]:
-    """Each (number of a setting, some rows under it, their shares). Offsets stay as observed."""
+    """For each chunk of rows and each setting, yield the setting's index, the chunk's linear predictor under it, and
+    the rows' weights. Offsets stay as observed.
+    """
     frame, shares = data.ordered_frame, row_shares(data.design)
     changed = ChangedRows(columns, frame, settings, in_offsets=False)
     for span in spans(len(frame), _chunk_rows(data)):
@@ -107,7 +113,7 @@ def changed_chunks(
 
 
 def varies_within_clusters(frame: Frame, design: Design, name: str) -> bool:
-    """`frame` is in the design's order."""
+    """Whether the column varies within any cluster. `frame` must be in the design's order."""
     return bool(varies_within(frame[name].data, design.starts).any())
 
 
@@ -124,8 +130,11 @@ def _chunks(data: ModelData) -> list[slice]:
 
 
 def _with_pairs_set(design: Design, frame: Frame, setting: Setting) -> Design:
-    """Only columns of whole clusters are set in the pair covariates: one time for all rows would leave no lags."""
-    of_clusters = {name: own for name, own in setting.items() if not varies_within_clusters(frame, design, name)}
+    """The design with the setting applied to its pair covariates.
+
+    Only columns that are constant within clusters are set, since one time for all rows would leave no lags.
+    """
+    of_clusters = {name: column for name, column in setting.items() if not varies_within_clusters(frame, design, name)}
     pairs = design.pair_columns
     trees = [factor.tree for factor in pairs.formula.factors.values()]
     inputs = evaluate_inputs(trees, rows_under(frame, of_clusters, pairs.coding.state), design.starts)

@@ -52,24 +52,25 @@ def offset_values(offset: Expression, rows: Evaluator) -> Array:
 
 
 class ChangedRows:
-    """All `settings` name the same columns, and `frame` is any with a row.
+    """Builds a formula's linear predictor under each of several settings of some columns.
 
-    A column of the matrix is a product of factors. Those that no setting touches are made once for each chunk of
-    rows, and those that a setting fixes once for each setting, which leaves most settings one multiplication.
+    All `settings` name the same columns, and `frame` may be any frame with at least one row. A column of the matrix is
+    a product of factors. Factors that no setting touches are computed once for each chunk of rows, and those that a
+    setting fixes once for each setting, so most settings cost one multiplication.
     """
 
     def __init__(self, columns: Columns, frame: Frame, settings: Sequence[Setting], in_offsets: bool) -> None:
         self.columns, self.settings, self.in_offsets = columns, settings, in_offsets
-        fixed = {name for name in settings[0] if all(len(own[name].data) == 1 for own in settings)}
+        fixed = {name for name in settings[0] if all(len(setting[name].data) == 1 for setting in settings)}
         reads = {label: columns_read(factor) for label, factor in columns.formula.factors.items()}
         self.untouched = [label for label, names in reads.items() if names.isdisjoint(settings[0])]
         constant = [label for label, names in reads.items() if names and names <= fixed]
         self.mixed = [label for label in reads if label not in (*self.untouched, *constant)]
         first, state = frame.take(slice(0, 1)), columns.coding.state
-        self.constants = [factor_products(columns, rows_under(first, own, state), constant) for own in settings]
+        self.constants = [factor_products(columns, rows_under(first, setting, state), constant) for setting in settings]
 
     def predictors(self, chunk: Frame) -> Iterator[LinearPredictor]:
-        """One for each setting."""
+        """The chunk's linear predictor under each setting in turn."""
         columns, state = self.columns, self.columns.coding.state
         observed = chunk.evaluator(state)
         shared = factor_products(columns, observed, self.untouched)

@@ -27,9 +27,8 @@ ByKind = dict[tuple[Any, ...], dict[str, float]]
 @dataclass(frozen=True)
 class ImpliedCorrelations:
     rows: list[ImpliedRow]
-    share_impossible: float = (
-        0.0  # of the pairs: those whose correlation two 0/1 responses with their means cannot have
-    )
+    # The share of pairs whose correlation is outside the Fréchet bounds of two 0/1 responses with their means.
+    share_impossible: float = 0.0
 
 
 def implied_correlations(
@@ -43,7 +42,7 @@ def implied_correlations(
         return ImpliedCorrelations([])
     variables, pairs = dict(_variables(model)), clusters.totals.pairs
     share = SAMPLE / pairs if pairs > ALL_PAIRS else 1.0
-    # Many clusters make the better sample, but each one is costly where its joint law has to be worked out.
+    # Many clusters make the better sample, but each one is costly where its joint distribution must be computed.
     at_once = 10 if model.marginal_means else 200
     if whole is not None and share < 1:
         chosen = _choose(whole, share, at_once)[0]
@@ -63,26 +62,33 @@ def implied_correlations(
     seen = clusters.map(distinct) if variables else []
     values = [np.unique(np.concatenate(parts)) for parts in zip(*seen, strict=True)]
     bins = 5 if len(variables) == 1 else 3
-    edges = [np.linspace(own[0], own[-1], bins + 1) if len(own) > MOST_VALUES else None for own in values]
+    edges = [np.linspace(levels[0], levels[-1], bins + 1) if len(levels) > MOST_VALUES else None for levels in values]
 
     def sums(batch: Design) -> ByKind:
         part, first, second = _sample(batch, share, at_once)
         if not len(first):
             return {}
         evaluator, kinds = part.pair_evaluator(first, second), []
-        for (label, tree), own in zip(variables.items(), edges, strict=True):
+        for (label, tree), bin_edges in zip(variables.items(), edges, strict=True):
             column = evaluator.column(tree)
-            kinds.append(_binned(label, column.values(), own) if own is not None else _named(label, tree, column))
+            kinds.append(
+                _binned(label, column.values(), bin_edges) if bin_edges is not None else _named(label, tree, column)
+            )
         heads, codes = group_codes(np.zeros(len(first)), *(labels.codes for labels, _ in kinds))
         found = {name: function(first, second) for name, function in predictor.summaries(part).items()}
         if checks_bounds:
             found["outside"] = _outside_bounds(predictor.mean(part)[0], first, second, found["correlation"])
-        totals = {name: np.bincount(codes, own) for name, own in {**found, "n": np.ones(len(first))}.items()}
-        keys = (tuple((rank[own.codes[at]], own.names[own.codes[at]]) for own, rank in kinds) for at in heads)
-        return {key: {name: own[code] for name, own in totals.items()} for code, key in enumerate(keys)}
+        totals = {name: np.bincount(codes, summary) for name, summary in {**found, "n": np.ones(len(first))}.items()}
+        keys = (
+            tuple((rank[labels.codes[at]], labels.names[labels.codes[at]]) for labels, rank in kinds) for at in heads
+        )
+        return {key: {name: by_code[code] for name, by_code in totals.items()} for code, key in enumerate(keys)}
 
     merged = clusters.reduce(sums, _add_by_kind)
-    total, outside = (sum(own["n"] for own in merged.values()), sum(own.pop("outside", 0) for own in merged.values()))
+    total, outside = (
+        sum(kind_sums["n"] for kind_sums in merged.values()),
+        sum(kind_sums.pop("outside", 0) for kind_sums in merged.values()),
+    )
     commonest = sorted(sorted(merged), key=lambda key: -merged[key]["n"])[:MOST_KINDS]
     rows = [_row(key, merged[key], total) for key in sorted(commonest)]
     return ImpliedCorrelations(rows, outside / total if outside else 0.0)
@@ -90,8 +96,8 @@ def implied_correlations(
 
 def _add_by_kind(parts: list[ByKind]) -> ByKind:
     merged: ByKind = {}
-    for key, own in (item for part in parts for item in part.items()):
-        merged[key] = {name: value + merged.get(key, {}).get(name, 0.0) for name, value in own.items()}
+    for key, kind_sums in (item for part in parts for item in part.items()):
+        merged[key] = {name: value + merged.get(key, {}).get(name, 0.0) for name, value in kind_sums.items()}
     return merged
 
 
@@ -104,7 +110,9 @@ def _row(kind: tuple[Any, ...], sums: dict[str, float], total: float) -> Implied
 
 
 def _variables(model: Model) -> Iterator[tuple[str, ast.expr]]:
-    """What tells pairs apart, in plain terms: lag(t) rather than its logarithm."""
+    """The label and expression of each variable that defines the kinds of pair, untransformed: lag(t) rather than its
+    logarithm.
+    """
 
     def atoms(node: ast.AST) -> Iterator[tuple[str, ast.expr]]:
         if isinstance(node, ast.Name) or (isinstance(node, ast.Call) and function_name(node) in PAIR_FUNCTIONS):
@@ -168,7 +176,9 @@ def _sample(batch: Design, share: float, at_once: int) -> tuple[Design, Array, A
 
 
 def _outside_bounds(mean: Array, first: Array, second: Array, correlation: Array) -> Array:
-    """The Fréchet bounds of two 0/1 responses."""
+    """Whether each pair's correlation (m,) is outside the Fréchet bounds of two 0/1 responses with the means `mean`
+    (n,).
+    """
     root_odds = np.sqrt(mean / (1 - mean))
     ratio, product = root_odds[first] / root_odds[second], root_odds[first] * root_odds[second]
     return (correlation > np.minimum(ratio, 1 / ratio)) | (correlation < -np.minimum(product, 1 / product))

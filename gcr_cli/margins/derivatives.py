@@ -30,46 +30,53 @@ _DERIVATIVES: dict[str, Callable[[Array], Array]] = {
 }
 
 
-def matrix_slopes(columns: Columns, frame: Frame, name: str) -> Array:
-    """(n, columns). On the edge of a function's domain it is the limit from inside, which may be infinite."""
+def matrix_derivatives(columns: Columns, frame: Frame, name: str) -> Array:
+    """The derivative of the model matrix (n, columns) in the data column `name`.
+
+    On the edge of a function's domain it is the limit from inside, which may be infinite.
+    """
     result = np.empty((len(frame), len(columns.names)))
     with np.errstate(all="ignore"), notices.collecting():  # the design has already told of any extrapolation
         for span in spans(len(frame), 1 << 15):
-            result[span] = _slopes(columns, frame.take(span), name)
+            result[span] = _product_rule(columns, frame.take(span), name)
         edge = np.flatnonzero(~np.isfinite(result).all(1))
         for side in (1, -1) if len(edge) else ():
             unknown = ~np.isfinite(result[edge])
-            result[edge] = np.where(unknown, _limit(columns, frame.take(edge), name, side), result[edge])
+            result[edge] = np.where(unknown, _one_sided_limit(columns, frame.take(edge), name, side), result[edge])
     return result
 
 
-def _limit(columns: Columns, frame: Frame, name: str, side: int) -> Array:
-    """The slopes just to one side, or NaN where they keep growing on the way in."""
+def _one_sided_limit(columns: Columns, frame: Frame, name: str, side: int) -> Array:
+    """The derivatives (n, columns) just to one `side` of each value, or NaN where they diverge towards it."""
     whole = frame.columns[name]
     values = whole.values()
     nudge = side * np.maximum(4 * np.spacing(np.abs(values)), 1e-60)
     near, far = (
-        _slopes(columns, frame.with_columns({name: Column(values + steps * nudge, kind=whole.kind)}), name)
+        _product_rule(columns, frame.with_columns({name: Column(values + steps * nudge, kind=whole.kind)}), name)
         for steps in (1, 256)
     )
     return np.where(np.abs(near) <= 1.001 * np.abs(far), near, np.nan)
 
 
-def _slopes(columns: Columns, frame: Frame, name: str) -> Array:
-    """A column is a product that holds each factor at most once, so the product rule is a sum of substitutions."""
+def _product_rule(columns: Columns, frame: Frame, name: str) -> Array:
+    """The derivative of the matrix (n, columns).
+
+    A column is a product that holds each factor at most once, so its derivative is a sum in which each factor in turn
+    is replaced by its derivative.
+    """
     state = columns.coding.state
     total = np.zeros((len(frame), len(columns.names)))
     for label, factor in columns.formula.factors.items():
         if label not in columns.coding.levels and name in dict(column_uses(factor.tree)):
-            slope = _derivative(frame.evaluator(state), factor.tree, name)
-            total += columns.matrix(_Substituting(frame, state, factor.tree, slope)) - columns.matrix(
-                _Substituting(frame, state, factor.tree, np.zeros_like(slope))
+            derivative = _derivative(frame.evaluator(state), factor.tree, name)
+            total += columns.matrix(_Substituting(frame, state, factor.tree, derivative)) - columns.matrix(
+                _Substituting(frame, state, factor.tree, np.zeros_like(derivative))
             )
     return total
 
 
 class _Substituting(Evaluator):
-    """Gives one factor other values."""
+    """An evaluator that returns the given values for one factor."""
 
     def __init__(self, frame: Frame, state: State, tree: ast.expr, values: Array) -> None:
         super().__init__(frame.__getitem__, len(frame), state)
@@ -82,7 +89,10 @@ class _Substituting(Evaluator):
 
 
 def _derivative(rows: Evaluator, node: ast.expr, name: str) -> Array:
-    """(n,), or (n, fields) for a basis. Comparisons and rounding have none."""
+    """The derivative of an expression in the column `name`: (n,), or (n, fields) for a basis.
+
+    It is 0 for comparisons and rounding.
+    """
     if name not in dict(column_uses(node)):
         return np.zeros(rows.size)
     match node:
@@ -101,13 +111,13 @@ def _derivative(rows: Evaluator, node: ast.expr, name: str) -> Array:
             return np.where(rows.numbers(test) != 0, _derivative(rows, yes, name), _derivative(rows, no, name))
         case ast.Call(args=arguments) if function_name(node) in EXTREMES:
             chosen = np.array([rows.numbers(argument) == rows.numbers(node) for argument in arguments])
-            slopes = np.array([_derivative(rows, argument, name) for argument in arguments])
+            derivatives = np.array([_derivative(rows, argument, name) for argument in arguments])
             # At a kink, the average of the two sides.
-            return (np.where(chosen, slopes, np.inf).min(0) + np.where(chosen, slopes, -np.inf).max(0)) / 2
+            return (np.where(chosen, derivatives, np.inf).min(0) + np.where(chosen, derivatives, -np.inf).max(0)) / 2
         case ast.Call(args=[argument, *_]) if (function := function_name(node)) in _DERIVATIVES:
             return _chain(_DERIVATIVES[function](rows.numbers(argument)), _derivative(rows, argument, name))
         case ast.Call(args=[argument, *_]) if function_name(node) in STATEFUL:
-            outer = _piecewise_slopes(node, rows.numbers(argument), rows.state)
+            outer = _piecewise_derivatives(node, rows.numbers(argument), rows.state)
             return _chain(outer.T, _derivative(rows, argument, name)).T
     return np.zeros(rows.size)
 
@@ -130,12 +140,15 @@ def _partials(operator: ast.operator, a: Array, b: Array) -> tuple[Array | float
 
 
 def _chain(outer: Array | float, inner: Array) -> Array:
-    """What does not move has no effect, even where the outer slope is infinite."""
+    """The chain rule's product, which is 0 where the inner derivative is 0 even if the outer one is infinite."""
     return np.where(inner == 0, 0.0, outer * inner)
 
 
-def _piecewise_slopes(call: ast.Call, values: Array, state: State) -> Array:
-    """Every learnt transform is a polynomial between its knots, so interpolation there recovers it exactly."""
+def _piecewise_derivatives(call: ast.Call, values: Array, state: State) -> Array:
+    """The derivative of a learnt transform at `values`: (n,), or (n, fields) for a basis.
+
+    Every such transform is a polynomial between its knots, so Chebyshev interpolation recovers it exactly.
+    """
     learnt = state[unparse(call)]
     knots = np.unique(
         [*learnt.get("knots", ()), *(learnt[key] for key in ("lower_bound", "upper_bound") if key in learnt)]
@@ -148,15 +161,15 @@ def _piecewise_slopes(call: ast.Call, values: Array, state: State) -> Array:
     degree = max(3, probe.matrix.shape[1]) if isinstance(probe, Basis) else 1
     nodes = chebyshev.chebpts1(degree + 1)
     found = apply_stateful(call, (middles + nodes[:, None] * halves).ravel(), state)
-    heights = (found.matrix if isinstance(found, Basis) else found).reshape(degree + 1, -1)
-    series = chebyshev.chebder(chebyshev.chebfit(nodes, heights, degree)).reshape(degree, len(middles), -1)
-    slopes = np.zeros((len(values), series.shape[2]))
+    at_nodes = (found.matrix if isinstance(found, Basis) else found).reshape(degree + 1, -1)
+    series = chebyshev.chebder(chebyshev.chebfit(nodes, at_nodes, degree)).reshape(degree, len(middles), -1)
+    derivatives = np.zeros((len(values), series.shape[2]))
     for side in ("left", "right"):  # at a kink, the average of the two
         piece = np.searchsorted(edges[1:-1], values, side)
         powers = chebyshev.chebvander((values - middles[piece]) / halves[piece], degree - 1) / halves[piece, None]
         for power, coefficients in zip(powers.T, series, strict=True):
-            slopes += power[:, None] * coefficients[piece] / 2
-    return slopes if isinstance(found, Basis) else slopes[:, 0]
+            derivatives += power[:, None] * coefficients[piece] / 2
+    return derivatives if isinstance(found, Basis) else derivatives[:, 0]
 
 
 def _pieces(knots: Array, values: Array) -> Array:

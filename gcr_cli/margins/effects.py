@@ -1,4 +1,4 @@
-"""Average marginal effects on the mean, with delta-method errors."""
+"""Average marginal effects on the mean, with delta-method standard errors."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from gcr_cli.fitting.fit import Fit
 from gcr_cli.inference.quantities import Quantities
 from gcr_cli.margins.averages import average_responses, row_shares
 from gcr_cli.margins.changed_rows import columns_read
-from gcr_cli.margins.derivatives import matrix_slopes
+from gcr_cli.margins.derivatives import matrix_derivatives
 from gcr_cli.margins.levels import contrast_levels, intervals, one_value
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.tables.column import Column
@@ -34,16 +34,18 @@ class Effects:
 
 
 def effects_table(fit: Fit, each: Sequence[Effects]) -> pd.DataFrame:
-    """`each` has the effects of each of the fit's members."""
-    for own in each[1:]:
-        for ours, theirs in zip(each[0].labels, own.labels, strict=True):
+    """The effects with their standard errors and intervals, pooled over `each`, which has one entry for each of the
+    fit's members.
+    """
+    for effects in each[1:]:
+        for ours, theirs in zip(each[0].labels, effects.labels, strict=True):
             if ours != theirs:
                 raise InputError(
                     f"The slope in '{ours['term']}' is infinite in some imputations and not in others, so its effects "
                     "cannot be pooled.",
                     "Compare chosen values of it with `gcr means --by` and --at.",
                 )
-    return pd.DataFrame(each[0].labels).assign(**fit.pool.summarise([own.found for own in each]))
+    return pd.DataFrame(each[0].labels).assign(**fit.pool.summarise([effects.found for effects in each]))
 
 
 def average_effects(fit: Fit, data: ModelData) -> Effects:
@@ -56,27 +58,29 @@ def average_effects(fit: Fit, data: ModelData) -> Effects:
         if levels := intervals(fit.model, name) or levels:
             reference, *others = levels
             names = [f"{level} - {reference}" for level in others]
-            own = _changes(fit, data, name, list(levels.values()))
+            effect = _changes(fit, data, name, list(levels.values()))
         elif as_label:
             notices.warn(
                 "no-effect", f"'{name}' has one level or too many to compare, so it has no effect here.", column=name
             )
             continue
         elif enters_by_steps(plan, name):
-            names, own = ["+1"], _one_more(fit, data, name)
+            names, effect = ["+1"], _effect_of_adding_one(fit, data, name)
         else:
-            names, own = _slope(fit, data, name)
+            names, effect = _derivative_effect(fit, data, name)
         labels += [{"term": name, "contrast": contrast} for contrast in names]
-        found.append(own)
+        found.append(effect)
     if not found:
         raise InputError("The mean has no covariates, so there are no effects to average.")
     return Effects(labels, Quantities.stack(found), len(data.frame))
 
 
 def _changes(fit: Fit, data: ModelData, name: str, columns: list[Column]) -> Quantities:
-    """From the first of these columns, in place of the data's, to each of the others."""
+    """The change in the average mean when the data's column `name` is replaced by each of `columns[1:]` rather than by
+    `columns[0]`.
+    """
     means = Quantities(np.full(len(columns), np.nan), np.full((len(columns), len(fit.theta)), np.nan))
-    if known := [at for at, own in enumerate(columns) if _has_means(data, name, own)]:
+    if known := [at for at, column in enumerate(columns) if _has_means(data, name, column)]:
         found = average_responses(fit.predictor, data, [{name: columns[at]} for at in known], everywhere=False)
         means.values[known], means.gradients[known] = found.values, found.gradients
     return means[1:] - means[:1]
@@ -89,12 +93,14 @@ def _has_means(data: ModelData, name: str, column: Column) -> bool:
     frame = data.frame.with_columns({name: whole})
     for part in data.design.mean_predictors:
         columns = data.encoder.columns[part]
-        touched = [own for own in columns.formula.factors.values() if name in columns_read(own)]
+        touched = [factor for factor in columns.formula.factors.values() if name in columns_read(factor)]
         for factor in touched:
             if needs_evaluating(factor.tree) and lacks_value(factor.tree, frame).any():
                 notices.warn("no-effect", f"{problem} have no value of {factor.label}.")
                 return False
-        needed = {own.label for own in touched if own.label in columns.coding.levels}.union(*columns.coding.empty_cells)
+        needed = {factor.label for factor in touched if factor.label in columns.coding.levels}.union(
+            *columns.coding.empty_cells
+        )
         try:
             with notices.collecting():  # a changed column may leave a spline's range
                 values = columns.values(frame.evaluator(columns.coding.state), needed)
@@ -107,7 +113,7 @@ def _has_means(data: ModelData, name: str, column: Column) -> bool:
     return True
 
 
-def _one_more(fit: Fit, data: ModelData, name: str) -> Quantities:
+def _effect_of_adding_one(fit: Fit, data: ModelData, name: str) -> Quantities:
     whole = data.frame.columns[name]
     try:
         return _changes(fit, data, name, [whole, Column(whole.values() + 1, kind=whole.kind)])
@@ -115,41 +121,49 @@ def _one_more(fit: Fit, data: ModelData, name: str) -> Quantities:
         raise error.within(f"Cannot add 1 to '{name}' for its effect") from None
 
 
-def _slope(fit: Fit, data: ModelData, name: str) -> tuple[list[str], Quantities]:
-    """With the name of its contrast, since the effect of adding 1 stands in for an infinite slope."""
+def _derivative_effect(fit: Fit, data: ModelData, name: str) -> tuple[list[str], Quantities]:
+    """The name of the contrast and the average derivative of the mean in this column.
+
+    Where the derivative is infinite, the effect of adding 1 is returned instead.
+    """
     design, frame = data.design, data.ordered_frame
-    slopes = {part: matrix_slopes(data.encoder.columns[part], frame, name) for part in design.mean_predictors}
-    steep = ~np.all([np.isfinite(own).all(1) for own in slopes.values()], axis=0)
-    if not steep.any():
-        return ["slope"], _average_slope(fit.predictor, design, slopes, row_shares(design))
-    problem = f"{frame.table.place(frame.rows[steep].min())}: the mean's slope in '{name}' is infinite here"
+    derivatives = {part: matrix_derivatives(data.encoder.columns[part], frame, name) for part in design.mean_predictors}
+    infinite = ~np.all([np.isfinite(matrix).all(1) for matrix in derivatives.values()], axis=0)
+    if not infinite.any():
+        return ["slope"], _average_derivative(fit.predictor, design, derivatives, row_shares(design))
+    problem = f"{frame.table.place(frame.rows[infinite].min())}: the mean's slope in '{name}' is infinite here"
     try:
-        effect = _one_more(fit, data, name)
+        effect = _effect_of_adding_one(fit, data, name)
     except InputError:
         raise InputError(f"{problem}, so it has no average.", "Leave such rows out with `where`.") from None
-    if np.isnan(effect.values[0]):  # it was an empty cell that left the slope unknown
+    if np.isnan(effect.values[0]):  # it was an empty cell that left the derivative unknown
         return ["slope"], effect
     notices.warn("step-effect", f"{problem}, so it has no average. The effect shown is that of adding 1.")
     return ["+1"], effect
 
 
-def _average_slope(predictor: Predictor, design: Design, slopes: dict[str, Array], weights: Array) -> Quantities:
-    """The mean's average slope, given the slopes (n, columns) of each part's matrix."""
+def _average_derivative(
+    predictor: Predictor, design: Design, derivatives: dict[str, Array], weights: Array
+) -> Quantities:
+    """The average derivative of the mean in one column, with its gradient in θ.
+
+    `derivatives` has that of each part's matrix (n, columns), and `weights` (n,) add up to 1.
+    """
     model, blocks = predictor.model, predictor.model.parameters.slices
-    levels = {part: linear(predictor.block(part)) for part, linear in design.mean_predictors.items()}
-    rates = {part: own @ predictor.block(part) for part, own in slopes.items()}
+    eta = {part: linear(predictor.block(part)) for part, linear in design.mean_predictors.items()}
+    deta_dx = {part: matrix @ predictor.block(part) for part, matrix in derivatives.items()}
     moving = np.zeros(len(predictor.theta), bool)
-    for part in slopes:
+    for part in derivatives:
         moving[blocks[part]] = True
 
-    # With the linear predictors as offsets and the slopes as columns, the mean's gradient is its exact chain rule.
-    tangent = replace(design, predictors={part: LinearPredictor(slopes[part], levels[part]) for part in slopes})
+    # With the linear predictors as offsets and the derivatives as columns, the mean's gradient is the exact chain rule.
+    tangent = replace(design, predictors={part: LinearPredictor(derivatives[part], eta[part]) for part in derivatives})
     direct = moving * (weights @ replace(predictor, theta=predictor.theta * ~moving).mean(tangent)[1])
 
     # The rest of the gradient needs second derivatives. Each row takes a step that suits its own predictors.
-    speeds = {part: np.abs(rate) for part, rate in rates.items()}
+    speeds = {part: np.abs(rate) for part, rate in deta_dx.items()}
     if not model.link.unit:
-        speeds["mean"] /= np.where(levels["mean"] == 0, 1.0, np.abs(levels["mean"]))
+        speeds["mean"] /= np.where(eta["mean"] == 0, 1.0, np.abs(eta["mean"]))
     speed = np.max(list(speeds.values()), axis=0)
     if not model.marginal_means:  # a cluster's rows must move together
         speed = design.per_row(np.maximum.reduceat(speed, design.starts[:-1]))
@@ -157,9 +171,10 @@ def _average_slope(predictor: Predictor, design: Design, slopes: dict[str, Array
 
     def gradient_after(change: Array) -> Array:
         moved = {
-            part: replace(own, offset=own.offset + change * rates[part]) for part, own in design.mean_predictors.items()
+            part: replace(linear, offset=linear.offset + change * deta_dx[part])
+            for part, linear in design.mean_predictors.items()
         }
         return predictor.mean(replace(design, predictors=moved))[1]
 
-    bend = (weights / (2 * step)) @ (gradient_after(step) - gradient_after(-step))
-    return Quantities((direct @ predictor.theta)[None], (direct + bend)[None])
+    second_order = (weights / (2 * step)) @ (gradient_after(step) - gradient_after(-step))
+    return Quantities((direct @ predictor.theta)[None], (direct + second_order)[None])

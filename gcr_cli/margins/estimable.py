@@ -21,9 +21,9 @@ class WholeFormula:
 
     def __init__(self, data: ModelData, part: str) -> None:
         """`data` are the fit's own rows."""
-        own = data.model.columns[part]
-        self.columns = Columns(own.formula, Coding(own.coding.levels, own.coding.fields, own.coding.state))
-        self.kept = [self.columns.recipes.index(product) for product in own.recipes]
+        fitted = data.model.columns[part]
+        self.columns = Columns(fitted.formula, Coding(fitted.coding.levels, fitted.coding.fields, fitted.coding.state))
+        self.kept = [self.columns.recipes.index(product) for product in fitted.recipes]
         # An ordinal model has its intercept in its thresholds.
         known = [at for at, term in enumerate(self.columns.terms) if at in self.kept or term == "Intercept"]
         self.directions = _free_directions(self.columns, data, known)  # (columns, d)
@@ -34,11 +34,17 @@ class WholeFormula:
 
 
 def without_noise(sums: Array, sizes: Array) -> Array:
-    """`sizes` add up the absolute values of the terms of the `sums`."""
+    """The sums, with 0 for any that is only rounding error.
+
+    `sizes` are the sums of the absolute values of their terms.
+    """
     return np.where(np.abs(sums) > NOISE * sizes, sums, 0.0)
 
 
 def _free_directions(columns: Columns, data: ModelData, known: list[int]) -> Array:
+    """A basis (columns, d) of the null space of the model matrix, with one direction for each column that is not
+    `known`.
+    """
     count = len(columns.names)
     left_out = np.setdiff1d(np.arange(count), known)
     directions = np.eye(count)[:, left_out]

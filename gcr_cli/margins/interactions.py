@@ -18,7 +18,7 @@ def formula_term(columns: Columns, name: str) -> Term | None:
     """The term of this name, whichever way it writes a power."""
     spelt = name.replace(" ** ", "^")
     return next(
-        (own for own in columns.formula.terms if (":".join(own) or "Intercept").replace(" ** ", "^") == spelt), None
+        (term for term in columns.formula.terms if (":".join(term) or "Intercept").replace(" ** ", "^") == spelt), None
     )
 
 
@@ -33,7 +33,7 @@ def holds_the_intercept(columns: Columns, term: Term) -> bool:
     return (
         () not in columns.formula.terms
         and all(label in columns.coding.levels for label in term)
-        and any({factor for factor, _ in own} == {(label, False) for label in term} for own in columns.recipes)
+        and any({factor for factor, _ in product} == {(label, False) for label in term} for product in columns.recipes)
     )
 
 
@@ -46,7 +46,10 @@ def reference_level(columns: Columns, label: str) -> str | None:
 
 
 def empty_where_it_holds(columns: Columns, term: Term) -> str | None:
-    """A cell without rows at the partners' reference levels, for which the coefficients then compare other cells."""
+    """Describe an empty cell at the reference levels of the term's partners, if there is one.
+
+    The term's coefficients then compare other cells than they seem to.
+    """
     others = partners(columns, term)
     for cell in columns.coding.empty_cells:
         beside = [label for label in cell if label not in term]
@@ -70,10 +73,12 @@ def where_coefficients_hold(columns: Columns, term: Term) -> str:
 
 
 def type3_hypothesis(fit: Fit, part: str, term: Term) -> tuple[Array, str, int]:
-    """Its gradients (q, P); where it holds, in words; and how many of its contrasts are not estimable.
+    """The type III hypothesis of a term: its gradients (q, P), where it holds in words, and how many of its contrasts
+    are not estimable.
 
-    The term's factors are compared, other factors averaged over their levels alike, and numeric covariates held at
-    their means. Each column of the matrix is a product over factors, and so is what these steps make of it.
+    The term's factors are compared, other factors are averaged over their levels with equal weights, and numeric
+    covariates are held at their means. Each column of the matrix is a product over factors, so these steps apply factor
+    by factor.
     """
     whole, grid = WholeFormula(fit.data, part), ReferenceGrid(fit, [part])
     columns, others = whole.columns, partners(whole.columns, term)
@@ -82,8 +87,8 @@ def type3_hypothesis(fit: Fit, part: str, term: Term) -> tuple[Array, str, int]:
     centres = grid.at_means([name for names in read.values() for name in names])
     # The term's columns may come in several blocks, each with its own factors and its own reference levels dropped.
     name = ":".join(term) or "Intercept"
-    own = [product for product, label in zip(columns.recipes, columns.terms, strict=True) if label == name]
-    blocks = dict.fromkeys(tuple(factor for factor, _ in product) for product in own)
+    term_products = [product for product, label in zip(columns.recipes, columns.terms, strict=True) if label == name]
+    blocks = dict.fromkeys(tuple(factor for factor, _ in product) for product in term_products)
     rows = np.vstack([_block(columns, dict(block)) for block in blocks]) * grid.products(columns, numeric, centres)
     if holds_the_intercept(columns, term):  # its levels are compared, as they would be beside an intercept
         rows = -np.sqrt(2) * linalg.helmert(len(rows)) @ rows
@@ -102,7 +107,10 @@ def type3_hypothesis(fit: Fit, part: str, term: Term) -> tuple[Array, str, int]:
 
 
 def _block(columns: Columns, compared: dict[str, bool]) -> Array:
-    """(contrasts, columns). `compared` tells for each factor whether only differences of its levels count."""
+    """The contrast matrix (contrasts, columns) for one block of the term's columns.
+
+    `compared` says for each factor whether only differences between its levels count.
+    """
     levels, found = columns.coding.levels, []
     for product in columns.recipes:
         pieces, average = {}, 1.0
@@ -120,7 +128,9 @@ def _block(columns: Columns, compared: dict[str, bool]) -> Array:
 
 
 def _compared(columns: Columns, label: str, reduced: bool, piece: Array | None) -> Array:
-    """What one factor of the tested term makes of its `piece` of a column, which None lacks."""
+    """The contrasts of one factor of the tested term, applied to `piece`, which is that factor's coding in one column
+    of the matrix. `piece` is None if the column does not involve the factor.
+    """
     if label not in columns.coding.levels:
         return np.zeros(len(columns.coding.fields.get(label, [""]))) if piece is None else piece
     count = len(columns.coding.levels[label])

@@ -22,7 +22,10 @@ from gcr_cli.tables.spellings import DATE_ORDERS, parse_date
 
 
 def contrast_levels(fit: Fit, data: ModelData) -> dict[str, list[str]]:
-    """Those that the fit learnt. An older saved fit records only its factors' levels, so `data` supply the rest."""
+    """The levels to compare for each covariate, as the fit learnt them.
+
+    An older saved fit records only its factors' levels, so `data` supply the rest.
+    """
     plan, encoding = fit.model.plan, fit.model.encoding
     if encoding.contrasts is not None:
         return encoding.contrasts
@@ -39,10 +42,10 @@ def contrast_levels(fit: Fit, data: ModelData) -> dict[str, list[str]]:
 
 def intervals(model: Model, name: str) -> dict[str, Column]:
     """If the column enters the mean only by one cut(), each of its levels with a column of one row that lies in it."""
-    users = _users(model, name)
-    if len(users) != 1:
+    readers = _factors_reading(model, name)
+    if len(readers) != 1:
         return {}
-    ((label, (part, tree)),) = users.items()
+    ((label, (part, tree)),) = readers.items()
     coding = model.encoding.codings[part]
     while isinstance(tree, ast.Call) and function_name(tree) in (*CATEGORICAL, "relevel"):
         tree = tree.args[0]
@@ -58,10 +61,10 @@ def intervals(model: Model, name: str) -> dict[str, Column]:
 def value_groups(model: Model, frame: Frame, name: str) -> dict[str, Column]:
     """If a numeric column enters the mean only by one grouping, such as I(age > 60), each group of these rows with a
     column of one row that lies in it."""
-    users, column = _users(model, name), frame[name]
-    if len(users) != 1 or column.kind == "text":
+    readers, column = _factors_reading(model, name), frame[name]
+    if len(readers) != 1 or column.kind == "text":
         return {}
-    ((label, (part, tree)),) = users.items()
+    ((label, (part, tree)),) = readers.items()
     coding, inner = model.encoding.codings[part], tree
     while isinstance(inner, ast.Call) and function_name(inner) == "I":
         inner = inner.args[0]
@@ -71,19 +74,19 @@ def value_groups(model: Model, frame: Frame, name: str) -> dict[str, Column]:
     groups, values = frame.evaluator(coding.state).column(tree).labels(), column.values()
     found = {}
     for level in coding.levels.get(label) or groups.present():
-        own = values[groups.codes == groups.names.index(level)]
+        members = values[groups.codes == groups.names.index(level)]
         if as_number(level) is not None:  # which would pass for a value of the column
-            ends = " to ".join(spell(np.unique([own.min(), own.max()]), column.kind or "number"))
-            is_a_run = ((values >= own.min()) & (values <= own.max())).sum() == len(own)
+            ends = " to ".join(spell(np.unique([members.min(), members.max()]), column.kind or "number"))
+            is_a_run = ((values >= members.min()) & (values <= members.max())).sum() == len(members)
             level = ends if is_a_run else f"{label} = {level}"
-        found[level] = Column(own[:1], kind=column.kind)
+        found[level] = Column(members[:1], kind=column.kind)
     return found
 
 
-def _users(model: Model, name: str) -> dict[str, tuple[str, ast.expr]]:
+def _factors_reading(model: Model, name: str) -> dict[str, tuple[str, ast.expr]]:
     """The part and the expression of each of the mean's factors that reads the column."""
     factors = mean_factors(model.plan)
-    return {own.label: (part, own.tree) for part, own in factors if name in dict(column_uses(own.tree))}
+    return {factor.label: (part, factor.tree) for part, factor in factors if name in dict(column_uses(factor.tree))}
 
 
 def number_of(text: str, kind: Kind | None) -> float | None:

@@ -36,13 +36,17 @@ def plan_for_new_rows(model: Model, table: Table) -> Plan:
 
 
 def new_rows(model: Model, table: Table, clusters: bool, without: Sequence[str] = ()) -> ModelData:
-    """They need no response, no column of the keys `without`, and no cluster unless `clusters` or the model asks."""
+    """The table's rows, prepared for a fitted model.
+
+    They need no response and no column of the keys `without`. They need a cluster column only if `clusters` is set or
+    the model's means depend on it.
+    """
     encoder = encoder_for(model, table, clusters, without)
     return ModelData(model, rows_to_predict(model, encoder, LocalFile(table)).items[0], encoder)
 
 
 def rows_to_predict(model: Model, encoder: Encoder, file: DataFile) -> Parts[Frame]:
-    """Those of each shard, even if it has none."""
+    """The usable rows of each shard. A shard without any gives an empty frame."""
     plan, options = encoder.plan, encoder.plan.spec.read
     outline = file.outline(options)
     load_columns(plan, outline, fitting=False)
@@ -95,7 +99,9 @@ def without_unseen_levels(model: Model, encoder: Encoder, frames: Parts[Frame]) 
 
 
 def rows_to_average(fit: Fit, source: DataInput) -> ModelData:
-    """On its own data, the fit's rows; on others, all that can be predicted, with any weights and trials."""
+    """The rows that an average covers: the fitted rows if `source` is the fit's data, and otherwise all rows that can
+    be predicted, with any weights and trials.
+    """
     if fit.is_of(source):
         return fit.data.completed()
     return other_rows_to_average(fit.model, source.new_table(fit.model.spec))

@@ -1,4 +1,4 @@
-"""What a fit gives, worked out for each of its imputations. An ordinary fit counts as its own single one."""
+"""Computes a quantity for each of a fit's imputations, and pools it. An ordinary fit counts as one imputation."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from gcr_cli.design.rows.imputations import ORIGINAL, part_of, rows_by_imputatio
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.inference import wald
 from gcr_cli.inference.rubin import Assessed, average, rubin
+from gcr_cli.inference.uncertainty import Uncertainty
 from gcr_cli.margins.new_rows import other_rows_to_average, rows_to_average
 from gcr_cli.numerics.arrays import Array
 
@@ -24,32 +25,39 @@ Outcome = TypeVar("Outcome")
 
 
 def of_each(fit: Fit, work: Callable[[Fit], Outcome]) -> list[Outcome]:
-    """For work that needs no rows of the fit's own."""
+    """Apply `work`, which must not need the fitted rows, to each imputation's fit."""
     if not fit.imputations:
         return [work(fit)]
     return for_each(list(fit.imputations), lambda number: work(fit.imputations[number]))
 
 
-def on_own_rows(fit: Fit, work: Callable[[Fit], Outcome]) -> list[Outcome]:
-    """Each imputation's fit has as its `data` the rows that its averages cover; only one is held at a time."""
+def on_fitted_rows(fit: Fit, work: Callable[[Fit], Outcome]) -> list[Outcome]:
+    """Apply `work` to each imputation's fit, whose `data` are the rows that its averages cover.
+
+    The rows of only one imputation are in memory at a time.
+    """
     if not fit.imputations:
         return [work(fit)]
     assert fit.source is not None
     data = data_of_each(fit.model, fit.source.table(fit.model.spec), fit.imputations)
-    return of_each(fit, lambda own: work(replace(own, known_data=next(data).completed())))
+    return of_each(fit, lambda member: work(replace(member, known_data=next(data).completed())))
 
 
 def on_rows_to_average(fit: Fit, source: DataInput, work: Callable[[Fit, ModelData], Outcome]) -> list[Outcome]:
     if not fit.imputations:
         return [work(fit, rows_to_average(fit, source))]
     if fit.is_of(source):
-        return on_own_rows(fit, lambda own: work(own, own.data))
+        return on_fitted_rows(fit, lambda member: work(member, member.data))
     data = _other_rows(fit, source)
-    return of_each(fit, lambda own: work(own, next(data)))
+    return of_each(fit, lambda member: work(member, next(data)))
 
 
 def _other_rows(fit: Fit, source: DataInput) -> Iterator[ModelData]:
-    """For each fit the imputation of its number, if these data have them all; or else the same rows for every fit."""
+    """The new rows for each imputation's fit.
+
+    If these data have all the imputations, each fit gets the one with its number. Otherwise every fit gets the same
+    rows.
+    """
     spec = fit.model.spec
     table = source.new_table(spec)
     rows = rows_by_imputation(spec, table) if table.has(spec.imputation) else {}
@@ -61,22 +69,36 @@ def _other_rows(fit: Fit, source: DataInput) -> Iterator[ModelData]:
             "missing-imputations",
             "These data lack some of the fit's imputations, so every fit is averaged over all that they have.",
         )
-        table = part_of(table, np.concatenate([own for number, own in rows.items() if number != ORIGINAL]))
+        table = part_of(table, np.concatenate([positions for number, positions in rows.items() if number != ORIGINAL]))
     data = other_rows_to_average(fit.model, table)
     yield from (data for _ in fit.imputations)
 
 
 def averaged(fit: Fit, work: Callable[[Fit], dict[str, Array]]) -> dict[str, Array]:
-    """Columns that have no errors."""
+    """The columns that `work` gives, averaged over the imputations. This is for columns without standard errors."""
     each = of_each(fit, work)
-    return each[0] if len(each) == 1 else {name: average([own[name] for own in each]) for name in each[0]}
+    return each[0] if len(each) == 1 else {name: average([columns[name] for columns in each]) for name in each[0]}
 
 
-def with_margins(fit: Fit, work: Callable[[Fit], Assessed]) -> tuple[Array, Array, Array]:
-    """The quantities (n,), their errors, and the half-widths of their intervals."""
+def with_half_widths(fit: Fit, work: Callable[[Fit], Assessed]) -> tuple[Array, Array, Array]:
+    """The pooled quantities, their standard errors, and the half-widths of their confidence intervals; each (n,)."""
     each = of_each(fit, work)
     found = each[0] if len(each) == 1 else rubin(each)[0]
     return found.values, found.errors, _critical_values(found.df, fit.uncertainty.level) * found.errors
+
+
+def fixing_unknown_parameters(fit: Fit) -> Fit:
+    """The fit with any parameter that has no standard error taken as known, with a warning if there is one."""
+    if not np.isnan(fit.uncertainty.covariance).any():
+        return fit
+    warn_of_fixed_parameters()
+    return fit.with_uncertainty(Uncertainty.taking_unknown_as_fixed)
+
+
+def warn_of_fixed_parameters() -> None:
+    notices.warn(
+        "fixed-boundary", "Some parameters are at a boundary or have no standard error; intervals take them as known."
+    )
 
 
 def _critical_values(df: Array, level: float) -> Array | float:

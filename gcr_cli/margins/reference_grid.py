@@ -40,7 +40,7 @@ class ReferenceGrid:
         # A column that enters only by a grouping such as cut() is a factor; a value inside each group stands for it.
         self.intervals: dict[str, dict[str, Column]] = {}
         if cuts_are_factors and "mean" in parts:
-            offsets = [own for part in parts for own in fit.model.plan.formulas[part].offsets]
+            offsets = [offset for part in parts for offset in fit.model.plan.formulas[part].offsets]
             for name in self.in_terms.difference(*map(columns_read, offsets)):
                 found = intervals(fit.model, name)
                 if not found and not self.is_factor[name]:
@@ -49,7 +49,7 @@ class ReferenceGrid:
                     self.intervals[name], self.is_factor[name] = found, True
 
     def levels(self, name: str) -> list[str]:
-        """Of a factor."""
+        """The levels of a factor."""
         if name in self.intervals:
             return list(self.intervals[name])
         return self.learnt_levels.get(name) or self.frame[name].labels().present()
@@ -85,7 +85,7 @@ class ReferenceGrid:
     def _crossed(self, columns: Columns, names: Collection[str], setting: Setting) -> Evaluator:
         """A row for every combination of the levels of these columns."""
         levels = {name: self._all_levels(name) for name in sorted(names)}
-        shape = [len(own.data) for own in levels.values()]
+        shape = [len(column.data) for column in levels.values()]
         size = math.prod(shape)
         limits.enforce(size, limits.MEANS, "Combinations of levels inside one term", "Make the term a column.")
         places = dict(zip(levels, np.indices(shape).reshape(len(shape), size), strict=True))
@@ -98,7 +98,8 @@ class ReferenceGrid:
     def _all_levels(self, name: str) -> Column:
         if name in self.intervals:
             return Column(
-                np.concatenate([own.data for own in self.intervals[name].values()]), kind=self.frame.columns[name].kind
+                np.concatenate([column.data for column in self.intervals[name].values()]),
+                kind=self.frame.columns[name].kind,
             )
         if name not in self._level_columns:
             column = self.frame[name]
@@ -112,7 +113,7 @@ def _linked(reads: Mapping[str, set[str]]) -> list[tuple[set[str], list[str]]]:
     for label, names in reads.items():
         touching = [group for group in groups if group[0] & names]
         groups = [group for group in groups if not group[0] & names]
-        together = names.union(*(own for own, _ in touching))
+        together = names.union(*(group_names for group_names, _ in touching))
         groups.append((together, [label, *(other for _, labels in touching for other in labels)]))
     return groups
 

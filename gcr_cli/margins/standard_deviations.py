@@ -29,15 +29,19 @@ def implied_standard_deviations(
     groupings, slices = _groupings(model, clusters), model.parameters.slices
 
     def sums(batch: Design) -> tuple[Array, Array]:
-        """The kinds (g, variables), and for each its rows, dispersion, deviation and that one's gradient (g, 3 + P)."""
-        keys = np.array([np.zeros(batch.n_rows, int), *(own.codes(batch) for own in groupings)])
+        """The g kinds of row (g, 1 + variables), and their sums (g, 3 + P): the number of rows, the dispersion, the
+        standard deviation and its gradient.
+        """
+        keys = np.array([np.zeros(batch.n_rows, int), *(groups.codes(batch) for groups in groupings)])
         heads, codes = group_codes(*keys)
-        dispersion, variance, slopes = response_variances(model, batch, theta)
+        dispersion, variance, derivatives = response_variances(model, batch, theta)
         deviation, add = np.sqrt(variance), summing_matrix(codes, len(heads))
         gradient = np.zeros((len(heads), len(theta)))
-        for part, slope in slopes.items():
-            if slope.any():
-                gradient[:, slices[part]] = add @ (batch.predictors[part].matrix * (slope / (2 * deviation))[:, None])
+        for part, derivative in derivatives.items():
+            if derivative.any():
+                gradient[:, slices[part]] = add @ (
+                    batch.predictors[part].matrix * (derivative / (2 * deviation))[:, None]
+                )
         return keys[:, heads].T, np.column_stack([np.bincount(codes), add @ dispersion, add @ deviation, gradient])
 
     def merge(found: list[tuple[Array, Array]]) -> tuple[Array, Array]:
@@ -49,7 +53,7 @@ def implied_standard_deviations(
     shown = np.sort(np.argsort(-totals[:, 0], kind="stable")[:MOST_KINDS])
     rows, means = totals[shown, 0], totals[shown, 1:] / totals[shown, :1]
     deviation, log_gradient = means[:, 1], means[:, 2:] / means[:, 1:2]
-    margin = uncertainty.critical_values(log_gradient) * uncertainty.std_errors(log_gradient)
+    half_width = uncertainty.critical_values(log_gradient) * uncertainty.std_errors(log_gradient)
     names = [", ".join(map(RowGroups.label, groupings, kind[1:])) or "any row" for kind in kinds[shown]]
     return records(
         {
@@ -57,15 +61,17 @@ def implied_standard_deviations(
             "share": rows / clusters.totals.rows,
             "dispersion": means[:, 0],
             "standard_deviation": deviation,
-            "conf_low": deviation * np.exp(-margin),
-            "conf_high": deviation * np.exp(margin),
+            "conf_low": deviation * np.exp(-half_width),
+            "conf_high": deviation * np.exp(half_width),
             "df": uncertainty.summarise(deviation, log_gradient)["df"],
         }
     )
 
 
 def _groupings(model: Model, clusters: Clusters) -> list[RowGroups]:
-    """What tells rows apart, in plain terms: t rather than its logarithm or its spline."""
+    """The groupings that define the kinds of row, by untransformed variables: t rather than its logarithm or its
+    spline.
+    """
     coding, variables = model.encoding.codings["dispersion"], dict[str, Variable]()
     factors = factor_columns(model, "dispersion")
     for factor in model.plan.formulas["dispersion"].expressions():
@@ -79,4 +85,4 @@ def _groupings(model: Model, clusters: Clusters) -> list[RowGroups]:
             variables.update({name: Variable.of_column(name) for name, _ in column_uses(tree)})
     most, bins = (15, 5) if len(variables) == 1 else (5, 3)
     found = find_groups(model, clusters, list(variables.values()))
-    return [own.at_most(MOST_LISTED if own.variable.name in factors else most, bins) for own in found]
+    return [groups.at_most(MOST_LISTED if groups.variable.name in factors else most, bins) for groups in found]

@@ -17,7 +17,7 @@ from gcr_cli.margins.means.estimates import estimate_means
 from gcr_cli.margins.means.method import Method, check_choices
 from gcr_cli.margins.means.rows import contrast_rows, mean_rows, summarise
 from gcr_cli.margins.means.wording import averaged_over
-from gcr_cli.margins.pooled import on_own_rows
+from gcr_cli.margins.pooled import on_fitted_rows
 from gcr_cli.margins.reference_grid import ReferenceGrid
 from gcr_cli.results.base import header, imputations_field
 from gcr_cli.results.means import MeansResult
@@ -49,7 +49,7 @@ def means(
         raise InputError(
             f"--what contrasts needs two values of '{by[0]}', the first --by column.", "Give --at another."
         )
-    found = on_own_rows(fit, lambda own: estimate_means(own, grid, cells, method))
+    found = on_fitted_rows(fit, lambda member: estimate_means(member, grid, cells, method))
     return {
         **header("means"),
         "what": what,
@@ -59,8 +59,10 @@ def means(
         "n_obs": grid.n_rows,
         "std_errors": model.spec.std_errors,
         "level": level,
-        "means": mean_rows(model, cells, method, summarise(fit.pool, [own.means for own in found])),
-        "contrasts": contrast_rows(model, cells, method, summarise(fit.pool, [own.contrasts for own in found])),
+        "means": mean_rows(model, cells, method, summarise(fit.pool, [estimates.means for estimates in found])),
+        "contrasts": contrast_rows(
+            model, cells, method, summarise(fit.pool, [estimates.contrasts for estimates in found])
+        ),
         **imputations_field(len(fit.imputations)),
     }
 
@@ -68,7 +70,7 @@ def means(
 def read_at(given: Mapping[str, object] | Sequence[str]) -> dict[str, list[str]]:
     """The values of each column as text, from COL=V1,V2 texts or from a mapping to a value or several."""
     if isinstance(given, Mapping):
-        return {str(name): [str(value) for value in np.ravel(np.array(own, object))] for name, own in given.items()}
+        return {str(name): [str(value) for value in np.ravel(np.array(entry, object))] for name, entry in given.items()}
     found: dict[str, list[str]] = {}
     for text in given:
         name, equals, values = str(text).partition("=")

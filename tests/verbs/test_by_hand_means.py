@@ -235,7 +235,7 @@ def test_a_ratio_of_means_that_are_not_positive_is_left_empty():
         ({"at": {"x": np.arange(4000) / 4000}, "by": "site"}, "above the limit"),
         ({"weights": "standardized"}, "Did you mean 'standardised'"),
         ({"what": "contrasts"}, "first --by column"),
-        ({"by": "site", "contrast": "odds-ratio"}, "needs chances"),
+        ({"by": "site", "contrast": "odds-ratio"}, "needs probabilities"),
     ],
 )
 def test_bad_requests(fit, options, message):

@@ -31,7 +31,7 @@ class Cells:
 
     def labels(self) -> list[dict[str, str]]:
         backwards = itertools.product(*reversed(self.levels.values()))
-        return [dict(zip(self.levels, reversed(own), strict=True)) for own in backwards]
+        return [dict(zip(self.levels, reversed(combination), strict=True)) for combination in backwards]
 
     def pairs(self) -> tuple[Array, Array]:
         """The numbers of the cells in each contrast: the one that is compared, and its reference."""
@@ -71,7 +71,7 @@ def _check_column(grid: ReferenceGrid, flag: str, name: str) -> None:
             f"Add it to `mean`, or choose from {listing(grid.is_factor, 20)}.",
         )
     if all(piece.strip() in grid.is_factor for piece in name.split(",")):
-        raise InputError(f"{flag} takes one column, not '{name}'. Repeat {flag} for each.")
+        raise InputError(f"{flag} takes one column, not '{name}'.", f"Repeat {flag} for each.")
     raise InputError(f"{flag}: the mean has no column '{name}'.", suggest(name, grid.is_factor))
 
 
@@ -94,7 +94,10 @@ def _reference(model: Model, name: str) -> str | None:
 
 
 def _given(grid: ReferenceGrid, name: str, texts: Sequence[str]) -> list[str]:
-    """Each text is a value or several between commas. They come back as the fit spells them."""
+    """Parse the --at values of a column, spelt as the fit spells them.
+
+    Each text is one value, or several between commas.
+    """
     known = grid.levels(name) if grid.is_factor[name] else []
     values = [piece.strip() for text in texts for piece in ([text] if text in known else text.split(","))]
     if not values or not all(values):

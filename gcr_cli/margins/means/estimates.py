@@ -23,9 +23,11 @@ from gcr_cli.numerics.arrays import Array
 
 @dataclass(frozen=True)
 class Estimates:
-    """Each is on the scale on which its limits are symmetric, as `Method` names it, and NaN if it has no estimate.
+    """Means and contrasts, each on the scale on which its confidence limits are symmetric (see `Method`), and NaN if it
+    is not estimable.
 
-    There is one for each cell or pair of cells; for an ordinal response's chances, one for each level within those.
+    There is one for each cell or pair of cells. For an ordinal response's probabilities there is one for each response
+    level within those.
     """
 
     means: Quantities
@@ -33,8 +35,11 @@ class Estimates:
 
 
 def estimate_means(fit: Fit, grid: ReferenceGrid, cells: Cells, method: Method) -> Estimates:
-    """Until the end a gradient runs on past θ, into the directions that the data leave free (see `WholeFormula`).
-    The chain rule then tells which contrasts are estimable although their means are not."""
+    """The mean of each cell, and the contrasts between cells.
+
+    The working gradients are (n, P + d): after θ come the d directions that the data leave free (see `WholeFormula`). A
+    quantity is estimable if those entries are 0, as a contrast's may be although its means' are not.
+    """
     model = fit.model
     settings = [{name: grid.value(name, level) for name, level in at.items()} for at in cells.labels()]
     is_linear = model.link is IDENTITY and not model.beyond_the_mean_terms
@@ -48,7 +53,7 @@ def estimate_means(fit: Fit, grid: ReferenceGrid, cells: Cells, method: Method) 
     except InputError as error:  # whose own remedy is for rows of data
         raise InputError(f"Cannot compute these means: {error.problem}", "Choose other values with --at.") from None
     each = len(shown.values) // len(settings)
-    others, references = ((each * own[:, None] + np.arange(each)).ravel() for own in cells.pairs())
+    others, references = ((each * numbers[:, None] + np.arange(each)).ravel() for numbers in cells.pairs())
     contrasts = _contrasts(shown[others], shown[references], method.contrast, len(fit.theta))
     found = Estimates(_estimable(means, len(fit.theta)), _estimable(contrasts, len(fit.theta)))
     if len(unknown := np.flatnonzero(np.isnan(found.means.values))):
@@ -71,7 +76,7 @@ def estimate_means(fit: Fit, grid: ReferenceGrid, cells: Cells, method: Method) 
 
 def _standardised(fit: Fit, wholes: Iterable[WholeFormula], settings: Sequence[Setting]) -> Quantities:
     data, model = fit.data, fit.model
-    total = averages.total_chances if model.family.response == "ordered" else averages.total_mean
+    total = averages.total_probabilities if model.family.response == "ordered" else averages.total_mean
     found = averages.average_responses(fit.predictor, data, settings, everywhere=True, total=total)
     if model.beyond_the_mean_terms and not model.marginal_means:
         within = [
@@ -97,15 +102,20 @@ def _standardised(fit: Fit, wholes: Iterable[WholeFormula], settings: Sequence[S
 def _on_the_link_scale(
     fit: Fit, grid: ReferenceGrid, whole: WholeFormula, settings: Sequence[Setting], method: Method
 ) -> tuple[Quantities, Quantities]:
-    """The means on the scale of their limits, and on the scale that is shown."""
+    """Means that are averaged on the link scale.
+
+    They are returned twice: on the scale of their confidence limits, and on the scale that is shown.
+    """
     model, predictor = fit.model, fit.predictor
     # The offset itself is averaged, so that offset(log(t)) gives what a column of log t gives.
     offsets = averages.average_offsets(whole.columns, fit.data, settings)
     if method.weights != "standardised":
         centres = grid.at_means([name for name in grid.is_factor if name not in settings[0]])
-        settings = [{**centres, **own} for own in settings]
+        settings = [{**centres, **setting} for setting in settings]
     if method.weights == "equal":
-        average = np.array([grid.products(whole.columns, whole.columns.formula.factors, own) for own in settings])
+        average = np.array(
+            [grid.products(whole.columns, whole.columns.formula.factors, setting) for setting in settings]
+        )
     else:
         average = averages.average_matrix(whole.columns, fit.data, settings)
     rows, drift = LinearPredictor(average[:, whole.kept], offsets), whole.drift(average)
@@ -119,11 +129,11 @@ def _on_the_link_scale(
         latent = Quantities(gradients @ fit.theta + rows.offset, np.hstack([gradients, drift]))
         return latent, latent
     found = Quantities.stack(
-        [averages.level_chances(predictor, rows[at : at + 1], np.ones(1)) for at in range(len(settings))]
+        [averages.level_probabilities(predictor, rows[at : at + 1], np.ones(1)) for at in range(len(settings))]
     )
     unknown = np.repeat(drift.any(1), len(found.values) // len(settings))
-    chances = Quantities(np.where(unknown, np.nan, found.values), found.gradients)
-    return chances.linked(LOGIT), chances
+    probabilities = Quantities(np.where(unknown, np.nan, found.values), found.gradients)
+    return probabilities.linked(LOGIT), probabilities
 
 
 def _contrasts(others: Quantities, references: Quantities, kind: str, count: int) -> Quantities:
@@ -148,5 +158,6 @@ def _contrasts(others: Quantities, references: Quantities, kind: str, count: int
 
 
 def _estimable(found: Quantities, count: int) -> Quantities:
+    """The quantities with their gradients cut to the `count` entries of θ, and NaN for any that is not estimable."""
     known: Array = np.isfinite(found.values) & ~found.gradients[:, count:].any(1)
     return Quantities(np.where(known, found.values, np.nan), np.where(known[:, None], found.gradients[:, :count], 0.0))

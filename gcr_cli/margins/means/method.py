@@ -55,8 +55,8 @@ class Method:
             )
         if self.weights == "standardised" and self.scale == "link" and is_ordinal:
             raise InputError(
-                "--weights standardised averages the chances of an ordinal response's levels, which have no one value "
-                "on the link scale.",
+                "--weights standardised averages the probabilities of an ordinal response's levels, which have no one "
+                "value on the link scale.",
                 "Use --weights equal or proportional, or --scale response.",
             )
         if self.contrast != "difference" and self.scale == "link" and model.link is not IDENTITY:
@@ -67,16 +67,16 @@ class Method:
                 "Use --contrast difference, which is the log of the ratio of geometric means; or model the response "
                 "itself with `link: log`.",
             )
-        are_chances = model.family.response in ("successes", "share") or model.family.is_risk
-        are_chances = are_chances or model.link.name in ("logit", "probit", "cloglog")
-        if self.contrast == "odds-ratio" and not are_chances:
+        are_probabilities = model.family.response in ("successes", "share") or model.family.is_risk
+        are_probabilities = are_probabilities or model.link.name in ("logit", "probit", "cloglog")
+        if self.contrast == "odds-ratio" and not are_probabilities:
             raise InputError(
-                f"--contrast odds-ratio needs chances, and the means of a {model.family.name} response are none.",
+                f"--contrast odds-ratio needs probabilities, and the means of a {model.family.name} response are none.",
                 "Use --contrast ratio or difference.",
             )
 
     def scale_of_means(self, model: Model) -> Link:
-        """The scale on which the means' limits are symmetric."""
+        """The scale on which the means' confidence limits are symmetric."""
         if self.weights == "standardised" or self.scale == "link":
             return IDENTITY
         return LOGIT if model.family.response == "ordered" else model.link

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from gcr_cli import notices
 from gcr_cli.estimators.model import Model
 from gcr_cli.families.links import Link
 from gcr_cli.inference.quantities import Quantities
@@ -15,6 +14,7 @@ from gcr_cli.inference.rubin import PooledUncertainty
 from gcr_cli.inference.wald import holm
 from gcr_cli.margins.means.cells import Cells
 from gcr_cli.margins.means.method import Method
+from gcr_cli.margins.pooled import warn_of_fixed_parameters
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.base import plain, records
 from gcr_cli.results.means import ContrastRow, MeanRow
@@ -24,10 +24,7 @@ Summary = dict[str, Array]  # as `Uncertainty.summarise` gives it
 
 def summarise(pool: PooledUncertainty, found: Sequence[Quantities]) -> Summary:
     if pool.lacks_errors(found):
-        notices.warn(
-            "fixed-boundary",
-            "Some parameters are at a boundary or have no standard error; intervals take them as known.",
-        )
+        warn_of_fixed_parameters()
         pool = pool.taking_unknown_as_fixed()
     return pool.summarise(found)
 
@@ -41,11 +38,13 @@ def contrast_rows(model: Model, cells: Cells, method: Method, summary: Summary) 
     if cells.compared is None:
         return []
     every = cells.labels()
-    others, references = (_with_response_levels(model, method, [every[at] for at in own]) for own in cells.pairs())
+    others, references = (
+        _with_response_levels(model, method, [every[at] for at in numbers]) for numbers in cells.pairs()
+    )
     columns = {
         "contrast": [method.contrast] * len(others),
         "at": others,
-        "reference": [own[cells.compared] for own in references],
+        "reference": [label[cells.compared] for label in references],
         **_interval(summary, method.scale_of_contrasts),
         "statistic": summary["statistic"],
         "p_value": summary["p_value"],
@@ -61,17 +60,17 @@ def _with_response_levels(model: Model, method: Method, labels: list[dict[str, s
 
 
 def _interval(summary: Summary, scale: Link) -> dict[str, Any]:
-    """The columns back from the scale on which they were made."""
+    """The estimate, standard error, degrees of freedom and confidence limits, transformed back from `scale`."""
     known = np.isfinite(summary["estimate"])
-    estimate, slope, _ = scale.inverse(summary["estimate"])
+    estimate, dmu_deta, _ = scale.inverse(summary["estimate"])
     low, high = np.sort([scale.inverse(summary[end])[0] for end in ("conf_low", "conf_high")], axis=0)
-    if scale.name == "inverse":  # limits on both sides of 0 enclose an infinite mean
+    if scale.name == "inverse":  # confidence limits on both sides of 0 enclose an infinite mean
         unbounded = summary["conf_low"] * summary["conf_high"] <= 0
         low, high = np.where(unbounded, high, low), np.where(unbounded, np.inf, high)
     return {
         "estimate": estimate,
-        "std_error": np.where(known, summary["std_error"] * np.abs(slope), np.nan),
-        "df": [own if is_known else None for own, is_known in zip(summary["df"], known, strict=True)],
+        "std_error": np.where(known, summary["std_error"] * np.abs(dmu_deta), np.nan),
+        "df": [df if is_known else None for df, is_known in zip(summary["df"], known, strict=True)],
         "conf_low": low,
         "conf_high": high,
     }

@@ -40,8 +40,8 @@ def gather(
 
 
 def _conformed(schema: Any, lines: Any) -> Any:
-    held = lines.schema.names
-    arrays = [lines[field.name] if field.name in held else pa.nulls(len(lines), field.type) for field in schema]
+    present = lines.schema.names
+    arrays = [lines[field.name] if field.name in present else pa.nulls(len(lines), field.type) for field in schema]
     return pa.table(arrays, names=schema.names).cast(schema)
 
 

@@ -19,7 +19,7 @@ from gcr_cli.families.distribution import Discrete, Distribution
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.inference.quantities import Quantities
 from gcr_cli.inference.rubin import Assessed
-from gcr_cli.margins.pooled import averaged, with_margins
+from gcr_cli.margins.pooled import averaged, with_half_widths
 from gcr_cli.numerics.arrays import Array, ragged_range
 from gcr_cli.spec.expression import column_uses
 from gcr_cli.tables.table import Table
@@ -29,15 +29,17 @@ Columns = dict[str, Any]
 
 def predict_means(fit: Fit, data: ModelData) -> pd.DataFrame:
     model, design, link = fit.model, data.design, fit.predictor.interval_link
-    mean, std_error, margin = with_margins(
-        fit, lambda own: Assessed.of(Quantities(*own.predictor.mean(design)), own.uncertainty)
+    mean, std_error, half_width = with_half_widths(
+        fit, lambda member: Assessed.of(Quantities(*member.predictor.mean(design)), member.uncertainty)
     )
     linked = link.forward(mean)
-    margin = margin / np.abs(link.inverse(linked)[1])
-    low, high = np.sort([link.inverse(linked + side * margin)[0] for side in (-1, 1)], axis=0)
+    half_width = half_width / np.abs(link.inverse(linked)[1])
+    low, high = np.sort([link.inverse(linked + side * half_width)[0] for side in (-1, 1)], axis=0)
     columns = {"mean": mean, "std_error": std_error, "conf_low": low, "conf_high": high}
     if model.family.response == "ordered":
-        columns.update(averaged(fit, lambda own: _level_chances(model, own.predictor.marginal(design), design.n_rows)))
+        columns.update(
+            averaged(fit, lambda member: _level_probabilities(model, member.predictor.marginal(design), design.n_rows))
+        )
     response, trials = _responses(data) if _has_responses(data) else (design.response, design.trials)
     if np.isfinite(response).any():
         design = replace(design, trials=trials)
@@ -45,39 +47,45 @@ def predict_means(fit: Fit, data: ModelData) -> pd.DataFrame:
         columns.update(observed=observed, residual=observed - mean)
         if "dispersion" in design.predictors or "dispersion" not in model.columns:  # the rows may lack its columns
             answered = replace(design, response=response)
-            columns.update(averaged(fit, lambda own: {"pearson_residual": own.predictor.residuals(answered)}))
+            columns.update(averaged(fit, lambda member: {"pearson_residual": member.predictor.residuals(answered)}))
     return _by_row(data, columns)
 
 
 def predict_conditionals(fit: Fit, data: ModelData) -> pd.DataFrame:
-    """A row without a response is predicted from a copy of its cluster that holds it and the observed rows."""
+    """Each row's mean given the other observed responses of its cluster.
+
+    A row without a response is predicted from a copy of its cluster that holds it and the observed rows.
+    """
     model, design, response = fit.model, data.design, _responses(data)[0]
     known, cluster = np.isfinite(response), design.cluster_of_rows()
-    guests = np.concatenate([np.full(design.n_clusters, -1), np.flatnonzero(~known)])
-    hosts = np.concatenate([np.arange(design.n_clusters), cluster[~known]])
-    sizes = np.bincount(cluster[known], minlength=design.n_clusters)[hosts] + (guests >= 0)
+    # Each cluster has one copy for its observed rows (target -1), and one more for each row without a response.
+    target_rows = np.concatenate([np.full(design.n_clusters, -1), np.flatnonzero(~known)])
+    source_clusters = np.concatenate([np.arange(design.n_clusters), cluster[~known]])
+    sizes = np.bincount(cluster[known], minlength=design.n_clusters)[source_clusters] + (target_rows >= 0)
     order = np.argsort(sizes, kind="stable")[(sizes == 0).sum() :]
-    guests, hosts = guests[order], hosts[order]
-    limits.enforce(design.sizes[hosts].sum(), limits.SIMULATED_ROWS, "Rows to condition on", "Predict fewer at a time.")
-    owner, position = ragged_range(design.sizes[hosts])
-    rows = design.starts[hosts][owner] + position
-    kept = known[rows] | (rows == guests[owner])
-    owner, rows = owner[kept], rows[kept]
+    target_rows, source_clusters = target_rows[order], source_clusters[order]
+    limits.enforce(
+        design.sizes[source_clusters].sum(), limits.SIMULATED_ROWS, "Rows to condition on", "Predict fewer at a time."
+    )
+    copy, position = ragged_range(design.sizes[source_clusters])
+    rows = design.starts[source_clusters][copy] + position
+    kept = known[rows] | (rows == target_rows[copy])
+    copy, rows = copy[kept], rows[kept]
     # A row's own response never enters its prediction, so any valid value may stand in for it.
-    copies = replace(design, response=np.where(known, response, 1.0)).regroup(hosts, sizes[order], rows)
+    copies = replace(design, response=np.where(known, response, 1.0)).regroup(source_clusters, sizes[order], rows)
 
-    def conditionals(own: Fit) -> Columns:
-        distribution = own.predictor.conditional(copies)
+    def conditionals(member: Fit) -> Columns:
+        distribution = member.predictor.conditional(copies)
         return {
             "conditional": distribution.moments()[0] / copies.trials,
-            **_level_chances(model, distribution, len(rows)),
+            **_level_probabilities(model, distribution, len(rows)),
         }
 
     found = averaged(fit, conditionals)
-    wanted = np.flatnonzero((guests[owner] < 0) | (rows == guests[owner]))
+    wanted = np.flatnonzero((target_rows[copy] < 0) | (rows == target_rows[copy]))
     columns = {name: values[wanted[np.argsort(rows[wanted])]] for name, values in found.items()}
     observed = response / design.trials
-    marginal = averaged(fit, lambda own: {"mean": own.predictor.marginal(design).moments()[0] / design.trials})
+    marginal = averaged(fit, lambda member: {"mean": member.predictor.marginal(design).moments()[0] / design.trials})
     return _by_row(data, {**marginal, **columns, "observed": observed, "residual": observed - columns["conditional"]})
 
 
@@ -125,7 +133,7 @@ def lines_of(model: Model, table: Table, rows: Array, columns: Columns) -> pd.Da
     return pd.concat([front, pd.DataFrame(columns, index=rows).reindex(everything)], axis=1)
 
 
-def _level_chances(model: Model, distribution: Distribution, count: int) -> Columns:
+def _level_probabilities(model: Model, distribution: Distribution, count: int) -> Columns:
     if not model.parameters.indices("threshold") or not isinstance(distribution, Discrete):
         return {}
     levels = enumerate(model.encoding.response.levels or (), 1)

@@ -13,7 +13,7 @@ from gcr_cli.design.design import Design
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.inference.quantities import Quantities
 from gcr_cli.inference.rubin import Assessed
-from gcr_cli.margins.pooled import averaged, with_margins
+from gcr_cli.margins.pooled import averaged, with_half_widths
 
 
 def predict_pairs(fit: Fit, data: ModelData) -> pd.DataFrame:
@@ -27,15 +27,15 @@ def _pairs_of(fit: Fit, batch: Design) -> dict[str, Any]:
     model = fit.model
     cluster, first, second = batch.pairs.all()
 
-    def associations(own: Fit) -> Assessed:
-        found = Quantities(*own.predictor.associations(batch)(first, second))
-        return Assessed.of(found, own.uncertainty.of_block(model.parameters.slices["correlation"]))
+    def associations(member: Fit) -> Assessed:
+        found = Quantities(*member.predictor.associations(batch)(first, second))
+        return Assessed.of(found, member.uncertainty.of_block(model.parameters.slices["correlation"]))
 
-    value, std_error, margin = with_margins(fit, associations)
-    margins = margin * np.array([[-1], [1]])
-    low, high = value + margins
+    value, std_error, half_width = with_half_widths(fit, associations)
+    to_limits = half_width * np.array([[-1], [1]])
+    low, high = value + to_limits
     if model.association_is_correlation:
-        low, high = np.tanh(np.arctanh(value) + margins / (1 - value**2))
+        low, high = np.tanh(np.arctanh(value) + to_limits / (1 - value**2))
     earlier, later = np.sort([batch.rows[first], batch.rows[second]], axis=0)
     stack = model.spec.stack
     items = batch.table.column(stack.name).labels().text() if stack else None
@@ -49,5 +49,5 @@ def _pairs_of(fit: Fit, batch: Design) -> dict[str, Any]:
         "std_error": std_error,
         "conf_low": low,
         "conf_high": high,
-        **averaged(fit, lambda own: {"correlation": own.predictor.correlations(batch)(first, second)}),
+        **averaged(fit, lambda member: {"correlation": member.predictor.correlations(batch)(first, second)}),
     }

@@ -5,7 +5,6 @@ from __future__ import annotations
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from gcr_cli import notices
@@ -22,11 +21,10 @@ from gcr_cli.errors import InputError, counted, suggest
 from gcr_cli.execution.parts import LocalParts
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.fit import Fit
-from gcr_cli.inference.uncertainty import Uncertainty
 from gcr_cli.inference.wald import LEVEL
 from gcr_cli.margins.effects import average_effects, effects_table
 from gcr_cli.margins.new_rows import encoder_for, rows_to_predict, without_unseen_levels
-from gcr_cli.margins.pooled import on_rows_to_average
+from gcr_cli.margins.pooled import fixing_unknown_parameters, on_rows_to_average
 from gcr_cli.results.base import header, imputations_field
 from gcr_cli.results.rows import PredictResult
 from gcr_cli.spec.spec import Spec
@@ -46,13 +44,7 @@ def predict(
         raise InputError(f"--what cannot be '{what}'.", suggest(what, CHOICES))
     if what == "conditional" and level != LEVEL:
         raise InputError("Conditional predictions have no intervals.", "Leave out --level.")
-    fit = at_level(fit_for_prediction(given, source, workers), level)
-    if np.isnan(fit.uncertainty.covariance).any():
-        notices.warn(
-            "fixed-boundary",
-            "Some parameters are at a boundary or have no standard error; intervals take them as known.",
-        )
-        fit = fit.with_uncertainty(Uncertainty.taking_unknown_as_fixed)
+    fit = fixing_unknown_parameters(at_level(fit_for_prediction(given, source, workers), level))
     if what == "effects":
         each = on_rows_to_average(fit, source, average_effects)
         count = each[0].n_rows
@@ -107,5 +99,5 @@ def _predict_shard(fit: Fit, encoder: Encoder, what: str, frame: Frame) -> pd.Da
 def _unneeded(spec: Spec, table: Table, what: str) -> list[str]:
     lacks_trials = spec.trials and not table.has(spec.trials)
     if what == "mean" and (lacks_trials or spec.has_cbind):
-        return ["weights", "trials"]  # the chance of success needs no denominator
+        return ["weights", "trials"]  # the probability of success needs no denominator
     return ["weights"]

@@ -18,31 +18,31 @@ from gcr_cli.margins.reference_grid import ReferenceGrid
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.expression import is_cbind, unparse
 
-LIMITS = ("estimate", "conf_low", "conf_high")
+INTERVAL_KEYS = ("estimate", "conf_low", "conf_high")
 
 
 def means_and_contrasts(fit: Fit, grid: ReferenceGrid, cells: Cells) -> dict[str, Any]:
     """Columns of standardised `means` (cells,), and of their `differences` and any `ratios` (pairs of cells,)."""
     model, estimates = fit.model, estimate_means(fit, grid, cells, Method())
     means, differences = _scores(model, estimates.means), _scores(model, estimates.contrasts)
-    scale, limits = _within_range(fit, means)
-    found = {"means": limits, "scale": scale, "differences": _summary(fit, differences), "ratio_name": None}
+    scale, intervals = _within_range(fit, means)
+    found = {"means": intervals, "scale": scale, "differences": _summary(fit, differences), "ratio_name": None}
     is_odds = model.link is LOGIT and scale == "logit" and model.family.response != "ordered"
     if is_odds or (model.link is LOG and not (means.values <= 0).any()):
         logs, (others, references) = means.linked(model.link), cells.pairs()
         ratios = _summary(fit, logs[others] - logs[references])
-        found["ratios"] = {**ratios, **{key: np.exp(ratios[key]) for key in LIMITS}}
+        found["ratios"] = {**ratios, **{key: np.exp(ratios[key]) for key in INTERVAL_KEYS}}
         found["ratio_name"] = "odds ratio" if is_odds else "ratio"
     return found
 
 
 def _summary(fit: Fit, found: Quantities) -> dict[str, Array]:
     summary = summarise(fit.pool, [Quantities(found.values, np.nan_to_num(found.gradients))])
-    return {key: summary[key] for key in (*LIMITS, "p_value")}
+    return {key: summary[key] for key in (*INTERVAL_KEYS, "p_value")}
 
 
 def _scores(model: Model, found: Quantities) -> Quantities:
-    """An ordinal response's chances, or their differences, as those of its score 1, 2, ..."""
+    """An ordinal response's probabilities, or their differences, as those of its score 1, 2, ..."""
     if model.family.response != "ordered":
         return found
     scores = 1 + np.arange(model.parameters.size("threshold") + 1)
@@ -51,7 +51,9 @@ def _scores(model: Model, found: Quantities) -> Quantities:
 
 
 def _within_range(fit: Fit, means: Quantities) -> tuple[str, dict[str, Array]]:
-    """Limits that the mean could take, with the name of the scale on which they are symmetric."""
+    """The name of a scale that keeps the confidence limits within the range of the mean, and the estimates with the
+    limits made on that scale; each (cells,).
+    """
     model, least, width = fit.model, 0, 1
     if model.family.response == "ordered":
         least, width = 1, model.parameters.size("threshold")
@@ -65,11 +67,11 @@ def _within_range(fit: Fit, means: Quantities) -> tuple[str, dict[str, Array]]:
         scale = LOG if model.family.response != "real" or model.link is LOG else IDENTITY
     summary = _summary(fit, shares.linked(scale))
     name = "rescaled logit" if least and scale is LOGIT else scale.name
-    return name, {key: least + width * scale.inverse(summary[key])[0] for key in LIMITS}
+    return name, {key: least + width * scale.inverse(summary[key])[0] for key in INTERVAL_KEYS}
 
 
 def outcome_name(model: Model) -> str:
-    """What a mean or a spread is of, where `trials` make that differ from the response as written."""
+    """What a mean or a standard deviation is of, where `trials` make that differ from the response as written."""
     response = model.plan.formulas["mean"].response
     if response is None or not model.plan.trials or model.encoding.response.shares:
         return model.response_name
@@ -108,7 +110,7 @@ def term_ratios(fit: Fit) -> list[dict[str, Any]]:
 
 def _exponentiated(row: Any) -> dict[str, float]:
     with np.errstate(over="ignore"):
-        return {key: np.exp(np.array(row[key], float)).item() for key in LIMITS}
+        return {key: np.exp(np.array(row[key], float)).item() for key in INTERVAL_KEYS}
 
 
 def _baselines(terms: list[str], matrix: Array) -> Array:

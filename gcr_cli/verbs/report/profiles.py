@@ -1,4 +1,4 @@
-"""The means and the spread by time and group, as the report draws them."""
+"""The means and the standard deviations by time and group, as the report draws them."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ def mean_profiles(fit: Fit) -> dict[str, Any] | None:
     found = means_and_contrasts(fit, grid, cells)
     return {
         **_axes(grid, across, places, lines, groups),
-        **{key: own.reshape(len(places), -1).T for key, own in found.pop("means").items()},
+        **{key: values.reshape(len(places), -1).T for key, values in found.pop("means").items()},
         **found,
         "tabled": tabled,
         "headline": headline,
@@ -65,7 +65,11 @@ def _reference_first(grid: ReferenceGrid, name: str) -> list[str]:
 
 
 def _curve(grid: ReferenceGrid, name: str) -> tuple[list[str], list[int], int]:
-    """Places close enough for a curve; those that a table gives; and a late one, short of the stragglers at the end."""
+    """Values of a numeric column at which to draw a curve.
+
+    Also returns the indices of those to tabulate, and the index of the headline value, which is near the 90th
+    percentile.
+    """
     values, kind = grid.frame[name].values(), grid.frame.columns[name].kind or "number"
     low, high = values.min(), values.max()
     digits = -int(np.floor(np.log10((high - low) / 4)))
@@ -76,7 +80,7 @@ def _curve(grid: ReferenceGrid, name: str) -> tuple[list[str], list[int], int]:
     return spell(places, kind), np.searchsorted(places, tabled).tolist(), int(np.searchsorted(places, inner[-1]))
 
 
-def spread_profiles(fit: Fit) -> dict[str, Any] | None:
+def standard_deviation_profiles(fit: Fit) -> dict[str, Any] | None:
     """The fitted and the observed standard deviation (groups, places), along the dispersion's own columns."""
     if not fit.model.spec.dispersion_formula:
         return None
@@ -111,7 +115,7 @@ def _axes(
     grid: ReferenceGrid, across: str, places: list[str], lines: str | None, groups: list[str] | None
 ) -> dict[str, Any]:
     kind = grid.frame.columns[across].kind
-    numbers = None if grid.is_factor[across] else [number_of(own, kind) for own in places]
+    numbers = None if grid.is_factor[across] else [number_of(place, kind) for place in places]
     return {
         "across": across,
         "places": places,
@@ -164,7 +168,10 @@ def _group(fit: Fit, grid: ReferenceGrid, time: str | None) -> str | None:
 
 
 def _values(fit: Fit, grid: ReferenceGrid, name: str, most: int) -> list[str] | None:
-    """None if there are more than `most`. Visits named in words follow the clock, and not the alphabet."""
+    """The column's distinct values, or None if there are more than `most`.
+
+    Visits named in words are in order of time, and not of the alphabet.
+    """
     if not grid.is_factor[name]:
         return distinct_numbers(grid.frame, name, most)
     levels = grid.levels(name)
@@ -174,7 +181,10 @@ def _values(fit: Fit, grid: ReferenceGrid, name: str, most: int) -> list[str] | 
 
 
 def _has_order(fit: Fit, grid: ReferenceGrid, name: str) -> bool:
-    """A line through visits in an unknown order would draw rises and falls that are not there."""
+    """Whether the column's values have a known order.
+
+    Without one, a line through them would draw rises and falls that are not there.
+    """
     return not grid.is_factor[name] or fit.data.study().order_in_time(name, grid.levels(name)) is not None
 
 

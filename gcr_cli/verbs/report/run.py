@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,13 +30,14 @@ from gcr_cli.fitting.fit import Fit
 from gcr_cli.inference.wald import critical_value
 from gcr_cli.margins.averages import varies_within_clusters
 from gcr_cli.margins.effects import average_effects, effects_table
+from gcr_cli.margins.pooled import fixing_unknown_parameters
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.base import header, plain
 from gcr_cli.results.cv import CvResult
 from gcr_cli.results.report import ReportResult
 from gcr_cli.spec.expression import quoted, unparse
 from gcr_cli.verbs.report.findings import mean_name, term_ratios
-from gcr_cli.verbs.report.profiles import mean_profiles, spread_profiles
+from gcr_cli.verbs.report.profiles import mean_profiles, standard_deviation_profiles
 
 SHOWN_ROWS, SHOWN_POINTS, SHOWN_COUNTS = 30, 3000, 16
 
@@ -51,7 +51,10 @@ def report(
     residuals = functools.cache(lambda: Residuals(fit, workers))  # lazily, since a limit may refuse them
 
     def of_residuals(name: str, compute: Callable[[], Outcome]) -> Outcome | None:
-        """Under `dropout` they are a selected sample, which would show misfit where there is none."""
+        """A section that rests on residuals.
+
+        It is left out under `dropout`, where they are a selected sample and would show misfit where there is none.
+        """
         return None if model.spec.dropout else _section(name, compute)
 
     means = _section("means", lambda: mean_profiles(fit.completed()))
@@ -71,7 +74,7 @@ def report(
         "means": means,
         "effects": None if means else _section("effects", lambda: _effects(fit.completed())),
         "ratios": term_ratios(fit),
-        "spread": of_residuals("spread", lambda: spread_profiles(fit)),
+        "spread": of_residuals("spread", lambda: standard_deviation_profiles(fit)),
         "correlogram": of_residuals("correlogram", lambda: _correlogram(residuals(), level)),
         "scan": of_residuals("scan", lambda: scan(residuals(), workers)),
         "typical_cluster": _section("typical cluster", lambda: _typical_cluster(fit)),
@@ -97,12 +100,7 @@ def _weights_vary(fit: Fit) -> bool:
 def _effects(fit: Fit) -> dict[str, Any] | None:
     if not covariates(fit.model.plan, fit.data.frame):
         return None
-    if np.isnan(fit.uncertainty.covariance).any():
-        notices.warn(
-            "fixed-boundary",
-            "Some parameters are at a boundary or have no standard error; intervals take them as known.",
-        )
-        fit = replace(fit, uncertainty=fit.uncertainty.taking_unknown_as_fixed())
+    fit = fixing_unknown_parameters(fit)
     return {
         "quantity": mean_name(fit.model),
         "rows": effects_table(fit, [average_effects(fit, fit.data)]).to_dict("records"),
@@ -161,11 +159,11 @@ def _typical_cluster(fit: Fit) -> dict[str, Any] | None:
         matrices[name][first, second] = matrices[name][second, first] = values
     varying = [name for _, name, _ in model.plan.uses() if len(np.unique(frame[name].data)) > 1]
     pairwise = [name for key, name, _ in model.plan.uses() if key in ("time", "correlation") and name in varying]
-    naming = [
+    identifying = [
         name for name in varying if len(np.unique(frame[name].data)) == len(frame) and name != model.response_name
     ]
-    telling = [name for name in naming if name in (*pairwise, model.spec.time) or frame[name].kind == "text"]
-    by = next(iter(telling + pairwise), None)
+    informative = [name for name in identifying if name in (*pairwise, model.spec.time) or frame[name].kind == "text"]
+    by = next(iter(informative + pairwise), None)
     labels = frame[by].labels().text()[shown] if by else frame.table.record(frame.rows[shown])
     if by and frame[by].kind == "number":
         labels = [f"{float(label):.4g}" if "." in label else label for label in labels]
