@@ -38,13 +38,16 @@ THREAD_ROWS = 20_000
 @dataclass(frozen=True)
 class Outcome:
     record: FitResult | None  # None where the rows were refused
-    refusal: str | None
+    refusal: InputError | None
     remedies: list[SpecChange]  # for a fit without an estimate, not yet tried
     warnings: list[Notice]
 
 
 def fit_imputations(spec: Spec, source: DataInput, workers: Workers, seed: int, exponentiate: bool) -> FitResult:
-    """If any fit has no trustworthy estimate, neither has the result: the others are not a fair sample."""
+    """Fit each imputation and pool the fits.
+
+    If any has no trustworthy estimate, neither has the result, since the others are not a fair sample.
+    """
     with ThreadPoolExecutor(1) as pool:
         frame_hash = pool.submit(lambda: source.frame_sha256)
         table = source.table(spec)
@@ -75,20 +78,23 @@ def fit_imputations(spec: Spec, source: DataInput, workers: Workers, seed: int, 
 
 
 def _look_at_other_columns(data: ModelData) -> None:
-    """The checks that search the whole file for a cause, which a fit's task does not have."""
+    """Run the checks that need columns outside the spec, which are not sent to the task that fits an imputation."""
     if notice := reused_ids.check(CheckedFit(data, data.clusters(), None, Workers())):
         notices.give(notice)
 
 
 def _columns_to_send(spec: Spec, table: Table) -> dict[int, Column]:
-    """By position, those that the spec reads. The review fits its advice to them before giving it."""
+    """The columns that the spec reads, by position. The checks need them to try their remedies on a worker."""
     if spec.time:
         table.load([spec.time], [spec.time])
     return dict(table.loaded)
 
 
 def _holding(table: Table, columns: dict[int, Column]) -> Table:
-    """A table leaves its columns behind when it goes to a worker, so it is made again, alike wherever a fit runs."""
+    """A copy of the table that holds just these columns.
+
+    A table is sent to a worker without its columns, so it is rebuilt in the same way wherever the fit runs.
+    """
 
     def loader(wanted: list[int], _as_labels: Collection[int]) -> list[Column]:
         if not columns.keys() >= set(wanted):
@@ -117,7 +123,7 @@ def _fit_one(
                 CheckedFit(data, clusters, result, Workers()), uncertainty, provenance, seed, exponentiate
             )
         except InputError as error:
-            return Outcome(None, str(error), [], warnings)
+            return Outcome(None, InputError(error.problem, error.remedy), [], warnings)
     return Outcome(record, None, remedies, warnings)
 
 
@@ -129,17 +135,21 @@ def _raise_refusals(outcomes: Mapping[int, Outcome]) -> None:
     refused = {number: outcome.refusal for number, outcome in outcomes.items() if outcome.refusal is not None}
     if not refused:
         return
-    first, message = next(iter(refused.items()))
+    first, error = next(iter(refused.items()))
     if len(refused) == len(outcomes):
-        raise InputError(message)
+        raise error
     raise InputError(
         f"The model cannot be fitted to {named(list(refused))} of {len(outcomes)}, so nothing is pooled. In imputation "
-        f"{first}: {message}"
+        f"{first}: {error.problem}",
+        error.remedy,
     )
 
 
 def _each_imputation(table: Table, failed: list[int], spec: Spec) -> Iterator[ModelData]:
-    """Those that failed come first, since they are the likeliest to fail again."""
+    """The data of each imputation under this spec.
+
+    Those that failed come first, since they are the likeliest to fail again.
+    """
     data = prepare_imputed(spec, table)
     for number in sorted(data.frames, key=lambda number: number not in failed):
         yield ModelData(data.model, data.frames[number])

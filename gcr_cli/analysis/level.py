@@ -23,13 +23,13 @@ def check_level(level: float) -> None:
 
 def at_level(fit: Fit, level: float) -> Fit:
     """The fit with all of its intervals at this level, whichever one it was saved with."""
-    fit = fit.with_uncertainty(lambda own: replace(own, level=level))
+    fit = fit.with_uncertainty(lambda uncertainty: replace(uncertainty, level=level))
     if fit.record is None or fit.record.get("level", LEVEL) == level:
         return fit
-    limits = fit.pool.summarise([Quantities(own.theta, np.eye(len(fit.theta))) for own in fit.members])
+    summary = fit.pool.summarise([Quantities(member.theta, np.eye(len(fit.theta))) for member in fit.members])
     record = fit.record.copy()
     record["level"], record["estimates"] = level, [row.copy() for row in record["estimates"]]
-    for row, low, high in zip(record["estimates"], limits["conf_low"], limits["conf_high"], strict=True):
+    for row, low, high in zip(record["estimates"], summary["conf_low"], summary["conf_high"], strict=True):
         row["conf_low"], row["conf_high"] = plain(low), plain(high)
         if row.get("ratio") is not None:
             row["ratio_low"], row["ratio_high"] = plain(np.exp([low, high]))
@@ -40,7 +40,10 @@ def at_level(fit: Fit, level: float) -> Fit:
 
 
 def _deviation_at(row: DeviationRow, before: float, level: float) -> DeviationRow:
-    """Its limits are symmetric on the log scale."""
+    """The row of a standard deviation with its confidence limits moved from the level `before` to `level`.
+
+    They are symmetric on the log scale.
+    """
     centre, high = row["standard_deviation"], row["conf_high"]
     if centre is None or high is None:
         return row

@@ -21,8 +21,11 @@ _REASONS = {
 
 
 def refuse_pooled(verb: str, givens: Sequence[SpecInput], source: DataInput, rivals: Sequence[SpecInput] = ()) -> None:
-    """--set reaches all of `givens`, and none of the `rivals`."""
-    pooled = [own for own in (*givens, *rivals) if own.spec.imputation]
+    """Raise an error that says how to run the verb on one imputation, if any spec has `imputation`.
+
+    --set applies to all of `givens`, and to none of the `rivals`.
+    """
+    pooled = [spec_input for spec_input in (*givens, *rivals) if spec_input.spec.imputation]
     if not pooled:
         return
     given, spec = pooled[0], pooled[0].spec
@@ -36,7 +39,7 @@ def refuse_pooled(verb: str, givens: Sequence[SpecInput], source: DataInput, riv
     flags = f"--set imputation= --set {shlex.quote(f'where={condition}')}"
     if not table.has(spec.imputation):
         how = f"give it the fit that this writes: gcr fit {shlex.quote(str(given.path or 'SPEC'))} {flags} -o one.json"
-    elif any(own.spec.imputation for own in rivals) or len({own.spec.where for own in givens}) > 1:
+    elif any(rival.spec.imputation for rival in rivals) or len({spec_input.spec.where for spec_input in givens}) > 1:
         how = f"remove this key from every spec, and narrow the `where` of each, here to: {condition}"
     elif given.path is None:
         how = f"remove this key, and set `where` to: {condition}"

@@ -1,4 +1,4 @@
-"""The fits to all imputations as one result, from which each can be had again."""
+"""Pools the fits to all imputations into one result, from which each of them can be restored."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gcr_cli.analysis.record import ratio_columns
+from gcr_cli.analysis.restore import saved_estimates
 from gcr_cli.estimators.model import Model
 from gcr_cli.fitting.standard_errors import saved_uncertainty
 from gcr_cli.inference import wald
@@ -19,29 +20,29 @@ from gcr_cli.results.fit import DeviationRow, FitResult, ImputationRow
 
 
 def pool_records(model: Model, each: Mapping[int, FitResult]) -> FitResult:
-    """Of fits that all converged, by the imputation's number."""
+    """Pool the records by Rubin's rules. `each` maps an imputation's number to its fit, and all have converged."""
     fits, first = list(each.values()), next(iter(each.values()))
-    saved = [_saved(number, own) for number, own in each.items()]
-    thetas = [np.array(own["theta"]) for own in saved]
-    pool = PooledUncertainty([saved_uncertainty(model, theta, own) for theta, own in zip(thetas, fits, strict=True)])
+    saved = [_saved(number, fit) for number, fit in each.items()]
+    thetas = [np.array(imputation["theta"]) for imputation in saved]
+    pool = PooledUncertainty([saved_uncertainty(model, theta, fit) for theta, fit in zip(thetas, fits, strict=True)])
     found = [Quantities(theta, np.eye(len(theta))) for theta in thetas]
     columns: dict[str, Any] = pool.summarise(found, fmi=True)
     theta, df, fmi = columns["estimate"], columns.pop("df"), columns.pop("fmi")
     # A parameter that runs to infinity in any imputation has no average.
-    infinite = np.array([[row["estimate"] is None for row in own["estimates"]] for own in fits]).any(0)
+    infinite = np.array([[row["estimate"] is None for row in fit["estimates"]] for fit in fits]).any(0)
     columns["estimate"] = np.where(infinite, np.nan, theta)
     if first["ratios"]:
         columns.update(ratio_columns(model, columns))
-    names = [{"part": own.part, "term": own.name} for own in model.parameters]
-    at_boundary = {(row["part"], row["term"]) for own in fits for row in own["boundary"]}
-    correlations = _common_kinds([own["implied_correlations"] for own in fits], "pairs")
-    deviations = _common_kinds([own["implied_standard_deviations"] for own in fits], "rows")
+    names = [{"part": parameter.part, "term": parameter.name} for parameter in model.parameters]
+    at_boundary = {(row["part"], row["term"]) for fit in fits for row in fit["boundary"]}
+    correlations = _common_kinds([fit["implied_correlations"] for fit in fits], "pairs")
+    deviations = _common_kinds([fit["implied_standard_deviations"] for fit in fits], "rows")
     notes = list(first["notes"])
-    listed = max(len(own["implied_correlations"]) + len(own["implied_standard_deviations"]) for own in fits)
+    listed = max(len(fit["implied_correlations"]) + len(fit["implied_standard_deviations"]) for fit in fits)
     if len(correlations) + len(deviations) < listed:
         notes.append("What the fit implies is shown only for the kinds of row or pair that every imputation has.")
     changes: Any = {
-        "iterations": max(own["iterations"] for own in fits),
+        "iterations": max(fit["iterations"] for fit in fits),
         "objective": None,
         "criteria": {},
         "estimates": [
@@ -62,18 +63,16 @@ def pool_records(model: Model, each: Mapping[int, FitResult]) -> FitResult:
     if "dropout" in first:
         changes["dropout"] = {
             **first["dropout"],
-            "min_weight": min(own["dropout"]["min_weight"] for own in fits),
-            "max_weight": max(own["dropout"]["max_weight"] for own in fits),
+            "min_weight": min(fit["dropout"]["min_weight"] for fit in fits),
+            "max_weight": max(fit["dropout"]["max_weight"] for fit in fits),
         }
     return {**first, **plain(changes), "imputations": saved}
 
 
 def _saved(number: int, fit: FitResult) -> ImputationRow:
-    values: dict[tuple[str, str], Any] = {(row["part"], row["term"]): row["estimate"] for row in fit["estimates"]}
-    values.update({(row["part"], row["term"]): row["value"] for row in fit["boundary"]})
     return {
         "imputation": number,
-        "theta": list(values.values()),
+        "theta": list(saved_estimates(fit).values()),
         "covariance": fit["covariance"],
         "df": fit["df"],
         "df_method": fit["df_method"],
@@ -84,7 +83,7 @@ def _saved(number: int, fit: FitResult) -> ImputationRow:
 def _common_kinds(tables: Sequence[Sequence[Any]], label: str) -> list[list[Any]]:
     """For each kind that all of the tables list, its row in each."""
     by_label = [{row[label]: row for row in table} for table in tables]
-    return [[own[name] for own in by_label] for name in by_label[0] if all(name in own for own in by_label)]
+    return [[table[name] for table in by_label] for name in by_label[0] if all(name in table for table in by_label)]
 
 
 def _column(rows: Sequence[Mapping[str, Any]], field: str) -> Array:
@@ -96,17 +95,20 @@ def _averaged(rows: Sequence[Mapping[str, Any]], label: str) -> dict[str, Any]:
 
 
 def _pooled_deviation(rows: Sequence[DeviationRow], df: int | None) -> dict[str, Any]:
-    """Pooled on the log scale, on which each fit's interval is symmetric and so gives back its error."""
+    """Pool a standard deviation on the log scale.
+
+    Each fit's interval is symmetric there, so its standard error can be recovered from it.
+    """
     logs = np.log(_column(rows, "standard_deviation"))
-    errors = (np.log(_column(rows, "conf_high")) - logs) / wald.critical_value(df, wald.LEVEL)
+    std_errors = (np.log(_column(rows, "conf_high")) - logs) / wald.critical_value(df, wald.LEVEL)
     complete = np.array(np.inf if df is None else df)
-    pooled = rubin([Assessed(log, error, complete) for log, error in zip(logs, errors, strict=True)])[0]
-    margin = wald.critical_value(pooled.df, wald.LEVEL) * pooled.errors
+    pooled = rubin([Assessed(log, std_error, complete) for log, std_error in zip(logs, std_errors, strict=True)])[0]
+    half_width = wald.critical_value(pooled.df, wald.LEVEL) * pooled.errors
     return {
         **_averaged(rows, "rows"),
         "dispersion": np.exp(average(np.log(_column(rows, "dispersion")))),
         "standard_deviation": np.exp(pooled.values),
-        "conf_low": np.exp(pooled.values - margin),
-        "conf_high": np.exp(pooled.values + margin),
+        "conf_low": np.exp(pooled.values - half_width),
+        "conf_high": np.exp(pooled.values + half_width),
         "df": pooled.df,
     }

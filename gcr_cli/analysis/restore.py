@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from gcr_cli.data.spec_input import damaged_fit
@@ -22,17 +24,26 @@ def restore(spec: Spec, record: FitResult) -> Fit:
     try:
         encoding = Encoding.from_json(record["encoding"])
         model = make_model(make_plan(spec, encoding.reading.kinds, encoding.scope), encoding)
-        values = {(row["part"], row["term"]): row["estimate"] for row in record["estimates"]}
-        values.update({(row["part"], row["term"]): row["value"] for row in record["boundary"]})
+        values = saved_estimates(record)
         theta = np.array(list(values.values()), float)
-        whole = list(values) == [(one.part, one.name) for one in model.parameters] and np.isfinite(theta).all()
+        is_intact = (
+            list(values) == [(parameter.part, parameter.name) for parameter in model.parameters]
+            and np.isfinite(theta).all()
+        )
         imputations = _imputations(model, record) if spec.imputation else {}
         uncertainty = saved_uncertainty(model, theta, {**record, "df_method": None} if imputations else record)
     except (LookupError, TypeError, ValueError, AttributeError):
-        whole = False
-    if not whole:
+        is_intact = False
+    if not is_intact:
         raise damaged_fit(spec.title)
     return Fit(model, theta, uncertainty, record, imputations=imputations)
+
+
+def saved_estimates(record: FitResult) -> dict[tuple[str, str], Any]:
+    """Each parameter's value by (part, term), in the order of θ. One at a boundary has the value saved for it there."""
+    values: dict[tuple[str, str], Any] = {(row["part"], row["term"]): row["estimate"] for row in record["estimates"]}
+    values.update({(row["part"], row["term"]): row["value"] for row in record["boundary"]})
+    return values
 
 
 def _imputations(model: Model, record: FitResult) -> dict[int, Fit]:

@@ -53,15 +53,18 @@ def saved_record(given: SpecInput, source: DataInput | None, seed: int | None = 
     if seed is not None and given.saved.get("seed") not in (None, seed):
         notices.warn(
             "saved-seed",
-            f"The bootstrap errors of the fit from {title} keep their seed, {given.saved['seed']}. For others, run "
-            f"`gcr fit` with --seed {seed}.",
+            f"The bootstrap standard errors of the fit from {title} keep their seed, {given.saved['seed']}. "
+            f"For others, run `gcr fit` with --seed {seed}.",
             seed=given.saved["seed"],
         )
     return given.saved
 
 
 def saved_fit_of(given: SpecInput, source: DataInput, rows: Frame, seed: int | None) -> Fit | None:
-    """The saved fit, if it serves and used just these rows, which are some or all of those that it can use."""
+    """The saved fit, if it can be reused and was fitted to exactly these rows.
+
+    `rows` are a subset of those that its spec can use.
+    """
     record = saved_record(given, source, seed)
     if record is None:
         return None
@@ -89,19 +92,24 @@ def needs_data(given: SpecInput) -> bool:
 
 
 def obtain_fit(
-    given: SpecInput, source: DataInput | None, workers: Workers, seed: int | None = None, errors: bool = True
+    given: SpecInput, source: DataInput | None, workers: Workers, seed: int | None = None, std_errors: bool = True
 ) -> Fit:
-    """The fit to `source`, by default to the spec's own data. Without `errors`, it has no standard errors or checks."""
+    """The fit to `source`, by default to the spec's own data.
+
+    Unless `std_errors` is set, a new fit skips its standard errors and checks.
+    """
     if source is None and needs_data(given):
         source = locate_data(given)
     if source:
         open_shards(given.spec, source, workers)  # so that the workers take its hash
     if record := saved_record(given, source, seed):
         fit = replace(restore(given.spec, record), source=source)
-        repeat_warnings(record, [*([] if source else [Stage.FILE]), Stage.ESTIMATE, *(_OF_INFERENCE if errors else ())])
+        repeat_warnings(
+            record, [*([] if source else [Stage.FILE]), Stage.ESTIMATE, *(_OF_INFERENCE if std_errors else ())]
+        )
         return fit
     assert source is not None
-    if not errors:
+    if not std_errors:
         data = prepare(given.spec, open_data(given.spec, source, workers))
         result = estimate_or_explain(data, workers)
         return Fit(data.model, result.theta, Uncertainty.unknown(len(result.theta)), None, source).knowing(data, result)
@@ -138,17 +146,17 @@ def fit_for_prediction(given: SpecInput, rows: DataInput, workers: Workers) -> F
 def fit_for_simulation(given: SpecInput, rows: DataInput, workers: Workers) -> Fit | None:
     """A saved fit, whose estimates serve for any design; None where the model is to be fitted to `rows`."""
     if not needs_data(given):
-        return _saved_for_any_rows(given, rows, workers, errors=False)
+        return _saved_for_any_rows(given, rows, workers, std_errors=False)
     if saved_record(given, rows) is None:
         return None
-    return obtain_fit(given, rows, workers, errors=False)
+    return obtain_fit(given, rows, workers, std_errors=False)
 
 
-def _saved_for_any_rows(given: SpecInput, rows: DataInput, workers: Workers, errors: bool = True) -> Fit:
+def _saved_for_any_rows(given: SpecInput, rows: DataInput, workers: Workers, std_errors: bool = True) -> Fit:
     assert given.saved is not None
     # The fitted file's own warnings come again once it is read. Only a fit that has some is worth a hash to know that.
     is_read_again = saved_warnings(given.saved, [Stage.FILE]) and hash_matches(given.saved, rows, given.spec)
-    fit = obtain_fit(given, rows if is_read_again else None, workers, errors=errors)
+    fit = obtain_fit(given, rows if is_read_again else None, workers, std_errors=std_errors)
     if given.frame is rows.origin and not fit.is_of(rows):
         notices.warn(
             "changed-data",
@@ -158,7 +166,7 @@ def _saved_for_any_rows(given: SpecInput, rows: DataInput, workers: Workers, err
 
 
 def saved_warnings(record: FitResult, stages: Collection[Stage]) -> list[Notice]:
-    """Those from these stages of the fit. An older release saved them as bare text."""
+    """The saved warnings from these stages of the fit. An older release saved them without codes."""
     texts = record.get("warnings", [])
     codes = record.get("warning_codes", ["saved-warning"] * len(texts))
     return [
@@ -167,5 +175,5 @@ def saved_warnings(record: FitResult, stages: Collection[Stage]) -> list[Notice]
 
 
 def repeat_warnings(record: FitResult, stages: Collection[Stage]) -> None:
-    """Give those that the verb would have met, had it fitted the spec."""
+    """Give again the saved warnings that the verb would have given, had it fitted the spec."""
     notices.give(*saved_warnings(record, stages))

@@ -40,7 +40,7 @@ def diagnose(
         if subgroups or by or within or influence:
             names = [*_columns_of(given.spec, names, [*subgroups, *filter(None, [by])]), *filter(None, [within])]
         file.carry(names, given.spec.read)
-    fit = obtain_fit(given, source, workers, errors=influence)
+    fit = obtain_fit(given, source, workers, std_errors=influence)
     data = fit.rows(workers)
     if subgroups or by or within:
         result = subgroup_result(_requested(Residuals(fit, workers, data), subgroups, by, within, bins), within)
@@ -54,7 +54,7 @@ def diagnose(
 
 
 def _columns_of(spec: Spec, columns: list[str], texts: list[str]) -> Iterator[str]:
-    """Those that these pair expressions read. Their mistakes are reported once they are used."""
+    """The columns that these pair expressions read. A mistake in one is reported later, when it is used."""
     for text in texts:
         with suppress(InputError):
             tree = write_out(parse_expression(text, True, make_plan(spec, columns).spec.scope), spec, columns).tree
@@ -106,7 +106,7 @@ def _requested(
         notices.warn(
             "already-in-model",
             f"Already in the model: {listing(fitted)}. Estimation leaves such a residual next to no variance, so its "
-            "test keeps the uncorrected error and says little. `gcr test` tests the model's own terms.",
+            "test keeps the uncorrected standard error and says little. `gcr test` tests the model's own terms.",
             subgroups=fitted,
         )
     if groups.splits_clusters and groups.by_cluster:
