@@ -44,7 +44,7 @@ def check(given: SpecInput, source: DataInput, workers: Workers) -> CheckResult:
         "cluster_sizes": data.cluster_sizes,
         "response_levels": model.encoding.response.levels,
         "columns": [_describe(frame, name) for name in frame.columns],
-        "terms": [{"part": own.part, "term": own.name} for own in model.parameters],
+        "terms": [{"part": parameter.part, "term": parameter.name} for parameter in model.parameters],
         "spec": model.spec.to_json(),
         "missingness": missingness(data),
         **imputations_field(len(imputed.frames) if imputed else 0),

@@ -24,7 +24,7 @@ def example(name: str | None, folder: Path) -> ExampleResult:
     """All examples; or the named one, once it is written into `folder`."""
     specs = _specs()
     if name is None:
-        return {**header("example"), "examples": [_describe(own, text) for own, text in specs.items()]}
+        return {**header("example"), "examples": [_describe(spec_name, text) for spec_name, text in specs.items()]}
     files = [str(path) for path in _write(name, specs, folder)]
     return {**header("example"), "examples": [_describe(name, specs[name])], "files": files}
 

@@ -15,7 +15,7 @@ from gcr_cli.results.fit import FitResult
 def fit(
     given: SpecInput, source: DataInput, workers: Workers, *, seed: int | None, exponentiate: bool, level: float
 ) -> FitResult:
-    """It always solves anew, so that a saved fit gains whatever this release computes."""
+    """Fit the model. A saved fit is always fitted again, so that it gains whatever this release computes."""
     saved_record(given, source)  # for its warning
     record = run_fit(given.spec, source, workers, seed_for(given, seed), exponentiate).record
     if record["converged"] and level != record["level"]:

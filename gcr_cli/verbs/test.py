@@ -41,7 +41,7 @@ COMPARE_CELLS = "`gcr means --by COLUMN --by COLUMN` compares the cells that hav
 
 @dataclass(frozen=True)
 class Hypothesis:
-    """That forms @ (θ, 1) = 0."""
+    """The linear hypothesis that forms @ (θ, 1) = 0."""
 
     part: str
     term: str
@@ -68,7 +68,10 @@ def test(
     hypotheses = _of_constraints(fit.model.parameters, constraints)
     if terms or not constraints:
         hypotheses = [*_of_terms(fit, terms, type3), *hypotheses]
-    rows = [_row(own, [own.quantities(member.theta) for member in fit.members], fit.pool) for own in hypotheses]
+    rows = [
+        _row(hypothesis, [hypothesis.quantities(member.theta) for member in fit.members], fit.pool)
+        for hypothesis in hypotheses
+    ]
     return {
         **header("test"),
         "std_errors": fit.model.spec.std_errors,
@@ -82,14 +85,16 @@ def test(
 def _of_terms(fit: Fit, terms: Sequence[str], type3: bool) -> list[Hypothesis]:
     parameters = fit.model.parameters
     groups: dict[tuple[str, str], list[int]] = {}
-    for at, own in enumerate(parameters):
-        groups.setdefault((own.part, own.term), []).append(at)
+    for at, parameter in enumerate(parameters):
+        groups.setdefault((parameter.part, parameter.term), []).append(at)
     if terms:
         groups = {key: members for term in terms for key, members in _find_term(term, parameters, groups).items()}
     else:
         groups = {key: members for key, members in groups.items() if parameters[members[0]].has_natural_zero}
         if type3:  # as in SAS and emmeans
-            groups = {key: own for key, own in groups.items() if key[1] != "Intercept" or key[0] == "correlation"}
+            groups = {
+                key: members for key, members in groups.items() if key[1] != "Intercept" or key[0] == "correlation"
+            }
     return [_of_term(fit, *key, members, type3) for key, members in groups.items()]
 
 
@@ -179,7 +184,7 @@ def _row(hypothesis: Hypothesis, found: Sequence[Quantities], pool: PooledUncert
 
 
 def _spelling(name: str) -> str:
-    """The same for names that differ only in spaces, or in how a power is written."""
+    """A form of the name that ignores spaces, and how a power is written."""
     return name.replace(" ", "").replace("^", "**")
 
 
@@ -188,7 +193,7 @@ def _find_term(
 ) -> dict[tuple[str, str], list[int]]:
     """A term or one parameter, in whichever parts have it or as part/name; or a whole part."""
     wanted = _spelling(text)
-    for options in (groups, {(own.part, own.name): [at] for at, own in enumerate(parameters)}):
+    for options in (groups, {(parameter.part, parameter.name): [at] for at, parameter in enumerate(parameters)}):
         found = {
             (part, name): members
             for (part, name), members in options.items()
@@ -198,8 +203,8 @@ def _find_term(
             return found
     whole = [
         at
-        for at, own in enumerate(parameters)
-        if own.part == text and (own.term != "Intercept" or own.part not in ("mean", "dispersion"))
+        for at, parameter in enumerate(parameters)
+        if parameter.part == text and (parameter.term != "Intercept" or parameter.part not in ("mean", "dispersion"))
     ]
     if not whole:
         raise InputError(f"--term: the fit has no term '{text}'.", suggest(text, [term for _, term in groups]))
@@ -209,8 +214,8 @@ def _find_term(
 def _linear_form(text: str, parameters: Parameters) -> Array:
     """Coefficients on (θ, 1) of the constraint's left side minus its right side."""
     places: dict[str, list[int]] = {}
-    for at, own in enumerate(parameters):
-        for name in (own.name, own.path):
+    for at, parameter in enumerate(parameters):
+        for name in (parameter.name, parameter.path):
             places.setdefault(name, []).append(at)
 
     def alias(found: re.Match[str]) -> str:

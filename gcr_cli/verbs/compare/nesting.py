@@ -23,26 +23,26 @@ def extra_parameters(small: ModelData, large: ModelData) -> list[int]:
     a, b = small.model, large.model
     if any(a.spec.values.get(key) != b.spec.values.get(key) for key in _SHARED_KEYS) or not _shares_dispersion(a, b):
         return []
-    if len({own.spec.moments for own in (a, b) if own.spec.moments}) > 1:  # odds ratios use none
+    if len({model.spec.moments for model in (a, b) if model.spec.moments}) > 1:  # odds ratios use none
         return []
     if a.spec.structure == "independence":
         same_structure = b.zero_is_independence
     else:
         same_structure = _structure_of(a) == _structure_of(b)
     places = {identity: at for at, identity in enumerate(_identities(b))}
-    own = _identities(a)
-    if not same_structure or not set(own) <= set(places):
+    small_identities = _identities(a)
+    if not same_structure or not set(small_identities) <= set(places):
         return []
     order, other = np.argsort(small.design.rows), np.argsort(large.design.rows)
     for part, linear in small.design.predictors.items():  # equal names must mean equal columns
         wide = large.design.predictors.get(part)
         if wide is None:
             return []
-        kept = [places[own[at]] - b.parameters.slices[part].start for at in a.parameters.indices(part)]
+        kept = [places[small_identities[at]] - b.parameters.slices[part].start for at in a.parameters.indices(part)]
         pairs = ((linear.matrix[order], wide.matrix[other][:, kept]), (linear.offset[order], wide.offset[other]))
         if not all(np.allclose(*pair, rtol=1e-10, atol=0) for pair in pairs):
             return []
-    return sorted(set(places.values()) - {places[identity] for identity in own})
+    return sorted(set(places.values()) - {places[identity] for identity in small_identities})
 
 
 def _structure_of(model: Model) -> tuple[object, ...]:
@@ -62,14 +62,14 @@ def _identities(model: Model) -> list[tuple[str, ...]]:
     factors = model.plan.formulas["correlation"].factors
 
     def meaning(term: str) -> list[str]:
-        return sorted(ast.dump(own.tree) for label, own in factors.items() if f":{label}:" in f":{term}:")
+        return sorted(ast.dump(factor.tree) for label, factor in factors.items() if f":{label}:" in f":{term}:")
 
-    def identity(own: Parameter) -> tuple[str, ...]:
-        if own.part == "dispersion" and not model.spec.dispersion_formula:
-            return own.part, "Intercept"
-        return own.part, own.name, *(meaning(own.term) if own.part == "correlation" else ())
+    def identity(parameter: Parameter) -> tuple[str, ...]:
+        if parameter.part == "dispersion" and not model.spec.dispersion_formula:
+            return parameter.part, "Intercept"
+        return parameter.part, parameter.name, *(meaning(parameter.term) if parameter.part == "correlation" else ())
 
-    return [identity(own) for own in model.parameters]
+    return [identity(parameter) for parameter in model.parameters]
 
 
 def lies_within(small: ModelData, theta: Array, large: ModelData) -> bool:
@@ -121,6 +121,7 @@ def _correlation_lies_within(small: ModelData, theta: Array, large: ModelData, o
 
 
 def _spans(wide: Array, narrow: Array) -> bool:
+    """Whether the columns of `wide` (n, p) span those of `narrow` (n, q)."""
     basis = np.linalg.qr(wide)[0]
     left = narrow - basis @ (basis.T @ narrow)
     return bool((np.linalg.norm(left, axis=0) <= 1e-8 * np.linalg.norm(narrow, axis=0)).all())

@@ -20,7 +20,7 @@ from gcr_cli.tables.shard import row_ids
 
 @dataclass(frozen=True)
 class Folding:
-    """What the flags ask for."""
+    """The flags that say how to form the folds."""
 
     folds: int | None
     repeats: int
@@ -29,15 +29,15 @@ class Folding:
     fold_column: str | None
 
     def deal(self, data: PreparedData) -> tuple[Parts[Array], list[Any]]:
-        """For each shard, its clusters' folds (repeats, k); and the folds' names.
+        """Assign the clusters to folds. Returns each shard's fold numbers (repeats, k), and the folds' names.
 
-        One worker deals all the clusters, in the order of a single design. It reads their labels from the file,
-        since a shard knows the declared order of only its own.
+        One worker assigns all the clusters, in the order that a single design would have. It reads their labels from
+        the file, since a shard knows the declared order only of the labels that it holds.
         """
         plan, read_rows = data.model.plan, data.file.row_reader(data.model.spec.read)
 
         def describe(shard: ModelData) -> tuple[Array, Array]:
-            return row_ids(shard.table, shard.design.rows[self._telling_rows(shard)]), shard.design.sizes
+            return row_ids(shard.table, shard.design.rows[self._representative_rows(shard)]), shard.design.sizes
 
         def deal_all(parts: list[tuple[Array, Array]]) -> tuple[list[Array], list[Any]]:
             rows, sizes = map(np.concatenate, zip(*parts, strict=True))
@@ -52,8 +52,8 @@ class Folding:
         dealt = data.map(describe).joined(deal_all).hear()
         return dealt.map(lambda found: found[0]).apart(len(data.frames)), dealt.collect(lambda found: found[1])[0]
 
-    def _telling_rows(self, data: ModelData) -> Array:
-        """For each cluster, a place in the design's rows at which it has its fold or its stratum."""
+    def _representative_rows(self, data: ModelData) -> Array:
+        """For each cluster, the position in the design of a row from which to read its fold or its stratum; (k,)."""
         if self.fold_column:
             _check_fold_column(data, self.fold_column)
         elif self.stratify:
@@ -61,7 +61,7 @@ class Folding:
         return data.design.starts[:-1]
 
     def _assign(self, clusters: Frame, sizes: Array, spec: Spec) -> tuple[list[Array], list[Any]]:
-        """For each repeat, each cluster's fold; and the folds' names. `clusters` has their `_telling_rows`."""
+        """For each repeat, each cluster's fold; and the folds' names. `clusters` has their `_representative_rows`."""
         if self.fold_column:
             labels = clusters.complete_labels(self.fold_column, spec, "--fold-column")
             if len(labels.names) < 2:
@@ -91,8 +91,8 @@ def _check_fold_column(data: ModelData, column: str) -> None:
     if varies.any():
         position = int(varies.argmax())
         raise InputError(
-            f"{frame.place(position)}: '{column}' varies within cluster '{design.per_row(design.labels)[position]}'. "
-            "A fold holds whole clusters, so give all rows of a cluster the same fold."
+            f"{frame.place(position)}: '{column}' varies within cluster '{design.per_row(design.labels)[position]}'.",
+            "A fold holds whole clusters, so give all rows of a cluster the same fold.",
         )
 
 

@@ -68,7 +68,7 @@ def cross_validate(
     if (weights := _dropout_weights(models, workers)) is not None:
         observed = observed.map(lambda rows: replace(rows, weights=rows.weights * weights))
     failures: list[FailureRow] = []
-    limits: list[LimitError | None] = []  # for each fold, any limit that stopped it
+    limit_errors: list[LimitError | None] = []  # for each fold, any limit that stopped it
     tallies: list[Parts[Tally]] = []
     tables: list[pd.DataFrame] = []
     for repeat, of_repeat in itertools.groupby(outcomes, lambda outcome: outcome[0][0]):
@@ -80,15 +80,15 @@ def cross_validate(
                 cast(FailureRow, {**place, "model": failure.model, "n_rows": failure.n_rows, "reason": failure.reason})
                 for failure in fold.failures
             ]
-            limits.append(next((failure.limit for failure in fold.failures if failure.limit), None))
+            limit_errors.append(next((failure.limit for failure in fold.failures if failure.limit), None))
             if fold.shards is not None:
                 scored.append(fold.shards)
             if fold.shards is not None and keep_predictions:
                 listed = partial(Observed.predictions, names=names, labels=place)
                 tables += itertools.chain(*observed.collect(listed, fold.shards))
         tallies.append(observed.map(partial(Tally.of, (len(names), len(metrics))), *scored).hear())
-    if limits[0] and all(limits):
-        raise limits[0]
+    if limit_errors[0] and all(limit_errors):
+        raise limit_errors[0]
     by_shard: Parts[Sequence[Tally]] = tallies[0].map(lambda *of_each_repeat: of_each_repeat, *tallies[1:])
     scores, differences, per_repeat = summarise_tallies(names, metrics, by_shard, level)
     result: CvResult = {
@@ -123,12 +123,12 @@ def _open(specs: list[Spec], source: DataInput, workers: Workers) -> DataFile:
 
 
 def _dropout_weights(models: list[PreparedData], workers: Workers) -> Array | None:
-    """Under `dropout` a held-out row also stands for those like it who left.
+    """The inverse probability weights (n,) of the held-out rows in the table's order, or None without `dropout`.
 
-    All models are scored by one set of weights (n,), in the table's order. They come from the first spec that has a
-    model for leaving, fitted to all the data.
+    All models are scored with the same weights. They come from the first spec that has a dropout model, fitted to all
+    the data.
     """
-    data = next((one for one in models if one.model.spec.dropout), None)
+    data = next((prepared for prepared in models if prepared.model.spec.dropout), None)
     if not isinstance(data, ModelData):
         return None
     gamma = estimate_or_explain(data, workers).theta[data.model.parameters.slices["dropout"]]
@@ -152,7 +152,7 @@ def _warn_of_other_data(given: SpecInput, against: Sequence[tuple[str, SpecInput
 
 
 def _count_failures(failures: list[FailureRow], fits: int) -> int:
-    """The fits that failed, of which it also warns."""
+    """Count the fits that failed, and warn if there are any."""
     failed = len({(row["repeat"], row["fold"], row["model"]) for row in failures})
     if failures:
         first = failures[0]

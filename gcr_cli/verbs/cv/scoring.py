@@ -74,7 +74,7 @@ class Scorer:
     metrics: list[str]
 
     def score_fold(self, task: tuple[int, int]) -> FoldScores:
-        """For a repeat and a fold. It scores those held-out rows that every model can predict."""
+        """Fit and score one (repeat, fold). Only the held-out rows that every model can predict are scored."""
         is_test = self.folds.map(lambda folds, cluster: folds[task[0], cluster] == task[1], self.cluster)
         found, failures, warnings = [], [], []
         for competitor in self.competitors:
@@ -82,14 +82,14 @@ class Scorer:
                 with notices.collecting(), notices.listening(None):
                     predictor = _train(competitor, is_test)
                 score = partial(_score, self.metrics, competitor.model, predictor)
-                with notices.collecting() as heard:
+                with notices.collecting() as scoring_warnings:
                     found.append(competitor.frames.map(score, self.cluster, is_test).hear())
             except InputError as error:
                 n_rows = sum(is_test.collect(lambda marks: int(marks.sum())))
                 limit = error if isinstance(error, LimitError) else None
                 failures.append(FoldFailure(competitor.name, n_rows, str(error), limit))
                 continue
-            warnings += heard
+            warnings += scoring_warnings
             refusals = self._refusals(competitor, predictor, found[-1], is_test)
             failures += [FoldFailure(competitor.name, *refusal) for refusal in refusals]
         is_whole = len(found) == len(self.competitors)
@@ -98,7 +98,10 @@ class Scorer:
     def _refusals(
         self, competitor: Competitor, predictor: Predictor, scores: Parts[ShardScores], is_test: Parts[Array]
     ) -> Sequence[tuple[int, str]]:
-        """Those that the rows of all shards give together, so that the sharding changes no message."""
+        """The number of rows lost to each unseen level, with its message.
+
+        They are worked out from the rows of all shards together, so that the sharding changes no message.
+        """
         found = [refusal for shard in scores.collect(lambda shard: shard.refusals) for refusal in shard]
         if len(scores) == 1 or not found:
             return found
@@ -140,7 +143,9 @@ def _score(
             refuse_empty_cells(encoder, frame.take(rows))
             design = encoder.design(frame.take(rows))
             distributions = (predictor.marginal(design), predictor.conditional(design))
-            values = np.array([_losses(metrics, whole, predictor.model, design, one) for one in distributions])
+            values = np.array(
+                [_losses(metrics, whole, predictor.model, design, distribution) for distribution in distributions]
+            )
             return ShardScores(rows, values[..., np.argsort(design.rows)], refusals)
         except UnseenLevelError as error:
             lost = np.isin(cluster[rows], cluster[np.searchsorted(frame.rows, error.rows)])
@@ -151,7 +156,9 @@ def _score(
 
 def _common(*of_each_model: ShardScores) -> ShardScores:
     rows = reduce(np.intersect1d, (scores.rows for scores in of_each_model))
-    return ShardScores(rows, np.array([one.values[..., np.searchsorted(one.rows, rows)] for one in of_each_model]))
+    return ShardScores(
+        rows, np.array([scores.values[..., np.searchsorted(scores.rows, rows)] for scores in of_each_model])
+    )
 
 
 def _losses(metrics: list[str], whole: Model, model: Model, design: Design, distribution: Distribution) -> list[Array]:
@@ -171,7 +178,7 @@ def _losses(metrics: list[str], whole: Model, model: Model, design: Design, dist
 
 def metrics_for(models: list[Model]) -> list[str]:
     """The scores that all the models have."""
-    model, lacking = models[0], [one.family.name for one in models if not one.family.has_density]
+    model, lacking = models[0], [candidate.family.name for candidate in models if not candidate.family.has_density]
     if lacking:
         notices.note(f"`family: {lacking[0]}` gives these responses no distribution, so mse is the only score.")
         return ["mse"]

@@ -85,17 +85,22 @@ def summarise_tallies(
     means = tallies.reduce(lambda shard: np.array([shard[at].losses.sum(-1) for at in used]), add)
     means = means / rows[used, None, None, None]
     count = int(tallies.reduce(lambda shard: np.any([tally.rows for tally in shard], axis=0).sum(), add))
-    gaps, per_row = (means[:, :1] - means).mean(0), 1 / (rows[used] * len(used))
+    mean_differences, per_row = (means[:, :1] - means).mean(0), 1 / (rows[used] * len(used))
 
     def sizes(shard: Sequence[Tally]) -> Array:
-        """Of each cluster's part in the mean over repeats. Clusters are independent, and repeats are not."""
+        """The sum of absolute values and the centred sum of squares of the clusters' contributions to each mean
+        difference; (2, models, predictions, metrics). Repeats are averaged first, since only clusters are independent.
+        """
         parts = sum((shard[at].losses[:1] - shard[at].losses) * share for at, share in zip(used, per_row, strict=True))
-        centred = parts - gaps[..., None] * (per_row @ np.array([shard[at].rows for at in used]))
+        centred = parts - mean_differences[..., None] * (per_row @ np.array([shard[at].rows for at in used]))
         return np.array([np.abs(parts).sum(-1), (centred**2).sum(-1)])
 
     absolute, squares = tallies.reduce(sizes, add)
     differs = ~(absolute < SAME * np.abs(means).mean(0))
-    gaps, spreads = np.where(differs, gaps, 0.0), np.sqrt(squares * differs * count / np.float64(count - 1))
+    mean_differences, std_errors = (
+        np.where(differs, mean_differences, 0.0),
+        np.sqrt(squares * differs * count / np.float64(count - 1)),
+    )
     for (m, name), (p, prediction), (k, metric) in itertools.product(*map(enumerate, (names, PREDICTIONS, metrics))):
         label: ScoreLabel = {"model": name, "prediction": prediction, "metric": metric}
         values = means[:, m, p, k]
@@ -104,7 +109,7 @@ def summarise_tallies(
             {"repeat": repeat + 1, **label, "value": value} for repeat, value in zip(used, values, strict=True)
         ]
         if m:
-            found = summarise(gaps[m, p, k], spreads[m, p, k], count - 1, level)
+            found = summarise(mean_differences[m, p, k], std_errors[m, p, k], count - 1, level)
             difference = {**label, "model": "spec", "against": name, "difference": found.pop("estimate"), **found}
             differences.append(cast(DifferenceRow, difference))
     return scores, differences, per_repeat

@@ -42,7 +42,7 @@ class Choices:
 
     @property
     def free(self) -> list[Profile]:
-        return [own for own in self.profiles if own not in self.roles and own not in self.inner_ids]
+        return [profile for profile in self.profiles if profile not in self.roles and profile not in self.inner_ids]
 
     @property
     def has_plausible_cluster(self) -> bool:
@@ -53,7 +53,7 @@ class Choices:
         columns = self.given_cluster
         if not columns and self.given.ask:
             notices.note(f"Best guess: {best.grouping.title}: {best.describe()}." if best else self._no_cluster())
-            default = ", ".join(own.name for own in best.grouping.columns) if best else None
+            default = ", ".join(profile.name for profile in best.grouping.columns) if best else None
             columns = self._ask("Cluster", default, lambda text: self._cluster_answer(text, default, best))
         if columns:
             grouping = Grouping(*columns)
@@ -66,14 +66,14 @@ class Choices:
             self._explain_cluster(best)
         else:
             raise InputError(
-                f"{self._no_cluster()} Name the cluster with --cluster.",
-                "If the rows are independent, name a column that numbers them.",
+                self._no_cluster(),
+                "Name the cluster with --cluster. If the rows are independent, name a column that numbers them.",
             )
         self.roles.update(dict.fromkeys(chosen.grouping.columns, "cluster"))
         chosen.inner = chosen.inner or next(iter(nested_ids(chosen.grouping, self.ranked)), None)
-        for own in chosen.inner.columns if chosen.inner else ():
-            if own not in self.roles:
-                self.inner_ids.append(own)
+        for profile in chosen.inner.columns if chosen.inner else ():
+            if profile not in self.roles:
+                self.inner_ids.append(profile)
         for outer in enclosing(chosen.grouping, self.ranked)[:2]:
             self.notes["cluster"].append(
                 f"These lie within the {outer.grouping.count:,} groups of {outer.grouping.title}. If rows of such a "
@@ -82,7 +82,7 @@ class Choices:
         return chosen
 
     def time(self, unit: Grouping, cluster: Grouping) -> Profile | None:
-        """`unit` is what is measured repeatedly: the cluster, or an id within it."""
+        """Choose the time column, if any. `unit` is what is measured repeatedly: the cluster, or an id within it."""
         ranked = [] if self.given.time else rank_times(unit, self.free)
         guess = ranked[0][0] if ranked else None
         if self.given.time:
@@ -112,15 +112,14 @@ class Choices:
             return [(self.given_response, ["The response is your choice."])]
         ranked = rank_responses(cluster, self.free)
         if not ranked:
-            problems = [own.problem for own in self.free if own.problem]
-            raise InputError(
-                f"{self.table.title} has no column left that could be a response. "
-                + (problems[0] if problems else "It needs numbers, or a few levels, besides the cluster and the time.")
-            )
+            problem = f"{self.table.title} has no column left that could be a response."
+            if refusal := next((profile.refusal for profile in self.free if profile.refusal), None):
+                raise InputError(f"{problem} {refusal.problem}", refusal.remedy)
+            raise InputError(problem, "It needs numbers, or a few levels, besides the cluster and the time.")
         if self.given.ask:
             chosen = self._ask("Response", ranked[0][0].name, lambda text: self._find("response", text))
             return [(chosen, ["The response is your choice."])]
-        return [(own, _why(ranked[at:])) for at, (own, _) in enumerate(ranked[:MOST_RESPONSES])]
+        return [(profile, _why(ranked[at:])) for at, (profile, _) in enumerate(ranked[:MOST_RESPONSES])]
 
     def _explain_cluster(self, best: Candidate) -> None:
         notes, second = self.notes["cluster"], self.ranked[1] if len(self.ranked) > 1 else None
@@ -167,7 +166,7 @@ class Choices:
 
     def _find(self, role: str, name: str) -> Profile:
         name = self.table.names[self.table.position(name)]
-        found = next((own for own in self.profiles if own.name == name), None)
+        found = next((profile for profile in self.profiles if profile.name == name), None)
         if found is None:
             self.table.column(name)  # which says so if it cannot be read
             raise InputError(f"'{name}' has fewer than two values, so it cannot be the {role}.", "Name another column.")
@@ -181,4 +180,6 @@ class Choices:
 
 
 def _why(ranked: Sequence[tuple[Profile, str]]) -> list[str]:
-    return [f"{word} {own.title}: {why}." for word, (own, why) in zip(("Guessed", "Second:"), ranked, strict=False)]
+    return [
+        f"{word} {profile.title}: {why}." for word, (profile, why) in zip(("Guessed", "Second:"), ranked, strict=False)
+    ]

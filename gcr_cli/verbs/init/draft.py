@@ -26,14 +26,14 @@ class Draft:
     response: Profile
     outcome: Outcome
     terms: Sequence[Profile]
-    left_out: Mapping[Profile, str]
+    left_out: Mapping[Profile, str]  # each reason ends with its full stop
     columns: Sequence[Profile]
     correlation: str = "~ 1"
     notes: Mapping[str, list[str]] = field(default_factory=dict)  # the comments above each key
 
     def text(self) -> str:
-        cluster = [own.name for own in self.cluster]
-        formula = f"{self.outcome.written} ~ {' + '.join(in_formula(own.name) for own in self.terms) or '1'}"
+        cluster = [profile.name for profile in self.cluster]
+        formula = f"{self.outcome.written} ~ {' + '.join(in_formula(term.name) for term in self.terms) or '1'}"
         lines = [
             "# A starter spec. Read why each guess was made and correct it, then run `gcr check` and `gcr fit`.",
             *self._notes("trial"),
@@ -64,7 +64,7 @@ class Draft:
             f"correlation: {self.correlation}",
             "",
             "# Columns:",
-            *(f"#   {_printable(own.summary())}" for own in self.columns),
+            *(f"#   {_printable(profile.summary())}" for profile in self.columns),
         ]
         return "\n".join(lines) + "\n"
 
@@ -79,9 +79,9 @@ class Draft:
 
     def _left_out(self) -> list[str]:
         by_reason = defaultdict(list)
-        for own, reason in self.left_out.items():
-            by_reason[reason].append(own.name)
-        return [line for why, names in by_reason.items() for line in _comment(f"Left out {listing(names, 8)}: {why}.")]
+        for profile, reason in self.left_out.items():
+            by_reason[reason].append(profile.name)
+        return [line for why, names in by_reason.items() for line in _comment(f"Left out {listing(names, 8)}: {why}")]
 
     def _levels(self) -> list[str]:
         if not self.outcome.levels:
@@ -96,7 +96,7 @@ class Draft:
 def _yaml(value: Any) -> str:
     """On one line, and plain only where no reader of YAML could take it for anything but that text."""
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{_yaml(key)}: {_yaml(own)}" for key, own in value.items()) + "}"
+        return "{" + ", ".join(f"{_yaml(key)}: {_yaml(entry)}" for key, entry in value.items()) + "}"
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(_yaml, value)) + "]"
     text = str(value)

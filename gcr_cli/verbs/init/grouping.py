@@ -10,7 +10,7 @@ from gcr_cli.verbs.init.profile import Profile
 
 SAMPLE_ROWS = 20_000
 SAMPLE_GROUPS = 40
-SURPRISE = 5.0  # a pattern counts if its chance in shuffled rows is below exp(-SURPRISE)
+LEAST_SURPRISAL = 5.0  # a pattern counts if its probability in shuffled rows is below exp(-LEAST_SURPRISAL)
 
 
 def sample_groups(codes: Array) -> Array:
@@ -32,15 +32,15 @@ class Grouping:
         self.columns = columns
         self.codes = columns[0].codes
         if len(columns) > 1:
-            known = np.logical_and.reduce([own.known for own in columns])
+            known = np.logical_and.reduce([column.known for column in columns])
             self.codes = np.full(len(known), -1)
-            self.codes[known] = group_codes(*(own.codes[known] for own in columns))[1]
+            self.codes[known] = group_codes(*(column.codes[known] for column in columns))[1]
         self.sizes = np.bincount(self.codes[self.codes >= 0])
         self.count, self.n_rows = len(self.sizes), int(self.sizes.sum())
 
     @property
     def title(self) -> str:
-        return " with ".join(own.title for own in self.columns)
+        return " with ".join(column.title for column in self.columns)
 
     @cached_property
     def rows(self) -> Array:
@@ -50,9 +50,11 @@ class Grouping:
     def in_runs(self) -> float:
         """1 if each group's rows are together, and 0 if neighbours agree no more often than by chance."""
         codes = self.codes[self.codes >= 0]
-        chance = float(self.sizes @ (self.sizes - 1)) / max(self.n_rows, 1)
+        expected = float(self.sizes @ (self.sizes - 1)) / max(self.n_rows, 1)
         most = self.n_rows - self.count
-        return max(0.0, float((codes[1:] == codes[:-1]).sum() - chance) / (most - chance)) if most > chance else 0.0
+        return (
+            max(0.0, float((codes[1:] == codes[:-1]).sum() - expected) / (most - expected)) if most > expected else 0.0
+        )
 
     @cached_property
     def evenness(self) -> float:
@@ -87,7 +89,7 @@ class Grouping:
         for other in others:
             groups, codes = self._beside(other)
             repeats = len(groups) - len(np.unique(groups))
-            if other not in self.columns and repeats * -np.log(_agreement(codes)) > SURPRISE:
+            if other not in self.columns and repeats * -np.log(_agreement(codes)) > LEAST_SURPRISAL:
                 found += [other] if self.is_constant(other) else []
         return found
 
@@ -97,7 +99,7 @@ class Grouping:
         for other in others:
             groups, codes = self._beside(other)
             sizes = np.bincount(groups)
-            if float(sizes @ (sizes - 1)) / 2 * _agreement(codes) > SURPRISE and self.is_unique(other):
+            if float(sizes @ (sizes - 1)) / 2 * _agreement(codes) > LEAST_SURPRISAL and self.is_unique(other):
                 found.append(other)
         return found
 
@@ -119,6 +121,6 @@ def _combinations(first: Array, second: Array) -> int:
 
 
 def _agreement(codes: Array) -> float:
-    """The chance that two rows have the same value; never 0."""
+    """The probability that two rows have the same value; never 0."""
     counts = np.unique(codes, return_counts=True)[1]
     return max(float(counts @ (counts - 1)), 0.5) / max(len(codes) * (len(codes) - 1), 1)

@@ -18,7 +18,7 @@ from gcr_cli.tables.typing import settle
 class Profile:
     name: str
     column: Column
-    problem: str | None = None  # why it can serve only as labels
+    refusal: InputError | None = None  # why it can serve only as labels
 
     @property
     def title(self) -> str:
@@ -93,21 +93,23 @@ def profile_columns(table: Table) -> list[Profile]:
         )
     named = [at for at, name in enumerate(table.names) if name and name not in repeated]
     profiles = [_profile(table, table.names[at]) for at in table.load_readable(named)]
-    return [own for own in profiles if own.distinct > 1]
+    return [profile for profile in profiles if profile.distinct > 1]
 
 
 def _profile(table: Table, name: str) -> Profile:
-    rows, problem = np.arange(len(table)), None
+    rows, refusal = np.arange(len(table)), None
     try:
         with notices.collecting():  # the trial fit repeats the warnings of the columns that it uses
             column = settle(table, name, rows)
     except InputError as error:
-        column, problem = settle(table, name, rows, as_labels=True), str(error)
+        column, refusal = settle(table, name, rows, as_labels=True), InputError(error.problem, error.remedy)
     if column.kind == "number" and np.isinf(column.values()).any():
-        problem = f"'{shorten(name)}' holds an infinite value. Correct it, or list it under `read: {{na: [...]}}`."
+        refusal = InputError(
+            f"'{shorten(name)}' holds an infinite value.", "Correct it, or list it under `read: {na: [...]}`."
+        )
     if "`" in name:
-        problem = f"A formula cannot name '{shorten(name)}', which holds a backtick. Rename the column."
-    return Profile(name, column, problem)
+        refusal = InputError(f"A formula cannot name '{shorten(name)}', which holds a backtick.", "Rename the column.")
+    return Profile(name, column, refusal)
 
 
 def in_formula(name: str) -> str:

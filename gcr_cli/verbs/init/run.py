@@ -32,7 +32,10 @@ def reference_to(origin: Data, spec_file: Path | None) -> str | None:
 
 
 def starter_spec(origin: Data, data: str | None, overrides: Sequence[str], given: Given) -> str:
-    """`data` is how the spec should refer to the file, and `overrides` set its `read` keys."""
+    """The text of a commented spec that fits these data.
+
+    `data` is how the spec should refer to the file, and `overrides` set its `read` keys.
+    """
     if any(not override.startswith("read") for override in overrides):
         raise InputError("gcr init takes only `read` keys, as in --set read.sheet=Visits.")
     reading = build_spec({"family": "-", "cluster": "-", "mean": "y ~ 1"}, "the spec", None, overrides)
@@ -52,40 +55,52 @@ def starter_spec(origin: Data, data: str | None, overrides: Sequence[str], given
             notices.give(*attempt.warnings)
             notes = {**attempt.draft.notes, "trial": [f"A trial fit on {attempt.rows} converged.", *failures]}
             return replace(attempt.draft, notes=notes).text()
-    raise InputError(f"Wrote no spec for {table.title}. {failures[0]} --response and --cluster choose other columns.")
+    raise InputError(
+        f"Wrote no spec for {table.title}. {failures[0]}", "--response and --cluster choose other columns."
+    )
 
 
-def _drafts(layout: TableShape, data: str | None, reading: Spec) -> Iterator[Draft]:
-    """One for each response that is worth a try."""
-    choices = layout.choices
+def _drafts(shape: TableShape, data: str | None, reading: Spec) -> Iterator[Draft]:
+    """One draft for each response that is worth a try."""
+    choices = shape.choices
     cluster = choices.cluster()
     grouping = cluster.grouping
     time = choices.time(cluster.inner or grouping, grouping)
-    for own in choices.free:
-        if own.problem:
-            notices.warn("starter-left-out", f"Left out the column {own.title}. {own.problem}", columns=[own.name])
+    for profile in choices.free:
+        if profile.refusal:
+            notices.warn(
+                "starter-left-out", f"Left out the column {profile.title}. {profile.refusal}", columns=[profile.name]
+            )
     is_independent = grouping.count == grouping.n_rows
     for response, why in choices.responses(grouping):
-        free = [own for own in choices.profiles if own is time or (own in choices.free and own is not response)]
-        repeats = [own for own in free if own.name in layout.other_series]
-        terms, left_out = choose_terms(response, grouping, time, [own for own in free if own not in repeats])
+        free = [
+            profile
+            for profile in choices.profiles
+            if profile is time or (profile in choices.free and profile is not response)
+        ]
+        repeats = [profile for profile in free if profile.name in shape.other_series]
+        terms, left_out = choose_terms(
+            response, grouping, time, [profile for profile in free if profile not in repeats]
+        )
         left_out.update(dict.fromkeys(repeats, "another repeated measurement"))
-        left_out.update({own: "an id within the cluster" for own in choices.inner_ids if own not in (response, time)})
+        left_out.update(
+            {profile: "an id within the cluster" for profile in choices.inner_ids if profile not in (response, time)}
+        )
         hint = "Each row is its own cluster." if is_independent else _correlation_hint(cluster, time)
         yield Draft(
             data=data,
             read=reading.written.get("read", {}),
-            stack=layout.stack,
-            is_stacked=layout.is_stacked,
+            stack=shape.stack,
+            is_stacked=shape.is_stacked,
             cluster=grouping.columns,
             time=time,
             response=response,
             outcome=describe_outcome(response),
             terms=terms,
-            left_out=left_out,
+            left_out={profile: f"{reason}." for profile, reason in left_out.items()},
             columns=choices.profiles,
             correlation="independence" if is_independent else "~ 1",
-            notes={**choices.notes, "response": why, "correlation": [hint], **layout.notes},
+            notes={**choices.notes, "response": why, "correlation": [hint], **shape.notes},
         )
 
 

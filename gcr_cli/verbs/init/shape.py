@@ -25,12 +25,12 @@ class TableShape:
 
 
 def choose_shape(choices: Choices) -> TableShape:
-    found = find_series([own for own in choices.profiles if choices.roles.get(own) in (None, "response")])
+    found = find_series([profile for profile in choices.profiles if choices.roles.get(profile) in (None, "response")])
     if not found:
         return TableShape(choices)
-    found.sort(key=lambda own: choices.given_response not in own.columns)
+    found.sort(key=lambda series: choices.given_response not in series.columns)
     series, given = found[0], choices.given
-    ids = [own for own in choices.profiles if _is_row_id(own)]
+    ids = [profile for profile in choices.profiles if _is_row_id(profile)]
     stack = series.stack(choices.table.names, with_id=not (ids or given.cluster))
     is_wide = _looks_wide(choices, series)
     if given.ask and not (given.response or given.time):
@@ -46,24 +46,27 @@ def choose_shape(choices: Choices) -> TableShape:
     )
     if not given.cluster and not given.ask and not choices.has_plausible_cluster:
         raise InputError(
-            f"No column of {choices.table.title} looks like a cluster, but the file may be wide: {series.why} "
-            "To stack them, give no --time and no other --response; or name the cluster with --cluster."
+            f"No column of {choices.table.title} looks like a cluster, but the file may be wide: {series.why}",
+            "To stack them, give no --time and no other --response; or name the cluster with --cluster.",
         )
     return TableShape(choices, replace(stack, id=None), notes={"stack": [offer]})
 
 
-def _is_row_id(own: Profile) -> bool:
-    return own.is_unique and (own.is_text or own.whole) and words.says(own.name, words.UNIT)
+def _is_row_id(profile: Profile) -> bool:
+    return profile.is_unique and (profile.is_text or profile.whole) and words.says(profile.name, words.UNIT)
 
 
 def _looks_wide(choices: Choices, series: Series) -> bool:
-    """A file that is long already has rows that share a cluster; naming a time, or another response, says so too."""
+    """Whether the series should be stacked.
+
+    It should not if rows already share a clear cluster, or if the user has named a time or another response.
+    """
     if choices.given_time or choices.given_response not in (None, *series.columns):
         return False
     if choices.given_response and choices.given_cluster:
         return False
     if choices.given_cluster:
-        return all(own.is_unique for own in choices.given_cluster)
+        return all(profile.is_unique for profile in choices.given_cluster)
     return not choices.ranked or choices.ranked[0].score < CLEAR
 
 
@@ -77,11 +80,11 @@ def _stacked(wide: Choices, found: list[Series], stack: Stack, cluster: Sequence
         "response": ["The response is the stacked columns."],
     }
     if len(found) > 1:
-        notes["stack"].append(f"Second: {listing((own.name for own in found[1].columns), 4)}.")
+        notes["stack"].append(f"Second: {listing((profile.name for profile in found[1].columns), 4)}.")
     if not wide.given.cluster and not wide.given.ask:
         notes["cluster"] = ["Each row of the wide file is one cluster."]
         if wide.has_plausible_cluster:
             second = wide.ranked[0]
             notes["cluster"].append(f"Second, if such rows are related: {second.grouping.title}: {second.describe()}.")
-    others = [own.name for series in found[1:] for own in series.columns]
+    others = [profile.name for series in found[1:] for profile in series.columns]
     return TableShape(Choices(table, profile_columns(table), given), stack, True, notes, others)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.verbs.init import words
-from gcr_cli.verbs.init.grouping import SURPRISE, Grouping
+from gcr_cli.verbs.init.grouping import LEAST_SURPRISAL, Grouping
 from gcr_cli.verbs.init.profile import Profile
 
 MOST_TERMS = 6
@@ -23,17 +23,19 @@ def choose_terms(
     rows = cluster.rows[response.known[cluster.rows]]
     kept: list[Profile] = []
     left_out = {}
-    for own in sorted(free, key=lambda own: (own is not time, not words.says(own.name, words.TREATMENT))):
-        reason = _unusable(own, cluster, is_time=own is time)
+    for profile in sorted(
+        free, key=lambda profile: (profile is not time, not words.says(profile.name, words.TREATMENT))
+    ):
+        reason = _unusable(profile, cluster, is_time=profile is time)
         if not reason and len(kept) == MOST_TERMS:
             reason = f"a starter has {MOST_TERMS} terms at most"
-        if not reason and not _is_by_design(own, response, cluster):
-            reason = _recodes(own, response, rows)
-        reason = reason or _adds_nothing(own, kept, cluster, rows)
+        if not reason and not _is_by_design(profile, response, cluster):
+            reason = _recodes(profile, response, rows)
+        reason = reason or _adds_nothing(profile, kept, cluster, rows)
         if reason:
-            left_out[own] = reason
+            left_out[profile] = reason
             continue
-        kept.append(own)
+        kept.append(profile)
         if parts := _formula_of(response, kept, rows):
             # Of a baseline and a change from it, the baseline is the covariate.
             derived = max(parts[::-1], key=lambda part: not cluster.is_constant(part))
@@ -42,38 +44,43 @@ def choose_terms(
     return kept, left_out
 
 
-def _unusable(own: Profile, cluster: Grouping, is_time: bool) -> str | None:
-    if own.problem:
+def _unusable(profile: Profile, cluster: Grouping, is_time: bool) -> str | None:
+    if profile.refusal:
         return "a formula cannot use it as it is"
-    if own.column.kind == "date":
+    if profile.column.kind == "date":
         return "dates"
-    if own.is_text and own.distinct > MOST_LEVELS and not is_time:
+    if profile.is_text and profile.distinct > MOST_LEVELS and not is_time:
         return f"text with over {MOST_LEVELS} values"
-    if own.numbers_rows and not is_time:
+    if profile.numbers_rows and not is_time:
         return "it numbers the rows"
-    if own.whole and own.distinct > 2 and words.says(own.name, words.UNIT) and not is_time:
+    if profile.whole and profile.distinct > 2 and words.says(profile.name, words.UNIT) and not is_time:
         return "it looks like an id"
-    is_label = own.is_text or (own.whole and np.nanmax(own.values) <= 2 * own.distinct)
-    if own.distinct == cluster.count and is_label and cluster.is_constant(own):
+    is_label = profile.is_text or (profile.whole and np.nanmax(profile.values) <= 2 * profile.distinct)
+    if profile.distinct == cluster.count and is_label and cluster.is_constant(profile):
         return "each cluster has its own value"
     return None
 
 
-def _is_by_design(own: Profile, response: Profile, cluster: Grouping) -> bool:
-    """A strong treatment can split the responses cleanly too, but the response did not decide it."""
-    return (cluster.is_constant(own) and not cluster.is_constant(response)) or (
-        cluster.is_balanced(own) and not cluster.is_balanced(response)
+def _is_by_design(profile: Profile, response: Profile, cluster: Grouping) -> bool:
+    """Whether the column is constant or balanced within clusters where the response is not.
+
+    It was then set by the design, and cannot be a recoding of the response however cleanly it splits it.
+    """
+    return (cluster.is_constant(profile) and not cluster.is_constant(response)) or (
+        cluster.is_balanced(profile) and not cluster.is_balanced(response)
     )
 
 
-def _recodes(own: Profile, response: Profile, rows: Array) -> str | None:
-    """Whether either column is the other on a new scale, or cut into groups."""
-    rows = rows[own.known[rows]]
-    x, y = own.codes[rows], response.codes[rows]
+def _recodes(profile: Profile, response: Profile, rows: Array) -> str | None:
+    """The reason to leave the column out if it is the response on a new scale or cut into groups, or the reverse;
+    otherwise None.
+    """
+    rows = rows[profile.known[rows]]
+    x, y = profile.codes[rows], response.codes[rows]
     if len(rows) < 8 or not np.ptp(x) or not np.ptp(y):
         return None
-    is_scale = not own.is_text and not response.is_text
-    if is_scale and np.corrcoef(own.values[rows], response.values[rows])[0, 1] ** 2 > 1 - COLLINEAR:
+    is_scale = not profile.is_text and not response.is_text
+    if is_scale and np.corrcoef(profile.values[rows], response.values[rows])[0, 1] ** 2 > 1 - COLLINEAR:
         return "it recodes the response"
     for fine, coarse in ((x, y), (y, x)):
         order = np.lexsort((coarse, fine))
@@ -85,16 +92,16 @@ def _recodes(own: Profile, response: Profile, rows: Array) -> str | None:
         is_cut = np.count_nonzero(steps) == np.count_nonzero(shares) - 1 and shares.max() > 1.5 / len(rows)
         is_monotone = (steps >= 0).all() or (steps <= 0).all()
         is_cut = is_cut and len(rows) >= 2 * np.count_nonzero(shares)
-        if is_cut or is_monotone or are_tied.sum() * -np.log(shares @ shares) > 4 * SURPRISE:
+        if is_cut or is_monotone or are_tied.sum() * -np.log(shares @ shares) > 4 * LEAST_SURPRISAL:
             return "it recodes the response"
     return None
 
 
-def _adds_nothing(own: Profile, kept: Sequence[Profile], cluster: Grouping, rows: Array) -> str | None:
-    complete = _complete([*kept, own], rows)
+def _adds_nothing(profile: Profile, kept: Sequence[Profile], cluster: Grouping, rows: Array) -> str | None:
+    complete = _complete([*kept, profile], rows)
     if len(complete) < max(LEAST_COMPLETE * len(rows), 1):
         return "its missing values would drop too many rows"
-    before, added = _matrix(kept, complete), _matrix([own], complete)
+    before, added = _matrix(kept, complete), _matrix([profile], complete)
     if not added.shape[1]:
         return "it is constant in the rows that the model uses"
     if 3 * (before.shape[1] + added.shape[1]) > len(complete):
@@ -102,8 +109,8 @@ def _adds_nothing(own: Profile, kept: Sequence[Profile], cluster: Grouping, rows
     if _unexplained(added, before) < COLLINEAR:
         partners = [other.title for other in kept if _is_needed(other, kept, added, complete, COLLINEAR)]
         return f"collinear with {' and '.join(partners) or 'the other terms'}"
-    if cluster.is_constant(own):
-        between = _matrix([other for other in (*kept, own) if cluster.is_constant(other)], complete)
+    if cluster.is_constant(profile):
+        between = _matrix([other for other in (*kept, profile) if cluster.is_constant(other)], complete)
         if 2 * (between.shape[1] + 1) > cluster.count:
             return "too few clusters for it"
     return None
@@ -114,35 +121,35 @@ def _formula_of(response: Profile, kept: Sequence[Profile], rows: Array) -> list
     rows = _complete(kept, rows)
     y = _matrix([response], rows)
     if y.shape[1] == 1 and _unexplained(y, _matrix(kept, rows)) < EXACT:
-        return [own for own in kept if _is_needed(own, kept, y, rows, EXACT)]
-    numbers = [own for own in kept if own.is_number and own.distinct > 2]
-    for own in numbers[:-1] if response.is_number and numbers and numbers[-1] is kept[-1] else ():
-        values = np.column_stack([part.values[rows] for part in (response, own, kept[-1])])
+        return [term for term in kept if _is_needed(term, kept, y, rows, EXACT)]
+    numbers = [term for term in kept if term.is_number and term.distinct > 2]
+    for term in numbers[:-1] if response.is_number and numbers and numbers[-1] is kept[-1] else ():
+        values = np.column_stack([part.values[rows] for part in (response, term, kept[-1])])
         logs = np.log(values[(values > 0).all(1)])
         if len(logs) < 10 or not np.ptp(logs, axis=0).all():
             continue
         logs = _standard(logs)
         if _unexplained(logs[:, :1], logs[:, 1:]) < EXACT:
-            return [own, kept[-1]]
+            return [term, kept[-1]]
     return []
 
 
-def _is_needed(own: Profile, kept: Sequence[Profile], target: Array, rows: Array, tolerance: float) -> bool:
-    return _unexplained(target, _matrix([other for other in kept if other is not own], rows)) >= tolerance
+def _is_needed(term: Profile, kept: Sequence[Profile], target: Array, rows: Array, tolerance: float) -> bool:
+    return _unexplained(target, _matrix([other for other in kept if other is not term], rows)) >= tolerance
 
 
 def _complete(terms: Sequence[Profile], rows: Array) -> Array:
-    for own in terms:
-        rows = rows[own.known[rows]]
+    for term in terms:
+        rows = rows[term.known[rows]]
     return rows
 
 
 def _matrix(terms: Sequence[Profile], rows: Array) -> Array:
     """The terms' columns that vary, centred and of unit length; (rows, columns)."""
     parts = [np.empty((len(rows), 0))]
-    for own in terms:
-        values = own.values[rows, None]
-        parts.append(values == np.unique(values)[1:] if own.is_text else values)
+    for term in terms:
+        values = term.values[rows, None]
+        parts.append(values == np.unique(values)[1:] if term.is_text else values)
     matrix = np.hstack(parts)
     return _standard(matrix[:, np.ptp(matrix, axis=0) > 0])
 

@@ -45,7 +45,7 @@ def _term_by_term(draft: Draft, source: DataInput) -> Attempt:
     for term in () if best.failure else draft.terms:
         larger = _attempt(replace(best.draft, terms=[*best.draft.terms, term]), source)
         if larger.failure:
-            reason = f"the trial fit failed with it. {larger.failure.rstrip('.')}"
+            reason = f"the trial fit failed with it. {larger.failure}"
             best = replace(best, draft=replace(best.draft, left_out={**best.draft.left_out, term: reason}))
         else:
             best = larger
@@ -53,7 +53,10 @@ def _term_by_term(draft: Draft, source: DataInput) -> Attempt:
 
 
 def _attempt(draft: Draft, source: DataInput) -> Attempt:
-    """Every row is read and checked as in a fit; only the search is left to a sample."""
+    """Fit the draft's text.
+
+    Every row is read and checked as in a real fit, but large data are fitted on a sample of clusters.
+    """
     with notices.collecting() as warnings:
         try:
             spec = load_spec(draft.text().encode()).spec

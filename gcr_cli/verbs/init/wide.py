@@ -24,7 +24,7 @@ class Series:
 
     @property
     def why(self) -> str:
-        names = listing((own.name for own in self.columns), 4)
+        names = listing((column.name for column in self.columns), 4)
         shared = "have like names and like values" if self.stem else "have the same few values"
         return f"{names} {shared}, and go together, as repeats of one measurement do."
 
@@ -33,10 +33,10 @@ class Series:
         taken = {re.sub(r"[\W_]", "", name).casefold() for name in names}
 
         def unused(name: str) -> str:
-            return next(own for n in range(len(taken) + 1) if (own := f"{name}{n or ''}") not in taken)
+            return next(candidate for n in range(len(taken) + 1) if (candidate := f"{name}{n or ''}") not in taken)
 
         return Stack(
-            tuple(own.name for own in self.columns),
+            tuple(column.name for column in self.columns),
             unused("occasion" if self.stem else "item"),
             unused("y"),
             unused("row") if with_id else None,
@@ -44,40 +44,49 @@ class Series:
 
 
 def find_series(profiles: Sequence[Profile]) -> list[Series]:
-    """The likeliest to be the response first."""
-    usable = [own for own in profiles if not own.problem and own.column.kind != "date" and not own.numbers_rows]
+    """The sets of columns that look like repeats of one measurement, the likeliest to be the response first."""
+    usable = [
+        profile
+        for profile in profiles
+        if not profile.refusal and profile.column.kind != "date" and not profile.numbers_rows
+    ]
     by_stem, by_values = defaultdict(list), defaultdict(list)
-    for own in usable:
-        stem = _OCCASION.sub("#", own.name.casefold())
+    for profile in usable:
+        stem = _OCCASION.sub("#", profile.name.casefold())
         if "#" in stem:
-            by_stem[stem].append(own)
-        if own.distinct <= 7:
-            by_values[tuple(own.levels)].append(own)
+            by_stem[stem].append(profile)
+        if profile.distinct <= 7:
+            by_values[tuple(profile.levels)].append(profile)
     for columns in by_stem.values():
-        if len({re.sub(r"\d+", "#", own.name) for own in columns}) == 1:  # week 10 comes after week 2
-            columns.sort(key=lambda own: [float(number) for number in re.findall(r"\d+", own.name)])
+        if len({re.sub(r"\d+", "#", column.name) for column in columns}) == 1:  # week 10 comes after week 2
+            columns.sort(key=lambda column: [float(number) for number in re.findall(r"\d+", column.name)])
     found = [Series(columns, stem) for stem, columns in by_stem.items() if _are_alike(columns)]
     if not found:  # a questionnaire
-        found = [Series(own) for own in by_values.values() if len(own) > max(3, len(usable) / 2) and _are_alike(own)]
-    return sorted(found, key=lambda own: (not words.says(own.stem, words.RESPONSE), -len(own.columns)))
+        found = [
+            Series(alike) for alike in by_values.values() if len(alike) > max(3, len(usable) / 2) and _are_alike(alike)
+        ]
+    return sorted(found, key=lambda series: (not words.says(series.stem, words.RESPONSE), -len(series.columns)))
 
 
 def _are_alike(columns: Sequence[Profile]) -> bool:
-    """Numbered predictors, such as x1 and x2, differ in scale or are unrelated."""
-    if len(columns) < 2 or len({own.is_text for own in columns}) > 1:
+    """Whether the columns have similar values and are correlated.
+
+    Numbered predictors, such as x1 and x2, differ in scale or are unrelated.
+    """
+    if len(columns) < 2 or len({column.is_text for column in columns}) > 1:
         return False
     if columns[0].is_text:
-        levels = [set(own.levels) for own in columns]
+        levels = [set(column.levels) for column in columns]
         return len(set.union(*levels)) <= min(max(map(len, levels)) + 1, 10)
-    values = np.column_stack([own.values[:: 1 + len(own.known) // SAMPLE_ROWS] for own in columns])
+    values = np.column_stack([column.values[:: 1 + len(column.known) // SAMPLE_ROWS] for column in columns])
     correlations = []
     for first, second in zip(values.T, values.T[1:], strict=False):
         both = ~np.isnan(first + second)
         if both.sum() < 4 or not np.ptp(first[both]) or not np.ptp(second[both]):
             continue
         first, second = first[both], second[both]
-        spreads = first.std(), second.std()
-        if max(spreads) > 5 * min(spreads) or abs(first.mean() - second.mean()) > 6 * max(spreads):
+        deviations = first.std(), second.std()
+        if max(deviations) > 5 * min(deviations) or abs(first.mean() - second.mean()) > 6 * max(deviations):
             return False
         correlations.append(np.corrcoef(first, second)[0, 1])
     return bool(correlations) and bool(np.median(correlations) > LEAST_CORRELATION)

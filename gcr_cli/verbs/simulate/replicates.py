@@ -21,7 +21,11 @@ from gcr_cli.results.rows import SimulationResult
 
 
 def replicate(model: Model, design: Design, draw: Sampler, seed: list[int], level: float) -> tuple[Array, bool] | str:
-    """Estimates, errors, and lower and upper limits (4, P), and whether it met a boundary; or why it failed."""
+    """Draw and fit one data set.
+
+    Returns its estimates, standard errors, and lower and upper confidence limits (4, P), with whether it ended at a
+    boundary; or else the reason that it failed.
+    """
     design = replace(design, response=draw(np.random.default_rng(seed)))
     try:
         result = estimate(model, LocalClusters(model.batches(design)))
@@ -52,24 +56,24 @@ def summarise_replicates(
             f"{boundaries} replicates ended at a boundary; `n` counts those in which a parameter has an interval.",
             n_replicates=boundaries,
         )
-    estimates, errors, low, high = np.reshape([values for values, _ in done], (-1, 4, len(truth))).swapaxes(0, 1)
+    estimates, std_errors, low, high = np.reshape([values for values, _ in done], (-1, 4, len(truth))).swapaxes(0, 1)
 
     def average(values: Array, counted: Array) -> Array:
         return np.where(counted, values, 0.0).sum(0) / counted.sum(0)
 
-    finite, covered = np.isfinite(estimates), np.isfinite(errors)
+    finite, has_interval = np.isfinite(estimates), np.isfinite(std_errors)
     mean, n = average(estimates, finite), finite.sum(0)
     columns = {
-        "part": [own.part for own in model.parameters],
-        "term": [own.name for own in model.parameters],
+        "part": [parameter.part for parameter in model.parameters],
+        "term": [parameter.name for parameter in model.parameters],
         "truth": truth,
         "mean": mean,
         "bias": mean - truth,
         "sd": np.sqrt(average((estimates - mean) ** 2, finite) * n / (n - 1)),
-        "mean_std_error": average(errors, covered),
-        "coverage": average((low <= truth) & (truth <= high), covered),
-        "power": average((low > 0) | (high < 0), covered),
-        "n": covered.sum(0),
+        "mean_std_error": average(std_errors, has_interval),
+        "coverage": average((low <= truth) & (truth <= high), has_interval),
+        "power": average((low > 0) | (high < 0), has_interval),
+        "n": has_interval.sum(0),
     }
     result: SimulationResult = {
         **header("simulate"),

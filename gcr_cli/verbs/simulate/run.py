@@ -79,7 +79,7 @@ def simulate(
             "data": drawn,
         }
     if replicates < 2:
-        raise InputError("--replicates must be 2 or more; leave it out to write one data set.")
+        raise InputError("--replicates must be 2 or more.", "Leave it out to write one data set.")
     limits.enforce(replicates, limits.REPLICATES, "Replicates", "A few thousand are enough.")
     outcomes = workers.replicates(
         "Simulating", lambda number: replicate(model, design, draw, [seed, number], level), range(1, replicates + 1)
@@ -104,7 +104,7 @@ def _design_and_truth(
             data = _planned_study(plan, table)
     model = data.model
     values = {} if truth is None else read_truth(truth, model)
-    left = [own.path for at, own in enumerate(model.parameters) if at not in values]
+    left = [parameter.path for at, parameter in enumerate(model.parameters) if at not in values]
     if fit:
         theta = fit.theta.copy()
     elif not left:
@@ -124,7 +124,10 @@ def _design_and_truth(
 
 
 def _new_design(model: Model, table: Table) -> ModelData:
-    """Replicates are fitted as a study of this design would be, so the steps of time are its own."""
+    """The model on a new design.
+
+    Replicates are fitted as a study of that design would be, so the steps of time are learnt from it.
+    """
     plan = plan_for_new_rows(model, table)
     frame = usable_frame(plan, table, model.encoding.reading)
     model = make_model(plan, replace(model.encoding, time=learn_time(plan, frame, model.encoding)))
@@ -137,11 +140,13 @@ def _planned_study(plan: Plan, table: Table) -> ModelData:
     assert plan.response is not None
     spec, name = plan.spec, plan.response.label
     levels = dict(spec.levels)
-    own = levels.pop(name, None)
-    if is_working_poisson(spec) and own and len(own) == 2:
-        response = ResponseCoding(own, form="binary")
+    response_levels = levels.pop(name, None)
+    if is_working_poisson(spec) and response_levels and len(response_levels) == 2:
+        response = ResponseCoding(response_levels, form="binary")
     else:
-        response = ResponseCoding(None if FAMILIES[spec.family].response not in ("successes", "ordered") else own)
+        response = ResponseCoding(
+            None if FAMILIES[spec.family].response not in ("successes", "ordered") else response_levels
+        )
     if response.levels is None and spec.family == "ordinal":
         raise spec.error(f"give the levels of '{name}', since the data do not hold it.", "levels")
     plan = replace(plan.without_response(), spec=spec.changed(levels=levels))

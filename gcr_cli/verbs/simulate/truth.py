@@ -28,7 +28,7 @@ def read_truth(source: Path | dict[str, Any], model: Model) -> dict[int, float]:
         if isinstance(source, Path):
             content = read_structured(source, "file of true values")[0]
         entries = _entries(content, title)
-    places = {(own.part, own.name): at for at, own in enumerate(model.parameters)}
+    places = {(parameter.part, parameter.name): at for at, parameter in enumerate(model.parameters)}
     truth = {}
     for part, term, text in entries:
         if (part, term) not in places:
@@ -45,5 +45,5 @@ def _entries(content: Any, title: str) -> list[tuple[Any, Any, Any]]:
     if isinstance(rows, list) and all(isinstance(row, dict) for row in rows):
         return [(str(row.get("part")), str(row.get("term")), row.get("truth", row.get("estimate"))) for row in rows]
     if not isinstance(content, dict) or not all(isinstance(terms, dict) for terms in content.values()):
-        raise InputError(f"{title} does not hold parameter values. {_FORM} The parts are {', '.join(PARTS)}.")
+        raise InputError(f"{title} does not hold parameter values.", f"{_FORM} The parts are {', '.join(PARTS)}.")
     return [(part, term, value) for part, terms in content.items() for term, value in terms.items()]
