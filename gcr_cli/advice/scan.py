@@ -9,17 +9,18 @@ import numpy as np
 
 from gcr_cli import notices
 from gcr_cli.advice.correlation import Line, correlation_line, term_is_significant, with_freer_lags, with_term
-from gcr_cli.advice.scan_variances import scan_variances
+from gcr_cli.advice.dispersion import advise
 from gcr_cli.advice.trials import Trial, Trials
 from gcr_cli.diagnostics.columns import SCAN_GROUPS, Grouping, follows_response, groupings, is_covariate
 from gcr_cli.diagnostics.residuals import Residuals
 from gcr_cli.diagnostics.splits import EVERY_PAIR
 from gcr_cli.diagnostics.subgroups import PairGroups
+from gcr_cli.diagnostics.variances import ResidualVariances, can_differ
 from gcr_cli.errors import InputError, counted, listing
 from gcr_cli.execution.workers import Workers
 from gcr_cli.inference.wald import holm
 from gcr_cli.results.base import header, plain
-from gcr_cli.results.diagnose import DiagnoseResult, SubgroupRow
+from gcr_cli.results.diagnose import DiagnoseResult, SubgroupRow, VarianceRow
 from gcr_cli.spec.expression import column_uses, quoted
 
 LEVEL = 0.05
@@ -77,7 +78,7 @@ def scan(residuals: Residuals, workers: Workers) -> DiagnoseResult:
     significant = [finding for finding in ranked if finding.row["p_adjusted"] < LEVEL]
     trials = Trials(residuals.data, residuals.estimate, workers, asked=True)
     result["suggestion"] = _first_line_that_fits(significant, wider, residuals, trials)
-    result["variances"], result["dispersion_suggestion"] = scan_variances(residuals, trials)
+    result["variances"], result["dispersion_suggestion"] = _scan_variances(residuals, trials)
     return result
 
 
@@ -198,3 +199,26 @@ def _objection(finding: Finding, wider: Sequence[Grouping], residuals: Residuals
     elif finding.wider and (row["n_pairs"] < LEAST_PAIRS or row["n_groups"] < LEAST_GROUPS / 2):
         return f"'{finding.wider.name}' as the cluster, since it joins only a handful of clusters."
     return None
+
+
+def _scan_variances(residuals: Residuals, trials: Trials) -> tuple[list[VarianceRow], str | None]:
+    """The tests of equal variances, the most significant first, and any dispersion line for the spec that fitted on
+    trial.
+    """
+    data, estimate = residuals.data, residuals.estimate
+    if not can_differ(data.model):
+        return [], None
+    predictor = data.model.predictor(estimate.solution.theta[: len(data.model.parameters)])
+    by_group = ResidualVariances(predictor, estimate.clusters, data.study(estimate.clusters))
+    comparisons = by_group.compare(by_group.variances())
+    rows, advice = plain([comparison.row for comparison in comparisons]), advise(by_group, comparisons, LEVEL)
+    if advice is None:
+        return rows, None
+    if trial := trials.first(advice.options):
+        return rows, "\n".join(trial.change.lines())
+    notices.warn(
+        "scan-line-fails",
+        f"The residual variance is {advice.findings[0]}, but '{advice.options[0].lines()[-1]}' gives no estimate. "
+        "`gcr fit` with that line says why, and looks for a remedy.",
+    )
+    return rows, None

@@ -14,9 +14,8 @@ from gcr_cli.errors import InputError
 from gcr_cli.execution.workers import Workers
 from gcr_cli.margins.means.cells import choose_cells
 from gcr_cli.margins.means.estimates import estimate_means
-from gcr_cli.margins.means.method import Method, check_choices
+from gcr_cli.margins.means.method import Method, averaged_over, check_choices
 from gcr_cli.margins.means.rows import contrast_rows, mean_rows, summarise
-from gcr_cli.margins.means.wording import averaged_over
 from gcr_cli.margins.pooled import on_fitted_rows
 from gcr_cli.margins.reference_grid import ReferenceGrid
 from gcr_cli.results.base import header, imputations_field

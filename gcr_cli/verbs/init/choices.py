@@ -11,8 +11,7 @@ from gcr_cli.tables.table import Table
 from gcr_cli.verbs.init.cluster import CLEAR, CLOSE, PLAUSIBLE, Candidate, enclosing, judge, nested_ids, rank_clusters
 from gcr_cli.verbs.init.grouping import Grouping
 from gcr_cli.verbs.init.profile import Profile
-from gcr_cli.verbs.init.response import describe_outcome, rank_responses
-from gcr_cli.verbs.init.times import rank_times
+from gcr_cli.verbs.init.roles import describe_outcome, rank_responses, rank_times
 
 Answer = TypeVar("Answer")
 NONE = "-"  # as the time

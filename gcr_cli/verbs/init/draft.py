@@ -12,7 +12,7 @@ import yaml
 from gcr_cli.errors import listing
 from gcr_cli.tables.stack import Stack
 from gcr_cli.verbs.init.profile import Profile, in_formula
-from gcr_cli.verbs.init.response import Outcome
+from gcr_cli.verbs.init.roles import Outcome
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,7 @@ from gcr_cli.margins.averages import row_shares, varies_within_clusters
 from gcr_cli.margins.changed_rows import columns_read
 from gcr_cli.margins.levels import number_of
 from gcr_cli.margins.means.cells import Cells, choose_cells
-from gcr_cli.margins.means.method import Method
-from gcr_cli.margins.means.wording import averaged_over
+from gcr_cli.margins.means.method import Method, averaged_over
 from gcr_cli.margins.reference_grid import ReferenceGrid
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.tables.column import spell

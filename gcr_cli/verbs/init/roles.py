@@ -1,4 +1,4 @@
-"""Ranks the columns that could be the response, and chooses a family for one."""
+"""Ranks the columns that could be the response or the time, and chooses a family for the response."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -102,3 +102,29 @@ def _numbers(profile: Profile) -> Outcome:
             return Outcome(name, "poisson", f"{profile.title} is whole, with zeros and a long upper tail. {second}")
     second = "ordinal, if it is a rating" if profile.distinct <= MOST_LEVELS else "poisson, if it counts events"
     return Outcome(name, "gaussian", f"{profile.title} is whole, but nothing else marks a count. Second: {second}.")
+
+
+def rank_times(cluster: Grouping, free: Sequence[Profile]) -> list[tuple[Profile, str]]:
+    """Each plausible column with the reason, the best first. Text has no order unless the file declares one."""
+    scored, indexes = [], cluster.indexes(free)
+    for profile in free:
+        if profile.refusal or (profile.is_text and not profile.column.ordered) or profile.known.mean() < 0.8:
+            continue
+        is_named = words.says(profile.name, words.TIME) or words.says(profile.name, frozenset(["age"]))
+        is_date, is_shared = profile.column.kind == "date", profile in indexes
+        is_id = profile.numbers_rows or words.says(profile.name, words.UNIT)
+        if cluster.is_constant(profile) or (is_id and not is_named):
+            continue
+        rises = cluster.rises(profile)
+        criteria = [
+            (3.0, is_date, "it holds dates"),
+            (2.0, is_named, "its name suggests a time"),
+            (2.0, is_shared and profile.distinct > 2, "clusters share its values, and none repeats one"),
+            (1.5, rises, "it rises within clusters"),
+            (1.0, is_named and is_shared and profile.distinct == 2, "no cluster repeats a value"),
+        ]
+        score = sum(points for points, holds, _ in criteria if holds)
+        if score >= 3:
+            reason = "; ".join(text for _, holds, text in criteria if holds)
+            scored.append(((score, words.says(profile.name, words.TIME), -profile.distinct), profile, reason))
+    return [(profile, reason) for _, profile, reason in sorted(scored, key=lambda entry: entry[0], reverse=True)]
