@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 from gcr_cli import limits
 from gcr_cli.errors import InputError, shorten, suggest
+from gcr_cli.spec.r_habits import COLUMN_FUNCTIONS, refuse_package_prefix
 from gcr_cli.spec.scope import CONSTANTS, UNKNOWN, Scope
 
 MATH = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "floor", "ceil", "I")
@@ -72,6 +73,7 @@ def straighten(text: str) -> str:
 
 def parse_expression(text: str, pairwise: bool = False, scope: Scope = UNKNOWN, response: bool = False) -> Expression:
     limits.enforce(len(text), limits.EXPRESSION_LENGTH, "Characters in an expression", "Shorten it.")
+    check_prefixes(straighten(text), pairwise)
     # Column names may be anything, so Python's parser sees placeholders for them and for text.
     meanings: dict[str, str | ast.Constant] = {}
     pieces, constants = [], set()
@@ -115,6 +117,14 @@ def parse_expression(text: str, pairwise: bool = False, scope: Scope = UNKNOWN, 
     else:
         _check(tree, pairwise)
     return Expression(tree.id if isinstance(tree, ast.Name) else unparse(tree), tree)
+
+
+def check_prefixes(text: str, pairwise: bool) -> None:
+    refuse_package_prefix([token[0] for token in TOKEN.finditer(text)], _functions(pairwise))
+
+
+def _functions(pairwise: bool) -> tuple[str, ...]:
+    return (*ROW_FUNCTIONS, *(PAIR_FUNCTIONS if pairwise else ()))
 
 
 def unparse(tree: ast.expr) -> str:
@@ -272,24 +282,27 @@ def _check_arguments(node: ast.Call, name: str) -> None:
             raise InputError(f"{name}() takes one argument, in '{shown}'.")
 
 
-def _check(node: ast.AST, pairwise: bool) -> None:
+def _check(node: ast.AST, pairwise: bool, in_pair_function: bool = False) -> None:
     name = function_name(node)
     if isinstance(node, ast.Call):
-        allowed = (*ROW_FUNCTIONS, *(PAIR_FUNCTIONS if pairwise else ()))
+        allowed = _functions(pairwise)
         if name in PAIR_FUNCTIONS and not pairwise:
-            raise InputError(
-                f"{name}() compares two rows, so it belongs in `pairs` or `correlation`, and not inside "
-                "another pair function."
+            place = (
+                "cannot stand inside another pair function"
+                if in_pair_function
+                else "belongs in `pairs` or `correlation`"
             )
+            raise InputError(f"In gcr {name}() compares two rows, so it {place}.", COLUMN_FUNCTIONS.get(name, ""))
         if name == "cbind":
             raise InputError("cbind() can only be the whole response, as in `cbind(successes, failures) ~ x`.")
         if name is None or name not in allowed:
             shown = shorten(name or ast.unparse(node.func))
-            raise InputError(f"The function '{shown}' is not allowed in a spec.", suggest(shown, allowed))
+            remedy = COLUMN_FUNCTIONS.get(shown) or suggest(shown, allowed)
+            raise InputError(f"The function '{shown}' is not allowed in a spec.", remedy)
         _check_arguments(node, name)
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow):
         for leaf in ast.walk(node.right):
             if isinstance(leaf, ast.Constant) and isinstance(leaf.value, int | float):
                 limits.enforce(min(leaf.value, 1e30), limits.EXPONENT, "An exponent", "Use a smaller power.")
     for child in ast.iter_child_nodes(node):
-        _check(child, pairwise and name not in PAIR_FUNCTIONS)
+        _check(child, pairwise and name not in PAIR_FUNCTIONS, in_pair_function or name in PAIR_FUNCTIONS)

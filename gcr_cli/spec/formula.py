@@ -19,7 +19,8 @@ from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 
 from gcr_cli import limits
 from gcr_cli.errors import InputError, shorten
-from gcr_cli.spec.expression import TOKEN, Expression, function_name, parse_expression, straighten
+from gcr_cli.spec.expression import TOKEN, Expression, check_prefixes, function_name, parse_expression, straighten
+from gcr_cli.spec.r_habits import refuse_covariance_term
 from gcr_cli.spec.scope import UNKNOWN, Scope
 
 Term = tuple[str, ...]  # its factors' labels; the intercept has none
@@ -52,6 +53,7 @@ def parse_formula(text: str, two_sided: bool = False, pairwise: bool = False, sc
     if bool(left.strip()) != two_sided or not right.strip():
         form = "response ~ terms" if two_sided else "~ terms"
         raise InputError(f"'{shorten(text)}' must have the form `{form}`.")
+    check_prefixes(right, pairwise)
     aliases: dict[Expression, str] = {}
     pieces = [
         piece if isinstance(piece, str) else aliases.setdefault(piece, f"f{len(aliases)}")
@@ -112,6 +114,7 @@ def _scan(text: str, pairwise: bool, scope: Scope) -> Iterator[str | Expression]
                     raise InputError(f"A bracket is not closed in '{shorten(text.strip())}'.")
                 depth += (tokens[last][0] in "({") - (tokens[last][0] in ")}")
             source = text[token.start() : tokens[last].end()]
+            refuse_covariance_term(source)
             yield parse_expression(source if is_call else source[1:-1], pairwise, scope)
         elif token[0] == "." and not pairwise:
             yield from _dot(scope)

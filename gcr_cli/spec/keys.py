@@ -10,6 +10,7 @@ from gcr_cli import limits
 from gcr_cli.errors import InputError, suggest
 from gcr_cli.spec.expression import parse_expression
 from gcr_cli.spec.formula import parse_formula
+from gcr_cli.spec.r_habits import refuse_covariance_term
 from gcr_cli.tables.column import as_number, tidy
 from gcr_cli.tables.options import QUOTES
 from gcr_cli.tables.readers.dialect import SEPARATORS
@@ -125,6 +126,7 @@ def distance_of(correlation: str) -> str | None:
 
 
 def _correlation(text: str) -> None:
+    refuse_covariance_term(text)
     if distance := distance_of(text):
         parse_expression(distance, pairwise=True)
     if structure_of(text)[0]:
