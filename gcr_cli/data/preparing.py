@@ -15,7 +15,6 @@ from gcr_cli.design.design import Design
 from gcr_cli.design.formulas.plan import Plan, make_plan
 from gcr_cli.design.learning import learn_encoding
 from gcr_cli.design.rows.frame import Frame
-from gcr_cli.design.rows.imputations import numbers_imputations
 from gcr_cli.design.rows.selection import load_columns
 from gcr_cli.design.rows.usable import usable_rows, warn_of_clusters_never_seen
 from gcr_cli.errors import InputError, counted
@@ -24,6 +23,7 @@ from gcr_cli.estimators.registry import make_model
 from gcr_cli.execution.parts import Parts
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.spec import Spec
+from gcr_cli.tables.missing import numbers_imputations
 from gcr_cli.tables.table import Table
 
 

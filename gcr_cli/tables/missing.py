@@ -13,6 +13,12 @@ from gcr_cli.tables.options import ReadOptions
 from gcr_cli.tables.spellings import DATE_ORDERS, decimal_marks, parse_dates, parse_numbers
 
 ValueLabels = Mapping[float | str, str]
+_IMPUTATION_NAMES = (".imp", "_mi_m", "_imputation_", "imputation_")  # of mice, Stata, SAS and SPSS
+
+
+def numbers_imputations(name: str) -> bool:
+    """Whether an imputation program gives this name to the column that numbers its data sets."""
+    return name.casefold() in _IMPUTATION_NAMES
 
 
 def mark_missing(column: Column, options: ReadOptions, separator: str | None = None) -> Column:
@@ -48,6 +54,8 @@ def with_value_labels(column: Column, labels: ValueLabels, name: str, options: R
         return column
     if len(set(names)) == len(codes):
         return Column(column.labels().codes, names, codes, "text", ordered=True)
+    if numbers_imputations(name):  # SPSS labels only 0, as the original data
+        return column
     notices.warn(
         "labelled-codes",
         f"Only some values of '{name}' have labels of their own ({listing(names)}), so it is read as numbers. "

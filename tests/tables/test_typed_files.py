@@ -1,5 +1,6 @@
 """Files that type their own values: Parquet, Feather, Excel, JSON lines, and those of Stata, SPSS and SAS."""
 
+import errno
 import gzip
 import io
 import pickle
@@ -15,7 +16,7 @@ import pyarrow as pa
 import pyreadstat
 import pytest
 from columns import read, values
-from helpers import clustered, has_code, run, same_fit, spec_for, warned
+from helpers import clustered, has_code, run, same_fit, spec_for, warned, warnings_with
 from pyarrow import parquet
 
 import gcr_cli
@@ -364,3 +365,39 @@ def test_a_transport_file_cut_between_two_records(tmp_path):
 def test_ids_that_may_have_been_rounded(ids, warns):
     fit = gcr_cli.fit(spec_for("gee", "gaussian", "independence"), DATA.assign(id=ids))
     assert has_code(fit, "rounded-ids") == warns
+
+
+@pytest.mark.parametrize(
+    "name, keys",
+    [
+        ("Imputation_", {"imputation": "Imputation_"}),
+        ("copy", {"imputation": "copy"}),
+        ("Imputation_", {"where": "Imputation_ == 1"}),
+    ],
+)
+def test_a_label_on_the_original_data_does_not_mean_missing(name, keys, tmp_path):
+    stack = pd.concat([DATA.assign(x=DATA.x + number / 100) for number in range(3)])
+    stack.insert(0, name, np.repeat([0.0, 1.0, 2.0], len(DATA)))
+    labels = {name: {0: "Original data"}, "n": {8: "Refused"}}
+    pyreadstat.write_sav(stack, str(tmp_path / "data.sav"), variable_value_labels=labels)
+    fit = gcr_cli.fit(spec_for("gee", "gaussian", "exchangeable", mean="real ~ x + n", **keys), tmp_path / "data.sav")
+    (warning,) = warnings_with(fit, "labelled-codes")
+    assert "'n'" in warning
+
+
+def test_no_room_for_a_temporary_copy(tmp_path, monkeypatch):
+    def fill_disk(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    pyreadstat.write_dta(DATA, str(tmp_path / "data.dta"))
+    packed = gzip.compress((tmp_path / "data.dta").read_bytes())
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    monkeypatch.setattr("pathlib.Path.write_bytes", fill_disk)
+    with pytest.raises(InputError, match="no room for a temporary copy") as caught:
+        read(packed)
+    assert f"in {tmp_path}:" in caught.value.problem and "TMPDIR" in caught.value.remedy
+    assert [path.name for path in tmp_path.iterdir()] == ["data.dta"]
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "absent"))
+    with pytest.raises(InputError, match="Cannot make a temporary copy"):
+        read(packed)
+    assert len(values(tmp_path / "data.dta")) == len(DATA)  # an unpacked file needs no temporary folder

@@ -14,14 +14,10 @@ from gcr_cli.errors import InputError
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.spec import Spec
 from gcr_cli.tables.column import Column
+from gcr_cli.tables.missing import numbers_imputations
 from gcr_cli.tables.table import Table
 
 ORIGINAL = 0  # the number of the rows as they were before imputing
-_USUAL_NAMES = (".imp", "_mi_m", "_imputation_", "imputation_")  # of mice, Stata, SAS and SPSS
-
-
-def numbers_imputations(name: str) -> bool:
-    return name.casefold() in _USUAL_NAMES
 
 
 def rows_by_imputation(spec: Spec, table: Table) -> dict[int, Array]:

@@ -8,11 +8,11 @@ import numpy as np
 
 from gcr_cli import notices
 from gcr_cli.design.formulas.plan import Plan
-from gcr_cli.design.rows.imputations import numbers_imputations
 from gcr_cli.errors import InputError
 from gcr_cli.numerics.arrays import Array, group_codes
 from gcr_cli.spec.expression import column_uses
 from gcr_cli.tables.column import Column
+from gcr_cli.tables.missing import numbers_imputations
 from gcr_cli.tables.table import Table
 
 MOST_COLUMNS = 200  # that are searched

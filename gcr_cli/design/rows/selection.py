@@ -241,4 +241,7 @@ def load_columns(plan: Plan, table: Table, fitting: bool = True) -> None:
         with spec.blaming(*path):
             table.position(name)
     spelled = [name for _, name, as_label in uses if as_label or name in spec.levels]
+    if any(key == "imputation" for key, _, _ in uses) and not table.separator:  # a text file has no value labels
+        with notices.collecting():  # a label on some of these numbers never means missing
+            table.load([spec.imputation])
     table.load([name for _, name, _ in uses], spelled)

@@ -12,7 +12,7 @@ from gcr_cli import notices
 from gcr_cli.design.formulas.plan import Plan
 from gcr_cli.design.rows.excerpts import excerpt, in_file_order, join, one_of_each
 from gcr_cli.design.rows.frame import Exclusions, Frame
-from gcr_cli.design.rows.imputations import numbers_imputations, warn_if_stacked
+from gcr_cli.design.rows.imputations import warn_if_stacked
 from gcr_cli.design.rows.reading import Reading
 from gcr_cli.design.rows.selection import MissingValueError, evaluate_where, select_rows, where_condition, where_uses
 from gcr_cli.errors import InputError, counted
@@ -21,6 +21,7 @@ from gcr_cli.notices import Notice
 from gcr_cli.numerics.arrays import group_codes
 from gcr_cli.spec.expression import is_stateful
 from gcr_cli.spec.spec import Spec
+from gcr_cli.tables.missing import numbers_imputations
 from gcr_cli.tables.table import Table
 from gcr_cli.tables.totals import Ending, check_last_row, columns_naming_totals, refuse_named_totals
 from gcr_cli.tables.typing import warn_of_rounded_ids

@@ -1,9 +1,11 @@
 """Stata, SPSS and SAS files."""
 
 import codecs
+import errno
 import re
 import tempfile
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -41,11 +43,7 @@ _ICONV_NAMES = {"utf-8-sig": "utf-8", "mac-roman": "macintosh", "ascii": "us-asc
 
 
 def read_statistical(source: Source, options: ReadOptions, ending: str) -> Table:
-    origin = source.unpacked()
-    with tempfile.TemporaryDirectory() as folder:
-        if isinstance(origin, bytes):
-            Path(folder, "data").write_bytes(origin)
-            origin = Path(folder, "data")
+    with _as_file(source) as origin:
         if ending == "xpt":
             _check_transport(origin.read_bytes(), source.title)
         frame, meta = _read(origin, source.title, ending, options.encoding)
@@ -72,6 +70,32 @@ def read_statistical(source: Source, options: ReadOptions, ending: str) -> Table
 
     labels = {names.index(name): own for name, own in meta.variable_value_labels.items() if name in names}
     return stored_table(source.title, names, read_columns, options, value_labels=labels)
+
+
+@contextmanager
+def _as_file(source: Source) -> Iterator[Path]:
+    """pyreadstat needs a path, so compressed or piped data go to a temporary copy."""
+    origin = source.unpacked()
+    if isinstance(origin, Path):
+        yield origin
+        return
+    with ExitStack() as stack:
+        folder = None
+        try:
+            folder = tempfile.gettempdir()
+            copy = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=folder)), "data")
+            copy.write_bytes(origin)
+        except OSError as error:
+            is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            remedy = "Set TMPDIR to a folder with room, or name the unpacked file."
+            if error.errno == errno.EFBIG:  # mostly a limit on the process, which holds in any folder
+                remedy = f"Raise any limit on a file's size (ulimit -f). {remedy}"
+            raise InputError(
+                f"{'There is no room for' if is_full else 'Cannot make'} a temporary copy of {source.title} "
+                f"({len(origin):,} bytes){f' in {folder}' if folder else ''}: {error.strerror}.",
+                remedy,
+            ) from None
+        yield copy
 
 
 def _read(path: Path, title: str, ending: str, encoding: str | None) -> tuple[Any, Any]:
