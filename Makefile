@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := .venv/lowest
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist loadgroup
 
-.PHONY: demo test test-slow lint bench studies picture
+.PHONY: demo test test-slow test-kernel test-lowest lint bench studies picture
 
 demo: .venv/.installed
 	$(BIN)/gcr fit specs/prenatal.yaml --format table
@@ -12,6 +13,16 @@ test: .venv/.installed-dev
 
 test-slow: .venv/.installed-dev
 	$(PYTEST) -m slow
+
+# Another OpenBLAS kernel rounds differently, which shows a law that holds only by luck. Only x86-64 has this one.
+test-kernel: .venv/.installed-dev
+ifneq ($(filter x86_64 amd64,$(shell uname -m)),)
+	OPENBLAS_CORETYPE=Sandybridge $(PYTEST) -m "not slow" tests/laws
+endif
+
+test-lowest: $(LOWEST)/.installed
+	OPENBLAS_NUM_THREADS=1 $(LOWEST)/bin/pytest -q -n auto --dist loadgroup -m "not slow" \
+		tests/tables tests/spec tests/fitting/test_formula_habits.py
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -39,4 +50,12 @@ $(BIN)/python:
 
 .venv/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+# The lowest versions that pyproject.toml allows.
+$(LOWEST)/.installed: pyproject.toml .ci/lowest.py
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python .ci/lowest.py > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/constraints.txt \
+		--editable ".[report,cluster,excel]" jsonschema pytest pytest-xdist
 	touch $@

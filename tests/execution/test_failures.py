@@ -16,10 +16,9 @@ from gcr_cli import notices
 from gcr_cli.execution import scheduler as waits
 from gcr_cli.execution.processes import on_processes
 
-pytestmark = pytest.mark.slow
 distributed = pytest.importorskip("distributed")
 psutil = pytest.importorskip("psutil")
-pytestmark = pytest.mark.xdist_group("dask failures")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("dask failures")]
 SPEC = spec_for("gee", "binomial", "exchangeable")
 DATA = clustered(2, 60)
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
