@@ -115,7 +115,8 @@ def locate_data(source: SpecInput, data: Any = None) -> DataInput:
         raise InputError(f"{source.spec.title} was fitted to data that were no file.", "Name the data too.")
     if not Path("data.csv").exists():
         raise InputError(
-            f"No data: name a file after the spec, add `data: FILE` to {source.spec.title}, or supply ./data.csv."
+            "No data were named.",
+            f"Name a file after the spec, add `data: FILE` to {source.spec.title}, or supply ./data.csv.",
         )
     return DataInput(Path("data.csv"))
 

@@ -36,9 +36,9 @@ def refuse_too_few(spec: Spec, numbers: Sequence[int], has_original: bool) -> No
     name = spec.imputation
     if not numbers:
         raise spec.error(
-            f"no row has '{name}' above 0, so the data hold no imputation. gcr does not impute: export the imputed "
-            "data sets, stacked; or remove this key.",
+            f"no row has '{name}' above 0, so the data hold no imputation.",
             "imputation",
+            remedy="gcr does not impute: export the imputed data sets, stacked; or remove this key.",
         )
     only = f" and set `where: {spec.condition_for_imputation(numbers[0])}`" if has_original else ""
     raise spec.error(
@@ -61,10 +61,10 @@ def refuse_unequal_lengths(spec: Spec, rows: Mapping[int, Array], original: Arra
             )
     if original is not None and len(original) > size:
         raise spec.error(
-            f"each imputation has {counted(size, 'row')}, but the original data have {len(original):,}. Stata's mlong "
-            "style leaves the complete rows out: run `mi convert flong` and save again.",
+            f"each imputation has {counted(size, 'row')}, but the original data have {len(original):,}.",
             "imputation",
-            remedy="If rows were removed on purpose, remove the original rows from the file too.",
+            remedy="Stata's mlong style leaves the complete rows out: run `mi convert flong` and save again. "
+            "If rows were removed on purpose, remove the original rows from the file too.",
         )
 
 
@@ -94,9 +94,8 @@ def refuse_different_rows(plan: Plan, frames: Mapping[int, Frame]) -> None:
             difference += (
                 f": cluster '{name}' has {ours.get(name, 0):,} in one and {theirs.get(name, 0):,} in the other"
             )
-        raise spec.error(
-            f"{difference}. {_why_different(spec, {own: frames[own] for own in (first, number)})}", "imputation"
-        )
+        cause, remedy = _why_different(spec, {first: frames[first], number: frames[number]})
+        raise spec.error(f"{difference}. {cause}".rstrip(), "imputation", remedy=remedy)
 
 
 def _same_places(plan: Plan, one: Frame, other: Frame) -> bool:
@@ -108,20 +107,21 @@ def _same_places(plan: Plan, one: Frame, other: Frame) -> bool:
     return not alike or np.array_equal(one.rows, other.rows)
 
 
-def _why_different(spec: Spec, pair: Mapping[int, Frame]) -> str:
+def _why_different(spec: Spec, pair: Mapping[int, Frame]) -> tuple[str, str]:
+    """The cause, if one is known, and the remedy."""
     one, other = pair.values()
     lacking = [f"{number} ({own.exclusions.describe()})" for number, own in pair.items() if own.exclusions.dropped]
     still_missing = (
-        f"Values are still missing in imputation {' and in '.join(lacking)}. Impute them, or leave the same rows out "
-        "of all."
+        f"Values are still missing in imputation {' and in '.join(lacking)}.",
+        "Impute them, or leave the same rows out of all.",
     )
     if one.exclusions.reasons != other.exclusions.reasons:
         return still_missing
     labels = [sorted(map(str, _cluster_labels(spec, own.table))) for own in (one, other)]
     if labels[0] != labels[1] and not (spec.stack and spec.stack.id in spec.cluster):
-        return "Each must be a whole copy of the data, with the same values of `cluster`."
+        return "", "Each must be a whole copy of the data, with the same values of `cluster`."
     if spec.where and (one.exclusions.filtered or other.exclusions.filtered):
-        return "`where` picks different rows in each. Base it on columns that were not imputed."
+        return "`where` picks different rows in each.", "Base it on columns that were not imputed."
     return still_missing
 
 

@@ -48,7 +48,7 @@ class ShardedFile(DataFile):
         self.dataset = parquet_dataset(self.path, title)
         self.names = self.outline(ReadOptions()).names
         self.further: set[str] = set()  # columns that all shards hold, besides those that a spec needs
-        self._unreadable: dict[str, str] = {}
+        self._unreadable: dict[str, tuple[str, str]] = {}
         self._exchanged: dict[tuple[Any, ...], tuple[set[str], RemoteParts[Table]]] = {}
 
     @cached_property
@@ -86,7 +86,7 @@ class ShardedFile(DataFile):
             try:
                 outline.load([name])
             except ColumnError as error:
-                self._unreadable[self.in_file(outline, [name])[0]] = str(error)
+                self._unreadable[self.in_file(outline, [name])[0]] = error.problem, error.remedy
                 continue
             except InputError:  # it has no such column, which is reported where the name is used
                 continue

@@ -48,13 +48,13 @@ def read_structured(source: Path | bytes, what: str) -> tuple[Any, str, Lines]:
         raise InputError(f"The {what} {title} does not exist.", "Check the name and the folder.")
     if isinstance(source, Path) and (source.suffix.lower() in DATA_ENDINGS or source.is_dir()):
         raise InputError(
-            f"{title} looks like data, not a {what}. The order is SPEC, then DATA; `gcr init DATA` writes a spec."
+            f"{title} looks like data, not a {what}.", "The order is SPEC, then DATA; `gcr init DATA` writes a spec."
         )
     if isinstance(source, Path) and not source.is_file():
         source = source.read_bytes()
     raw = Source(title, source).read(limits.FIT_BYTES + 1)
     limits.enforce(len(raw), limits.FIT_BYTES, f"Bytes in {title}", "The order is SPEC, then DATA.")
-    text = decode(raw, title, None, "save it as UTF-8")[0]
+    text = decode(raw, title, None, "Save it as UTF-8.")[0]
     if text.lstrip().startswith("{") and '"gcr-' in text:
         try:
             return json.loads(text), title, {}

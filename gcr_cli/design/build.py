@@ -144,16 +144,16 @@ def build_linear(columns: Columns, frame: Frame) -> LinearPredictor:
         for name, value in zip([*columns.names, *(o.label for o in offsets)], [*matrix.T, *values], strict=True):
             if not np.isfinite(value.sum()):
                 remedy = "Correct the row, change the term, or filter with `where`."
-                _refuse(chunk, ~np.isfinite(value), f"the term '{name}' is not a finite number. {remedy}")
+                _refuse(chunk, ~np.isfinite(value), f"the term '{name}' is not a finite number.", remedy)
         result.matrix[span] = columns.blank_empty_cells(matrix, factors)
         if offsets:
             result.offset[span] = sum(values)
     return result
 
 
-def _refuse(frame: Frame, bad: Array, problem: str) -> None:
+def _refuse(frame: Frame, bad: Array, problem: str, remedy: str = "") -> None:
     if bad.any():
-        raise InputError(f"{frame.table.place(frame.rows[bad].min())}: {problem}")
+        raise InputError(f"{frame.table.place(frame.rows[bad].min())}: {problem}", remedy)
 
 
 @contextmanager

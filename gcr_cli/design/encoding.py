@@ -223,7 +223,8 @@ def _check_factors(plan: Plan, part: str, coding: Coding, rows: int) -> None:
         if len(levels) > 20 and len(levels) > rows / 2 and not (is_cluster and len(levels) < rows):
             raise InputError(
                 f"'{label}' has {len(levels):,} levels in {rows:,} rows ({listing(levels, 3)}), so it is an id used "
-                "as a factor. An id belongs in `cluster` or in same(...); take it out of the formula."
+                "as a factor.",
+                "An id belongs in `cluster` or in same(...); take it out of the formula.",
             )
         unused = [level for level in plan.spec.levels.get(label, []) if level not in levels]
         if unused and part != "dropout":  # whose rows never include the first visit

@@ -134,37 +134,38 @@ def read_response(plan: Plan, frame: Frame, rows: Evaluator, coding: ResponseCod
         return level_codes(column, levels, name) + float(family.response == "ordered")
     y = rows.numbers(plan.response.tree)
 
-    def refuse(bad: Array, needs: str) -> None:
+    def refuse(bad: Array, needs: str, remedy: str = "") -> None:
         if bad.any():
             if np.isfinite(y).all():
-                needs += f" {other_family(plan.spec, y)}"
+                remedy = f"{remedy} {other_family(plan.spec, y)}".lstrip()
             at = int(np.flatnonzero(bad)[frame.rows[bad].argmin()])
             raise InputError(
                 f"{frame.place(at)}: the response '{name}' is {spell(y[at : at + 1])[0]}, but "
-                f"`family: {family.name}` needs {needs}"
+                f"`family: {family.name}` needs {needs}",
+                remedy,
             )
 
-    refuse(~np.isfinite(y), "a finite number. Correct the value, or filter it out with `where`.")
+    refuse(~np.isfinite(y), "a finite number.", "Correct the value, or filter it out with `where`.")
     if family.response == "positive":
         refuse(y <= 0, "a positive number.")
     elif family.response == "amount" or is_working_poisson(plan.spec):
         refuse(y < 0, "a number that is 0 or more.")
     elif family.response == "share":
-        percent = f" For percentages, write I({name} / 100)." if y.min() >= 0 and y.max() <= 100 else ""
-        refuse((y < 0) | (y > 1), f"a share from 0 to 1.{percent}")
+        percent = f"For percentages, write I({name} / 100)." if y.min() >= 0 and y.max() <= 100 else ""
+        refuse((y < 0) | (y > 1), "a share from 0 to 1.", percent)
     elif family.response == "count":
-        refuse((y < 0) | (y != np.round(y)), "a count: a whole number, 0 or more. For a rate, use an offset.")
+        refuse((y < 0) | (y != np.round(y)), "a count: a whole number, 0 or more.", "For a rate, use an offset.")
         refuse(y > limits.COUNT, f"a count within the limit of {limits.COUNT:,}.")
     elif plan.spec.has_cbind:
         bad = (y < 0) | (y > trials) | (y != np.round(y))
         if bad.any():
             at = int(np.flatnonzero(bad)[frame.rows[bad].argmin()])
             raise InputError(
-                f"{frame.place(at)}: {name} has {y[at]:g} successes and {trials[at] - y[at]:g} failures. Both must "
-                "be whole numbers, 0 or more."
+                f"{frame.place(at)}: {name} has {y[at]:g} successes and {trials[at] - y[at]:g} failures.",
+                "Both must be whole numbers, 0 or more.",
             )
     elif family.response == "successes" and not plan.spec.trials:
-        refuse((y != 0) & (y != 1), "0 or 1. Give its two `levels`, or name the denominators in `trials`.")
+        refuse((y != 0) & (y != 1), "0 or 1.", "Give its two `levels`, or name the denominators in `trials`.")
     elif family.response == "successes" and _holds_shares(coding, y, trials, name):
         refuse((y < 0) | (y > 1), "a share of `trials` from 0 to 1, as in the data that were fitted.")
         successes = np.round(y * trials)  # shares may have been rounded for print
@@ -173,7 +174,8 @@ def read_response(plan: Plan, frame: Frame, rows: Evaluator, coding: ResponseCod
     elif family.response == "successes":
         refuse(
             (y < 0) | (y > trials) | (y != np.round(y)),
-            "a whole number of successes from 0 to `trials`. Shares serve only if every row that is fitted holds one.",
+            "a whole number of successes from 0 to `trials`.",
+            "Shares serve only if every row that is fitted holds one.",
         )
     return y
 

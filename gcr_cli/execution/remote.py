@@ -9,7 +9,7 @@ from typing import Any
 
 from gcr_cli.execution.settings import isolated
 
-UNFIT = "Unfit for gcr: "
+UNFIT = "Unfit for gcr"  # the first argument of an ImportError whose second says what is wrong with the worker
 
 
 def worker_check(version: str) -> Callable[[], str | None]:
@@ -45,7 +45,7 @@ def sealed(function: Callable[..., Any], version: str) -> Callable[..., Any]:
         if problem := check():
             from distributed import get_worker
 
-            raise ImportError(f"{mark}{get_worker().address} {problem}")
+            raise ImportError(mark, f"{get_worker().address} {problem}")
         return pickle.loads(content)(*arguments)
 
     return gcr

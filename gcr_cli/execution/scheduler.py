@@ -29,6 +29,10 @@ WATCH_SECONDS = 1.0  # between looks at the cluster
 class ClusterError(Exception):
     """The cluster failed. It is no InputError until `connect` ends, or it would pass for a failed fold or refit."""
 
+    def __init__(self, problem: str, remedy: str) -> None:
+        super().__init__(problem, remedy)
+        self.problem, self.remedy = problem, remedy
+
 
 class Connection:
     def __init__(self, client: Any, address: str) -> None:
@@ -57,7 +61,7 @@ class Connection:
             if state["workers"] and not is_stuck:
                 since = time.monotonic()
             elif time.monotonic() - since > WORKER_SECONDS:
-                raise ClusterError(self._stalled(state["paused"]))
+                raise self._stalled(state["paused"])
             last = state
         error = results.exception()
         if error and not isinstance(error, InputError):
@@ -72,7 +76,7 @@ class Connection:
             answers = self._ask(lambda: self.client.run(check, workers=new, on_error="ignore"))
             for worker, problem in sorted(answers.items()):
                 if problem:
-                    raise ClusterError(_unfit_worker(f"{worker} {problem}"))
+                    raise _unfit_worker(f"{worker} {problem}")
                 self.checked.add(worker)
         return state
 
@@ -80,7 +84,7 @@ class Connection:
         began = time.monotonic()
         while not self.look()["workers"]:
             if time.monotonic() - began > WORKER_SECONDS:
-                raise ClusterError(f"The scheduler has no workers. Start one with `dask worker {self.address}`.")
+                raise ClusterError("The scheduler has no workers.", f"Start one with `dask worker {self.address}`.")
             time.sleep(WATCH_SECONDS / 5)
 
     def workers_without(self, path: str) -> list[str]:
@@ -91,25 +95,26 @@ class Connection:
         if problem := self._ask(lambda: self.client.run_on_scheduler(remote.import_check(module))):
             raise ClusterError(
                 f"The Dask scheduler at '{self.address}' cannot import {module} ({problem}), which the exchange of "
-                "rows needs. Install gcr with the extra 'cluster' there, and start the scheduler again."
+                "rows needs.",
+                "Install gcr with the extra 'cluster' there, and start the scheduler again.",
             )
 
     def explain(self, error: BaseException) -> None:
         """Raise the cause of an error, if the cluster is the cause."""
         from distributed import KilledWorker
 
-        if isinstance(error, ImportError) and str(error).startswith(remote.UNFIT):
-            raise ClusterError(_unfit_worker(str(error).removeprefix(remote.UNFIT)))
+        if isinstance(error, ImportError) and error.args[:1] == (remote.UNFIT,):
+            raise _unfit_worker(error.args[1])
         self.look()
         if isinstance(error, KilledWorker):
             raise ClusterError(
-                "Several Dask workers died on the same task, most likely for lack of memory. Give them "
-                "more, or add workers."
+                "Several Dask workers died on the same task, most likely for lack of memory.",
+                "Give them more, or add workers.",
             )
         if isinstance(error, futures.CancelledError):
             raise ClusterError(
-                f"The Dask scheduler at '{self.address}' cancelled the work, as it does when it is restarted. Run the "
-                "command again."
+                f"The Dask scheduler at '{self.address}' cancelled the work, as it does when it is restarted.",
+                "Run the command again.",
             )
 
     def _ask(self, question: Callable[[], Any]) -> Any:
@@ -124,24 +129,27 @@ class Connection:
 
     def _lost(self) -> ClusterError:
         return ClusterError(
-            f"The Dask scheduler at '{self.address}' has stopped answering: it was ended, or the network failed. "
-            "Start it again, and then run the command again."
+            f"The Dask scheduler at '{self.address}' has stopped answering: it was ended, or the network failed.",
+            "Start it again, and then run the command again.",
         )
 
-    def _stalled(self, paused: list[str]) -> str:
+    def _stalled(self, paused: list[str]) -> ClusterError:
         if paused:
-            return (
+            return ClusterError(
                 f"The Dask worker {paused[0]} has been paused for {WORKER_SECONDS:g} seconds, as Dask does when one is "
-                "nearly out of memory, and no other can go on. Raise the workers' --memory-limit."
+                "nearly out of memory, and no other can go on.",
+                "Raise the workers' --memory-limit.",
             )
-        return (
-            f"All Dask workers are gone, and none came back within {WORKER_SECONDS:g} seconds. Their logs say why. "
-            f"Start some with `dask worker {self.address}`, and run the command again."
+        return ClusterError(
+            f"All Dask workers are gone, and none came back within {WORKER_SECONDS:g} seconds. Their logs say why.",
+            f"Start some with `dask worker {self.address}`, and run the command again.",
         )
 
 
-def _unfit_worker(problem: str) -> str:
-    return f"The Dask worker {problem}. Install gcr {__version__} on every worker, and start them again."
+def _unfit_worker(problem: str) -> ClusterError:
+    return ClusterError(
+        f"The Dask worker {problem}.", f"Install gcr {__version__} on every worker, and start them again."
+    )
 
 
 def _in_background(call: Callable[[], Any]) -> futures.Future[Any]:
@@ -185,7 +193,7 @@ def connect(address: str) -> Iterator[Connection]:
             finally:
                 futures.wait([_in_background(client.close)], CONNECT_SECONDS)
     except ClusterError as error:
-        raise InputError(str(error)) from None
+        raise InputError(error.problem, error.remedy) from None
 
 
 @contextmanager

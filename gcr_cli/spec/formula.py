@@ -182,8 +182,8 @@ def _expand(aliased: str, text: str, legacy: bool) -> list[tuple[str, ...]]:
         raise
     except (FormulaicError, ValueError, TypeError, StopIteration, RecursionError, LookupError, SyntaxError):
         raise InputError(
-            f"Cannot read the formula '{shorten(text)}'. Look for a missing or doubled + or bracket, and put "
-            "`backticks` around a column name that has spaces."
+            f"Cannot read the formula '{shorten(text)}'.",
+            "Look for a missing or doubled + or bracket, and put `backticks` around a column name that has spaces.",
         ) from None
     limits.enforce(len(terms), limits.FORMULA_TERMS, "Terms in a formula", remedy)
     limits.enforce(max(map(len, terms), default=0), limits.INTERACTION_ORDER, "Order of an interaction", remedy)

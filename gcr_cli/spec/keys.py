@@ -150,7 +150,7 @@ def _dispersion(value: Any) -> str | float:
 def _power(value: Any) -> float:
     number = as_number(_text(value))
     if number is None or not 1 <= number <= 5:
-        raise InputError("must be a number from 1 to 5. Costs with zeros mostly lie between 1 and 2.")
+        raise InputError("must be a number from 1 to 5.", "Costs with zeros mostly lie between 1 and 2.")
     return number
 
 

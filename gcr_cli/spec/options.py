@@ -41,7 +41,7 @@ def bound_options(call: ast.Call, names: Sequence[str], skip: int = 1) -> dict[s
         if name not in names:
             raise InputError(f"{function_name(call)}() has no option '{name}'.", suggest(name, names))
     if len(positional) > len(names) or set(names[: len(positional)]) & set(named):
-        raise InputError(f"{unparse(call)} has too many arguments. Its options are {', '.join(names)}.")
+        raise InputError(f"{unparse(call)} has too many arguments.", f"Its options are {', '.join(names)}.")
     return {**dict(zip(names, positional, strict=False)), **named}
 
 

@@ -186,7 +186,7 @@ def _label_column(array: Any, name: str) -> Column:
     try:
         codes, values = _codes_and_values(pc.dictionary_encode(without_views(array)))
     except pa.ArrowException:
-        raise ColumnError(f"Column '{name}' holds {array.type} values. gcr reads numbers, text and dates.") from None
+        raise ColumnError(f"Column '{name}' holds {array.type} values.", "gcr reads numbers, text and dates.") from None
     texts = values.to_pylist()
     if array.type == pa.binary(16):
         from uuid import UUID
@@ -221,7 +221,7 @@ def _days(array: Any) -> Array:
 
 
 def _nested(name: str, kind: str) -> InputError:
-    return ColumnError(f"Column '{name}' holds {kind} values. gcr needs one number, text or date in each cell.")
+    return ColumnError(f"Column '{name}' holds {kind} values.", "gcr needs one number, text or date in each cell.")
 
 
 def _codes_and_values(encoded: Any) -> tuple[Array, Any]:

@@ -10,7 +10,7 @@ from gcr_cli import limits, notices
 from gcr_cli.errors import InputError
 from gcr_cli.tables.source import Source
 
-ENCODING_REMEDY = "name its encoding, as in `read: {encoding: cp1250}`, or save it as UTF-8"
+ENCODING_REMEDY = "Name its encoding, as in `read: {encoding: cp1250}`, or save it as UTF-8."
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -77,11 +77,11 @@ def _choose(
     if known is None:
         check(chunks(), title)
     if known or any(map(_NOT_CP1252.search, chunks())):
-        raise InputError(f"{title}, line {line} is not {known or 'UTF-8'} text: {remedy}.")
+        raise InputError(f"{title}, line {line} is not {known or 'UTF-8'} text.", remedy)
     notices.warn(
         "guessed-encoding",
         f"{title} is not UTF-8 (see line {line}), so it was read as Windows-1252. If names or levels look wrong, "
-        f"{remedy}.",
+        f"{remedy[0].lower()}{remedy[1:]}",
         file=title,
         line=line,
     )

@@ -56,7 +56,7 @@ def find_format(source: Source) -> str:
     if not head:
         raise InputError(f"{source.title} is empty.")
     if _SAVED_RESULT.match(head) or (_YAML_START.match(head) and len(set(_SPEC_KEY.findall(head))) > 1):
-        raise InputError(f"{source.title} looks like a spec or a saved fit, not data. The order is SPEC, then DATA.")
+        raise InputError(f"{source.title} looks like a spec or a saved fit, not data.", "The order is SPEC, then DATA.")
     for name, magic in _READABLE.items():
         if re.match(magic, head, re.DOTALL):
             return name

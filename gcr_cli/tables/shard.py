@@ -28,7 +28,7 @@ class Heading:
     schema: Any  # of every column of the file, in the types that say what is a factor
     title: str
     options: ReadOptions
-    unreadable: dict[str, str]  # for some columns that the shards do not hold, why they cannot
+    unreadable: dict[str, tuple[str, str]]  # the problem and the remedy of each column that could not be read
 
 
 class ShardTable(Table):
@@ -63,7 +63,7 @@ class ShardTable(Table):
 
 def _column(heading: Heading, arrow: Any, name: str) -> Any:
     if name not in arrow.schema.names:
-        raise ColumnError(heading.unreadable.get(name, f"Column '{name}' was not read by the Dask workers."))
+        raise ColumnError(*heading.unreadable.get(name, (f"Column '{name}' was not read by the Dask workers.", "")))
     return arrow[name]
 
 

@@ -86,11 +86,15 @@ class Source:
         files = [own.filename for own in archive.infolist() if not own.is_dir()]
         files = [name for name in files if not PurePosixPath(name).name.startswith(".")]  # macOS adds these
         if len(files) != 1:
-            raise InputError(f"{self.title} is a zip of {listing(files) or 'no files'}. Unzip it, and name one table.")
+            raise InputError(
+                f"{self.title} is a zip of {listing(files) or 'no files'}.", "Unzip it, and name one table."
+            )
         try:
             return archive.open(files[0])
         except RuntimeError:
-            raise InputError(f"{self.title} is a zip with a password or a rare compression. Unzip it first.") from None
+            raise InputError(
+                f"{self.title} is a zip with a password or a rare compression.", "Unzip it first."
+            ) from None
 
 
 def _peek(stream: Any) -> bytes:

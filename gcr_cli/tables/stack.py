@@ -87,8 +87,8 @@ def _check_levels(items: dict[str, Column]) -> None:
     worded = [name for name, own in items.items() if own.ordered and None in map(as_number, own.names or ())]
     if bare and worded:
         raise InputError(
-            f"'{worded[0]}' holds labels, but '{bare[0]}' holds numbers. Label every value of every item, or list "
-            "codes that mean missing under `read: {na: [...]}`."
+            f"'{worded[0]}' holds labels, but '{bare[0]}' holds numbers.",
+            "Label every value of every item, or list codes that mean missing under `read: {na: [...]}`.",
         )
 
 

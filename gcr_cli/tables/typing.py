@@ -56,12 +56,12 @@ def settle(table: Table, name: str, rows: Array, wanted: Kind | None = None, as_
     if wanted == "text":
         return _in_order(as_text)
 
-    def refuse(bad: Array, problem: str) -> InputError:
+    def refuse(bad: Array, problem: str, remedy: str) -> InputError:
         row = int(rows[np.flatnonzero(np.append(bad, False)[column.data[rows]])[0]])
         text = shorten(names[column.data[row]])
         if row < 2 and "header_line" in table.details and bad.sum() <= 2:
-            problem += " If that row is part of the header, set `read: {skip_below: N}`."
-        return InputError(f"{table.place(row)}: column '{name}' holds '{text}', {problem}")
+            remedy += " If that row is part of the header, set `read: {skip_below: N}`."
+        return InputError(f"{table.place(row)}: column '{name}' holds '{text}', {problem}", remedy)
 
     kinds: list[Kind] = ["number", "date"]
     for kind in kinds:
@@ -77,22 +77,21 @@ def settle(table: Table, name: str, rows: Array, wanted: Kind | None = None, as_
             if unclear.any() and as_labels:
                 break
             if unclear.any():
-                raise refuse(unclear, f"which can be read in two ways. Settle it with {remedy} in the spec.")
+                raise refuse(unclear, "which can be read in two ways.", f"Settle it with {remedy} in the spec.")
             return _in_order(_respelled(replace(column, numbers=numbers, kind=kind, doubt=None)))
         majority = counts[parsed].sum() > counts.sum() / 2 or parsed.mean() > 0.5
         mostly = parsed.sum() > 1 and (majority or all(map(_LEDGER_NEGATIVE.fullmatch, compress(names, ~parsed))))
         if wanted == kind or (mostly and not as_labels and not _are_coded_levels(names, numbers)):
             raise refuse(
                 ~parsed,
-                f"which is not a {kind} like its other values. Correct it, or list it under "
+                f"which is not a {kind} like its other values.",
+                "Correct it, or list it under "
                 f"`read: {{na: [...]}}` if it means missing; `read: {{{key}: ...}}` sets how {kind}s are "
                 "read. If the column is categorical, give its `levels`.",
             )
     if not as_labels and len(names) > MOST_DOSES and _are_measurements(names):
-        problem = (
-            "a number with a unit or sign. Remove that from the column; or if it is categorical, give its `levels`."
-        )
-        raise refuse(np.ones(len(names), bool), problem)
+        remedy = "Remove that from the column; or if it is categorical, give its `levels`."
+        raise refuse(np.ones(len(names), bool), "a number with a unit or sign.", remedy)
     return _in_order(as_text)
 
 

@@ -64,8 +64,12 @@ class Schedule:
         at_risk[:, 1:] = self.seen[:, :-1]
         if len(self.times) == 1:
             dropped = self.frame.exclusions.describe()
-            cause = f" Rows were dropped for missing values ({dropped}): fill covariates in at every visit."
-            raise InputError(f"the rows in use are all at {self.time} = {self.times[0]}.{cause if dropped else ''}")
+            problem = f"the rows in use are all at {self.time} = {self.times[0]}."
+            if not dropped:
+                raise InputError(problem)
+            raise InputError(
+                f"{problem} Rows were dropped for missing values ({dropped}).", "Fill covariates in at every visit."
+            )
         if not (at_risk & ~self.seen).any():
             raise InputError(f"no cluster leaves: all are seen at every '{self.time}'.", "Remove this key.")
         for name in _current_columns(own.tree for own in formula.expressions()):
@@ -119,8 +123,8 @@ class Schedule:
             choices.append("use `estimator: likelihood` without `dropout`, since it takes any pattern")
         lost = " A row that lacks a covariate counts as missed." if len(self.frame.exclusions.reasons) > 1 else ""
         raise InputError(
-            f"every cluster must be seen from the first visit until it leaves, but {', and '.join(problems)}.{lost} "
-            f"You can {'; or '.join(choices)}. `gcr check --set dropout=` shows the patterns."
+            f"every cluster must be seen from the first visit until it leaves, but {', and '.join(problems)}.{lost}",
+            f"You can {'; or '.join(choices)}. `gcr check --set dropout=` shows the patterns.",
         )
 
     def _count(self, clusters: Array) -> str:

@@ -29,29 +29,31 @@ def read_weights(plan: Plan, frame: Frame, starts: Array) -> tuple[Array, Array 
     varies = varies_within(weights, starts)
     if not varies.any():
         return weights[starts[:-1]], None
-    if reason := _why_not_by_row(plan.spec):
+    if refusal := _why_not_by_row(plan.spec):
+        reason, remedy = refusal
         place = frame.table.place(frame.rows[varies].min())
-        raise InputError(f"{place}: the weight '{name}' varies within its cluster, {reason}")
+        raise InputError(f"{place}: the weight '{name}' varies within its cluster, {reason}", remedy)
     sizes = np.diff(starts)
     means = run_sums(starts, weights) / sizes
     return means, weights / np.repeat(means, sizes)
 
 
-def _why_not_by_row(spec: Spec) -> str | None:
+def _why_not_by_row(spec: Spec) -> tuple[str, str] | None:
+    """Why this model cannot take weights that vary within a cluster, and the remedy; None if it can."""
     if spec.estimator == "likelihood":
         variance = f"{spec.dispersion_formula or '~ 1'} + offset(-log({quoted(spec.weights)}))"
+        change = SpecChange({"dispersion": variance, "weights": None})
         return (
-            "but likelihood models a cluster's responses together, and so weights them together. If these are "
-            f"precision weights (inverse variances), set {SpecChange({'dispersion': variance, 'weights': None})}. "
-            f"If they are sampling weights: {_GEE}"
+            "but likelihood models a cluster's responses together, and so weights them together.",
+            f"If these are precision weights (inverse variances), set {change}. If they are sampling weights: {_GEE}",
         )
     if spec.estimator == "qelr":
-        return f"but {spec.estimator} models a cluster's responses together, and so weights them together. {_GEE}"
+        return f"but {spec.estimator} models a cluster's responses together, and so weights them together.", _GEE
     if spec.dropout:
-        return "but `dropout` already weights the rows, so `weights` is for whole clusters. Give each one weight."
+        return "but `dropout` already weights the rows, so `weights` is for whole clusters.", "Give each one weight."
     if spec.structure != "independence":
         return (
-            "and a correlation mixes each row's weight into its neighbours' equations, which biases the estimates. "
-            "Set `correlation: independence`, or give each cluster one weight."
+            "and a correlation mixes each row's weight into its neighbours' equations, which biases the estimates.",
+            "Set `correlation: independence`, or give each cluster one weight.",
         )
     return None

@@ -107,12 +107,15 @@ class ChunkedText:
     def _written(self, cells: list[str], number: int, line: int) -> bytes:
         title, names = self.dialect.title, self.header.names
         if len(cells) != len(names) and (filled(cells[len(names) :]) or filled(names[len(cells) :])):
-            message = (
+            problem = (
                 f"{title}, row {number} (line {line}) has {counted(len(cells), 'cell')}, but the header on line "
-                f"{self.header.line} has {len(names)}. Mend or remove that line, quote cells that hold the "
-                "separator, or set `separator` or `quotes` under `read`."
+                f"{self.header.line} has {len(names)}."
             )
-            raise ShortRowError(message, line) if len(cells) < len(names) else InputError(message)
+            remedy = (
+                "Mend or remove that line, quote cells that hold the separator, or set `separator` or `quotes` under "
+                "`read`."
+            )
+            raise ShortRowError(problem, remedy, line) if len(cells) < len(names) else InputError(problem, remedy)
         cells = cells[: len(names)] + [""] * (len(names) - len(cells))
         if tidy(cells[0]) == names[0] and list(map(tidy, cells)) == names:
             raise repeated_header(title, line)

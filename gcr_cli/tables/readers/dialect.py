@@ -30,8 +30,8 @@ class UnfinishedRowError(Exception):
 class ShortRowError(InputError):
     """A row lacks cells or a closing quote, as the last row of a truncated file does."""
 
-    def __init__(self, message: str, line: int = 0) -> None:
-        super().__init__(message)
+    def __init__(self, problem: str, remedy: str = "", line: int = 0) -> None:
+        super().__init__(problem, remedy)
         self.line = line
 
 
@@ -55,11 +55,11 @@ class Dialect:
             return escaped
         unclosed = [cell for cell in stray if cell.count('"') % 2]
         if unclosed:
-            self._accept_open_quote(unclosed[0], line, "does not end. Close the quote")
+            self._accept_open_quote(unclosed[0], line, "does not end.", "Close the quote.")
         elif stop > end and self._swallows_rows(text[start:stop]):
             cells, stop, stray = self._scan(text, start, end, _DOUBLED)
-            problem = "would swallow the rows below it. Close the quote; if it is one cell, set `quotes: double`"
-            self._accept_open_quote("".join(stray[-1:]), line, problem)
+            remedy = "Close the quote; if it is one cell, set `quotes: double`."
+            self._accept_open_quote("".join(stray[-1:]), line, "would swallow the rows below it.", remedy)
         return cells, stop
 
     def split_top(self, text: bytes, skip: int) -> Iterator[Row]:
@@ -118,14 +118,14 @@ class Dialect:
 
         return 2 * sum(map(is_row, others)) > len(others)
 
-    def _accept_open_quote(self, cell: str, line: int, problem: str) -> None:
+    def _accept_open_quote(self, cell: str, line: int, problem: str, remedy: str) -> None:
         """Take it as plain text where that is usual: as a ditto mark, or between tabs."""
         if self.width is None:
             return
         if self.quotes == "double" or not (self.separator == "\t" or cell.strip() == '"'):
             raise ShortRowError(
-                f"{self.title}, line {line}: a quoted cell {problem}. If quotes in this file are plain text, set "
-                "`read: {quotes: none}`.",
+                f"{self.title}, line {line}: a quoted cell {problem}",
+                f"{remedy} If quotes in this file are plain text, set `read: {{quotes: none}}`.",
                 line,
             )
         notices.warn(

@@ -111,10 +111,11 @@ def _read(path: Path, title: str, ending: str, encoding: str | None) -> tuple[An
         if not isinstance(error, UnicodeError) and not re.search("encoding|character set", str(error)):
             raise unreadable(title, f"{_PROGRAMS[ending]} data", error) from None
     if encoding or ending == "por":
-        raise InputError(f"{title} cannot be read as {encoding or 'UTF-8'} text: {ENCODING_REMEDY}.")
+        raise InputError(f"{title} cannot be read as {encoding or 'UTF-8'} text.", ENCODING_REMEDY)
     notices.warn(
         "guessed-encoding",
-        f"{title} was read as Windows-1252. If names or levels look wrong, {ENCODING_REMEDY}.",
+        f"{title} was read as Windows-1252. If names or levels look wrong, "
+        f"{ENCODING_REMEDY[0].lower()}{ENCODING_REMEDY[1:]}",
         file=title,
     )
     return _read(path, title, ending, "cp1252")
