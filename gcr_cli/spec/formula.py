@@ -19,7 +19,8 @@ from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 
 from gcr_cli import limits
 from gcr_cli.errors import InputError, shorten
-from gcr_cli.spec.expression import TOKEN, Expression, function_name, parse_expression, straighten
+from gcr_cli.spec.expression import TOKEN, Expression, check_prefixes, function_name, parse_expression, straighten
+from gcr_cli.spec.r_habits import refuse_covariance_term
 from gcr_cli.spec.scope import UNKNOWN, Scope
 
 Term = tuple[str, ...]  # its factors' labels; the intercept has none
@@ -52,6 +53,7 @@ def parse_formula(text: str, two_sided: bool = False, pairwise: bool = False, sc
     if bool(left.strip()) != two_sided or not right.strip():
         form = "response ~ terms" if two_sided else "~ terms"
         raise InputError(f"'{shorten(text)}' must have the form `{form}`.")
+    check_prefixes(right, pairwise)
     aliases: dict[Expression, str] = {}
     pieces = [
         piece if isinstance(piece, str) else aliases.setdefault(piece, f"f{len(aliases)}")
@@ -78,7 +80,7 @@ def has_dot(text: str) -> bool:
 
 
 def written_factors(text: str) -> list[Expression]:
-    """Those that the right-hand side spells out, even if only to remove them."""
+    """The factors that the right-hand side spells out, even if only to remove them."""
     return [piece for piece in _scan(_sides(text)[1], False, Scope(())) if not isinstance(piece, str)]
 
 
@@ -89,7 +91,7 @@ def _sides(text: str) -> tuple[str, str]:
 
 
 def _dot(scope: Scope) -> Iterator[str | Expression]:
-    """The sum of its columns. Until they are known, any two let the rest of the formula be checked."""
+    """`.` as the sum of its columns. Until they are known, any two let the rest of the formula be checked."""
     yield "("
     for at, name in enumerate((".1", ".2") if scope.dot is None else scope.dot):
         if at:
@@ -112,6 +114,7 @@ def _scan(text: str, pairwise: bool, scope: Scope) -> Iterator[str | Expression]
                     raise InputError(f"A bracket is not closed in '{shorten(text.strip())}'.")
                 depth += (tokens[last][0] in "({") - (tokens[last][0] in ")}")
             source = text[token.start() : tokens[last].end()]
+            refuse_covariance_term(source)
             yield parse_expression(source if is_call else source[1:-1], pairwise, scope)
         elif token[0] == "." and not pairwise:
             yield from _dot(scope)
@@ -121,7 +124,7 @@ def _scan(text: str, pairwise: bool, scope: Scope) -> Iterator[str | Expression]
             yield token[0]
         else:
             hint = _HINTS.get(token[0], "Put arithmetic and comparisons inside I(...).")
-            in_brackets = sum((own[0] == "(") - (own[0] == ")") for own in tokens[:at]) > 0
+            in_brackets = sum((earlier[0] == "(") - (earlier[0] == ")") for earlier in tokens[:at]) > 0
             if token[0] == "|" and not in_brackets and not pairwise:
                 hint = _TWO_PARTS
             raise InputError(f"'{shorten(text.strip())}' cannot hold {shorten(token[0])} there.", hint)
@@ -129,7 +132,7 @@ def _scan(text: str, pairwise: bool, scope: Scope) -> Iterator[str | Expression]
 
 
 class _BoundedOperators(DefaultOperatorResolver):
-    """Refuses an expansion before it happens."""
+    """formulaic's operators, which refuse to expand into more terms than `limits` allows."""
 
     @property
     def operators(self) -> list[Any]:
@@ -179,8 +182,8 @@ def _expand(aliased: str, text: str, legacy: bool) -> list[tuple[str, ...]]:
         raise
     except (FormulaicError, ValueError, TypeError, StopIteration, RecursionError, LookupError, SyntaxError):
         raise InputError(
-            f"Cannot read the formula '{shorten(text)}'. Look for a missing or doubled + or bracket, and put "
-            "`backticks` around a column name that has spaces."
+            f"Cannot read the formula '{shorten(text)}'.",
+            "Look for a missing or doubled + or bracket, and put `backticks` around a column name that has spaces.",
         ) from None
     limits.enforce(len(terms), limits.FORMULA_TERMS, "Terms in a formula", remedy)
     limits.enforce(max(map(len, terms), default=0), limits.INTERACTION_ORDER, "Order of an interaction", remedy)

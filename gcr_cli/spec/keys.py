@@ -10,6 +10,7 @@ from gcr_cli import limits
 from gcr_cli.errors import InputError, suggest
 from gcr_cli.spec.expression import parse_expression
 from gcr_cli.spec.formula import parse_formula
+from gcr_cli.spec.r_habits import refuse_covariance_term
 from gcr_cli.tables.column import as_number, tidy
 from gcr_cli.tables.options import QUOTES
 from gcr_cli.tables.readers.dialect import SEPARATORS
@@ -125,6 +126,7 @@ def distance_of(correlation: str) -> str | None:
 
 
 def _correlation(text: str) -> None:
+    refuse_covariance_term(text)
     if distance := distance_of(text):
         parse_expression(distance, pairwise=True)
     if structure_of(text)[0]:
@@ -148,7 +150,7 @@ def _dispersion(value: Any) -> str | float:
 def _power(value: Any) -> float:
     number = as_number(_text(value))
     if number is None or not 1 <= number <= 5:
-        raise InputError("must be a number from 1 to 5. Costs with zeros mostly lie between 1 and 2.")
+        raise InputError("must be a number from 1 to 5.", "Costs with zeros mostly lie between 1 and 2.")
     return number
 
 
@@ -222,7 +224,10 @@ KEYS: dict[str, tuple[Reader, str]] = {
     "method": (TEXT, "How qelr or the likelihood is fitted."),
     "trials": (TEXT, "The column of binomial denominators."),
     "weights": (TEXT, "The column of sampling weights; under independence they may vary within a cluster."),
-    "dropout": (_checked(parse_formula), "The formula of the logit of leaving; previous(x) is x a visit before."),
+    "dropout": (
+        _checked(parse_formula),
+        "The formula of the logit of the dropout hazard; previous(x) is x a visit before.",
+    ),
     "imputation": (TEXT, "The column that numbers stacked imputed data sets; 0 marks the original rows."),
     "levels": (mapping(TEXTS), "Each column's levels in order; the first is the reference."),
     "where": (_checked(parse_expression), "A condition that rows must meet."),

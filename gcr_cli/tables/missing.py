@@ -13,6 +13,12 @@ from gcr_cli.tables.options import ReadOptions
 from gcr_cli.tables.spellings import DATE_ORDERS, decimal_marks, parse_dates, parse_numbers
 
 ValueLabels = Mapping[float | str, str]
+_IMPUTATION_NAMES = (".imp", "_mi_m", "_imputation_", "imputation_")  # of mice, Stata, SAS and SPSS
+
+
+def numbers_imputations(name: str) -> bool:
+    """Whether an imputation program gives this name to the column that numbers its data sets."""
+    return name.casefold() in _IMPUTATION_NAMES
 
 
 def mark_missing(column: Column, options: ReadOptions, separator: str | None = None) -> Column:
@@ -39,7 +45,7 @@ def with_value_labels(column: Column, labels: ValueLabels, name: str, options: R
     words = options.missing_words - {""}  # a code with an empty label just has none
     absent = [code for code, label in labels.items() if label in words]
     if column.names is not None:
-        return column.keep_names(np.flatnonzero([own not in absent for own in column.names]))
+        return column.keep_names(np.flatnonzero([text not in absent for text in column.names]))
     numeric = [code for code in absent if not isinstance(code, str)]
     column = replace(column, data=np.where(np.isin(column.data, numeric), np.nan, column.data))
     codes = np.unique(column.data[~column.missing()])
@@ -48,6 +54,8 @@ def with_value_labels(column: Column, labels: ValueLabels, name: str, options: R
         return column
     if len(set(names)) == len(codes):
         return Column(column.labels().codes, names, codes, "text", ordered=True)
+    if numbers_imputations(name):  # SPSS labels only 0, as the original data
+        return column
     notices.warn(
         "labelled-codes",
         f"Only some values of '{name}' have labels of their own ({listing(names)}), so it is read as numbers. "
@@ -81,7 +89,7 @@ def _date_orders(options: ReadOptions) -> tuple[str, ...]:
 
 
 def _numbers(column: Column, options: ReadOptions, separator: str | None) -> Array:
-    """What each name is worth; NaN also where it can be read in two ways, which `typing.settle` refuses."""
+    """The number that each name spells; NaN also where it can be read in two ways, which `typing.settle` refuses."""
     assert column.names is not None
     marks = [options.decimal] if options.decimal else decimal_marks(column.names, separator)
     readings = [parse_numbers(column.names, mark) for mark in marks]

@@ -1,9 +1,11 @@
 """Stata, SPSS and SAS files."""
 
 import codecs
+import errno
 import re
 import tempfile
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -41,11 +43,7 @@ _ICONV_NAMES = {"utf-8-sig": "utf-8", "mac-roman": "macintosh", "ascii": "us-asc
 
 
 def read_statistical(source: Source, options: ReadOptions, ending: str) -> Table:
-    origin = source.unpacked()
-    with tempfile.TemporaryDirectory() as folder:
-        if isinstance(origin, bytes):
-            Path(folder, "data").write_bytes(origin)
-            origin = Path(folder, "data")
+    with _as_file(source) as origin:
         if ending == "xpt":
             _check_transport(origin.read_bytes(), source.title)
         frame, meta = _read(origin, source.title, ending, options.encoding)
@@ -70,8 +68,34 @@ def read_statistical(source: Source, options: ReadOptions, ending: str) -> Table
     def read_columns(positions: list[int], _: Collection[int]) -> list[Column]:
         return [read_column(names[at]) for at in positions]
 
-    labels = {names.index(name): own for name, own in meta.variable_value_labels.items() if name in names}
+    labels = {names.index(name): by_code for name, by_code in meta.variable_value_labels.items() if name in names}
     return stored_table(source.title, names, read_columns, options, value_labels=labels)
+
+
+@contextmanager
+def _as_file(source: Source) -> Iterator[Path]:
+    """pyreadstat needs a path, so compressed or piped data go to a temporary copy."""
+    origin = source.unpacked()
+    if isinstance(origin, Path):
+        yield origin
+        return
+    with ExitStack() as stack:
+        folder = None
+        try:
+            folder = tempfile.gettempdir()
+            copy = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=folder)), "data")
+            copy.write_bytes(origin)
+        except OSError as error:
+            is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            remedy = "Set TMPDIR to a folder with room, or name the unpacked file."
+            if error.errno == errno.EFBIG:  # mostly a limit on the process, which holds in any folder
+                remedy = f"Raise any limit on a file's size (ulimit -f). {remedy}"
+            raise InputError(
+                f"{'There is no room for' if is_full else 'Cannot make'} a temporary copy of {source.title} "
+                f"({len(origin):,} bytes){f' in {folder}' if folder else ''}: {error.strerror}.",
+                remedy,
+            ) from None
+        yield copy
 
 
 def _read(path: Path, title: str, ending: str, encoding: str | None) -> tuple[Any, Any]:
@@ -87,10 +111,11 @@ def _read(path: Path, title: str, ending: str, encoding: str | None) -> tuple[An
         if not isinstance(error, UnicodeError) and not re.search("encoding|character set", str(error)):
             raise unreadable(title, f"{_PROGRAMS[ending]} data", error) from None
     if encoding or ending == "por":
-        raise InputError(f"{title} cannot be read as {encoding or 'UTF-8'} text: {ENCODING_REMEDY}.")
+        raise InputError(f"{title} cannot be read as {encoding or 'UTF-8'} text.", ENCODING_REMEDY)
     notices.warn(
         "guessed-encoding",
-        f"{title} was read as Windows-1252. If names or levels look wrong, {ENCODING_REMEDY}.",
+        f"{title} was read as Windows-1252. If names or levels look wrong, "
+        f"{ENCODING_REMEDY[0].lower()}{ENCODING_REMEDY[1:]}",
         file=title,
     )
     return _read(path, title, ending, "cp1252")
@@ -103,7 +128,7 @@ def _iconv_name(encoding: str) -> str:
 
 
 def _check_transport(content: bytes, title: str) -> None:
-    """The format records no count of rows, so pyreadstat would notice neither of these."""
+    """Refuse a SAS transport file that is truncated or holds several data sets. pyreadstat notices neither."""
     if len(content) % 80:
         raise InputError(f"{title} is truncated: a SAS transport file has whole records of 80 bytes.", "Copy it again.")
     if content.count(b"HEADER RECORD*******MEMB") > 1:
@@ -111,7 +136,7 @@ def _check_transport(content: bytes, title: str) -> None:
 
 
 def _check_last_row(content: bytes, row_bytes: int, title: str) -> None:
-    """Only blanks follow the last whole row of a transport file."""
+    """Refuse a transport file in which more than blanks follow the last whole row."""
     first_row = content.find(b"HEADER RECORD*******OBS") + 80
     if content[first_row + row_bytes :].strip(b" \0"):
         raise InputError(f"{title} is truncated: it stops in the middle of a row.", "Copy it again.")
