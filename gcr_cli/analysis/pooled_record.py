@@ -100,7 +100,8 @@ def _pooled_deviation(rows: Sequence[DeviationRow], df: int | None) -> dict[str,
     Each fit's interval is symmetric there, so its standard error can be recovered from it.
     """
     logs = np.log(_column(rows, "standard_deviation"))
-    std_errors = (np.log(_column(rows, "conf_high")) - logs) / wald.critical_value(df, wald.LEVEL)
+    each_df = np.nan_to_num(_column(rows, "df"), nan=np.inf)
+    std_errors = (np.log(_column(rows, "conf_high")) - logs) / wald.critical_value(each_df, wald.LEVEL)
     complete = np.array(np.inf if df is None else df)
     pooled = rubin([Assessed(log, std_error, complete) for log, std_error in zip(logs, std_errors, strict=True)])[0]
     half_width = wald.critical_value(pooled.df, wald.LEVEL) * pooled.std_errors

@@ -55,7 +55,7 @@ class Satterthwaite(Reference):
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> Reference:
-        covariance = np.array(saved["covariance"], float)
+        covariance = np.asarray_chkfinite(saved["covariance"], float)
         rows, columns = np.triu_indices(len(covariance))
         derivatives = np.zeros((len(saved["slopes"]), *covariance.shape))
         derivatives[:, rows, columns] = derivatives[:, columns, rows] = np.reshape(

@@ -92,7 +92,7 @@ def _weights(report: Document) -> Iterator[str]:
         yield "Each pair in a cluster of m rows had the weight 1/(m - 1)."
     if dropout := fit.get("dropout"):
         yield (
-            f"{counted(dropout['n_left'], 'cluster')} left early. The chance of leaving before each {spec['time']} "
+            f"{counted(dropout['n_left'], 'cluster')} left early. The probability of dropping out before each {spec['time']} "
             f"came from a logistic regression on {spec['dropout'].partition('~')[2].strip()}, which gave weights from "
             f"{dropout['min_weight']:.3g} to {dropout['max_weight']:,.2f}. That assumes that, given these terms, "
             "leaving did not depend on the responses that were not seen."

@@ -207,7 +207,8 @@ class Columns:
         tree = self.formula.factors[label].tree
         if label in self.coding.fields:
             basis = evaluator.factor(tree)
-            assert isinstance(basis, Basis)
+            if not isinstance(basis, Basis) or basis.fields != self.coding.fields[label]:
+                raise InputError(f"The saved fit's record of {label} was edited or damaged.", "Run `gcr fit` again.")
             return basis.matrix
         if label in self.coding.levels:
             return level_codes(evaluator.column(tree), self.coding.levels[label], label, is_of_lags(tree))
