@@ -14,7 +14,7 @@ from gcr_cli.data import imputed_checks as checks
 from gcr_cli.data.imputed_notices import for_each
 from gcr_cli.data.model_data import ModelData
 from gcr_cli.design.build import Encoder
-from gcr_cli.design.encoding import Encoding, Findings, conclude, examine
+from gcr_cli.design.encoding import Encoding, RowSummary, conclude, examine
 from gcr_cli.design.formulas.plan import Plan, make_plan
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.design.rows.imputations import ORIGINAL, apart_by_imputation, part_of, rows_by_imputation
@@ -80,12 +80,12 @@ def data_of_all(model: Model, table: Table, numbers: Iterable[int]) -> ModelData
 
 
 def _select(plan: Plan, table: Table, rows: Mapping[int, Array]) -> dict[int, Frame]:
-    """All are read as the first is. A `where` that names their column may leave whole imputations out."""
+    """Each imputation's rows, typed as the first's are. A `where` on their numbers may leave some out whole."""
     spec, frames = plan.spec, dict[int, Frame]()
     picks = table.position(spec.imputation) in {table.position(name) for name, _ in where_uses(spec)}
 
     def select(number: int) -> None:
-        reading = next((own.reading for own in frames.values() if len(own)), None)
+        reading = next((earlier.reading for earlier in frames.values() if len(earlier)), None)
         frame = select_rows(plan, part_of(table, rows[number]), reading)
         if not picks or frame.exclusions.filtered < len(rows[number]):
             frames[number] = frame
@@ -115,7 +115,7 @@ def _report_dropped(spec: Spec, frame: Frame) -> None:
 
 
 def _learn(plan: Plan, frames: Mapping[int, Frame], table: Table, stack: Array) -> Encoding:
-    """`stack` are the table's rows of all these imputations."""
+    """One encoding for all these imputations, whose rows in the table are `stack`."""
     first = next(iter(frames.values()))
     states = {part: coding.state for part, coding in examine(plan, first).codings.items()}
     # What is learnt from a column that was not imputed stays as one data set has it, as with R's poly().
@@ -126,9 +126,9 @@ def _learn(plan: Plan, frames: Mapping[int, Frame], table: Table, stack: Array) 
         states = {part: coding.state for part, coding in examine(together, whole, settled).codings.items()}
     found = for_each(list(frames), lambda number: examine(plan, frames[number], states))
     checks.refuse_different_levels(plan, dict(zip(frames, found, strict=True)))
-    findings = reduce(Findings.merge, found)
-    findings.rows = len(first)
-    return conclude(plan, findings)
+    summary = reduce(RowSummary.merge, found)
+    summary.rows = len(first)
+    return conclude(plan, summary)
 
 
 def _of_common_columns(plan: Plan, part: str, state: State, frames: Sequence[Frame]) -> State:
@@ -143,12 +143,12 @@ def _of_common_columns(plan: Plan, part: str, state: State, frames: Sequence[Fra
             return np.sort(column.labels().text().astype(str) if column.kind == "text" else column.values())
 
         first = values(frames[0])
-        return all(np.array_equal(first, values(own), equal_nan=first.dtype.kind == "f") for own in frames[1:])
+        return all(np.array_equal(first, values(frame), equal_nan=first.dtype.kind == "f") for frame in frames[1:])
 
-    trees = [own.tree for own in (*formula.expressions(), formula.response) if own]
+    trees = [expression.tree for expression in (*formula.expressions(), formula.response) if expression]
     calls = {unparse(node): node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Call)}
     return {
-        text: own
-        for text, own in state.items()
+        text: learnt
+        for text, learnt in state.items()
         if text in calls and all(is_common(name) for name, _ in column_uses(calls[text]))
     }

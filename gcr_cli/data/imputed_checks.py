@@ -8,7 +8,7 @@ import numpy as np
 
 from gcr_cli import notices
 from gcr_cli.data.imputed_notices import named
-from gcr_cli.design.encoding import Findings
+from gcr_cli.design.encoding import RowSummary
 from gcr_cli.design.formulas.lags import is_of_lags
 from gcr_cli.design.formulas.plan import Plan
 from gcr_cli.design.rows.frame import Frame
@@ -50,12 +50,12 @@ def refuse_too_few(spec: Spec, numbers: Sequence[int], has_original: bool) -> No
 
 
 def refuse_unequal_lengths(spec: Spec, rows: Mapping[int, Array], original: Array | None) -> None:
-    (first, size), *others = ((number, len(own)) for number, own in rows.items())
-    for number, own in others:
-        if own != size:
+    (first, size), *others = ((number, len(positions)) for number, positions in rows.items())
+    for number, other_size in others:
+        if other_size != size:
             raise spec.error(
-                f"imputation {number} has {counted(own, 'row')}, and imputation {first} has {size:,}. Each must be a "
-                "whole copy of the data.",
+                f"imputation {number} has {counted(other_size, 'row')}, and imputation {first} has {size:,}. "
+                "Each must be a whole copy of the data.",
                 "imputation",
                 remedy=f"Export them again, or check that '{spec.imputation}' is the right column.",
             )
@@ -69,7 +69,7 @@ def refuse_unequal_lengths(spec: Spec, rows: Mapping[int, Array], original: Arra
 
 
 def refuse_different_rows(plan: Plan, frames: Mapping[int, Frame]) -> None:
-    """Fits to different rows estimate different things."""
+    """Refuse imputations that use different rows, since their fits would estimate different things."""
     spec, (first, *others) = plan.spec, frames
     # `stack` numbers the wide rows through the whole file, so that its ids differ between the imputations.
     by_name = not (spec.stack and spec.stack.id in plan.cluster)
@@ -81,25 +81,27 @@ def refuse_different_rows(plan: Plan, frames: Mapping[int, Frame]) -> None:
 
     names, sizes = cluster_sizes(frames[first])
     for number in others:
-        own_names, own_sizes = cluster_sizes(frames[number])
+        other_names, other_sizes = cluster_sizes(frames[number])
         if (
-            own_names == names
-            and np.array_equal(own_sizes, sizes)
+            other_names == names
+            and np.array_equal(other_sizes, sizes)
             and _same_places(plan, frames[first], frames[number])
         ):
             continue
-        ours, theirs = dict(zip(names, sizes, strict=False)), dict(zip(own_names, own_sizes, strict=False))
+        in_first, in_other = dict(zip(names, sizes, strict=False)), dict(zip(other_names, other_sizes, strict=False))
         difference = f"imputations {first} and {number} do not use the same rows"
-        if name := next((own for own in (*ours, *theirs) if ours.get(own) != theirs.get(own)), None):
+        if name := next(
+            (cluster for cluster in (*in_first, *in_other) if in_first.get(cluster) != in_other.get(cluster)), None
+        ):
             difference += (
-                f": cluster '{name}' has {ours.get(name, 0):,} in one and {theirs.get(name, 0):,} in the other"
+                f": cluster '{name}' has {in_first.get(name, 0):,} in one and {in_other.get(name, 0):,} in the other"
             )
         cause, remedy = _why_different(spec, {first: frames[first], number: frames[number]})
         raise spec.error(f"{difference}. {cause}".rstrip(), "imputation", remedy=remedy)
 
 
 def _same_places(plan: Plan, one: Frame, other: Frame) -> bool:
-    """Where both list their clusters and times in one order, as exports do, `where` must keep the same places."""
+    """Whether `where` keeps the same rows of both. True also if their clusters and times are in different orders."""
     if not plan.spec.where:
         return True
     keys = [*plan.cluster, *([plan.time] if plan.time else [])]
@@ -110,14 +112,16 @@ def _same_places(plan: Plan, one: Frame, other: Frame) -> bool:
 def _why_different(spec: Spec, pair: Mapping[int, Frame]) -> tuple[str, str]:
     """The cause, if one is known, and the remedy."""
     one, other = pair.values()
-    lacking = [f"{number} ({own.exclusions.describe()})" for number, own in pair.items() if own.exclusions.dropped]
+    lacking = [
+        f"{number} ({frame.exclusions.describe()})" for number, frame in pair.items() if frame.exclusions.dropped
+    ]
     still_missing = (
         f"Values are still missing in imputation {' and in '.join(lacking)}.",
         "Impute them, or leave the same rows out of all.",
     )
     if one.exclusions.reasons != other.exclusions.reasons:
         return still_missing
-    labels = [sorted(map(str, _cluster_labels(spec, own.table))) for own in (one, other)]
+    labels = [sorted(map(str, _cluster_labels(spec, frame.table))) for frame in (one, other)]
     if labels[0] != labels[1] and not (spec.stack and spec.stack.id in spec.cluster):
         return "", "Each must be a whole copy of the data, with the same values of `cluster`."
     if spec.where and (one.exclusions.filtered or other.exclusions.filtered):
@@ -129,13 +133,13 @@ def _cluster_labels(spec: Spec, table: Table) -> list[tuple[str, ...]]:
     return list(zip(*(table.column(name).labels().text() for name in spec.cluster), strict=True))
 
 
-def refuse_different_levels(plan: Plan, found: Mapping[int, Findings]) -> None:
-    """An imputation without some level cannot estimate its term."""
+def refuse_different_levels(plan: Plan, found: Mapping[int, RowSummary]) -> None:
+    """Refuse a level that some imputation lacks, since that one cannot estimate its term."""
     for part in (*plan.formulas, "response"):
         for label in next(iter(found.values())).codings[part].levels:
             if part == "correlation" and is_of_lags(plan.formulas[part].factors[label].tree):
                 continue  # lags that differ by rounding become one level later
-            each = {number: own.codings[part].levels.get(label, []) for number, own in found.items()}
+            each = {number: summary.codings[part].levels.get(label, []) for number, summary in found.items()}
             for level in dict.fromkeys(level for levels in each.values() for level in levels):
                 if lacking := [number for number, levels in each.items() if level not in levels]:
                     raise plan.spec.error(
@@ -148,7 +152,7 @@ def refuse_different_levels(plan: Plan, found: Mapping[int, Findings]) -> None:
 
 
 def warn_of_complete_original(plan: Plan, table: Table, original: Array, rows: Mapping[int, Array]) -> None:
-    """Imputations that were counted from 0 would lose their first without a word."""
+    """Warn if the rows numbered 0 lack no value: they may be an imputation, in data that count them from 0."""
     if len(original) != len(next(iter(rows.values()))):
         return
     if not any(table.column(name).take(original).missing().any() for _, name, _ in plan.uses()):

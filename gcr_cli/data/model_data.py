@@ -104,7 +104,7 @@ class ModelData(PreparedData):
         return {"min": sizes[0], "median": float(np.median(sizes)), "max": sizes[-1]}
 
     def completed(self) -> ModelData:
-        """The rows that an average should cover. Under `dropout` the rows seen lean towards those who stayed."""
+        """The rows that an average should cover. Under `dropout` these are all planned rows, seen or not."""
         if "dropout" not in self.encoder.plan.formulas:
             return self
         return ModelData(self.model, Schedule(self.encoder.plan, self.frame).planned(), self.encoder.planned())

@@ -89,20 +89,22 @@ def find_groups(model: Model, clusters: Clusters, variables: Sequence[Variable])
     """In one pass. A variable that some batch lacks, or that has a missing value, is left out."""
 
     def look(batch: Design) -> list[Column | None]:
-        return [_distinct(own, batch) for own in variables]
+        return [_distinct(variable, batch) for variable in variables]
 
     found = []
     for variable, parts in zip(variables, zip(*clusters.map(look), strict=True), strict=True):
-        if any(own is None for own in parts) or len({own.kind for own in parts}) > 1:
+        if any(column is None for column in parts) or len({column.kind for column in parts}) > 1:
             continue
         if parts[0].kind == "text":
-            names = sorted({name for own in parts for name in own.names})
+            names = sorted({name for column in parts for name in column.names})
             order = variable.levels or _declared_order(model, variable.name)
             is_ordered = set(names) <= set(order)
-            names = [own for own in order if own in names] if is_ordered else [names[at] for at in level_order(names)]
+            names = (
+                [level for level in order if level in names] if is_ordered else [names[at] for at in level_order(names)]
+            )
             found.append(RowGroups(variable, "text", names, ordered=is_ordered))
         else:
-            numbers = np.unique(np.concatenate([own.data for own in parts]))
+            numbers = np.unique(np.concatenate([column.data for column in parts]))
             listed = len(numbers) <= MOST_LISTED
             found.append(RowGroups(variable, parts[0].kind, (numbers if listed else numbers[[0, -1]]).tolist(), listed))
     return found

@@ -104,8 +104,8 @@ class ShardedFile(DataFile):
     def tables(self, outline: Table, keys: Sequence[str]) -> RemoteParts[Table]:
         wanted = self.further | {self.dataset.schema.names[position] for position in outline.loaded}
         keys = self.in_file(outline, keys)
-        held, tables = self._exchanged.get((outline.options, *keys), (set(), None))
-        if tables is None or not wanted <= held:
+        in_shards, tables = self._exchanged.get((outline.options, *keys), (set(), None))
+        if tables is None or not wanted <= in_shards:
             tables = self._read(
                 Heading(self.dataset.schema, self.title, outline.options, self._unreadable), sorted(wanted), keys
             )

@@ -101,7 +101,7 @@ def _saved_orders(saved: FitResult) -> dict[str, list[str]]:
 
 
 def _current_format(saved: dict[str, Any], title: str) -> FitResult:
-    """The place for the migration of any older format version."""
+    """The saved fit, checked for its format, version and shape. Any migration of an older version belongs here."""
     if saved["format"] != "gcr-fit":
         raise InputError(f"{title} is a {saved['format']} result.", "Give a spec, or the JSON that `gcr fit` writes.")
     if saved["format_version"] != FORMAT_VERSION:

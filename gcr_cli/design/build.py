@@ -61,7 +61,9 @@ class Encoder:
             response=response,
             trials=trials,
             time=time,
-            predictors={part: build_linear(own, frame) for part, own in self.columns.items() if part != "correlation"},
+            predictors={
+                part: build_linear(columns, frame) for part, columns in self.columns.items() if part != "correlation"
+            },
             pair_inputs=pair_inputs,
             pair_columns=pairs,
             table=frame.table,
@@ -78,7 +80,7 @@ class Encoder:
         return Encoder(self.plan.without_dropout().without_response(), self.encoding)
 
     def _with_schedule(self, frame: Frame) -> Design:
-        """The rows seen, each with the covariates for leaving before the next visit; and the planned rows."""
+        """The rows seen, each with the covariates of its dropout hazard at the next visit; and the planned rows."""
         seen_plan = replace(self.plan.without_dropout(), spec=self.plan.spec, time=self.plan.time)
         design = Encoder(seen_plan, self.encoding).design(frame)
         with self.plan.spec.blaming("dropout"):
@@ -92,11 +94,11 @@ class Encoder:
                 )
             at_risk = build_linear(self.columns["dropout"], schedule.at_risk())
         visits = len(schedule.times)
-        leaving = LinearPredictor(np.zeros((design.n_rows, at_risk.matrix.shape[1])), np.zeros(design.n_rows))
+        hazard = LinearPredictor(np.zeros((design.n_rows, at_risk.matrix.shape[1])), np.zeros(design.n_rows))
         has_next = np.nonzero(schedule.seen)[1] < visits - 1
-        leaving.matrix[has_next], leaving.offset[has_next] = at_risk.matrix, at_risk.offset
+        hazard.matrix[has_next], hazard.offset[has_next] = at_risk.matrix, at_risk.offset
         planned = planned.take(np.argsort(planned.rows[::visits]))  # of one size, so they may take any order
-        return replace(design, predictors={**design.predictors, "dropout": leaving}, planned=planned)
+        return replace(design, predictors={**design.predictors, "dropout": hazard}, planned=planned)
 
 
 def _trials(plan: Plan, frame: Frame) -> Array:

@@ -73,7 +73,7 @@ class Clusters(ABC):
             return np.array([batch.n_rows, batch.n_clusters, len(batch.pairs), *weighted, batch.sizes[-1]], float)
 
         def merge(counts: list[Array]) -> Array:
-            return np.append(np.sum(counts, axis=0)[:-1], max(own[-1] for own in counts))
+            return np.append(np.sum(counts, axis=0)[:-1], max(batch_counts[-1] for batch_counts in counts))
 
         rows, clusters, pairs, weighted_rows, weight, largest = self.reduce(count, merge)
         return Totals(int(rows), int(clusters), int(pairs), int(largest), weighted_rows, weight / clusters)

@@ -59,7 +59,7 @@ class Design:
     cache: dict[str, Any] = field(default_factory=dict, init=False)  # an estimator's, between passes
 
     def __getstate__(self) -> dict[str, Any]:
-        """Building the cache again is quicker than taking it to a worker's disk and back in every pass."""
+        """Pickles without the cache, which is quicker to rebuild than to take to a worker's disk in every pass."""
         return {**lean_state(self), "cache": {}}
 
     __setstate__ = restore_state
@@ -70,9 +70,9 @@ class Design:
 
     @property
     def mean_predictors(self) -> dict[str, LinearPredictor]:
-        """Those on which the response's mean depends."""
+        """The linear predictors on which the response's mean depends."""
         others = ("dropout",) if self.dispersion_moves_mean else ("dispersion", "dropout")
-        return {part: own for part, own in self.predictors.items() if part not in others}
+        return {part: predictor for part, predictor in self.predictors.items() if part not in others}
 
     @property
     def n_rows(self) -> int:
@@ -92,7 +92,7 @@ class Design:
 
     @property
     def row_weights(self) -> Array:
-        """(n,)."""
+        """Each row's sampling weight (n,)."""
         return self.within_weighted(self.per_row(self.weights))
 
     def within_weighted(self, values: Array) -> Array:
@@ -166,7 +166,7 @@ class Design:
         return PairEvaluator(self.pair_inputs, first, second, self.pair_columns.coding.state)
 
     def pair_covariates(self, first: Array, second: Array) -> Array:
-        """(pairs, q)."""
+        """The matrix (pairs, q) of the correlation formula, for the rows `first` and `second`."""
         try:
             covariates = self.pair_columns.matrix(self.pair_evaluator(first, second))
         except UnseenLevelError as error:

@@ -12,7 +12,7 @@ import numpy as np
 from gcr_cli import limits, notices
 from gcr_cli.design.formulas.cells import drop_for_empty_cells
 from gcr_cli.design.formulas.coding import Coding, Columns
-from gcr_cli.design.formulas.covariates import Values, conclude_contrasts, examine_covariates
+from gcr_cli.design.formulas.covariates import DistinctValues, conclude_contrasts, examine_covariates
 from gcr_cli.design.formulas.lags import is_of_lags, merged_levels
 from gcr_cli.design.formulas.pairs import PairEvaluator, PairIndex, evaluate_inputs, input_key, order_level_pairs
 from gcr_cli.design.formulas.plan import Plan
@@ -65,7 +65,7 @@ class Encoding:
     time: TimeScale | None  # under ar1
     codings: dict[str, Coding]  # by formula
     scope: Scope
-    contrasts: dict[str, list[str]] | None = None  # the levels of the mean's columns that have no slope
+    contrasts: dict[str, list[str]] | None = None  # the levels of the mean's columns that are compared by level
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -97,8 +97,8 @@ class Encoding:
 
 
 @dataclass
-class Findings:
-    """What some rows show. Findings from parts of a data set merge into those of the whole."""
+class RowSummary:
+    """The levels, cells and time gaps in some rows. The summaries of shards merge into that of the whole."""
 
     rows: int
     reading: Reading
@@ -108,9 +108,9 @@ class Findings:
     # These two are looked for only where the response's form depends on them.
     fractional: bool = False  # some response is no whole number
     greatest: float = 0.0  # response
-    covariates: dict[str, Values] = field(default_factory=dict)
+    covariates: dict[str, DistinctValues] = field(default_factory=dict)
 
-    def merge(self, other: Findings) -> Findings:
+    def merge(self, other: RowSummary) -> RowSummary:
         self.rows += other.rows
         self.reading = self.reading.merge(other.reading)
         for part, coding in self.codings.items():
@@ -119,7 +119,7 @@ class Findings:
             self.gaps = self.gaps.merge(other.gaps)
         self.fractional |= other.fractional
         self.greatest = max(self.greatest, other.greatest)
-        self.covariates = {name: own.merge(other.covariates[name]) for name, own in self.covariates.items()}
+        self.covariates = {name: values.merge(other.covariates[name]) for name, values in self.covariates.items()}
         return self
 
 
@@ -136,7 +136,7 @@ def recodings(plan: Plan, encoding: Encoding) -> dict[str, State]:
     """By formula, what each cut() and relevel() has learnt, and any call inside one."""
     found = {}
     for part, formula in plan.formulas.items():
-        trees = [own.tree for own in (*formula.expressions(), formula.response) if own]
+        trees = [expression.tree for expression in (*formula.expressions(), formula.response) if expression]
         outer = [node for tree in trees for node in ast.walk(tree) if function_name(node) in RECODING]
         calls = {unparse(node) for tree in outer for node in ast.walk(tree) if isinstance(node, ast.Call)}
         found[part] = {text: state for text, state in encoding.codings[part].state.items() if text in calls}
@@ -155,8 +155,8 @@ def _gap_counts(plan: Plan, frame: Frame, state: State) -> GapCounts | None:
     return GapCounts.of(plan, frame) if plan.time and plan.spec.structure == "ar1" else None
 
 
-def examine(plan: Plan, frame: Frame, states: Mapping[str, State] | None = None) -> Findings:
-    """With `states`, the frame is one part of a data set, from whose whole they were learnt."""
+def examine(plan: Plan, frame: Frame, states: Mapping[str, State] | None = None) -> RowSummary:
+    """Summarize the frame's rows. If it is one shard, `states` holds the knots and centres learnt from all shards."""
     strict = states is None
     codings = {part: Coding(state=(states or {}).get(part, {})) for part in (*plan.formulas, "response", "ends")}
     for part, formula in plan.formulas.items():
@@ -168,41 +168,42 @@ def examine(plan: Plan, frame: Frame, states: Mapping[str, State] | None = None)
                 codings[part].learn(formula, rows.evaluator(codings[part].state, strict), cells=True)
             else:
                 codings[part].learn(formula, frame.evaluator(codings[part].state, strict), cells=True)
-    findings = Findings(len(frame), frame.reading, codings, _gap_counts(plan, frame, codings["correlation"].state))
-    findings.covariates = examine_covariates(plan, frame, codings)
+    summary = RowSummary(len(frame), frame.reading, codings, _gap_counts(plan, frame, codings["correlation"].state))
+    summary.covariates = examine_covariates(plan, frame, codings)
     if plan.response:
         with plan.spec.blaming("mean"):
             column = frame.evaluator(codings["mean"].state, strict).column(plan.response.tree)
             if column.kind == "text" or FAMILIES[plan.spec.family].response == "ordered":
-                findings.ranked = column.kind != "text" or column.ordered
+                summary.ranked = column.kind != "text" or column.ordered
                 if column.nominal and FAMILIES[plan.spec.family].response == "ordered":
-                    findings.ranked = False  # an unordered factor declares a reference, but no ranking
+                    summary.ranked = False  # an unordered factor declares a reference, but no ranking
                 codings["response"].learn_levels(plan.response.label, column)
         has_forms = plan.spec.trials or is_working_poisson(plan.spec)
         if has_forms and (column.names is None or column.numbers is not None):
-            findings.fractional = bool((column.values() % 1 > 0).any())
-            findings.greatest = float(np.nanmax(column.values(), initial=0.0))
-    return findings
+            summary.fractional = bool((column.values() % 1 > 0).any())
+            summary.greatest = float(np.nanmax(column.values(), initial=0.0))
+    return summary
 
 
-def conclude(plan: Plan, findings: Findings) -> Encoding:
-    codings = {part: findings.codings[part] for part in plan.formulas}
+def conclude(plan: Plan, summary: RowSummary) -> Encoding:
+    """The encoding that follows from the summary of all rows."""
+    codings = {part: summary.codings[part] for part in plan.formulas}
     for part in [part for part in codings if part != "correlation"]:
         with plan.spec.blaming(part):
-            _check_factors(plan, part, codings[part], findings.rows)
+            _check_factors(plan, part, codings[part], summary.rows)
             drop_for_empty_cells(part, plan.formulas[part], codings[part])
-    for label, names in findings.codings["ends"].levels.items():
+    for label, names in summary.codings["ends"].levels.items():
         codings["correlation"].levels[label] = order_level_pairs(codings["correlation"].levels[label], names)
     for label, levels in codings["correlation"].levels.items():
         if is_of_lags(plan.formulas["correlation"].factors[label].tree):
             codings["correlation"].levels[label] = merged_levels(levels, label)
-    time = findings.gaps.scale() if findings.gaps else None
-    contrasts = conclude_contrasts(plan, findings.covariates, codings)
-    return Encoding(findings.reading, _response_coding(plan, findings), time, codings, plan.spec.scope, contrasts)
+    time = summary.gaps.scale() if summary.gaps else None
+    contrasts = conclude_contrasts(plan, summary.covariates, codings)
+    return Encoding(summary.reading, _response_coding(plan, summary), time, codings, plan.spec.scope, contrasts)
 
 
-def _response_coding(plan: Plan, findings: Findings) -> ResponseCoding:
-    coding, levels = findings.codings["response"], None
+def _response_coding(plan: Plan, summary: RowSummary) -> ResponseCoding:
+    coding, levels = summary.codings["response"], None
     for label, found in coding.levels.items():
         unused = [level for level in coding.declared.get(label, ()) if level not in found]
         if len(found) > 1 and unused:
@@ -212,9 +213,9 @@ def _response_coding(plan: Plan, findings: Findings) -> ResponseCoding:
                 factor=label,
                 levels=unused,
             )
-        levels = response_levels(plan, found, findings.ranked)
-    shares = bool(plan.spec.trials) and findings.fractional and findings.greatest <= 1
-    return ResponseCoding(levels, shares, response_form(plan, levels, findings.fractional, findings.greatest))
+        levels = response_levels(plan, found, summary.ranked)
+    shares = bool(plan.spec.trials) and summary.fractional and summary.greatest <= 1
+    return ResponseCoding(levels, shares, response_form(plan, levels, summary.fractional, summary.greatest))
 
 
 def _check_factors(plan: Plan, part: str, coding: Coding, rows: int) -> None:
@@ -278,8 +279,10 @@ def make_columns(plan: Plan, encoding: Encoding) -> dict[str, Columns]:
         columns["mean"].keep(list(range(1, len(columns["mean"].names))))
     # The other parts are released with a power named x ** 2.
     if "dispersion" in columns and "^" in plan.formulas["dispersion"].text:
-        own = columns["dispersion"]
-        own.names, own.terms = ([name.replace(" ** ", "^") for name in names] for names in (own.names, own.terms))
+        dispersion = columns["dispersion"]
+        dispersion.names, dispersion.terms = (
+            [name.replace(" ** ", "^") for name in names] for names in (dispersion.names, dispersion.terms)
+        )
     structure, reach = structure_of(plan.spec.correlation)
     pairs = columns["correlation"]
     if structure and pairs.names:

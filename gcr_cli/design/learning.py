@@ -8,7 +8,7 @@ import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from gcr_cli.design.encoding import Encoding, Findings, conclude, examine
+from gcr_cli.design.encoding import Encoding, RowSummary, conclude, examine
 from gcr_cli.design.formulas.plan import Plan
 from gcr_cli.design.rows.excerpts import excerpt, in_file_order, join, one_of_each
 from gcr_cli.design.rows.frame import Frame
@@ -73,6 +73,6 @@ def _refuse_unknown_text(plan: Plan, frames: Parts[Frame], states: Mapping[str, 
         frames.combine(lambda frame: excerpt(frame, [name for name, _ in uses], one_of_each(frame, uses)), evaluate)
 
 
-def _merged(parts: Sequence[Findings]) -> Findings:
-    """Merging changes the first, which Dask may need again."""
-    return parts[0] if len(parts) == 1 else functools.reduce(Findings.merge, parts[1:], copy.deepcopy(parts[0]))
+def _merged(parts: Sequence[RowSummary]) -> RowSummary:
+    """The summaries as one. The first is copied, since merging changes it and Dask may need it again."""
+    return parts[0] if len(parts) == 1 else functools.reduce(RowSummary.merge, parts[1:], copy.deepcopy(parts[0]))

@@ -13,7 +13,7 @@ _OF_THE_COPULA = ("gaussian", "binomial", "poisson", "gamma", "ordinal")
 
 
 def other_family(spec: Spec, y: Array) -> str:
-    """A sentence, for these finite responses."""
+    """A sentence that names a family which suits these finite responses (n,)."""
     is_whole = bool((y == np.round(y)).all())
     if y.min() < 0:
         what, family = "numbers of either sign", "gaussian"

@@ -34,7 +34,7 @@ class ResponseCoding:
 
 
 def is_working_poisson(spec: Spec) -> bool:
-    """A moment method takes only the variance from the Poisson, so it needs no counts."""
+    """Whether a moment method uses only the Poisson variance function, so that the response need be no count."""
     return spec.family == "poisson" and spec.estimator in MOMENT_METHODS
 
 
@@ -77,7 +77,7 @@ def response_levels(plan: Plan, found: list[str], ranked: bool) -> list[str] | N
 
 
 def _is_for_risk_ratios(plan: Plan, found: list[str]) -> bool:
-    """A moment method can give the Poisson variance to two words, such as no and yes, or to two declared levels."""
+    """Whether this is modified Poisson regression: a moment method on two words, or on two declared levels."""
     are_words = all(as_number(level) is None for level in found)
     return is_working_poisson(plan.spec) and len(found) == 2 and (are_words or _has_declared_levels(plan))
 
@@ -88,7 +88,7 @@ def _has_declared_levels(plan: Plan) -> bool:
 
 
 def _refuse_words(plan: Plan, found: list[str]) -> None:
-    """A stray word among numbers is refused later, with its row."""
+    """Refuse a response that is all text. A stray word among numbers is refused later, with its row."""
     assert plan.response is not None
     if plan.spec.has_trials or len(found) < 2 or any(as_number(level) is not None for level in found):
         return
@@ -116,7 +116,7 @@ def _warn_if_yes_is_first(plan: Plan, levels: list[str]) -> None:
         notices.warn(
             "event-level",
             f"The event of '{name}' is '{levels[1]}', because '{levels[0]}' comes first among its levels. For the "
-            f"chance of '{levels[0]}', set `levels: {{{name}: {json.dumps(levels[::-1], ensure_ascii=False)}}}`.",
+            f"probability of '{levels[0]}', set `levels: {{{name}: {json.dumps(levels[::-1], ensure_ascii=False)}}}`.",
             column=name,
             event=levels[1],
         )

@@ -131,8 +131,8 @@ class Study:
             # Only a declared order of levels is the same on every shard.
             empty = {name: column.take(slice(0)) for name, column in batch.columns.items()}
             return {
-                name: one if one.ordered or not one.names else one.keep_names(np.arange(0))
-                for name, one in empty.items()
+                name: column if column.ordered or not column.names else column.keep_names(np.arange(0))
+                for name, column in empty.items()
             }
 
         return self.clusters.reduce(headings, common)
@@ -176,18 +176,22 @@ class Study:
         return Attendance((patterns[:, None] & digits) > 0, counts, has_repeats)
 
     def order_in_time(self, name: str, levels: list[str]) -> list[str] | None:
-        """A factor's levels by the clock, else as declared, else by the numbers in their labels.
+        """A factor's levels in order of time, else as declared, else by the numbers in their labels.
 
         None if only the alphabet would order them.
         """
-        for timer in (self.clock, name):
-            column = self.columns.get(timer or "")
-            if timer is None or column is None or (column.kind == "text" and (not column.ordered or column.nominal)):
+        for time_column in (self.clock, name):
+            column = self.columns.get(time_column or "")
+            if (
+                time_column is None
+                or column is None
+                or (column.kind == "text" and (not column.ordered or column.nominal))
+            ):
                 continue  # `nominal` declares only a reference
-            times = self.lookup([name], timer) or {}
+            times = self.lookup([name], time_column) or {}
             places = match_levels([label for (label,) in times], levels)
             if sorted(places) == list(range(len(levels))):
-                ranks = [(column.names or []).index(one) if isinstance(one, str) else one for one in times.values()]
+                ranks = [(column.names or []).index(time) if isinstance(time, str) else time for time in times.values()]
                 return [levels[at] for at in places[np.lexsort((places, np.array(ranks)))]]
         return by_their_numbers(levels)
 
@@ -197,9 +201,9 @@ class Study:
         """The column's one value for each combination of the labels of `keys`; None unless they determine it."""
         names = (*keys, name)
         if names not in self._lookups:
-            is_held = all(one in self.columns for one in names)
+            is_present = all(column in self.columns for column in names)
             self._lookups[names] = (
-                self.clusters.reduce(partial(_lookup, keys, name), _merge_lookups) if is_held else None
+                self.clusters.reduce(partial(_lookup, keys, name), _merge_lookups) if is_present else None
             )
         return self._lookups[names]
 
@@ -265,7 +269,7 @@ def _merge_lookups(parts: list[Lookup | None]) -> Lookup | None:
 
 
 def by_their_numbers(labels: list[str]) -> list[str] | None:
-    """None unless the labels differ in just one number: "week 2" and "month 1" do not."""
+    """The labels sorted by the number in each; None unless they differ only in it, unlike "week 2" and "month 1"."""
     pieces = [_NUMBER.split(label) for label in labels]
     if any(len(piece) != 3 for piece in pieces):
         return None

@@ -1,4 +1,4 @@
-"""Something in parts, which are in this process or stay on Dask workers.
+"""A partitioned collection, whose parts are in this process or stay on Dask workers.
 
 Code that is written for parts serves both: data in this process are a single part.
 """
@@ -73,8 +73,8 @@ class Parts(ABC, Generic[Part]):
         return self.take([at for at, kept in enumerate(self.collect(lambda part: bool(keep(part)))) if kept])
 
     def _aligned(self, others: Sequence[Parts[Any]]) -> list[list[Any]]:
-        assert all(len(own) == len(self) for own in others)
-        return [self.items, *(own.items for own in others)]
+        assert all(len(other) == len(self) for other in others)
+        return [self.items, *(other.items for other in others)]
 
 
 class LocalParts(Parts[Part]):
@@ -118,15 +118,17 @@ class TaskResult:
         return bytes_of(self.content)
 
 
-def holding(function: Callable[..., Any], *inputs: TaskResult) -> TaskResult:
+def run_task(function: Callable[..., Any], *inputs: TaskResult) -> TaskResult:
     with notices.collecting() as warnings:
-        return TaskResult(function(*(own.content for own in inputs)), warnings)
+        return TaskResult(function(*(result.content for result in inputs)), warnings)
 
 
 def _merging(merge: Callable[[list[Any]], Any], inputs: list[TaskResult]) -> TaskResult:
     with notices.collecting() as warnings:
-        content = merge([own.content for own in inputs])
-    return TaskResult(content, notices.distinct([*(notice for held in inputs for notice in held.warnings), *warnings]))
+        content = merge([result.content for result in inputs])
+    return TaskResult(
+        content, notices.distinct([*(notice for result in inputs for notice in result.warnings), *warnings])
+    )
 
 
 class RemoteParts(Parts[Part]):
@@ -137,10 +139,10 @@ class RemoteParts(Parts[Part]):
 
     @staticmethod
     def made_by(connection: Connection, makers: Sequence[Callable[[], Outcome]]) -> RemoteParts[Outcome]:
-        return RemoteParts(connection, [connection.submit(partial(holding, make)) for make in makers])
+        return RemoteParts(connection, [connection.submit(partial(run_task, make)) for make in makers])
 
     def map(self, function: Callable[..., Outcome], *others: Parts[Any]) -> RemoteParts[Outcome]:
-        return RemoteParts(self.connection, self.connection.each(partial(holding, function), *self._aligned(others)))
+        return RemoteParts(self.connection, self.connection.each(partial(run_task, function), *self._aligned(others)))
 
     def joined(self, function: Callable[[list[Part]], Outcome]) -> RemoteParts[Outcome]:
         return RemoteParts(self.connection, [self.connection.submit(partial(_merging, function), self.items)])
@@ -150,7 +152,7 @@ class RemoteParts(Parts[Part]):
 
     def apart(self, count: int) -> RemoteParts[Any]:
         items = self.connection.each(
-            lambda held, at: TaskResult(held.content[at], []), self.items * count, range(count)
+            lambda result, at: TaskResult(result.content[at], []), self.items * count, range(count)
         )
         return RemoteParts(self.connection, items)
 
@@ -172,7 +174,7 @@ class RemoteParts(Parts[Part]):
         return self.map(function, *others).joined(finish)._fetch()[0]
 
     def hear(self) -> RemoteParts[Part]:
-        silent = self.connection.each(lambda held: TaskResult(None, held.warnings), self.items)
+        silent = self.connection.each(lambda result: TaskResult(None, result.warnings), self.items)
         RemoteParts(self.connection, silent)._fetch()
         return self
 
@@ -183,6 +185,6 @@ class RemoteParts(Parts[Part]):
 
     def _fetch(self) -> list[Part]:
         results = self.connection.gather(self.items)
-        for held in results:
-            notices.give(*held.warnings)
-        return [held.content for held in results]
+        for result in results:
+            notices.give(*result.warnings)
+        return [result.content for result in results]

@@ -89,7 +89,7 @@ def _work(parent: int, function: Callable[[Any], Any], item: Any) -> Any:
 
 @cache
 def _end_with(parent: int) -> None:
-    """A parent that is killed outright cannot end its workers."""
+    """Exit this worker once its parent is gone, since a parent that is killed outright cannot end it."""
 
     def watch() -> None:
         while os.getppid() == parent:

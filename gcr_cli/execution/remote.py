@@ -30,7 +30,7 @@ def worker_check(version: str) -> Callable[[], str | None]:
     return check
 
 
-def sealed(function: Callable[..., Any], version: str) -> Callable[..., Any]:
+def with_version_check(function: Callable[..., Any], version: str) -> Callable[..., Any]:
     """`function` as bytes, which only a worker with this version of gcr opens.
 
     So no worker computes with another version, whenever it joins; and the scheduler needs no gcr.
@@ -69,9 +69,13 @@ def cluster_state() -> Callable[[Any], dict[str, Any]]:
 
     def state(dask_scheduler: Any) -> dict[str, Any]:
         return {
-            "workers": {address: (own.nthreads, own.memory_limit) for address, own in dask_scheduler.workers.items()},
-            "working": sum(bool(own.processing) for own in dask_scheduler.running),
-            "paused": sorted(own.address for own in dask_scheduler.workers.values() if own.status.name == "paused"),
+            "workers": {
+                address: (worker.nthreads, worker.memory_limit) for address, worker in dask_scheduler.workers.items()
+            },
+            "working": sum(bool(worker.processing) for worker in dask_scheduler.running),
+            "paused": sorted(
+                worker.address for worker in dask_scheduler.workers.values() if worker.status.name == "paused"
+            ),
             "events": dask_scheduler.transition_counter,
         }
 

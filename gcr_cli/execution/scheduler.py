@@ -43,7 +43,7 @@ class Connection:
 
     def task(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function` in the form in which it goes to a worker."""
-        return remote.sealed(function, __version__)
+        return remote.with_version_check(function, __version__)
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """The arguments are futures or numbers."""
@@ -153,7 +153,7 @@ def _unfit_worker(problem: str) -> ClusterError:
 
 
 def _in_background(call: Callable[[], Any]) -> futures.Future[Any]:
-    """On a daemon thread, which unlike a pool's cannot keep the program from ending if the call never returns."""
+    """Run `call` on a daemon thread, which cannot keep the program from ending if the call never returns."""
     result: futures.Future[Any] = futures.Future()
 
     def run() -> None:
@@ -198,7 +198,7 @@ def connect(address: str) -> Iterator[Connection]:
 
 @contextmanager
 def _without_client_logs() -> Iterator[None]:
-    """Dask logs a traceback for a lost connection, which gcr reports in a sentence."""
+    """Silence the traceback that Dask logs for a lost connection, which gcr reports in a sentence."""
 
     def nothing(_: logging.LogRecord) -> bool:
         return False

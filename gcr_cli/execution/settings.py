@@ -20,7 +20,7 @@ def _blas() -> ThreadpoolController:
 
 @cache
 def _keep_freed_memory() -> None:
-    """Once glibc has freed a block this large it keeps smaller ones, and a batch's temporaries stop faulting."""
+    """Raise glibc's mmap threshold by freeing a large block, so that a batch's temporaries cause no page faults."""
     np.empty(30 << 20, np.uint8)
 
 
@@ -33,6 +33,6 @@ def numerical_settings() -> Iterator[None]:
 
 
 def isolated(function: Callable[..., Outcome], *arguments: Any) -> Outcome:
-    """Call `function` as a worker would: on one BLAS thread, with nobody listening."""
+    """Call `function` as a worker would: on one BLAS thread, with its warnings and progress discarded."""
     with numerical_settings(), notices.collecting(), notices.listening(None):
         return function(*arguments)

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import pandas as pd
 import pyarrow as pa
 
-from gcr_cli.execution.parts import RemoteParts, TaskResult, holding
+from gcr_cli.execution.parts import RemoteParts, TaskResult, run_task
 from gcr_cli.execution.scheduler import Connection
 
 Outcome = TypeVar("Outcome")
@@ -60,7 +60,10 @@ def _shuffle(
         lines = dask.dataframe.from_delayed(sent, meta=_lines({}, 0), verify_meta=False)
         placed = lines.set_index("to", divisions=[*range(count), count], shuffle_method="p2p")
         receive = dask.delayed(connection.task(partial(_receive, unpack)))
-        received = [receive(own, dask_key_name=(f"receive-{name}", at)) for at, own in enumerate(placed.to_delayed())]
+        received = [
+            receive(partition, dask_key_name=(f"receive-{name}", at))
+            for at, partition in enumerate(placed.to_delayed())
+        ]
         return RemoteParts(connection, connection.client.compute(received))
 
 
@@ -75,12 +78,12 @@ def _lines(parcels: Parcels, sender: int) -> pd.DataFrame:
 
 
 def _send(pack: Callable[..., Parcels], sender: int, *inputs: TaskResult) -> pd.DataFrame:
-    lines = _lines(pack(*(own.content for own in inputs)), sender)
+    lines = _lines(pack(*(result.content for result in inputs)), sender)
     pa.default_memory_pool().release_unused()  # Dask pauses a worker for memory that is merely not given back
     return lines
 
 
 def _receive(unpack: Callable[[list[bytes]], Any], lines: pd.DataFrame) -> TaskResult:
-    held = holding(lambda: unpack(lines.sort_values("sender")["parcel"].tolist()))
+    result = run_task(lambda: unpack(lines.sort_values("sender")["parcel"].tolist()))
     pa.default_memory_pool().release_unused()
-    return held
+    return result

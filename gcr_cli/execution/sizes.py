@@ -39,13 +39,13 @@ class _Constant(NamedTuple):
 def lean_state(owner: Any) -> dict[str, Any]:
     """A `__getstate__` under which a broadcast constant stays one number. NumPy would write it out for every row."""
 
-    def lean(own: Any) -> Any:
-        is_constant = isinstance(own, np.ndarray) and own.size > 1 and not any(own.strides)
-        return _Constant(own.flat[0], own.shape) if is_constant else own
+    def lean(value: Any) -> Any:
+        is_constant = isinstance(value, np.ndarray) and value.size > 1 and not any(value.strides)
+        return _Constant(value.flat[0], value.shape) if is_constant else value
 
-    return {name: lean(own) for name, own in vars(owner).items()}
+    return {name: lean(value) for name, value in vars(owner).items()}
 
 
 def restore_state(owner: Any, state: dict[str, Any]) -> None:
-    for name, own in state.items():
-        vars(owner)[name] = np.broadcast_to(*own) if isinstance(own, _Constant) else own
+    for name, value in state.items():
+        vars(owner)[name] = np.broadcast_to(*value) if isinstance(value, _Constant) else value

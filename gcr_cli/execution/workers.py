@@ -51,7 +51,7 @@ class Workers:
         """Run independent refits, with progress under the name `task`."""
         results: list[Outcome] = []
         notices.progress(task, 0, len(items))
-        for result in self._spread(function, items):
+        for result in self._distribute(function, items):
             results.append(result)
             notices.progress(task, len(results), len(items))
         return results
@@ -67,7 +67,7 @@ class Workers:
             notices.progress(task, done, len(items))
             yield function(item)
 
-    def _spread(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
+    def _distribute(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
         if connection := self.connection:
             # As a task, unlike scattered data, the function is rebuilt if its worker dies.
             shared = connection.submit(lambda: lambda at: function(items[at]))

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from gcr_cli.errors import shorten
 from gcr_cli.render.findings import ratio_title
-from gcr_cli.render.profile_figures import draw_means, draw_spread
+from gcr_cli.render.profile_figures import draw_means, draw_standard_deviations
 from gcr_cli.render.text import percent, visible
 from gcr_cli.results.base import Document
 
@@ -69,7 +69,7 @@ def _planned(report: Document) -> Iterator[tuple[str, Callable[[Figure, Any], st
     candidates = (
         ("estimates", partial(_forest, intervals), report),
         ("means", partial(draw_means, intervals), report["means"]),
-        ("spread", draw_spread, report["spread"]),
+        ("spread", draw_standard_deviations, report["spread"]),
         ("correlation", partial(_correlogram, intervals), report["correlogram"]),
         ("heat_map", _heat_map, typical),
         ("network", _network, report["has_network"] and typical),
@@ -110,8 +110,8 @@ def _forest(intervals: str, figure: Figure, report: Document) -> str:
             parts.setdefault(row["part"], []).append(row)
     if len(parts.get("mean", ())) > 1:  # its intercept is on another scale than the effects
         parts["mean"] = [row for row in parts["mean"] if row["term"] != "Intercept"]
-    ratios = {own["part"]: own for own in report["ratios"]}
-    parts.update({part: own["terms"] for part, own in ratios.items()})
+    ratios = {ratio_table["part"]: ratio_table for ratio_table in report["ratios"]}
+    parts.update({part: ratio_table["terms"] for part, ratio_table in ratios.items()})
     for part, rows in list(parts.items()):  # a ratio of 0 has no place on a log axis
         parts[part] = [row for row in rows if None not in (row["conf_low"], row["conf_high"])]
         parts[part] = [row for row in parts[part] if part not in ratios or row["conf_low"] > 0]
@@ -168,7 +168,7 @@ def _correlogram(intervals: str, figure: Figure, rows: list[dict[str, Any]]) -> 
 
 
 def _heat_map(figure: Figure, cluster: dict[str, Any]) -> str:
-    matrix, labels = np.array(cluster["correlation"], float), [_label(own, 14) for own in cluster["labels"]]
+    matrix, labels = np.array(cluster["correlation"], float), [_label(label, 14) for label in cluster["labels"]]
     figure.set_figheight(float(np.clip(2.4 + 0.13 * len(labels), 3.2, 4.9)))
     axes = figure.subplots()
     figure.set_layout_engine("compressed")
@@ -235,7 +235,7 @@ def _counts(figure: Figure, counts: dict[str, list[Any]]) -> str:
     axes, places = figure.subplots(), np.arange(len(counts["labels"]))
     axes.bar(places, counts["observed"], color=BLUE, alpha=0.45, label="observed")
     axes.plot(places, counts["expected"], "D", color=ORANGE, label="expected")
-    labels = [textwrap.fill(_label(own, 30), 15) for own in counts["labels"]]
+    labels = [textwrap.fill(_label(label, 30), 15) for label in counts["labels"]]
     axes.set_xticks(places, labels, rotation=45 * (len(labels) * max(map(len, labels)) > 50))
     axes.set(xlabel="response", ylabel="rows")
     figure.legend(loc="outside upper right", ncols=2)

@@ -14,7 +14,7 @@ _SCALES = ("odds_ratio", "latent_correlation", "covariance")  # that are given b
 
 
 def rounded(row: Row) -> list[str]:
-    """An estimate and its limits, to three significant digits; or more, so that the interval's width shows two."""
+    """An estimate and its confidence limits, to three significant digits or enough to show two of the width."""
     values = [row[key] for key in ("estimate", "conf_low", "conf_high")]
     width = None if None in values else values[2] - values[1]
     least = min(1 - math.floor(math.log10(width)), 8) if width else 0
@@ -30,7 +30,7 @@ def rounded(row: Row) -> list[str]:
 
 
 def _at(columns: dict[str, list[Any]], index: int) -> Row:
-    return {key: own[index] for key, own in columns.items()}
+    return {key: values[index] for key, values in columns.items()}
 
 
 def _cell(row: Row) -> str:
@@ -69,26 +69,27 @@ def _comparisons(means: Row) -> list[Row]:
 
 
 def means_in_words(means: Row, level: float) -> str | None:
-    """Along time it gives a late one, which is chosen without a look at the results."""
+    """The fitted means and their contrasts as sentences. Over time, only one late visit, chosen in advance."""
     across, groups, places = means["across"], means["groups"], means["places"]
-    known = [own for own in _comparisons(means) if own["difference"]["estimate"] is not None]
-    known = [own for own in known if own["place"] <= means["headline"]]
+    known = [comparison for comparison in _comparisons(means) if comparison["difference"]["estimate"] is not None]
+    known = [comparison for comparison in known if comparison["place"] <= means["headline"]]
     if not known:
         return None
     last, opening = known[-1]["place"], "The"
     if means["is_time"]:
-        known = [own for own in known if own["place"] == last]
+        known = [comparison for comparison in known if comparison["place"] == last]
     if groups:
         opening = f"At {across} = {places[last]}, the"
     name, reference = (means["lines"], groups[0]) if groups else (across, places[0])
     base = _mean(means, 0, last if groups else 0)
     text = f"{opening} fitted {means['quantity']} is {_value(base)} for {name} = {reference}."
-    for own in known:
-        mean = _mean(means, own["group"], own["place"])
-        text += f" For {own['level']} it is {_value(mean)}: a difference of {_phrase(own['difference'], level)}"
-        if own["ratio"] and own["ratio"]["estimate"] is not None:
+    for comparison in known:
+        mean = _mean(means, comparison["group"], comparison["place"])
+        text += f" For {comparison['level']} it is {_value(mean)}: "
+        text += f"a difference of {_phrase(comparison['difference'], level)}"
+        if comparison["ratio"] and comparison["ratio"]["estimate"] is not None:
             article = "an" if means["ratio_name"] == "odds ratio" else "a"
-            text += f", or {article} {means['ratio_name']} of {_phrase(own['ratio'], level)}"
+            text += f", or {article} {means['ratio_name']} of {_phrase(comparison['ratio'], level)}"
         text += "."
     return text
 
@@ -99,14 +100,14 @@ def _value(row: Row) -> str:
 
 def means_blocks(means: Row, level: float) -> Iterator[Element]:
     groups, intervals = means["groups"], f"{percent(level)} interval"
-    headers = [f"{means['lines']} = {own}" for own in groups] if groups else ["estimate"]
+    headers = [f"{means['lines']} = {group}" for group in groups] if groups else ["estimate"]
     rows = [
         [means["places"][place], *(_cell(_mean(means, group, place)) for group in range(len(headers)))]
         for place in means["tabled"]
     ]
     quantity = means["quantity"]
     yield Grid(f"{quantity[0].upper()}{quantity[1:]} ({intervals})", [means["across"], *headers], rows, 1)
-    if comparisons := sorted(_comparisons(means), key=lambda own: own["group"]):
+    if comparisons := sorted(_comparisons(means), key=lambda comparison: comparison["group"]):
         yield _comparisons_grid(means, comparisons, "difference", intervals)
         if means["ratio_name"]:
             yield _comparisons_grid(means, comparisons, "ratio", intervals)
@@ -117,11 +118,17 @@ def _comparisons_grid(means: Row, comparisons: list[Row], kind: str, intervals: 
     labels = [means["lines"], means["across"]] if groups else [means["across"]]
     is_constant = bool(groups) and _is_constant(means[f"{kind}s"]["estimate"], len(groups) - 1)
     rows = []
-    for own in comparisons:
-        if is_constant and own["place"] != means["tabled"][0]:
+    for comparison in comparisons:
+        if is_constant and comparison["place"] != means["tabled"][0]:
             continue
-        place = "any" if is_constant else places[own["place"]]
-        rows.append([*[own["level"], place][: len(labels)], _cell(own[kind]), p_value(own[kind]["p_value"])])
+        place = "any" if is_constant else places[comparison["place"]]
+        rows.append(
+            [
+                *[comparison["level"], place][: len(labels)],
+                _cell(comparison[kind]),
+                p_value(comparison[kind]["p_value"]),
+            ]
+        )
     name = means["ratio_name"] if kind == "ratio" else kind
     title = f"{name.capitalize()}s against {labels[0]} = {(groups or places)[0]} ({intervals})"
     return Grid(title, [*labels, name, "p"], rows, len(labels))
@@ -129,7 +136,9 @@ def _comparisons_grid(means: Row, comparisons: list[Row], kind: str, intervals: 
 
 def _is_constant(contrasts: list[Any], each: int) -> bool:
     """Whether every place has the same `each` contrasts, as where the terms have no interaction."""
-    return None not in contrasts and all(math.isclose(own, contrasts[at % each]) for at, own in enumerate(contrasts))
+    return None not in contrasts and all(
+        math.isclose(contrast, contrasts[at % each]) for at, contrast in enumerate(contrasts)
+    )
 
 
 def means_note(means: Row) -> str:
@@ -142,7 +151,7 @@ def means_note(means: Row) -> str:
 
 
 def effects_in_words(effects: Row, level: float) -> str | None:
-    """Only a few: more read better as a table."""
+    """The average effects as a sentence, or None if they are too many for one."""
     rows = [row for row in effects["rows"] if row["estimate"] is not None]
     if not 0 < len(rows) <= MOST_WORDED:
         return None
@@ -203,7 +212,7 @@ def correlation_in_words(fit: Document) -> str | None:
         text += f" Over all pairs it averages {average:.2f}."
     if key != "correlation":
         return f"{text} Above 0, one event makes the other likelier, given the rest of the cluster."
-    return text + _worth(fit, average)
+    return text + _effective_sample_size(fit, average)
 
 
 def _strength(row: Row, main: str) -> str:
@@ -220,8 +229,8 @@ def _pairs(kind: str) -> str:
     return f"pairs without {kind[4:]}" if re.fullmatch(r"not \w+", kind) else f"pairs with {kind}"
 
 
-def _worth(fit: Document, average: float) -> str:
-    """The design effect of an unweighted mean: its variance is that of independent rows times 1 + 2 pairs ρ / n."""
+def _effective_sample_size(fit: Document, average: float) -> str:
+    """A sentence with n over the design effect of an unweighted mean, which is 1 + 2 pairs ρ / n."""
     effect = 1 + 2 * fit["n_pairs"] * average / fit["n_obs"]
     if effect < 1.05 or fit["spec"].get("weights") or fit["spec"].get("dropout"):
         return ""

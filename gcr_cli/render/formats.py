@@ -56,20 +56,20 @@ def is_table(result: Document, field: str) -> bool:
 
 def table_of(result: Document, field: str) -> pd.DataFrame:
     rows = result[field]
-    return _spread(rows) if isinstance(rows, list) and rows and "at" in rows[0] else pd.DataFrame(rows)
+    return _with_at_columns(rows) if isinstance(rows, list) and rows and "at" in rows[0] else pd.DataFrame(rows)
 
 
-def _spread(rows: list[dict[str, Any]]) -> pd.DataFrame:
+def _with_at_columns(rows: list[dict[str, Any]]) -> pd.DataFrame:
     """Rows whose `at` becomes a column for each of its entries. One with the name of a field becomes at.NAME."""
 
-    def spread(row: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    def flatten(row: dict[str, Any]) -> Iterator[tuple[str, Any]]:
         for field, value in row.items():
             if field == "at":
                 yield from ((f"at.{name}" if name in row else name, level) for name, level in value.items())
             else:
                 yield field, value
 
-    return pd.DataFrame([dict(spread(row)) for row in rows])
+    return pd.DataFrame([dict(flatten(row)) for row in rows])
 
 
 def plain_document(result: Document) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from gcr_cli.render.phrases import Row, family_phrase, reference_phrase
 from gcr_cli.render.text import percent
 from gcr_cli.results.base import Document
 
-_ERRORS = {
+_STD_ERRORS = {
     "robust": "cluster-robust (sandwich) standard errors",
     "model": "model-based standard errors",
     "kenward-roger": "model-based standard errors with the linear Kenward-Roger adjustment",
@@ -45,10 +45,12 @@ def _response(report: Document) -> Iterator[str]:
     spec = report["fit"]["spec"]
     trials = f", out of {spec['trials']} trials," if spec.get("trials") else ""
     family = _FAMILIES.get(spec["family"]) or family_phrase(spec)
-    law = f"with the variance function of the family {family}" if spec["estimator"] in _BY_MOMENTS else f"as {family}"
+    distribution = (
+        f"with the variance function of the family {family}" if spec["estimator"] in _BY_MOMENTS else f"as {family}"
+    )
     yield (
-        f"The response {report['response']}{trials} was modelled {law}, using the {spec['link']} link and the terms "
-        f"{spec['mean'].partition('~')[2].strip()}."
+        f"The response {report['response']}{trials} was modelled {distribution}, using the {spec['link']} link and "
+        f"the terms {spec['mean'].partition('~')[2].strip()}."
     )
     if spec.get("zero"):
         zero = "a zero" if spec["family"].startswith("hurdle") else "an extra zero"
@@ -70,7 +72,11 @@ def _correlation(report: Document) -> Iterator[str]:
     elif "~" not in spec["correlation"]:
         yield f"Within a cluster, the {association} had the structure {spec['correlation']}."
     else:
-        named = [f"{name} is {own}" for name, own in spec.get("pairs", {}).items() if name in spec["correlation"]]
+        named = [
+            f"{name} is {expression}"
+            for name, expression in spec.get("pairs", {}).items()
+            if name in spec["correlation"]
+        ]
         where = f", where {', and '.join(named)}" if named else ""
         yield f"The {association} of two rows in a cluster was modelled by {spec['correlation']}{where}."
     yield f"The model was fitted by {report['method']}, in gcr {fit['provenance']['versions']['gcr']}."
@@ -93,8 +99,8 @@ def _weights(report: Document) -> Iterator[str]:
         )
 
 
-def _errors(fit: Row) -> str:
-    text, spec = _ERRORS[fit["std_errors"]], fit["spec"]
+def _std_errors_phrase(fit: Row) -> str:
+    text, spec = _STD_ERRORS[fit["std_errors"]], fit["spec"]
     if fit["std_errors"] == "bootstrap":
         text += f" from {counted(spec['bootstrap_replicates'], 'resample')}"
     if spec.get("dropout"):
@@ -105,7 +111,8 @@ def _errors(fit: Row) -> str:
 def _inference(report: Document) -> Iterator[str]:
     fit = report["fit"]
     reference = f"Student's {phrase}" if (phrase := reference_phrase(fit)) else "the normal distribution"
-    yield f"We report {_errors(fit)}, with two-sided tests and {percent(report['level'])} intervals from {reference}."
+    level = percent(report["level"])
+    yield f"We report {_std_errors_phrase(fit)}, with two-sided tests and {level} intervals from {reference}."
     if report["means"] or report["effects"]:
         rows = "every planned visit, seen or not" if fit["spec"].get("dropout") else "the rows analysed"
         what = "Means and their contrasts" if report["means"] else "Effects"

@@ -1,4 +1,4 @@
-"""The report's figures of the means and of the spread, by time and group."""
+"""The report's figures of the means and of the standard deviations, by time and group."""
 
 import textwrap
 from collections.abc import Iterator
@@ -35,17 +35,17 @@ def draw_means(intervals: str, figure: Figure, means: dict[str, Any]) -> str:
     return caption
 
 
-def draw_spread(figure: Figure, spread: dict[str, Any]) -> str:
+def draw_standard_deviations(figure: Figure, deviations: dict[str, Any]) -> str:
     axes, handles = figure.subplots(), []
-    fitted, observed = (np.array(spread[key], float) for key in ("fitted", "observed"))
-    for at, (x, style) in enumerate(_lines(axes, spread, apart=True)):
+    fitted, observed = (np.array(deviations[key], float) for key in ("fitted", "observed"))
+    for at, (x, style) in enumerate(_lines(axes, deviations, apart=True)):
         handles += axes.plot(x, fitted[at], **style)
         axes.plot(x, observed[at], "x", color=style["color"], markersize=7)
     axes.set_ylim(0, 1.1 * np.nanmax([fitted, observed]))
-    _legend(figure, handles, spread)
-    by = " and ".join(filter(None, (spread["across"], spread["lines"])))
+    _legend(figure, handles, deviations)
+    by = " and ".join(filter(None, (deviations["across"], deviations["lines"])))
     return (
-        f"The fitted {spread['quantity']} by {by}, as the root of the rows' average variance. Crosses are the root "
+        f"The fitted {deviations['quantity']} by {by}, as the root of the rows' average variance. Crosses are the root "
         "mean squares of the same rows' residuals."
     )
 
@@ -61,9 +61,9 @@ def _lines(axes: Any, profile: dict[str, Any], apart: bool) -> Iterator[tuple[Ar
     axes.set(xlabel=_label(profile["across"]), ylabel=textwrap.fill(_label(profile["quantity"], 80), 40))
     if profile["is_date"] and profile["numbers"]:
         step = -(-len(places) // 6)
-        axes.set_xticks(x[::step], [own[:10] for own in places[::step]])
+        axes.set_xticks(x[::step], [place[:10] for place in places[::step]])
     elif not profile["numbers"] or not profile["is_time"]:
-        labels = [_label(own, 20) for own in places]
+        labels = [_label(place, 20) for place in places]
         crowded = len(labels) * max(map(len, labels)) > 50
         axes.set_xticks(x, labels, rotation=45 * crowded, ha="right" if crowded else "center")
         margin = np.diff(np.sort(x)).min(initial=1) / 2
@@ -79,5 +79,5 @@ def _lines(axes: Any, profile: dict[str, Any], apart: bool) -> Iterator[tuple[Ar
 
 def _legend(figure: Figure, handles: list[Any], profile: dict[str, Any]) -> None:
     if profile["groups"]:
-        labels = [_label(own, 20) for own in profile["groups"]]
+        labels = [_label(group, 20) for group in profile["groups"]]
         figure.legend(handles, labels, title=_label(profile["lines"], 20), loc="outside upper center", ncols=3)

@@ -8,7 +8,7 @@ from gcr_cli.results.base import BaseResult, Poolable
 class MeanRow(TypedDict):
     """Every number is None where there is no estimate."""
 
-    at: dict[str, str]  # each --by and --at column's level; for an ordinal response's chances, also its level
+    at: dict[str, str]  # each --by and --at column's level; for an ordinal response's probabilities, also its level
     estimate: float | None
     std_error: float | None
     df: float | None

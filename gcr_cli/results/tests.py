@@ -14,7 +14,7 @@ class JointTest(TypedDict):
 
 
 class TestRow(JointTest):
-    """The estimate and its limits have values where one quantity is tested."""
+    """The estimate and its confidence limits have values where one quantity is tested."""
 
     part: str
     term: str

@@ -243,7 +243,7 @@ def with_levels(column: Column, levels: list[str], name: str, rows: Array | None
     labels = column.labels()
     places = match_levels(labels.names, levels)
     present = set((labels if rows is None else labels.take(rows)).present())
-    if unlisted := [own for own, place in zip(labels.names, places, strict=True) if place < 0 and own in present]:
+    if unlisted := [label for label, place in zip(labels.names, places, strict=True) if place < 0 and label in present]:
         raise InputError(
             f"'{name}' holds {listing(unlisted)}, which its `levels` do not list.",
             f"{suggest(unlisted[0], levels)} Add what is missing, or filter those rows out with `where`.",

@@ -203,7 +203,7 @@ def is_learner(node: ast.AST) -> bool:
     """Whether it is a call that learns from all the rows. cut() does so if it is given a number of intervals."""
     if isinstance(node, ast.Call) and function_name(node) == "cut":
         breaks = [*node.args[1:2], *(option.value for option in node.keywords if option.arg == "breaks")]
-        return any(not isinstance(own, ast.List | ast.Tuple) or len(own.elts) == 1 for own in breaks)
+        return any(not isinstance(argument, ast.List | ast.Tuple) or len(argument.elts) == 1 for argument in breaks)
     return function_name(node) in (*STATEFUL, "relevel")
 
 

@@ -33,7 +33,7 @@ def cut(call: ast.Call, values: Array, states: State) -> Column:
         digits = whole_number(call, options.get("dig.lab", 3), "`dig.lab`", 1, 17)
         labels = _interval_labels(breaks, right, closed, digits)
     else:
-        labels = [_label(own) for own in (given if isinstance(given, list | tuple) else [given])]
+        labels = [_label(label) for label in (given if isinstance(given, list | tuple) else [given])]
         if len(labels) != count:
             raise InputError(f"{unparse(call)} has {count} intervals, so it needs {count} labels.")
     names = list(dict.fromkeys(labels))  # intervals with one label form one level
@@ -41,7 +41,7 @@ def cut(call: ast.Call, values: Array, states: State) -> Column:
 
 
 def breaks_of(call: ast.Call, values: Array, states: State) -> Array:
-    """Those that the call lists, or those that were learnt, or else those that `values` give."""
+    """The breaks of a cut(): as the call lists them, as learnt earlier, or else spaced evenly over `values`."""
     options = bound_options(call, _CUT_OPTIONS)
     if "breaks" not in options:
         raise InputError(f"{unparse(call)} needs breaks, as in cut(x, c(0, 18, 65, Inf)), or a number of intervals.")
@@ -67,7 +67,7 @@ def _even_breaks(call: ast.Call, values: Array, count: int) -> Array:
 
 
 def _interval_labels(breaks: Array, right: bool, closed: bool, least_digits: int) -> list[str]:
-    """With as many digits as tell the breaks apart."""
+    """R's labels for the intervals, with as many digits as tell the breaks apart."""
     # R pads Inf to the width of -Inf, where it has both.
     infinite = {-np.inf: "-Inf", np.inf: " Inf" if breaks[0] == -np.inf else "Inf"}
     for digits in range(least_digits, max(12, least_digits) + 1):

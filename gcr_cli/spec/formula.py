@@ -80,7 +80,7 @@ def has_dot(text: str) -> bool:
 
 
 def written_factors(text: str) -> list[Expression]:
-    """Those that the right-hand side spells out, even if only to remove them."""
+    """The factors that the right-hand side spells out, even if only to remove them."""
     return [piece for piece in _scan(_sides(text)[1], False, Scope(())) if not isinstance(piece, str)]
 
 
@@ -91,7 +91,7 @@ def _sides(text: str) -> tuple[str, str]:
 
 
 def _dot(scope: Scope) -> Iterator[str | Expression]:
-    """The sum of its columns. Until they are known, any two let the rest of the formula be checked."""
+    """`.` as the sum of its columns. Until they are known, any two let the rest of the formula be checked."""
     yield "("
     for at, name in enumerate((".1", ".2") if scope.dot is None else scope.dot):
         if at:
@@ -124,7 +124,7 @@ def _scan(text: str, pairwise: bool, scope: Scope) -> Iterator[str | Expression]
             yield token[0]
         else:
             hint = _HINTS.get(token[0], "Put arithmetic and comparisons inside I(...).")
-            in_brackets = sum((own[0] == "(") - (own[0] == ")") for own in tokens[:at]) > 0
+            in_brackets = sum((earlier[0] == "(") - (earlier[0] == ")") for earlier in tokens[:at]) > 0
             if token[0] == "|" and not in_brackets and not pairwise:
                 hint = _TWO_PARTS
             raise InputError(f"'{shorten(text.strip())}' cannot hold {shorten(token[0])} there.", hint)
@@ -132,7 +132,7 @@ def _scan(text: str, pairwise: bool, scope: Scope) -> Iterator[str | Expression]
 
 
 class _BoundedOperators(DefaultOperatorResolver):
-    """Refuses an expansion before it happens."""
+    """formulaic's operators, which refuse to expand into more terms than `limits` allows."""
 
     @property
     def operators(self) -> list[Any]:

@@ -224,7 +224,10 @@ KEYS: dict[str, tuple[Reader, str]] = {
     "method": (TEXT, "How qelr or the likelihood is fitted."),
     "trials": (TEXT, "The column of binomial denominators."),
     "weights": (TEXT, "The column of sampling weights; under independence they may vary within a cluster."),
-    "dropout": (_checked(parse_formula), "The formula of the logit of leaving; previous(x) is x a visit before."),
+    "dropout": (
+        _checked(parse_formula),
+        "The formula of the logit of the dropout hazard; previous(x) is x a visit before.",
+    ),
     "imputation": (TEXT, "The column that numbers stacked imputed data sets; 0 marks the original rows."),
     "levels": (mapping(TEXTS), "Each column's levels in order; the first is the reference."),
     "where": (_checked(parse_expression), "A condition that rows must meet."),

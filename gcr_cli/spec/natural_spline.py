@@ -15,7 +15,7 @@ OPTIONS = ("df", "knots", "intercept", "Boundary.knots")
 
 
 def natural_spline(call: ast.Call, values: Array, state: dict[str, Any]) -> Array:
-    """(n, df), for values of which none is missing. An empty `state` is filled with the knots."""
+    """The basis (n, df), for values of which none is missing. An empty `state` is filled with the knots."""
     from scipy.interpolate import BSpline
 
     options = bound_options(call, OPTIONS)

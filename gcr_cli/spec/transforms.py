@@ -30,7 +30,7 @@ class Basis:
 
 
 def apply_stateful(call: ast.Call, values: Array, states: State) -> Array | Basis:
-    """A missing value stays missing, and has no part in what is learnt."""
+    """Apply a centring, polynomial or spline to `values` (n,). A missing value stays so, and is not learnt from."""
     known = ~np.isnan(values)
     if known.all() and len(values):
         return _apply_stateful(call, values, states)
@@ -41,9 +41,9 @@ def apply_stateful(call: ast.Call, values: Array, states: State) -> Array | Basi
     else:
         with notices.collecting():  # any value shows which columns there are
             found = _apply_stateful(call, np.zeros(1), states)
-    own = found.matrix if isinstance(found, Basis) else found
-    result = np.full((len(values), *own.shape[1:]), np.nan)
-    result[known] = own[: known.sum()]
+    computed = found.matrix if isinstance(found, Basis) else found
+    result = np.full((len(values), *computed.shape[1:]), np.nan)
+    result[known] = computed[: known.sum()]
     return Basis(result, found.fields) if isinstance(found, Basis) else result
 
 

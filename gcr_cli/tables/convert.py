@@ -102,7 +102,9 @@ def cells_column(cells: Sequence[Any] | Array, name: str) -> Column:
         return arrow_column(pa.array(values), name)
     codes, distinct = pd.factorize(np.array(values, object))
     numbers = np.array([value if isinstance(value, float) else np.nan for value in distinct], float)
-    texts = [text if isinstance(own, float) else str(own) for own, text in zip(distinct, spell(numbers), strict=True)]
+    texts = [
+        text if isinstance(value, float) else str(value) for value, text in zip(distinct, spell(numbers), strict=True)
+    ]
     column = text_column(codes, texts)
     if float not in kinds:
         return column
@@ -114,7 +116,7 @@ def _are_of_one_type(cells: Sequence[Any] | Array) -> bool:
     """Whether pyarrow converts them faithfully. It would cut times from dates, and move zoned times to one zone."""
     kind = pd.api.types.infer_dtype(cells)
     if kind == "date":
-        return not any(issubclass(own, datetime) for own in set(map(type, cells)))
+        return not any(issubclass(cell_type, datetime) for cell_type in set(map(type, cells)))
     if kind == "datetime":
         return not any(getattr(cell, "tzinfo", None) for cell in cells)
     return kind in ("string", "bytes", "boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty")
@@ -276,4 +278,4 @@ def _pandas_factors(metadata: dict[bytes, bytes]) -> set[str]:
         columns = json.loads(metadata.get(b"pandas", b"{}")).get("columns", [])
     except ValueError:
         return set()
-    return {own.get("field_name") for own in columns if str(own.get("numpy_type")).startswith("int")}
+    return {column.get("field_name") for column in columns if str(column.get("numpy_type")).startswith("int")}

@@ -45,7 +45,7 @@ def with_value_labels(column: Column, labels: ValueLabels, name: str, options: R
     words = options.missing_words - {""}  # a code with an empty label just has none
     absent = [code for code, label in labels.items() if label in words]
     if column.names is not None:
-        return column.keep_names(np.flatnonzero([own not in absent for own in column.names]))
+        return column.keep_names(np.flatnonzero([text not in absent for text in column.names]))
     numeric = [code for code in absent if not isinstance(code, str)]
     column = replace(column, data=np.where(np.isin(column.data, numeric), np.nan, column.data))
     codes = np.unique(column.data[~column.missing()])
@@ -89,7 +89,7 @@ def _date_orders(options: ReadOptions) -> tuple[str, ...]:
 
 
 def _numbers(column: Column, options: ReadOptions, separator: str | None) -> Array:
-    """What each name is worth; NaN also where it can be read in two ways, which `typing.settle` refuses."""
+    """The number that each name spells; NaN also where it can be read in two ways, which `typing.settle` refuses."""
     assert column.names is not None
     marks = [options.decimal] if options.decimal else decimal_marks(column.names, separator)
     readings = [parse_numbers(column.names, mark) for mark in marks]

@@ -58,7 +58,7 @@ class ShardTable(Table):
 
     @staticmethod
     def joined(tables: Sequence[ShardTable]) -> ShardTable:
-        return ShardTable(tables[0].heading, _joined([own.arrow for own in tables]))
+        return ShardTable(tables[0].heading, _joined([table.arrow for table in tables]))
 
 
 def _column(heading: Heading, arrow: Any, name: str) -> Any:
@@ -94,31 +94,31 @@ def shard_of_rows(rows: Any, keys: Sequence[str], count: int) -> Array:
     for key in keys:
         column = arrow_column(rows[key], key)
         if column.kind == "number":  # much quicker than spelling them; adding 0 makes one number of 0 and -0
-            own = pd.util.hash_array(column.values() + 0.0)
+            key_hashes = pd.util.hash_array(column.values() + 0.0)
         else:
             labels = column.labels()
-            own = pd.util.hash_array(np.array([*labels.names, ""], object))[labels.codes]
-        hashes = hashes * np.uint64(31) + own
+            key_hashes = pd.util.hash_array(np.array([*labels.names, ""], object))[labels.codes]
+        hashes = hashes * np.uint64(31) + key_hashes
     return (hashes % np.uint64(count)).astype(np.int64)
 
 
 def to_parcels(rows: Any, shards: Array, count: int) -> dict[int, bytes]:
-    """The rows of each shard. One that gets none still gets the levels, so that all put them in one order."""
+    """Each shard's rows as Arrow bytes. One with no rows still gets the levels, so that all order them alike."""
     rows = rows.combine_chunks().take(np.argsort(shards, kind="stable"))
     starts, parcels = starts_of(np.bincount(shards, minlength=count)).tolist(), {}
     whole = pa.record_batch([column.combine_chunks() for column in rows.columns], names=rows.schema.names)
     for at in range(count):
-        own = whole.slice(starts[at], starts[at + 1] - starts[at])
-        own = pa.record_batch(list(map(_without_others_ids, own.columns)), names=own.schema.names)
+        batch = whole.slice(starts[at], starts[at + 1] - starts[at])
+        batch = pa.record_batch(list(map(_without_others_ids, batch.columns)), names=batch.schema.names)
         sink = pa.BufferOutputStream()
-        with pa.ipc.new_stream(sink, own.schema) as writer:
-            writer.write_batch(own)
+        with pa.ipc.new_stream(sink, batch.schema) as writer:
+            writer.write_batch(batch)
         parcels[at] = sink.getvalue().to_pybytes()
     return parcels
 
 
 def from_parcels(parcels: list[bytes]) -> Any:
-    return _joined([pa.ipc.open_stream(own).read_all() for own in parcels])
+    return _joined([pa.ipc.open_stream(parcel).read_all() for parcel in parcels])
 
 
 def _joined(tables: list[Any]) -> Any:

@@ -83,7 +83,7 @@ class Source:
         archive = zipfile.ZipFile(stream)
         if _OFFICE_PARTS & set(archive.namelist()):
             return stream
-        files = [own.filename for own in archive.infolist() if not own.is_dir()]
+        files = [member.filename for member in archive.infolist() if not member.is_dir()]
         files = [name for name in files if not PurePosixPath(name).name.startswith(".")]  # macOS adds these
         if len(files) != 1:
             raise InputError(

@@ -57,7 +57,10 @@ def _interleave(items: dict[str, Column]) -> Column:
         data = [column.data if column.names is None else np.full(len(column.data), np.nan) for column in columns]
         return Column(np.column_stack(data).ravel(), kind=kinds.pop())
     labels, places = [column.labels() for column in columns], dict[str, int]()
-    codes = [np.array([*(places.setdefault(name, len(places)) for name in own.names), -1])[own.codes] for own in labels]
+    codes = [
+        np.array([*(places.setdefault(name, len(places)) for name in item_labels.names), -1])[item_labels.codes]
+        for item_labels in labels
+    ]
     stacked = Column(np.column_stack(codes).ravel(), list(places))
     factors = [column for column in answered.values() if column.ordered]
     if factors:
@@ -82,9 +85,9 @@ def _numbers_by_name(column: Column) -> dict[str, float]:
 
 
 def _check_levels(items: dict[str, Column]) -> None:
-    """The codes of an item without labels would become further levels, beside the labels that they stand for."""
+    """Refuse a mix of labelled and unlabelled items, whose codes would become levels beside their labels."""
     bare = [name for name, column in items.items() if column.names is None]
-    worded = [name for name, own in items.items() if own.ordered and None in map(as_number, own.names or ())]
+    worded = [name for name, column in items.items() if column.ordered and None in map(as_number, column.names or ())]
     if bare and worded:
         raise InputError(
             f"'{worded[0]}' holds labels, but '{bare[0]}' holds numbers.",
@@ -93,7 +96,7 @@ def _check_levels(items: dict[str, Column]) -> None:
 
 
 def _in_common_order(stacked: Column, factors: list[Column]) -> Column:
-    """In the order that the items declare between them, though each may lack some levels."""
+    """The column with its levels in the order that the items jointly declare, though each may lack some."""
     names = stacked.names or []
     pairs = {pair for factor in factors for pair in _numbers_by_name(factor).items()}
     codes = dict(pairs)

@@ -116,7 +116,7 @@ class Table:
     def _matches(self, name: str) -> list[int]:
         for key in (str, str.casefold, _plain):
             target = key(name)
-            if matches := [index for index, own in enumerate(self.names) if own and key(own) == target]:
+            if matches := [index for index, header in enumerate(self.names) if header and key(header) == target]:
                 return matches
         return []
 

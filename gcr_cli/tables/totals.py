@@ -24,7 +24,7 @@ _FEWEST_TERMS = 10  # fewer can add up to the last value by chance
 
 
 @dataclass(frozen=True)
-class Ending:
+class LastRow:
     """The last row of one shard's table, and the sums of its numeric columns."""
 
     record: int
@@ -33,7 +33,7 @@ class Ending:
     sums: dict[str, Array]  # for each column: its sum, and how many of its values are not 0
 
     @staticmethod
-    def of(table: Table, columns: Mapping[str, Column], rows: Array) -> "Ending":
+    def of(table: Table, columns: Mapping[str, Column], rows: Array) -> "LastRow":
         """`columns` and `rows` are those that the model uses."""
         end = len(table) - 1
         numeric = {name: column.values() for name, column in columns.items() if column.kind == "number"}
@@ -42,14 +42,14 @@ class Ending:
         sums = {
             name: np.array([_sum(values), np.count_nonzero(np.abs(values) > 0)]) for name, values in numeric.items()
         }
-        return Ending(table.record(end), table.place(end), last, sums)
+        return LastRow(table.record(end), table.place(end), last, sums)
 
 
-def check_last_row(endings: Sequence[Ending]) -> None:
+def check_last_row(last_rows: Sequence[LastRow]) -> None:
     """Refuse a last row that holds the sums of the rows above it."""
-    final, summed = max(endings, key=lambda ending: ending.record), []
+    final, summed = max(last_rows, key=lambda last_row: last_row.record), []
     for name, last in final.last.items():
-        total, count = sum(ending.sums.get(name, np.zeros(2)) for ending in endings) - np.array([last, 1])
+        total, count = sum(last_row.sums.get(name, np.zeros(2)) for last_row in last_rows) - np.array([last, 1])
         if last != 0 and np.isclose(total, last, rtol=1e-6, atol=0) and count >= _FEWEST_TERMS:
             summed.append(name)
     message = f"{final.place} holds the sum of all rows above it in {listing(summed)}"

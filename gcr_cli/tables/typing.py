@@ -126,7 +126,7 @@ def _are_measurements(names: list[str]) -> bool:
 
 
 def warn_of_lookalikes(name: str, column: Column, as_label: bool) -> None:
-    """Of labels that are probably meant to be one, or to be missing, or to be in another order."""
+    """Warn of labels that are probably meant to be one, or to be missing, or to be in another order."""
     if column.names is None or not (as_label or column.kind == "text"):
         return
     if column.doubt and len(column.names) <= limits.DESIGN_COLUMNS:
@@ -158,7 +158,7 @@ def warn_of_lookalikes(name: str, column: Column, as_label: bool) -> None:
 
 
 def warn_of_hidden_codes(name: str, column: Column) -> None:
-    """Of a column that is used as numbers, where value labels that are numbers too hide other ones."""
+    """Warn if a column that is used as numbers has numeric value labels which differ from its codes."""
     if not column.ordered or column.names is None or column.numbers is None:
         return
     shown = np.array([as_number(label) for label in column.names], float)
@@ -175,7 +175,7 @@ def warn_of_hidden_codes(name: str, column: Column) -> None:
 
 
 def warn_of_rounded_ids(name: str, column: Column) -> None:
-    """`column` is as the file has it, since typing changes the spelling."""
+    """Warn of ids that may have been rounded. `column` must be untyped, since typing changes the spelling."""
     shortened = next((label for label in (column.names or ())[:1000] if _SHORTENED_ID.fullmatch(label)), None)
     is_long = column.names is None and column.kind == "number" and (np.abs(column.data) > 2**53).any()
     if shortened or is_long or column.is_rounded:
@@ -191,8 +191,8 @@ def warn_of_rounded_ids(name: str, column: Column) -> None:
 def _number_readings(table: Table, name: str, column: Column, as_labels: bool) -> list[Array]:
     """The names as numbers (NaN where they are none), under each decimal mark that could be meant."""
     names, declared = column.names or [], table.options.decimal
-    if names and all(own.lower() in _LOGICAL for own in names):
-        return [np.array([_LOGICAL[own.lower()] for own in names])]
+    if names and all(text.lower() in _LOGICAL for text in names):
+        return [np.array([_LOGICAL[text.lower()] for text in names])]
     # Rows that `where` leaves out still show the column's decimal mark.
     marks = [declared] if declared else decimal_marks(_untyped_names(table.column(name)), table.separator)
     if not declared and not as_labels:
@@ -210,7 +210,7 @@ def _untyped_names(column: Column) -> list[str]:
 
 
 def _checked_marks(table: Table, name: str, marks: list[str]) -> list[str]:
-    """For a column that leaves its decimal mark open, as 1,234 does.
+    """The possible decimal marks of a column whose cells leave that open, as 1,234 does.
 
     The model's other columns of numbers may settle it or put it in doubt. They never turn one reading into another.
     """

@@ -102,7 +102,7 @@ def processes(tmp_path_factory):
 
 
 @pytest.fixture
-def own(processes, monkeypatch):
+def running(processes, monkeypatch):
     processes.repair()
     monkeypatch.setattr(waits, "WATCH_SECONDS", 0.2)
     monkeypatch.setattr(waits, "WORKER_SECONDS", 1.0)
@@ -122,76 +122,80 @@ def fit(cluster, midway=None, verb=gcr_cli.fit):
         return verb(SPEC, cluster.folder / "rows.parquet", scheduler=cluster.address)
 
 
-def test_a_scheduler_needs_no_gcr(own):
+def test_a_scheduler_needs_no_gcr(running):
     with pytest.raises(ModuleNotFoundError):
-        own.client.run_on_scheduler(lambda: __import__("gcr_cli").__name__)
-    same_fit(fit(own), gcr_cli.fit(SPEC, DATA))
+        running.client.run_on_scheduler(lambda: __import__("gcr_cli").__name__)
+    same_fit(fit(running), gcr_cli.fit(SPEC, DATA))
 
 
-def test_a_scheduler_that_cannot_shuffle(own):
+def test_a_scheduler_that_cannot_shuffle(running):
     def hide():
         import dask.dataframe
 
         sys.modules.update({"dask.dataframe": None, "hidden": dask.dataframe})
 
-    own.client.run_on_scheduler(hide)
+    running.client.run_on_scheduler(hide)
     try:
         with pytest.raises(gcr_cli.InputError, match="scheduler at .* cannot import dask.dataframe"):
-            fit(own)
+            fit(running)
     finally:
-        own.client.run_on_scheduler(lambda: sys.modules.update({"dask.dataframe": sys.modules.pop("hidden")}))
+        running.client.run_on_scheduler(lambda: sys.modules.update({"dask.dataframe": sys.modules.pop("hidden")}))
 
 
-def test_a_worker_that_cannot_import_gcr(own):
-    own.add_worker(NO_GCR)
+def test_a_worker_that_cannot_import_gcr(running):
+    running.add_worker(NO_GCR)
     with pytest.raises(gcr_cli.InputError, match="worker tcp://127.0.0.1:.* cannot import gcr .*No module named"):
-        fit(own)
+        fit(running)
 
 
-def test_a_worker_with_another_gcr_that_joins_later_computes_nothing(own, monkeypatch):
+def test_a_worker_with_another_gcr_that_joins_later_computes_nothing(running, monkeypatch):
     def replace_worker():
         monkeypatch.setattr(waits, "WATCH_SECONDS", 60.0)  # so that only the task itself can notice
-        own.add_worker(OTHER_GCR)
-        own.client.run(lambda dask_worker: setattr(dask_worker, "status", distributed.Status.paused), workers=[first])
+        running.add_worker(OTHER_GCR)
+        running.client.run(
+            lambda dask_worker: setattr(dask_worker, "status", distributed.Status.paused), workers=[first]
+        )
 
-    (first,) = own.client.nthreads()
+    (first,) = running.client.nthreads()
     wanted = f"worker tcp://127.0.0.1:.* has gcr 0.0.1, and this is gcr {gcr_cli.__version__}"
     try:
-        with pytest.raises(gcr_cli.InputError, match=wanted), waits.connect(own.address) as connection:
+        with pytest.raises(gcr_cli.InputError, match=wanted), waits.connect(running.address) as connection:
             replace_worker()
-            until(lambda: own.client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.running)) == 1)
+            until(lambda: running.client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.running)) == 1)
             connection.gather([connection.submit(abs, -1)])
         with pytest.raises(gcr_cli.InputError, match=wanted):  # and one that is there from the start
-            fit(own)
+            fit(running)
     finally:
-        own.client.run(lambda dask_worker: setattr(dask_worker, "status", distributed.Status.running), workers=[first])
+        running.client.run(
+            lambda dask_worker: setattr(dask_worker, "status", distributed.Status.running), workers=[first]
+        )
 
 
-def test_every_worker_paused(own):
+def test_every_worker_paused(running):
     def set_status(status):
-        own.client.run(lambda dask_worker: setattr(dask_worker, "status", status))
+        running.client.run(lambda dask_worker: setattr(dask_worker, "status", status))
 
     try:
         with pytest.raises(gcr_cli.InputError, match="worker tcp://127.0.0.1:.* has been paused .* --memory-limit"):
-            fit(own, lambda: set_status(distributed.Status.paused))
+            fit(running, lambda: set_status(distributed.Status.paused))
     finally:
         set_status(distributed.Status.running)
 
 
-def test_all_workers_gone_is_no_failed_fold(own):
+def test_all_workers_gone_is_no_failed_fold(running):
     with pytest.raises(gcr_cli.InputError, match="All Dask workers are gone"):
-        fit(own, own.worker.kill, gcr_cli.cv)
+        fit(running, running.worker.kill, gcr_cli.cv)
     with pytest.raises(gcr_cli.InputError, match="The scheduler has no workers"):
-        fit(own)
+        fit(running)
 
 
-def test_a_killed_scheduler(own):
+def test_a_killed_scheduler(running):
     def kill():
-        own.client.close()
-        own.scheduler.kill()
+        running.client.close()
+        running.scheduler.kill()
 
     with pytest.raises(gcr_cli.InputError, match="scheduler at .* has stopped answering"):
-        fit(own, kill)
+        fit(running, kill)
 
 
 def test_a_killed_local_worker_process():
@@ -220,7 +224,7 @@ main.run()
     children = []
 
     def alive():
-        return [own for own in children if is_alive(own)]
+        return [child for child in children if is_alive(child)]
 
     try:
         until(lambda: len(list(tmp_path.glob("*.began"))) == 2)

@@ -11,7 +11,7 @@ from laws.documents import assert_same, edited
 from laws.table import VERBS, estimators, estimators_and_verbs
 
 import gcr_cli
-from gcr_cli.design.encoding import Findings, conclude, examine
+from gcr_cli.design.encoding import RowSummary, conclude, examine
 
 ROW_FIELDS = ("row", "row_1", "row_2")
 # These count the rows left out.
@@ -105,7 +105,7 @@ def test_shards_learn_the_contrasts_of_the_whole():
     spec = spec_for("gee", "gaussian", mean="real ~ flag + I(arm == 'b') + I(dose > 1) + mostly_zero + I(id > 9)")
     data = model_data(spec, CONTRASTED)
     plan, shards = data.model.plan, np.array_split(np.arange(len(data.frame))[::-1], 30)
-    findings = reduce(Findings.merge, (examine(plan, data.frame.take(own), {}) for own in shards))
+    findings = reduce(RowSummary.merge, (examine(plan, data.frame.take(own), {}) for own in shards))
     wanted = {"flag": ["0", "1"], "arm": ["a", "b", "c"], "dose": ["0", "1", "2", "3"]}
     assert conclude(plan, findings).contrasts == data.model.encoding.contrasts == wanted
 

@@ -24,7 +24,7 @@ from gcr_cli.analysis.reuse import obtain_fit
 from gcr_cli.data.data_input import DataInput
 from gcr_cli.data.spec_input import load_spec
 from gcr_cli.execution.workers import Workers
-from gcr_cli.render.profile_figures import draw_means, draw_spread
+from gcr_cli.render.profile_figures import draw_means, draw_standard_deviations
 from gcr_cli.results.base import plain
 from gcr_cli.verbs.report.profiles import mean_profiles, spread_profiles
 
@@ -269,7 +269,7 @@ def drawn_alone(spec, rows, name):
     if name == "means":
         draw_means("", figure, plain(mean_profiles(fit)))
     else:
-        draw_spread(figure, plain(spread_profiles(fit)))
+        draw_standard_deviations(figure, plain(spread_profiles(fit)))
     return figure.axes[0]
 
 

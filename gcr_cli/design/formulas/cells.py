@@ -93,7 +93,7 @@ def _grid(formula: Formula, coding: Coding) -> dict[str, Array]:
     points: dict[Point, None] = {(): None}
     for term in formula.terms:
         for places in itertools.product(*(range(_size(label, coding)) for label in term)):
-            points[tuple(sorted(own for own in zip(term, places, strict=True) if own[1]))] = None
+            points[tuple(sorted(setting for setting in zip(term, places, strict=True) if setting[1]))] = None
     grid = {label: np.zeros(len(points), int) for label in formula.factors}
     for row, point in enumerate(points):
         for label, place in point:
@@ -145,6 +145,8 @@ def _widest(cells: list[Cell]) -> list[Cell]:
         cell
         for cell in cells
         if not any(
-            frozenset(own) in keys for size in range(1, len(cell)) for own in itertools.combinations(cell.items(), size)
+            frozenset(subset) in keys
+            for size in range(1, len(cell))
+            for subset in itertools.combinations(cell.items(), size)
         )
     ]

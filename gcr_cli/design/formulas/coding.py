@@ -60,7 +60,9 @@ class Coding:
             if math.prod(sizes) <= MOST_CELLS:
                 seen = np.flatnonzero(np.bincount(np.ravel_multi_index(codes, sizes)))
                 places = np.transpose(np.unravel_index(seen, sizes)).tolist()
-                self.filled[term] = {tuple(own[at] for own, at in zip(names, cell, strict=True)) for cell in places}
+                self.filled[term] = {
+                    tuple(factor_states[at] for factor_states, at in zip(names, cell, strict=True)) for cell in places
+                }
 
     def learn_levels(self, label: str, column: Column) -> None:
         labels = column.labels()
@@ -158,11 +160,11 @@ class Columns:
 
     @property
     def contrasts(self) -> dict[tuple[str, bool], Array]:
-        """The coding matrix (levels, own columns) of each categorical factor, keyed as in `recipes`."""
+        """The coding matrix (levels, columns) of each categorical factor, keyed as in `recipes`."""
         return self._contrasts
 
     def matrix(self, evaluator: Evaluator) -> Array:
-        """(n, columns)."""
+        """The formula's model matrix (n, columns)."""
         values = self.values(evaluator)
         return self.blank_empty_cells(self.products(values, evaluator.size), values)
 
@@ -177,7 +179,7 @@ class Columns:
         return {label: self._value(label, evaluator) for label in (self.formula.factors if only is None else only)}
 
     def in_cell(self, cell: Cell, values: Mapping[str, Array]) -> Array:
-        """(n,). A number between 0 and 1, where the fit saw only those two, needs both of their cells."""
+        """Marks the rows (n,) in the cell. A fraction in a column that held only 0 and 1 lies in both cells."""
         inside = []
         for label, state in cell.items():
             if isinstance(state, str):
@@ -188,7 +190,7 @@ class Columns:
         return np.all(inside, axis=0)
 
     def products(self, values: Mapping[str, Array], size: int) -> Array:
-        """(size, columns). A factor that `values` lack counts as 1."""
+        """The model matrix (size, columns), as products of the factors. A factor that `values` lack counts as 1."""
         result = np.ones((len(self.names), size))
         for row, product in zip(result, self._products, strict=True):
             for factor, index in product:

@@ -21,23 +21,23 @@ INDICATOR = ["0", "1"]
 
 
 @dataclass(frozen=True)
-class Values:
+class DistinctValues:
     """The distinct values of a column in some rows."""
 
     names: list[str] | None  # None if they are too many, or not those of an indicator
     most: int
     declared: list[str] | None = None  # their order, if the file or the spec gives one
 
-    def merge(self, other: Values) -> Values:
+    def merge(self, other: DistinctValues) -> DistinctValues:
         if self.names is None or other.names is None:
-            return Values(None, self.most)
+            return DistinctValues(None, self.most)
         union, declared = sorted({*self.names, *other.names}), None
         if self.declared:
             declared = list(dict.fromkeys([*self.declared, *(other.declared or union)]))
             names = [name for name in declared if name in union]
         else:
             names = [union[index] for index in level_order(union)]
-        return Values(names if len(names) <= self.most else None, self.most, declared)
+        return DistinctValues(names if len(names) <= self.most else None, self.most, declared)
 
 
 def mean_factors(plan: Plan) -> Iterator[tuple[str, Expression]]:
@@ -67,7 +67,7 @@ def covariates(plan: Plan, frame: Frame) -> dict[str, bool]:
 
 
 def enters_by_steps(plan: Plan, name: str) -> bool:
-    """Whether a term such as I(age > 60) leaves the mean without a slope in this column."""
+    """Whether a term such as I(age > 60) makes the mean a step function of this column, with no useful derivative."""
 
     def is_step(node: ast.AST) -> bool:
         rounds = isinstance(node, ast.BinOp) and isinstance(node.op, ast.FloorDiv | ast.Mod)
@@ -89,7 +89,7 @@ def factor_levels(plan: Plan, codings: Mapping[str, Coding]) -> dict[str, list[s
     return found
 
 
-def examine_covariates(plan: Plan, frame: Frame, codings: Mapping[str, Coding]) -> dict[str, Values]:
+def examine_covariates(plan: Plan, frame: Frame, codings: Mapping[str, Coding]) -> dict[str, DistinctValues]:
     """For the columns whose levels no coding learns."""
     found, coded = {}, factor_levels(plan, codings)
     for name, as_label in covariates(plan, frame).items():
@@ -100,12 +100,12 @@ def examine_covariates(plan: Plan, frame: Frame, codings: Mapping[str, Coding]) 
             labels, most = column.labels(), limits.DESIGN_COLUMNS
             present = labels.present()
             declared = labels.names if column.ordered else None
-            found[name] = Values(present if len(present) <= most else None, most, declared)
+            found[name] = DistinctValues(present if len(present) <= most else None, most, declared)
         elif enters_by_steps(plan, name):
-            found[name] = Values(distinct_numbers(frame, name, MOST_STEPS), MOST_STEPS)
+            found[name] = DistinctValues(distinct_numbers(frame, name, MOST_STEPS), MOST_STEPS)
         else:
             names = distinct_numbers(frame, name, 2)
-            found[name] = Values(names if names and set(names) <= set(INDICATOR) else None, 2)
+            found[name] = DistinctValues(names if names and set(names) <= set(INDICATOR) else None, 2)
     return found
 
 
@@ -120,7 +120,9 @@ def distinct_numbers(frame: Frame, name: str, most: int) -> list[str] | None:
     return spell(distinct, frame.columns[name].kind or "number") if len(distinct) <= most else None
 
 
-def conclude_contrasts(plan: Plan, found: Mapping[str, Values], codings: Mapping[str, Coding]) -> dict[str, list[str]]:
+def conclude_contrasts(
+    plan: Plan, found: Mapping[str, DistinctValues], codings: Mapping[str, Coding]
+) -> dict[str, list[str]]:
     """The levels of each column that has them, with the reference first."""
     contrasts = factor_levels(plan, codings)
     for name, values in found.items():

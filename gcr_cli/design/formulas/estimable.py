@@ -31,7 +31,7 @@ def refuse_empty_cells(encoder: Encoder, frame: Frame) -> None:
 
 
 def without_empty_cells(encoder: Encoder, frames: Parts[Frame]) -> Parts[Frame]:
-    """The other rows of each shard, with a warning; and an error if there are none."""
+    """Each shard without its rows in empty cells. Warns if there are any, and refuses if no row is left."""
     if not any(columns.coding.empty_cells for columns in encoder.columns.values()):
         return frames
 
@@ -59,7 +59,7 @@ def without_empty_cells(encoder: Encoder, frames: Parts[Frame]) -> Parts[Frame]:
 
 
 def in_empty_cells(encoder: Encoder, frame: Frame) -> tuple[Array, str]:
-    """Those rows (n,), and the cell of the first."""
+    """Marks (n,) the rows that lie in an empty cell, and describes the cell of the first."""
     found = np.zeros(len(frame), bool)
     parts = [columns for columns in encoder.columns.values() if columns.coding.empty_cells]
     if parts:

@@ -23,7 +23,7 @@ def group_lags(lags: Array) -> list[Array]:
     if not tolerance:
         return list(lags[:, None])
     groups = np.split(lags, np.flatnonzero(np.diff(lags) > tolerance) + 1)
-    is_continuum = any(np.ptp(own) > tolerance for own in groups)
+    is_continuum = any(np.ptp(group) > tolerance for group in groups)
     return list(lags[:, None]) if is_continuum else groups
 
 
@@ -41,7 +41,7 @@ def merged_levels(levels: list[str], label: str) -> list[str]:
             "them apart, give the times as whole numbers.",
             factor=label,
         )
-    kept = {min((spelling[lag] for lag in own), key=len) for own in groups}
+    kept = {min((spelling[lag] for lag in group), key=len) for group in groups}
     return [level for level in levels if level in kept]
 
 

@@ -15,12 +15,12 @@ from gcr_cli.spec.expression import function_name, is_match, is_stateful, operan
 
 def needs_evaluating(tree: ast.AST) -> bool:
     return any(
-        _forgives(node) or function_name(node) in ("ifelse", "cut") or getattr(node, "kind", None) == "NA"
+        _tolerates_missing(node) or function_name(node) in ("ifelse", "cut") or getattr(node, "kind", None) == "NA"
         for node in ast.walk(tree)
     )
 
 
-def _forgives(node: ast.AST) -> bool:
+def _tolerates_missing(node: ast.AST) -> bool:
     """Whether it may have a value where any one of its columns has none."""
     name = function_name(node)
     has_option = isinstance(node, ast.Call) and bool(node.keywords)
@@ -33,7 +33,7 @@ def needed_columns(tree: ast.AST, evaluated: bool | None = None) -> set[str]:
     if isinstance(tree, ast.Name):
         return {tree.id}
     children = operands(tree)
-    if evaluated and (_forgives(tree) or isinstance(tree, ast.BoolOp)):
+    if evaluated and (_tolerates_missing(tree) or isinstance(tree, ast.BoolOp)):
         return set()
     if function_name(tree) == "ifelse":
         children = children[:1]
@@ -41,7 +41,7 @@ def needed_columns(tree: ast.AST, evaluated: bool | None = None) -> set[str]:
 
 
 def lacks_value(tree: ast.AST, frame: Frame) -> Array:
-    """(n,). Knots and centres are not learnt yet, so a part that has some is judged by its own parts."""
+    """Marks the rows (n,) with no value. Knots and centres are not learnt yet, so a spline is judged by its input."""
     assert isinstance(tree, ast.expr)
     if isinstance(tree, ast.Name):
         return frame[tree.id].missing()

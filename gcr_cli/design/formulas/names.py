@@ -28,7 +28,7 @@ def learn_scope(spec: Spec, columns: Collection[str]) -> Scope:
 
 
 def _warn_of_lookalikes(constants: tuple[str, ...], outline: Table) -> None:
-    """Elsewhere `pi` would find a column named PI."""
+    """Warn where a constant such as `pi` hides a column such as PI, which that name would otherwise match."""
     for name in constants:
         if outline.has(name):
             column = outline.names[outline.position(name)]

@@ -62,15 +62,17 @@ class Plan:
 
     @property
     def dispersion_moves_mean(self) -> bool:
-        """A truncated count's mean depends on how many zeros it would have had."""
+        """Whether the mean depends on the dispersion, as that of a zero-truncated count does."""
         return FAMILIES[self.spec.family].is_hurdle
 
     def without_dispersion(self) -> "Plan":
-        return replace(self, formulas={part: own for part, own in self.formulas.items() if part != "dispersion"})
+        return replace(
+            self, formulas={part: formula for part, formula in self.formulas.items() if part != "dispersion"}
+        )
 
     def without_dropout(self) -> "Plan":
-        """The plan for rows that are not fitted, which need no model for leaving."""
-        formulas = {part: own for part, own in self.formulas.items() if part != "dropout"}
+        """The plan for rows that are not fitted, which need no dropout model."""
+        formulas = {part: formula for part, formula in self.formulas.items() if part != "dropout"}
         return replace(self.without("dropout"), formulas=formulas, time=self.time if _is_ordered(self.spec) else None)
 
     def uses(self) -> Iterator[tuple[str, str, bool]]:
@@ -113,10 +115,10 @@ def make_plan(spec: Spec, columns: Collection[str], scope: Scope | None = None) 
         raise spec.error("has no terms.", "correlation", remedy="For no correlation, write `independence`.")
     formulas = {}
     texts = {"mean": spec.mean, "zero": spec.zero, "dispersion": spec.dispersion_formula}
-    for part, own in {**texts, "dropout": spec.dropout}.items():
-        if own:
+    for part, formula_text in {**texts, "dropout": spec.dropout}.items():
+        if formula_text:
             with spec.blaming(part):
-                formulas[part] = parse_formula(own, two_sided=part == "mean", scope=scope)
+                formulas[part] = parse_formula(formula_text, two_sided=part == "mean", scope=scope)
     formulas["correlation"] = replace(written, factors=factors)
     response = formulas["mean"].response
     assert response is not None
@@ -137,7 +139,9 @@ def _is_ordered(spec: Spec) -> bool:
 def _check_dropout(spec: Spec, formula: Formula, response: Expression) -> None:
     if not formula.terms:
         raise spec.error("has no terms.", "dropout", remedy="Keep at least the intercept.")
-    current = {name for own in formula.expressions() for name, _ in column_uses(without_previous(own.tree))}
+    current = {
+        name for expression in formula.expressions() for name, _ in column_uses(without_previous(expression.tree))
+    }
     if isinstance(response.tree, ast.Name) and response.label in current:
         raise spec.error(
             f"'{response.label}' is not seen at the visit that is missed.",

@@ -22,12 +22,12 @@ def excerpt(frame: Frame, names: Iterable[str], positions: Array | slice = slice
 
 def join(excerpts: Sequence[Frame]) -> Frame:
     """Their rows, one excerpt after another."""
-    tables = [own.table for own in excerpts if isinstance(own.table, ShardTable)]
+    tables = [frame.table for frame in excerpts if isinstance(frame.table, ShardTable)]
     if not tables:
         (whole,) = excerpts
         return whole
     offsets = starts_of(np.array([len(table) for table in tables]))
-    rows = np.concatenate([own.rows + offset for own, offset in zip(excerpts, offsets, strict=False)])
+    rows = np.concatenate([frame.rows + offset for frame, offset in zip(excerpts, offsets, strict=False)])
     return Frame(ShardTable.joined(tables), rows, {})
 
 

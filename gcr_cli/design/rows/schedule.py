@@ -23,7 +23,7 @@ from gcr_cli.tables.table import Table
 
 @dataclass(frozen=True)
 class RowsAtRisk(Frame):
-    """Planned rows whose visit before was seen. In the planned table that visit is the row before."""
+    """The risk set for dropout: planned rows whose previous visit, the row before in the planned table, was seen."""
 
     def evaluator(self, state: State | None = None, strict: bool = False) -> Evaluator:
         rows = super().evaluator(state, strict)
@@ -59,7 +59,7 @@ class Schedule:
         return self._completed()
 
     def at_risk(self) -> RowsAtRisk:
-        """One for each seen row that is not at the last visit, in the same order."""
+        """The rows at risk of dropout: one after each seen row that is not at the last visit, in the same order."""
         at_risk, formula = np.zeros_like(self.seen), self.plan.formulas["dropout"]
         at_risk[:, 1:] = self.seen[:, :-1]
         if len(self.times) == 1:
@@ -72,7 +72,7 @@ class Schedule:
             )
         if not (at_risk & ~self.seen).any():
             raise InputError(f"no cluster leaves: all are seen at every '{self.time}'.", "Remove this key.")
-        for name in _current_columns(own.tree for own in formula.expressions()):
+        for name in _current_columns(expression.tree for expression in formula.expressions()):
             self._require(name, "dropout", at_risk & ~self.seen)
         whole = self._completed()
         rows = RowsAtRisk(whole.table, np.flatnonzero(at_risk), whole.columns, reading=whole.reading)
@@ -82,7 +82,7 @@ class Schedule:
             if lacking.any():
                 raise InputError(
                     f"'{expression.label}' has no value at {counted(int(lacking.sum()), 'visit')} where a cluster "
-                    f"could leave, first for {self._name(rows.rows[lacking][0])}.",
+                    f"could drop out, first for {self._name(rows.rows[lacking][0])}.",
                     "Fill the values in, remove the term, or leave those clusters out with `where`.",
                 )
         return rows
@@ -97,7 +97,7 @@ class Schedule:
             at, table = tied[0], self.frame.table
             raise InputError(
                 f"cluster '{self.labels[cluster[at]]}' has two rows at {self.time} = {self.times[visit[at]]} "
-                f"({self.frame.place(at)} and {table.row_name(self.frame.rows[at + 1])}), and a model for leaving "
+                f"({self.frame.place(at)} and {table.row_name(self.frame.rows[at + 1])}), and a dropout model "
                 "needs one a visit.",
                 "Correct or remove one, or add to `cluster` any centre in which the ids restart.",
             )

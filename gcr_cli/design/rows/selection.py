@@ -98,12 +98,12 @@ def select_rows(plan: Plan, table: Table, reading: Reading | None = None) -> Fra
 
 def row_expressions(plan: Plan) -> Iterator[tuple[str, ast.expr]]:
     """Each (spec key, expression) that needs a value in every row."""
-    yield from (("mean", own.tree) for own in (plan.response, plan.trials) if own)
+    yield from (("mean", expression.tree) for expression in (plan.response, plan.trials) if expression)
     for key, formula in plan.formulas.items():
         for expression in formula.expressions():
             if key == "correlation":
                 yield from ((key, tree) for _, tree in row_inputs(expression.tree))
-            elif key != "dropout":  # which drops no row, since that would pass for leaving
+            elif key != "dropout":  # which drops no row, since that would pass for dropout
                 yield key, expression.tree
 
 
@@ -119,7 +119,7 @@ def _needed_columns(plan: Plan) -> list[str]:
 
 
 def _has_no_trials(plan: Plan, frame: Frame) -> Array:
-    """Counts that only cancel, as 2 and -2 do, stay to be refused."""
+    """(n,) marks rows with 0 successes and 0 failures. Counts that cancel, as 2 and -2 do, are refused later."""
     assert plan.trials is not None
     rows = frame.evaluator()
     untried = rows.numbers(plan.trials.tree) == 0
@@ -142,7 +142,7 @@ def evaluate_where(spec: Spec, table: Table, reading: Reading | None) -> tuple[A
     condition, uses = where_condition(spec), where_uses(spec)
     compared = {name for name, as_label in uses if not as_label}
     # A column keeps its `levels` only where their order is needed, so that unlisted levels can be filtered out.
-    levels = {name: own for name, own in spec.levels.items() if name in compared and not _are_numbers(own)}
+    levels = {name: listed for name, listed in spec.levels.items() if name in compared and not _are_numbers(listed)}
     frame = Frame(table, np.arange(len(table)), {}).including(uses, spec.changed(levels=levels))
     frame, orders = _with_orders(frame, compared, spec, reading)
     state: State = {}

@@ -24,7 +24,7 @@ LEAST_SHARE = 0.2  # of the gaps that are a single step, where times are regular
 
 @dataclass(frozen=True)
 class TimeScale:
-    """The data's own unit of time, in which ar1 is fitted and tested, so that the user's unit changes no p-value."""
+    """A unit of time learnt from the data, in which ar1 is fitted and tested, so the user's unit changes no p-value."""
 
     unit: float  # the step of regular times; else the geometric mean of the gaps between neighbouring rows
     regular: bool

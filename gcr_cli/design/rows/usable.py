@@ -23,7 +23,7 @@ from gcr_cli.spec.expression import is_stateful
 from gcr_cli.spec.spec import Spec
 from gcr_cli.tables.missing import numbers_imputations
 from gcr_cli.tables.table import Table
-from gcr_cli.tables.totals import Ending, check_last_row, columns_naming_totals, refuse_named_totals
+from gcr_cli.tables.totals import LastRow, check_last_row, columns_naming_totals, refuse_named_totals
 from gcr_cli.tables.typing import warn_of_rounded_ids
 
 
@@ -71,13 +71,15 @@ def _learn_where(spec: Spec, tables: Parts[Table]) -> Reading | None:
         return Reading(where={})
     uses = where_uses(spec)
 
-    def evidence(table: Table) -> Frame:
+    def needed_rows(table: Table) -> Frame:
         """Every row for a centre or scale, else one row with each value of text."""
         frame = Frame(table, np.arange(len(table)), {})
         rows = slice(None) if is_stateful(where_condition(spec)) else one_of_each(frame, uses)
         return excerpt(frame, [name for name, _ in uses], rows)
 
-    return tables.combine(evidence, lambda parts: Reading(where=evaluate_where(spec, join(parts).table, None)[1].where))
+    return tables.combine(
+        needed_rows, lambda parts: Reading(where=evaluate_where(spec, join(parts).table, None)[1].where)
+    )
 
 
 def _select(plan: Plan, tables: Parts[Table], reading: Reading | None) -> Parts[Frame]:
@@ -95,23 +97,23 @@ def check_for_misreads(plan: Plan, frames: Parts[Frame]) -> None:
     """Refuse rows of totals, and warn of ids that were rounded."""
     spec = plan.spec
 
-    def look(frame: Frame) -> tuple[list[str], Ending | None, list[Notice]]:
+    def look(frame: Frame) -> tuple[list[str], LastRow | None, list[Notice]]:
         with notices.collecting() as rounded:
             for name in spec.cluster:
                 warn_of_rounded_ids(name, frame.table.column(name))
-        ending = Ending.of(frame.table, frame.columns, frame.rows) if len(frame.table) else None
-        return columns_naming_totals(frame.table, frame.columns), ending, rounded
+        last_row = LastRow.of(frame.table, frame.columns, frame.rows) if len(frame.table) else None
+        return columns_naming_totals(frame.table, frame.columns), last_row, rounded
 
-    suspects, endings, rounded = zip(*frames.collect(look), strict=True)
+    suspects, last_rows, rounded = zip(*frames.collect(look), strict=True)
     for name in dict.fromkeys(name for shard in suspects for name in shard):
         frames.combine(partial(_first_and_last_of_each, name), partial(_refuse_named_totals, spec, name))
-    if any(endings):
-        check_last_row([ending for ending in endings if ending])
+    if any(last_rows):
+        check_last_row([last_row for last_row in last_rows if last_row])
     notices.give(*next(filter(None, rounded), []))
 
 
 def _first_and_last_of_each(name: str, frame: Frame) -> Frame:
-    """Of the column's values. Those rows show whether a value occurs more than once."""
+    """The first and the last row with each of the column's values, which show whether it occurs more than once."""
     uses = [(name, True)]
     last = len(frame) - 1 - one_of_each(frame.take(slice(None, None, -1)), uses)
     return excerpt(frame, [name], np.union1d(one_of_each(frame, uses), last))
@@ -125,7 +127,7 @@ def _refuse_named_totals(spec: Spec, name: str, excerpts: list[Frame]) -> None:
 
 
 def _warn_if_stacked(spec: Spec, frames: Parts[Frame]) -> None:
-    def evidence(frame: Frame) -> Frame | None:
+    def needed_rows(frame: Frame) -> Frame | None:
         names = list(filter(numbers_imputations, frame.table.names))
         return excerpt(frame, names, one_of_each(frame, [(name, True) for name in names])) if names else None
 
@@ -134,7 +136,7 @@ def _warn_if_stacked(spec: Spec, frames: Parts[Frame]) -> None:
             frame = join(found)
             warn_if_stacked(spec, frame.table, frame.rows)
 
-    frames.combine(evidence, warn)
+    frames.combine(needed_rows, warn)
 
 
 def report_exclusions(exclusions: Exclusions, remaining: int, title: str) -> None:

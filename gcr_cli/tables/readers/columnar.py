@@ -125,7 +125,7 @@ def read_parquet(source: Source, options: ReadOptions) -> Table:
     dataset = parquet_dataset(folder or source.unpacked(), source.title)
     table = arrow_table(dataset.schema, dataset.read_array, source.title, options)
     if folder:
-        table.sha256 = folder_sha256(folder, {str(own.source.origin): own.source.sha256() for own in dataset.parts})
+        table.sha256 = folder_sha256(folder, {str(part.source.origin): part.source.sha256() for part in dataset.parts})
     return table
 
 
@@ -191,7 +191,7 @@ def _data_files(folder: Path, title: str) -> list[Path]:
         found = fs.LocalFileSystem().get_file_info(fs.FileSelector(str(folder), recursive=True))
     except OSError as error:
         raise InputError(f"Cannot read the folder {title}: {error}.") from None
-    files = (Path(own.path).relative_to(folder) for own in found if own.is_file)
+    files = (Path(entry.path).relative_to(folder) for entry in found if entry.is_file)
     return sorted((file for file in files if not any(part.startswith((".", "_")) for part in file.parts)), key=str)
 
 

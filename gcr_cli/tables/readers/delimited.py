@@ -34,9 +34,9 @@ def read_delimited(source: Source, options: ReadOptions) -> Table:
     header = find_header(rows, source.title, options)
     header = _with_row_names(header, rows, source.title)
     header_text = top.split(b"\n", header.line)[header.line - 1]
-    layout = ChunkedText(replace(dialect, width=len(header.names)), header, header_text or b"\n")
+    chunked = ChunkedText(replace(dialect, width=len(header.names)), header, header_text or b"\n")
     sample = [cells for line, cells in rows if line >= header.data_line]
-    reader = _Reader(source, encoding, layout, options, sample)
+    reader = _Reader(source, encoding, chunked, options, sample)
 
     def read_columns(positions: list[int], as_labels: Collection[int]) -> list[Column]:
         try:
@@ -89,7 +89,7 @@ def _with_row_names(header: Header, rows: list[Row], title: str) -> Header:
 
 
 class _Expect(Enum):
-    """What a column's first rows promise. Every block is checked, and a broken promise makes the column text."""
+    """The type of a column's first rows. Every block is checked, and any mismatch makes the column text."""
 
     TEXT = auto()
     WHOLE_NUMBERS = auto()
@@ -100,7 +100,7 @@ class _Expect(Enum):
 class _Reader:
     source: Source
     encoding: str
-    layout: ChunkedText
+    chunked: ChunkedText
     options: ReadOptions
     sample: list[list[str]]  # the first rows, which choose how a column is read but never what it holds
     only_block: list[TextChunk] = field(default_factory=list)  # a small file is screened once
@@ -118,7 +118,7 @@ class _Reader:
         for at in positions:
             arrays = parts.pop(at)  # hand each column's memory back as it is converted
             if all(array is not None for array in arrays):
-                columns[at] = arrow_column(pa.chunked_array(arrays), self.layout.header.names[at])
+                columns[at] = arrow_column(pa.chunked_array(arrays), self.chunked.header.names[at])
             del arrays
             pa.default_memory_pool().release_unused()
         if again := [at for at in positions if at not in columns]:
@@ -129,7 +129,7 @@ class _Reader:
         if self.only_block:
             yield from self.only_block
             return
-        for block in self.layout.blocks(whole_lines(self.source, self.encoding)):
+        for block in self.chunked.blocks(whole_lines(self.source, self.encoding)):
             yield block
         if not block.rows_before:
             self.only_block.append(block)
@@ -145,7 +145,7 @@ class _Reader:
         return _Expect.DECIMALS if is_sure else _Expect.TEXT
 
     def _points_are_decimal(self) -> bool:
-        return self.options.decimal == "." if self.options.decimal else self.layout.dialect.separator == ","
+        return self.options.decimal == "." if self.options.decimal else self.chunked.dialect.separator == ","
 
     def _numbers(self, cells: Any, expected: _Expect) -> Any:
         """The cells as numbers, if `typing.settle` would find just these and need no spelling; else None."""
@@ -170,7 +170,7 @@ class _Reader:
             try:
                 cells = self._split(block.text, as_text)
             except pa.ArrowInvalid:
-                cells = self._split(self.layout.evened(block), as_text)
+                cells = self._split(self.chunked.evened(block), as_text)
         assert cells.num_rows == len(block.lines)
         arrays = (column.chunk(0) for column in cells.columns)
         return [
@@ -181,12 +181,12 @@ class _Reader:
     def _split(self, text: bytes, types: dict[int, Any]) -> Any:
         from pyarrow import csv
 
-        dialect, names = self.layout.dialect, [str(at) for at in range(len(self.layout.header.names))]
+        dialect, names = self.chunked.dialect, [str(at) for at in range(len(self.chunked.header.names))]
         unquoted = dialect.quotes == "none" and dialect.separator.isascii()
         return csv.read_csv(
             pa.BufferReader(text),
             csv.ReadOptions(column_names=names, use_threads=False, block_size=len(text) + 1),
-            csv.ParseOptions(delimiter=self.layout.delimiter, quote_char=False if unquoted else '"'),
+            csv.ParseOptions(delimiter=self.chunked.delimiter, quote_char=False if unquoted else '"'),
             csv.ConvertOptions(
                 check_utf8=False,
                 column_types={names[at]: kind for at, kind in types.items()},

@@ -61,7 +61,7 @@ def repeated_header(title: str, line: int) -> InputError:
 
 
 def _count_titles(rows: list[list[str]]) -> int:
-    """Titles fill far fewer cells than the rows of data do."""
+    """The number of title rows above the header. They fill far fewer cells than the rows of data do."""
     widths = [filled(row) for row in rows]
     typical = np.median(widths[-100:] or [0])
     needed = max(min(2, typical), 0.7 * typical - 1)
@@ -75,7 +75,7 @@ def _count_titles(rows: list[list[str]]) -> int:
 
 
 def _count_survey_rows(rows: list[list[str]]) -> int:
-    """Qualtrics writes the questions' wording below the header, and then a row of its own ids."""
+    """The number of rows that Qualtrics wrote below the header: the questions' wording, and then its ids."""
     for count, cells in enumerate(rows[:2], 1):
         if cells[0].startswith('{"ImportId"'):
             return count

@@ -68,7 +68,7 @@ def read_statistical(source: Source, options: ReadOptions, ending: str) -> Table
     def read_columns(positions: list[int], _: Collection[int]) -> list[Column]:
         return [read_column(names[at]) for at in positions]
 
-    labels = {names.index(name): own for name, own in meta.variable_value_labels.items() if name in names}
+    labels = {names.index(name): by_code for name, by_code in meta.variable_value_labels.items() if name in names}
     return stored_table(source.title, names, read_columns, options, value_labels=labels)
 
 
@@ -128,7 +128,7 @@ def _iconv_name(encoding: str) -> str:
 
 
 def _check_transport(content: bytes, title: str) -> None:
-    """The format records no count of rows, so pyreadstat would notice neither of these."""
+    """Refuse a SAS transport file that is truncated or holds several data sets. pyreadstat notices neither."""
     if len(content) % 80:
         raise InputError(f"{title} is truncated: a SAS transport file has whole records of 80 bytes.", "Copy it again.")
     if content.count(b"HEADER RECORD*******MEMB") > 1:
@@ -136,7 +136,7 @@ def _check_transport(content: bytes, title: str) -> None:
 
 
 def _check_last_row(content: bytes, row_bytes: int, title: str) -> None:
-    """Only blanks follow the last whole row of a transport file."""
+    """Refuse a transport file in which more than blanks follow the last whole row."""
     first_row = content.find(b"HEADER RECORD*******OBS") + 80
     if content[first_row + row_bytes :].strip(b" \0"):
         raise InputError(f"{title} is truncated: it stops in the middle of a row.", "Copy it again.")
