@@ -54,7 +54,7 @@ class CheckedFit:
 
     @cached_property
     def trials(self) -> Trials:
-        return Trials(self.data, self.estimate, self.workers, asked=False)
+        return Trials(self.data, self.estimate, self.workers, asked=False, n_pairs=self.clusters.totals.pairs)
 
     @cached_property
     def has_cluster_effects(self) -> bool:

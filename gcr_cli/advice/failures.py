@@ -10,6 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from gcr_cli.advice.changes import to_usual_link, to_working_family
+from gcr_cli.advice.checked_fit import CheckedFit, Subject
+from gcr_cli.advice.checks import constant_visit, run_checks
 from gcr_cli.advice.dispersion import terms_for, with_dispersion
 from gcr_cli.advice.trials import Trial, Trials
 from gcr_cli.data.model_data import PreparedData
@@ -21,6 +23,7 @@ from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.estimation import Estimate, estimate, trustworthy
 from gcr_cli.spec.change import SpecChange
 from gcr_cli.spec.expression import quoted
+from gcr_cli.spec.formula import Formula
 
 MOST_NAMED = 2
 UNEQUAL = 1.5  # a ratio of variances that may be why a fit failed
@@ -28,7 +31,9 @@ UNEQUAL = 1.5  # a ratio of variances that may be why a fit failed
 
 def estimate_or_explain(data: PreparedData, workers: Workers) -> Estimate:
     """The estimate, for a verb that cannot go on without one."""
-    result = estimate(data.model, data.clusters(workers))
+    clusters = data.clusters(workers)
+    result = estimate(data.model, clusters)
+    run_checks(CheckedFit(data, clusters, result, workers), [Subject.DATA])
     explain_failure(result, data, workers)
     return trustworthy(result)
 
@@ -46,6 +51,13 @@ def possible_remedies(result: Estimate, data: PreparedData) -> tuple[str, list[S
     model, failure = result.model, result.verdict.failure
     assert failure is not None
     changes = _changes_for(model, failure)
+    constant = constant_visit.find(CheckedFit(data, result.clusters, result, Workers()))
+    if constant and failure.cause not in ("separation", "mean-at-edge"):  # other changes would only hide those rows
+        fewer_rows = constant_visit.leaving_out(model.spec, *constant)
+        return failure.text, [
+            fewer_rows,
+            *(replace(change, values={**fewer_rows.values, **change.values}) for change in changes),
+        ]
     if failure.cause in ("correlation-at-edge", "no-convergence") and (found := _variances_by_time(result, data)):
         # Products of residuals over one pooled variance pass 1 at the times that vary most, which a formula mends.
         # A change of method keeps the structure, and may be needed as well.
@@ -73,7 +85,7 @@ def outcome_of_trials(trials: Trials, changes: Sequence[SpecChange]) -> str:
 
 
 def _changes_for(model: Model, failure: Failure) -> list[SpecChange]:
-    one_variance = SpecChange({"dispersion": "estimate"})
+    one_variance = SpecChange({"dispersion": "estimate"}, remark="all rows then have one dispersion")
     match failure.cause:
         case "separation":
             has_no_edge = model.family.response in ("real", "positive")
@@ -105,32 +117,36 @@ def _removals(model: Model, diverging: Sequence[int]) -> list[SpecChange]:
     """Changes that remove the terms whose parameters diverge: each term alone, the last first, and then all of them
     together.
     """
-    written: dict[tuple[str, str], str] = {}
+    removed: dict[tuple[str, str], list[str]] = {}
     for parameter in (model.parameters[at] for at in reversed(diverging)):
         formula = model.plan.formulas.get(parameter.part)
         if formula is None or (parameter.part == "correlation" and model.spec.structure):
             continue
         for term in formula.terms:
-            if term and ":".join(term) == parameter.term:
-                # A pair name has been written out in its tree, so the formula knows it by its label.
-                names = [
-                    label for label in term if isinstance(formula.factors[label].tree, ast.Name) or label.isidentifier()
-                ]
-                written[parameter.part, parameter.term] = ":".join(
-                    quoted(label) if label in names else label for label in term
-                )
-    changes = [
-        SpecChange({part: f"{model.spec.values[part]} - {text}"}, f"removing '{term}' from `{part}`")
-        for (part, term), text in written.items()
-    ]
-    if len(written) > 1:
-        formulas = {part: model.spec.values[part] for part, _ in written}
-        for (part, _), text in written.items():
+            if term and ":".join(term) == parameter.term:  # its interactions would take its place, so they go too
+                containing = [other for other in formula.terms if set(term) <= set(other)]
+                removed[parameter.part, parameter.term] = [_as_written(formula, other) for other in containing]
+
+    def removal(keys: Sequence[tuple[str, str]]) -> SpecChange:
+        formulas = {part: model.spec.values[part] for part, _ in keys}
+        texts = list(dict.fromkeys((part, text) for part, term in keys for text in removed[part, term]))
+        for part, text in texts:
             formulas[part] += f" - {text}"
-        changes = [*changes[:3], SpecChange(formulas, f"removing {listing(term for _, term in written)}")]
+        place = f" from `{keys[0][0]}`" if len(formulas) == 1 else ""
+        return SpecChange(formulas, f"removing {listing((text.replace('`', '') for _, text in texts), 12)}{place}")
+
+    changes = [removal([key]) for key in removed]
+    if len(removed) > 1:
+        changes = [*changes[:3], removal(list(removed))]
     if any(model.parameters[at].part == "correlation" for at in diverging):
         changes += model.correlation_remedies()
     return changes
+
+
+def _as_written(formula: Formula, term: Sequence[str]) -> str:
+    """A pair name has been written out in its tree, so the formula knows it by its label."""
+    names = [label for label in term if isinstance(formula.factors[label].tree, ast.Name) or label.isidentifier()]
+    return ":".join(quoted(label) if label in names else label for label in term)
 
 
 def _variances_by_time(result: Estimate, data: PreparedData) -> Variances | None:

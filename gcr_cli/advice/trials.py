@@ -63,6 +63,7 @@ class Trials:
         workers: Workers,
         *,
         asked: bool,
+        n_pairs: int = 0,
         data_sets: Callable[[Spec], Iterable[PreparedData]] | None = None,
     ) -> None:
         """`fitted` is None where there is no estimate. `data_sets` prepares several, which a change must all serve."""
@@ -71,8 +72,8 @@ class Trials:
         self.boundary, self.affordable = None, asked
         if fitted and fitted.converged:
             self.boundary = {data.model.parameters[at].path for at in fitted.verdict.boundary}
-        if fitted and not asked:
-            is_small = data.n_rows <= MOST_ROWS and fitted.clusters.totals.pairs <= MOST_PAIRS
+        if not asked:
+            is_small = data.n_rows <= MOST_ROWS and n_pairs <= MOST_PAIRS
             self.affordable = is_small and data.file.n_rows <= MOST_ROWS_IN_FILE
 
     def first(self, changes: Iterable[SpecChange]) -> Trial | None:
@@ -92,7 +93,7 @@ class Trials:
         try:
             spec = complete_spec(change.apply(self.spec))
             for data in self._data_sets(spec) if self.affordable else ():
-                if (lost := self.data.n_rows - data.n_rows) > 0:
+                if (lost := self.data.n_rows - data.n_rows) > 0 and "where" not in change.values:
                     return Trial(change, f"Its missing values would leave out {lost:,} of the rows.")
                 result, objection = fit_on_trial(data, self.workers, self.boundary)
                 if objection:

@@ -12,6 +12,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from gcr_cli import notices
+from gcr_cli.advice.checked_fit import Subject
+from gcr_cli.advice.checks import all_checks
 from gcr_cli.advice.failures import estimate_or_explain
 from gcr_cli.analysis.restore import restore
 from gcr_cli.analysis.run import run_fit
@@ -169,9 +171,15 @@ def saved_warnings(record: FitResult, stages: Collection[Stage]) -> list[Notice]
     """The saved warnings from these stages of the fit. An older release saved them without codes."""
     texts = record.get("warnings", [])
     codes = record.get("warning_codes", ["saved-warning"] * len(texts))
-    return [
-        Notice(code, text) for code, text in zip(codes, texts, strict=True) if STAGES.get(code, Stage.CHECKS) in stages
-    ]
+    return [Notice(code, text) for code, text in zip(codes, texts, strict=True) if _stage_of(code) in stages]
+
+
+def _stage_of(code: str) -> Stage:
+    """The checks of the data go with every estimate. A code from a later release counts as a check's."""
+    is_of_data = code not in STAGES and any(
+        code == check.CODE for check in all_checks() if check.SUBJECT == Subject.DATA
+    )
+    return STAGES.get(code, Stage.ESTIMATE if is_of_data else Stage.CHECKS)
 
 
 def repeat_warnings(record: FitResult, stages: Collection[Stage]) -> None:

@@ -78,7 +78,9 @@ class Residuals:
             _limit_pairs(len(self.data.whole.pairs))
         # A new fit is solved again from its estimates, as a saved one must be, so that the two agree to the last digit.
         self.estimate = fit.solved_on(self.data, workers)
-        if (np.abs(self.estimate.theta - fit.theta) > fit.uncertainty.parameter_std_errors() / 10).any():
+        # A cluster's own fixed effect has a robust standard error of 0, so the solver's tolerance is a floor.
+        slack = np.maximum(fit.uncertainty.parameter_std_errors() / 10, 1e-5 * np.abs(fit.theta).max())
+        if (np.abs(self.estimate.theta - fit.theta) > slack).any():
             notices.warn(
                 "refitted", "Solving the saved fit again gave other estimates, which are diagnosed here. Run `gcr fit`."
             )

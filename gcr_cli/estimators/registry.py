@@ -7,6 +7,7 @@ from typing import Any
 from gcr_cli import notices
 from gcr_cli.design.encoding import Encoding
 from gcr_cli.design.formulas.plan import Plan
+from gcr_cli.design.rows.weights import other_meaning_of_weights
 from gcr_cli.errors import InputError, suggest
 from gcr_cli.estimators.bivariate_poisson.model import BivariatePoisson
 from gcr_cli.estimators.copula.model import Copula
@@ -81,7 +82,9 @@ def complete_spec(spec: Spec) -> Spec:
         )
     if std_errors in MODEL_BASED and spec.weights:
         raise spec.error(
-            "model-based standard errors are not valid with sampling weights.", "std_errors", remedy="Use robust."
+            "model-based standard errors are not valid with sampling weights.",
+            "std_errors",
+            remedy=f"{other_meaning_of_weights(spec.with_defaults(estimator=model.name))}Use robust.",
         )
     spec = spec.with_defaults(
         estimator=model.name,

@@ -92,3 +92,15 @@ def test_init_in_python_gives_a_spec_that_fits(tmp_path):
     text = gcr_cli.init(tmp_path / "rows.csv", output=tmp_path / "s.yaml", response="real", read={"decimal": ","})
     assert text == (tmp_path / "s.yaml").read_text("utf-8")
     assert list(gcr_cli.fit(tmp_path / "s.yaml").estimates.term[:2]) == ["Intercept", "x"]
+
+
+@pytest.mark.parametrize("verb", [gcr_cli.diagnose, gcr_cli.cv, gcr_cli.simulate])
+def test_every_verb_warns_of_a_fault_in_the_data(verb):
+    frame = clustered(0, 60).assign(real=lambda rows: rows.real.where(rows.t > 0, 0.0))
+    from_spec, from_fit = verb(SPEC, frame, jobs=1), verb(gcr_cli.fit(SPEC, frame), jobs=1)
+    assert has_code(from_spec, "constant-visit") and from_fit.warnings == from_spec.warnings
+
+
+def test_a_fit_with_cluster_effects_is_not_said_to_have_changed():
+    fit = gcr_cli.fit({**SPEC, "mean": "real ~ x + C(id)", "correlation": "independence"}, clustered(1, 12, (6, 6)))
+    assert not has_code(gcr_cli.diagnose(fit, subgroup="same_family"), "refitted")

@@ -125,3 +125,29 @@ def test_one_treated_cluster_among_fixed_effects_is_named():
 def test_fixed_effects_spoil_only_robust_standard_errors(std_errors):
     spec = spec_for("likelihood", "gaussian", "independence", mean="real ~ x + C(id)", std_errors=std_errors)
     assert has_code(gcr_cli.fit(spec, clustered(1, 12, (6, 6))), "cluster-fixed-effects") == (std_errors == "robust")
+
+
+def test_a_constant_visit_is_left_out_of_all_that_a_where_keeps():
+    frame = clustered(2, 80, (5, 6)).assign(real=lambda rows: rows.real.where(rows.t > 0, 0.0))
+    spec = spec_for(
+        "likelihood", "gaussian", "ar1", mean="real ~ C(t)", dispersion="~ C(t)", where='arm == "a" or x > 0'
+    )
+    failed = gcr_cli.fit(spec, frame)
+    (advice,) = warnings_with(failed, "constant-visit")
+    mended = gcr_cli.fit(followed(spec, advice), frame)
+    assert mended.converged and mended.n_obs == len(frame.query('(arm == "a" or x > 0) and t > 0'))
+    assert "an estimate by setting `where: (arm" in failed.failure
+
+
+def test_a_separating_term_is_removed_with_its_interactions():
+    frame = DATA.assign(group=np.where((DATA.binary == 0) & (DATA.id % 4 < 2), "none", "some"))
+    failed = gcr_cli.fit(spec_for("gee", "binomial", "exchangeable", mean="binary ~ x + arm * group"), frame)
+    assert "give an estimate by removing 'group', 'arm:group' from `mean`" in failed.failure.partition("These data")[2]
+
+
+def test_weights_that_are_numbers_of_trials():
+    frame = DATA.assign(rate=DATA.successes / DATA.n)
+    spec = spec_for("gee", "binomial", "exchangeable", mean="rate ~ x", weights="n")
+    with pytest.raises(gcr_cli.InputError, match="numbers of trials") as refusal:
+        gcr_cli.fit(spec, frame)
+    assert gcr_cli.fit(followed(spec, refusal.value.remedy.partition(". If")[0]), frame).converged

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
@@ -11,7 +13,9 @@ from gcr_cli.design.design import Design
 from gcr_cli.design.study import column_of
 from gcr_cli.notices import Notice
 from gcr_cli.numerics.arrays import Array
+from gcr_cli.spec.change import SpecChange
 from gcr_cli.spec.expression import quoted
+from gcr_cli.spec.spec import Spec
 from gcr_cli.tables.column import Column, as_number, spell
 
 CODE, SUBJECT, RANK = "constant-visit", Subject.DATA, 20
@@ -24,17 +28,32 @@ Visit = float | str
 
 
 def check(fit: CheckedFit) -> Notice | None:
+    found = find(fit)
+    if found is None:
+        return None
+    name, visits = found
+    places = ", ".join(f"always {value:g} at {name} = {visit}" for visit, value in visits.items())
+    change = leaving_out(fit.model.spec, name, visits)
+    trial = fit.trials.first([change])
+    remedy = f"Leave them out by {trial}." if trial else f"{change} leaves them out, but is not enough for an estimate."
+    text = (
+        f"The response is constant at a visit: '{fit.model.response_name}' is {places}. Rows with no variance "
+        f"distort the correlations and standard errors, or stop the fit. {remedy}"
+    )
+    return Notice(CODE, text, {"column": name, "visits": list(visits)})
+
+
+def find(fit: CheckedFit) -> tuple[str, dict[str, float]] | None:
+    """The column that names the visits, and the response at each constant one."""
     for name in _visit_columns(fit):
-        if name in fit.study.columns and (found := _constant_visits(fit, name)):
-            condition = " and ".join(f"{quoted(name)} != {visit}" for visit in found)
-            places = ", ".join(f"always {value:g} at {name} = {visit}" for visit, value in found.items())
-            action = f"adding `and {condition}` to `where`" if fit.model.spec.where else f"`where: {condition}`"
-            text = (
-                f"The response is constant at a visit: '{fit.model.response_name}' is {places}. Rows with no "
-                f"variance distort the correlations and standard errors, or stop the fit. Leave them out by {action}."
-            )
-            return Notice(CODE, text, {"column": name, "visits": list(found)})
+        if name in fit.study.columns and (visits := _constant_visits(fit, name)):
+            return name, visits
     return None
+
+
+def leaving_out(spec: Spec, name: str, visits: Iterable[str]) -> SpecChange:
+    conditions = [f"{quoted(name)} != {visit}" for visit in visits]
+    return SpecChange({"where": " and ".join([*([f"({spec.where})"] if spec.where else []), *conditions])})
 
 
 def _visit_columns(fit: CheckedFit) -> list[str]:
@@ -86,7 +105,7 @@ def _constant_visits(fit: CheckedFit, name: str) -> dict[str, float]:
     probabilities = (np.array(equal) / others) ** clusters[constant]
     kind = fit.study.columns[name].kind
     # Coincidence or not, a constant visit may be why a fit failed.
-    reported = constant[probabilities < (LEVEL if fit.converged else 1)]
+    reported = constant[probabilities < (LEVEL if fit.converged or fit.estimate is None else 1)]
     return {_written(visits[at], kind == "date"): least[at] if abs(least[at]) > slack else 0.0 for at in reported}
 
 

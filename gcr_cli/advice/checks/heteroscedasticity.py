@@ -18,7 +18,7 @@ def check(fit: CheckedFit) -> Notice | None:
     if not any(variances.ratio >= RATIO for variances in found):
         return None
     advice = advise(residuals, residuals.compare(found), LEVEL)
-    if advice is None or constant_visit.check(fit):  # which has its own warning, and no dispersion formula fits it
+    if advice is None or constant_visit.find(fit):  # which has its own warning, and no dispersion formula fits it
         return None
     if trial := fit.trials.first(advice.options):
         remedy = f"Set {trial}."

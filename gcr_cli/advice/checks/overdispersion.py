@@ -62,14 +62,17 @@ def _remedy(fit: CheckedFit) -> str:
     model, spec = fit.model, fit.model.spec
     harm = f"That distorts the {model.association} and predicted probabilities."
     by_moments = replace(to_estimator(spec, "pseudo-likelihood"), remark="it estimates the dispersion")
+    without_zeros = SpecChange(
+        {"family": "negative-binomial", "zero": None}, remark="the terms then describe all counts"
+    )
     if not model.is_likelihood:
         harm = "Model-based standard errors are then too small."
         changes = [SpecChange({"dispersion": "estimate"}), SpecChange({"std_errors": "robust"})]
     elif model.family.response == "successes":
         changes = [by_moments]
     elif model.family.zero_inflated:
-        changes = [SpecChange({"family": model.family.with_tau})]
+        changes = [SpecChange({"family": model.family.with_tau}), without_zeros]
     else:
         changes = [to_estimator(spec, "copula").also(family="negative-binomial"), by_moments]
     trial = fit.trials.first(changes)
-    return f"{harm} Use {trial}." if trial else harm
+    return f"{harm} Use {trial}." if trial else f"{harm} {changes[0]} was tried, and does not serve on these data."

@@ -207,7 +207,7 @@ class Columns:
         tree = self.formula.factors[label].tree
         if label in self.coding.fields:
             basis = evaluator.factor(tree)
-            if not isinstance(basis, Basis) or basis.fields != self.coding.fields[label]:
+            if not isinstance(basis, Basis) or basis.matrix.shape[1] < len(self.coding.fields[label]):
                 raise InputError(f"The saved fit's record of {label} was edited or damaged.", "Run `gcr fit` again.")
             return basis.matrix
         if label in self.coding.levels:

@@ -11,6 +11,7 @@ from gcr_cli.errors import InputError
 from gcr_cli.numerics.arrays import Array, run_sums
 from gcr_cli.spec.change import SpecChange
 from gcr_cli.spec.expression import quoted
+from gcr_cli.spec.keys import MOMENT_METHODS
 from gcr_cli.spec.spec import Spec
 
 _GEE = "Use `estimator: gee` with `correlation: independence`, or give each cluster one weight."
@@ -40,20 +41,29 @@ def read_weights(plan: Plan, frame: Frame, starts: Array) -> tuple[Array, Array 
 
 def _why_not_by_row(spec: Spec) -> tuple[str, str] | None:
     """Why this model cannot take weights that vary within a cluster, and the remedy; None if it can."""
-    if spec.estimator == "likelihood":
-        variance = f"{spec.dispersion_formula or '~ 1'} + offset(-log({quoted(spec.weights)}))"
-        change = SpecChange({"dispersion": variance, "weights": None})
-        return (
-            "but likelihood models a cluster's responses together, and so weights them together.",
-            f"If these are precision weights (inverse variances), set {change}. If they are sampling weights: {_GEE}",
-        )
-    if spec.estimator == "qelr":
-        return f"but {spec.estimator} models a cluster's responses together, and so weights them together.", _GEE
+    other_meaning = other_meaning_of_weights(spec)
+    if spec.estimator in ("likelihood", "qelr"):
+        reason = f"but {spec.estimator} models a cluster's responses together, and so weights them together."
+        return reason, f"{other_meaning}{_GEE}"
     if spec.dropout:
         return "but `dropout` already weights the rows, so `weights` is for whole clusters.", "Give each one weight."
     if spec.structure != "independence":
         return (
             "and a correlation mixes each row's weight into its neighbours' equations, which biases the estimates.",
-            "Set `correlation: independence`, or give each cluster one weight.",
+            f"{other_meaning}Set `correlation: independence`, or give each cluster one weight.",
         )
     return None
+
+
+def other_meaning_of_weights(spec: Spec) -> str:
+    """The start of a remedy, for weights that are what other programs mean by that word."""
+    if spec.family == "binomial" and not spec.has_trials and spec.estimator != "qelr":
+        meaning, change = "the numbers of trials", SpecChange({"trials": spec.weights, "weights": None})
+    elif spec.family in ("gaussian", "gamma") or (
+        spec.estimator in MOMENT_METHODS and spec.family != "negative-binomial"
+    ):
+        variance = f"{spec.dispersion_formula or '~ 1'} + offset(-log({quoted(spec.weights)}))"
+        meaning, change = "precision weights (inverse variances)", SpecChange({"dispersion": variance, "weights": None})
+    else:
+        return ""
+    return f"If these are {meaning}, set {change}. If they are sampling weights: "

@@ -108,7 +108,9 @@ def _candidate(
         data = saved.data
     clusters = data.clusters(workers)
     result = saved.solved(workers) if saved else estimate_or_explain(data, workers)
-    run_checks(CheckedFit(data, clusters, result, workers), [Subject.SUPPORT])
+    run_checks(
+        CheckedFit(data, clusters, result, workers), [Subject.DATA, Subject.SUPPORT] if saved else [Subject.SUPPORT]
+    )
     return Candidate(name, data, clusters, result, seed_for(given, seed), saved)
 
 

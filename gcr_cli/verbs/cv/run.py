@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 
 from gcr_cli import notices
+from gcr_cli.advice.checked_fit import CheckedFit, Subject
+from gcr_cli.advice.checks import run_checks
 from gcr_cli.advice.failures import estimate_or_explain
 from gcr_cli.analysis.reuse import saved_record
 from gcr_cli.data.data_file import DataFile, LocalFile
@@ -56,7 +58,10 @@ def cross_validate(
     file.carry(filter(None, [stratify, fold_column]), given.spec.read)
     models = prepare_together(specs, file)
     for data in models:  # a mistake in a spec is one error, not a failure in every fold
-        condition(data.model, data.clusters(workers))
+        clusters = data.clusters(workers)
+        condition(data.model, clusters)
+        if data is models[0]:
+            run_checks(CheckedFit(data, clusters, None, workers), [Subject.DATA])
     first = models[0]
     observed = first.map(lambda shard: Observed.of(shard.design))
     assigned, fold_names = Folding(folds, repeats, seed, stratify, fold_column).deal(first)
