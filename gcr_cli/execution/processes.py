@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from gcr_cli.errors import InputError
@@ -19,7 +19,8 @@ PARENT_SECONDS = 0.5  # between a worker's looks at whether its parent lives
 
 def on_processes(function: Callable[[Any], Any], items: Sequence[Any], jobs: int) -> Iterator[Any]:
     """The function's result for each item, in order. Workers never see a Ctrl-C: this process ends them."""
-    results = None
+    results, usual_hook = None, threading.excepthook
+    threading.excepthook = partial(_unless_cancelled_task, usual_hook)
     try:
         with _deferring_signals():
             from joblib import Parallel, delayed
@@ -40,6 +41,13 @@ def on_processes(function: Callable[[Any], Any], items: Sequence[Any], jobs: int
         if results is not None:
             with _deferring_signals(), warnings.catch_warnings(action="ignore"):  # joblib warns of cancelled tasks
                 results.close()
+        threading.excepthook = usual_hook
+
+
+def _unless_cancelled_task(report: Callable[[Any], object], failure: Any) -> None:
+    """If a pool ends before it has handed out its first tasks, loky's manager thread fails to find them."""
+    if failure.exc_type is not KeyError or failure.thread.name != "ExecutorManagerThread":
+        report(failure)
 
 
 @contextmanager

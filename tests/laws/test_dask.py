@@ -140,5 +140,7 @@ def test_a_last_row_of_sums_is_refused(scheduler, tmp_path):
 def test_warnings_and_their_tried_remedies_are_the_same(scheduler, tmp_path):
     rows = trial(np.random.default_rng(1), 500).dropna()
     rows = rows.assign(id=rows.id * 4.0 + 2**54, y=rows.y * (1 + rows.arm))
-    local = assert_same_on_dask("fit", DROPOUT_GEE, one_piece(rows, tmp_path), scheduler)
+    local = assert_same_on_dask(
+        "fit", {**DROPOUT_GEE, "mean": "y ~ visit * C(arm)"}, one_piece(rows, tmp_path), scheduler
+    )
     assert local.warning_codes == ["rounded-ids", "heteroscedasticity", "informative-dropout"]
