@@ -6,8 +6,6 @@ from typing import Any
 
 import click
 
-from gcr_cli.api.strictness import Strictness
-
 Decorator = Callable[[Any], Any]
 WARNED = 4
 FILE = click.Path(allow_dash=True, readable=False)
@@ -34,6 +32,8 @@ def strict(command: Callable[..., None]) -> Callable[..., None]:
     @click.option("--allow", multiple=True, metavar="CODE", help="A warning that --strict lets pass. Repeatable.")
     @wraps(command)
     def run(strict: bool, allow: tuple[str, ...], **flags: Any) -> None:
+        from gcr_cli.api.strictness import Strictness
+
         strictness, console = Strictness.of(strict, allow), click.get_current_context().obj
         command(**flags)
         if codes := strictness.stopping(console.codes):
