@@ -93,7 +93,7 @@ def terms_for(found: Variances, has_trend: bool) -> list[Term]:
     """Terms of a dispersion formula that would model these variances: the best first, and then any simpler one."""
     groups, name = found.groups, quoted(found.groups.variable.name)
     simpler = []
-    if found.is_time and groups.kind != "text":
+    if (found.is_time or groups.bins) and groups.kind != "text":
         simpler = [Term(name, lambda batch: _powers(groups, batch, 1))]
         if groups.bins or found.clusters.min() < LEAST_CLUSTERS:
             return simpler if has_trend else [Term(f"poly({name}, 2)", lambda batch: _powers(groups, batch, 2))]

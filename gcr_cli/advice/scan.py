@@ -52,10 +52,6 @@ def subgroup_result(rows: list[SubgroupRow], within: str | None = None) -> Diagn
     }
 
 
-def across_clusters(cluster: Sequence[str]) -> str:
-    return " or ".join(f"not same({quoted(name)})" for name in cluster)
-
-
 def scan(residuals: Residuals, workers: Workers) -> DiagnoseResult:
     """Test every likely subgroup, the most significant first, and suggest a line of the spec for the first that can be
     modelled.
@@ -126,8 +122,9 @@ def _inside_clusters(residuals: Residuals, names: Sequence[str]) -> Iterator[Fin
 def _across_clusters(residuals: Residuals, columns: Sequence[Grouping]) -> Iterator[Finding]:
     for column in columns:
         groups = PairGroups(residuals, column.name)
-        split = groups.subgroup(across_clusters(residuals.model.plan.cluster), 2)
-        row = groups.measure(replace(split, names=[f"same({quoted(column.name)}), across clusters"]))[0]
+        row = groups.measure(
+            replace(groups.across_clusters(), names=[f"same({quoted(column.name)}), across clusters"])
+        )[0]
         # A fitted mean makes the residuals of a group add up to about 0, which is no reason to join its clusters.
         yield Finding(row, [Line({"cluster": column.name})] if row["residual"] > 0 else [], wider=column)
 
@@ -209,7 +206,7 @@ def _scan_variances(residuals: Residuals, trials: Trials) -> tuple[list[Variance
     if not can_differ(data.model):
         return [], None
     predictor = data.model.predictor(estimate.solution.theta[: len(data.model.parameters)])
-    by_group = ResidualVariances(predictor, estimate.clusters, data.study(estimate.clusters))
+    by_group = ResidualVariances(predictor, estimate.clusters, residuals.study, residuals.occasions)
     comparisons = by_group.compare(by_group.variances())
     rows, advice = plain([comparison.row for comparison in comparisons]), advise(by_group, comparisons, LEVEL)
     if advice is None:

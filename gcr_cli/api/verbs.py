@@ -102,6 +102,7 @@ def diagnose(
     within: str | None = None,
     bins: int = 6,
     influence: bool = False,
+    seed: int | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     strict: bool = False,
@@ -114,9 +115,17 @@ def diagnose(
     given, source = call.open(spec, data)
     refuse_pooled("diagnose", [given], source)
     work = partial(
-        run_diagnose, given, source, subgroups=listed(subgroup), by=by, within=within, bins=bins, influence=influence
+        run_diagnose,
+        given,
+        source,
+        subgroups=listed(subgroup),
+        by=by,
+        within=within,
+        bins=bins,
+        influence=influence,
+        seed=seed,
     )
-    return call.run(work, jobs, scheduler)
+    return call.run(work, jobs, scheduler, seed)
 
 
 def predict(

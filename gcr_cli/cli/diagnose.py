@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 @click.option("--bins", type=int, default=6, show_default=True, help="Bins for an expression with many values.")
 @click.option("--within", metavar="COL", help="Form pairs inside COL, to test dependence across clusters.")
 @click.option("--influence", is_flag=True, help="List the clusters that move the estimates most.")
+@options.fit_seed
 @options.outputs
 @options.workers
 @options.invoked

@@ -33,7 +33,7 @@ class Matrices(ABC):
 
     @abstractmethod
     def whiten(self, vector: Array) -> Array:
-        """R^−½ times the vector, by the symmetric root."""
+        """R^−½ times the vector (n,), or the columns (n, c), by the symmetric root."""
 
     @abstractmethod
     def derivatives_times(self, vector: Array) -> Array:
@@ -168,7 +168,7 @@ class LayoutMatrices(Matrices):
 
     def whiten(self, vector: Array) -> Array:
         root = PatternMatrices(symmetric_power(self.value.main, -0.5), self.value.scalars**-0.5)
-        return self.layout.apply(root, vector[:, None])[:, 0]
+        return self.layout.apply(root, vector.reshape(len(vector), -1)).reshape(vector.shape)
 
     def derivatives_times(self, vector: Array) -> Array:
         return self.layout.apply_each(self.gradient, vector)

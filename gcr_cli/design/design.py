@@ -106,6 +106,12 @@ class Design:
     def cluster_of_rows(self) -> Array:
         return self.per_row(np.arange(self.n_clusters))
 
+    def places_by(self, *keys: Array) -> Array:
+        """Each row's place in its cluster (n,), from 0, in the order of the keys. The first key counts most."""
+        places = np.empty(self.n_rows, int)
+        places[np.lexsort((*keys[::-1], self.cluster_of_rows()))] = ragged_range(self.sizes)[1]
+        return places
+
     def cluster_sums(self, values: Array, weights: Array | None = None) -> Array:
         return run_sums(self.starts, values, weights)
 

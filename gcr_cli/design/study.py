@@ -8,7 +8,7 @@ from __future__ import annotations
 import ast
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -22,6 +22,7 @@ from gcr_cli.design.design import Design
 from gcr_cli.design.formulas.pairs import row_inputs
 from gcr_cli.design.formulas.plan import Plan
 from gcr_cli.design.rows.frame import Frame
+from gcr_cli.design.rows.repeats import clusters_with_repeats
 from gcr_cli.design.rows.times import has_order
 from gcr_cli.errors import InputError
 from gcr_cli.numerics.arrays import Array, group_codes
@@ -175,6 +176,28 @@ class Study:
         patterns, counts = np.array(sorted(found.items(), key=lambda item: (-item[1], -item[0]))).T
         return Attendance((patterns[:, None] & digits) > 0, counts, has_repeats)
 
+    @cached_property
+    def occasions(self) -> Callable[[Design], Array] | None:
+        """A function that numbers a batch's rows in order of time (n,), or None unless each cluster is one series.
+
+        Rows count by their visit where there is a schedule, and otherwise by their place in their cluster.
+        """
+        name, visits, attendance = self.plan.spec.time, self.visits, self.attendance
+        if visits and attendance:
+            return visits.of_rows if visits.ordered and not attendance.has_repeats else None
+        if (
+            name not in self.columns
+            or not _has_numbers(self.columns[name])
+            or self._clusters.totals.largest > MOST_VISITS
+        ):
+            return None
+
+        def is_series(batch: Design) -> bool:
+            times = column_of(batch, name).values()
+            return not np.isnan(times).any() and not len(clusters_with_repeats(batch.cluster_of_rows(), times))
+
+        return partial(_places_in_time, name) if self.clusters.reduce(is_series, all) else None
+
     def order_in_time(self, name: str, levels: list[str]) -> list[str] | None:
         """A factor's levels in order of time, else as declared, else by the numbers in their labels.
 
@@ -215,6 +238,10 @@ class Study:
 def column_of(batch: Design, name: str) -> Column:
     """The batch's rows of a column."""
     return batch.columns[name].take(batch.rows)
+
+
+def _places_in_time(name: str, batch: Design) -> Array:
+    return batch.places_by(column_of(batch, name).values())
 
 
 def _read_time(spec: Spec, design: Design) -> dict[str, Column]:

@@ -42,6 +42,7 @@ def _pack(column: str, count: int, part: Regrouped) -> Parcels:
     assert isinstance(table, ShardTable)
     numbers = {
         "\0cluster": rows.per_row(row_ids(table, rows.frame.rows[rows.starts[:-1]])),
+        "\0key": rows.per_row(rows.keys),
         "\0weight": rows.per_row(rows.weights),
         "\0pearson": rows.pearson,
         "\0influence": rows.per_row(sensitivity.influence / rows.sizes[:, None]),
@@ -79,5 +80,13 @@ def _unpack(heading: Heading, parcels: list[bytes]) -> Regrouped | None:
     frame = Frame(ShardTable(heading, arrow), np.arange(len(arrow)), {})
     influence = run_sums(starts, numbers("\0influence"))
     relative = numbers("\0relative") if "\0relative" in names else None
-    rows = ResidualRows(frame, starts, numbers("\0weight")[starts[:-1]], numbers("\0pearson"), factors, relative)
+    rows = ResidualRows(
+        frame,
+        starts,
+        numbers("\0key")[starts[:-1]],
+        numbers("\0weight")[starts[:-1]],
+        numbers("\0pearson"),
+        factors,
+        relative,
+    )
     return rows, Sensitivity(influence, derivatives, np.zeros(influence.shape[1], bool))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -13,6 +14,7 @@ from gcr_cli.data.model_data import PreparedData
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
 from gcr_cli.design.rows.frame import Frame
+from gcr_cli.diagnostics.dropout import Occasions, innovations, order_for_innovations
 from gcr_cli.errors import InputError
 from gcr_cli.estimators.equations import Equations
 from gcr_cli.estimators.predictor import Predictor
@@ -20,6 +22,7 @@ from gcr_cli.execution.parts import LocalParts, Parts
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.numerics.arrays import Array, starts_of
+from gcr_cli.numerics.keyed_random import keys_of
 
 # Finite-difference steps, in standard errors. The next is tried if one leaves the parameter space or is too large.
 STEPS = (1e-6, -1e-6, 1e-8, -1e-8, 1e-10, -1e-10)
@@ -33,6 +36,7 @@ class ResidualRows:
 
     frame: Frame  # in that order
     starts: Array  # (k + 1,)
+    keys: Array  # (k,) from the clusters' labels, for random numbers
     weights: Array  # (k,) with a mean of 1 over all parts, so that their unit does not matter
     pearson: Array  # (n,)
     factors: tuple[Array, ...]  # a and b of `Predictor.residual_factors`, each (n,); only a if they are the same
@@ -64,9 +68,9 @@ class Residuals:
     Everything is computed in the fit's conditioned coordinates, so the unit and origin of a column cost no accuracy.
     """
 
-    def __init__(self, fit: Fit, workers: Workers, data: PreparedData | None = None) -> None:
+    def __init__(self, fit: Fit, workers: Workers, data: PreparedData | None = None, seed: int = 0) -> None:
         """`data` are the fit's rows, by default in this process."""
-        self.data = data or fit.data
+        self.data, self.seed = data or fit.data, seed % 2**63
         self.model, self.columns = self.data.model, self.data.file.names
         if self.model.spec.dropout:
             raise self.model.spec.error(
@@ -85,8 +89,11 @@ class Residuals:
                 "refitted", "Solving the saved fit again gave other estimates, which are diagnosed here. Run `gcr fit`."
             )
         self.predictor = self.model.predictor(self.estimate.solution.theta[: len(self.model.parameters)])
-        self.totals, self.clusters = self.estimate.clusters.totals, self.estimate.clusters.parts()
-        rows = partial(_residual_rows, self.predictor, self.totals.mean_weight)
+        clusters, self.totals = self.estimate.clusters, self.estimate.clusters.totals
+        self.study = self.data.study(clusters)
+        self.occasions = order_for_innovations(self.predictor, clusters, self.study)
+        self.clusters = (self.study.with_time(clusters) if self.occasions else clusters).parts()
+        rows = partial(_residual_rows, self.predictor, self.occasions, self.totals.mean_weight)
         self.rows = self.data.frames.map(rows, self.clusters).hear()
 
     @cached_property
@@ -99,19 +106,35 @@ class Residuals:
             return None
         return self.clusters.map(partial(correlations_of, self.predictor))
 
+    @property
+    def influence_function(self) -> Callable[[Design], Array]:
+        """Gives each cluster of a batch its influence on the estimates (k, P), in their standard errors."""
+        std_errors = self._influence[1]
+        return self._influence_of(np.where(std_errors > 0, std_errors, 1.0))
+
+    def _influence_of(self, units: Array) -> Callable[[Design], Array]:
+        # Blocks that only the equations have act through the model's rows of the bread.
+        estimate = self.estimate
+        return partial(
+            _influence, estimate.equations, estimate.solution.theta, estimate.bread[: len(units)] / units[:, None]
+        )
+
+    @cached_property
+    def _influence(self) -> tuple[Parts[Array], Array]:
+        """Each part's influences (k, P), and the standard errors (P,) that they give."""
+        function = self._influence_of(np.ones(len(self.model.parameters)))
+        influence = self.clusters.map(lambda clusters: np.concatenate(clusters.map(function)))
+        return influence, np.sqrt(influence.reduce(lambda by_cluster: (by_cluster**2).sum(0), partial(np.sum, axis=0)))
+
     @cached_property
     def sensitivity(self) -> Parts[Sensitivity]:
         """The derivatives and influences that correct the tests for the estimation of θ.
 
         They cost one pass over the data for each parameter, and then serve every subgroup.
         """
-        estimate = self.estimate
-        # Blocks that only the equations have act through the model's rows of the bread.
-        bread = estimate.bread[: len(self.model.parameters)]
-        influence = self.clusters.map(partial(_influence, estimate.equations, estimate.solution.theta, bread))
-        std_errors = np.sqrt(influence.reduce(lambda by_cluster: (by_cluster**2).sum(0), partial(np.sum, axis=0)))
+        influence, std_errors = self._influence
         sizes = self.rows.collect(lambda rows: [np.abs(rows.factors[at]).max() for at in (0, -1)])
-        moved = partial(_sensitivity, self.predictor, std_errors, np.max(sizes, axis=0))
+        moved = partial(_sensitivity, self.predictor, self.occasions, std_errors, np.max(sizes, axis=0))
         found = self.rows.map(moved, self.clusters, influence)
         no_derivative = found.reduce(lambda part: part.no_derivative, partial(np.any, axis=0))
         for at in np.flatnonzero(no_derivative).tolist():
@@ -136,36 +159,49 @@ def _limit_pairs(count: int) -> None:
     limits.enforce(count, limits.PAIRS_VISITED, "Pairs to diagnose", "Use `where` to take fewer clusters.")
 
 
-def _residual_rows(predictor: Predictor, mean_weight: float, frame: Frame, clusters: Clusters) -> ResidualRows:
+def _residual_rows(
+    predictor: Predictor, occasions: Occasions | None, mean_weight: float, frame: Frame, clusters: Clusters
+) -> ResidualRows:
     _limit_pairs(clusters.totals.pairs)
     found = clusters.map(lambda batch: (batch.rows, batch.sizes, batch.weights, predictor.residuals(batch)))
     rows, sizes, weights, pearson = map(np.concatenate, zip(*found, strict=True))
-    factors = _factors(predictor, clusters)
-    relative = None
+    factors = _factors(predictor, occasions, clusters)
+    keys, relative = keys_of(np.concatenate(clusters.map(lambda batch: batch.labels))), None
     if predictor.model.spec.weights:
         relative = np.concatenate(clusters.map(lambda batch: batch.within_weighted(np.ones(batch.n_rows))))
-    return ResidualRows(replace(frame, rows=rows), starts_of(sizes), weights / mean_weight, pearson, factors, relative)
+    return ResidualRows(
+        replace(frame, rows=rows), starts_of(sizes), keys, weights / mean_weight, pearson, factors, relative
+    )
 
 
-def _factors(predictor: Predictor, clusters: Clusters) -> tuple[Array, ...]:
+def _factors(predictor: Predictor, occasions: Occasions | None, clusters: Clusters) -> tuple[Array, ...]:
+    if occasions:
+        return (
+            np.concatenate(
+                clusters.map(lambda batch: innovations(predictor, batch, occasions, predictor.residuals(batch)))
+            ),
+        )
     parts = clusters.map(predictor.residual_factors)
     first = np.concatenate([a for a, _ in parts])
     return (first,) if all(a is b for a, b in parts) else (first, np.concatenate([b for _, b in parts]))
 
 
-def _influence(equations: Equations, theta: Array, bread: Array, clusters: Clusters) -> Array:
+def _influence(equations: Equations, theta: Array, bread: Array, batch: Design) -> Array:
     """Each cluster's influence on the estimates (k, P): its weighted score times the bread of the sandwich."""
-
-    def influence(batch: Design) -> Array:
-        terms = equations.contribution(batch, theta)
-        assert terms is not None
-        return (terms.scores * batch.weights[:, None]) @ bread.T
-
-    return np.concatenate(clusters.map(influence))
+    contribution = equations.contribution(batch, theta)
+    if contribution is None:  # drawn responses that the model holds impossible
+        return np.full((batch.n_clusters, len(bread)), np.nan)
+    return (contribution.scores * batch.weights[:, None]) @ bread.T
 
 
 def _sensitivity(
-    predictor: Predictor, std_errors: Array, largest: Array, rows: ResidualRows, clusters: Clusters, influence: Array
+    predictor: Predictor,
+    occasions: Occasions | None,
+    std_errors: Array,
+    largest: Array,
+    rows: ResidualRows,
+    clusters: Clusters,
+    influence: Array,
 ) -> Sensitivity:
     """Differentiate one part's residual factors in each parameter, by steps scaled to `std_errors` (P,).
 
@@ -183,7 +219,7 @@ def _sensitivity(
             theta = predictor.theta.copy()
             theta[at] += step * std_errors[at]
             try:
-                moved = _factors(predictor.model.predictor(theta), clusters)
+                moved = _factors(predictor.model.predictor(theta), occasions, clusters)
             except (InputError, np.linalg.LinAlgError):
                 continue
             changes = [new - old for old, new in zip(rows.factors, (moved[0], moved[-1]), strict=False)]

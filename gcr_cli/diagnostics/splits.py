@@ -24,6 +24,7 @@ from gcr_cli.tables.shard import ShardTable
 
 MOST_VALUES = 20
 LOOK_PAIRS = 2_000_000  # bins are set from all pairs, or if they are more than this from a quarter as many
+_SIZE = "\0size"  # among the inputs, the number of rows in each row's group
 Cells = tuple[list[str], Callable[[PairEvaluator], Array]]  # their names, and each pair's cell or -1
 
 
@@ -49,6 +50,7 @@ class Split:
     names: list[str]
     cells: Callable[[PairEvaluator], Array]
     bindings: tuple[Binding, ...] = ()  # of the expressions that `cells` evaluates
+    is_every_pair_across: bool = False  # its one cell holds just the pairs of rows in different clusters
 
     def within(self, other: Split) -> Split:
         def cells(pairs: PairEvaluator) -> Array:
@@ -63,14 +65,27 @@ class Split:
 
         The frame's groups of rows begin at `starts`.
         """
-        inputs = {
+        return self.sorter_of(self.inputs(frame, starts, spec))
+
+    def inputs(self, frame: Frame, starts: Array, spec: Spec) -> dict[str, Column]:
+        """All that decides a pair's cell, for each row."""
+        found = {
             key: column for binding in self.bindings for key, column in binding.inputs(frame, starts, spec).items()
         }
+        sizes = np.diff(starts)
+        return {**found, _SIZE: Column(np.repeat(sizes, sizes))}
+
+    def sorter_of(self, inputs: dict[str, Column]) -> Callable[[Array, Array], Array]:
         state = {key: learnt for binding in self.bindings for key, learnt in binding.state.items()}
         return lambda first, second: self.cells(PairEvaluator(inputs, first, second, state))
 
 
 EVERY_PAIR = Split(["all pairs"], lambda pairs: np.zeros(pairs.size, int))
+
+
+def by_cluster_size(largest_small: int) -> Split:
+    names = [f"clusters of up to {largest_small:,} rows", f"clusters of over {largest_small:,} rows"]
+    return Split(names, lambda pairs: (pairs.inputs[_SIZE].data[pairs.first] > largest_small).astype(int))
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import TypeVar
 
 import numpy as np
@@ -13,15 +14,18 @@ from gcr_cli.design.formulas.lags import group_lags
 from gcr_cli.design.formulas.pairs import PairEvaluator
 from gcr_cli.design.formulas.plan import write_out
 from gcr_cli.diagnostics import splits
+from gcr_cli.diagnostics.model_draws import ModelDraws
+from gcr_cli.diagnostics.null_distributions import SYMMETRIC, drawn_cumulants, flipped_p_value, moderated_p_value
 from gcr_cli.diagnostics.pair_sums import CellSums, GroupedRows
 from gcr_cli.diagnostics.regrouping import regroup
-from gcr_cli.diagnostics.residuals import Residuals, Sensitivity, correlations_of
+from gcr_cli.diagnostics.residuals import ResidualRows, Residuals, Sensitivity, correlations_of
+from gcr_cli.diagnostics.sign_flips import flip_signs
 from gcr_cli.diagnostics.splits import MOST_VALUES, Binding, Split
 from gcr_cli.execution.parts import Parts
 from gcr_cli.inference.wald import two_sided
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.diagnose import SubgroupRow
-from gcr_cli.spec.expression import parse_expression
+from gcr_cli.spec.expression import parse_expression, quoted
 
 Outcome = TypeVar("Outcome")
 
@@ -35,6 +39,7 @@ class PairGroups:
     """All pairs inside the clusters, or inside the groups of the column `within`."""
 
     def __init__(self, residuals: Residuals, within: str | None = None) -> None:
+        self.within = within
         self.residuals, self.spec, self.rows = residuals, residuals.model.spec, residuals.rows
         self.grouped = grouped = partial(GroupedRows, spec=self.spec, within=within)
         self.n_pairs, self.splits_clusters, self.by_cluster = residuals.totals.pairs, False, True
@@ -95,7 +100,62 @@ class PairGroups:
         squares = units.reduce(lambda sums: sums.sums_of_squares(total), partial(np.sum, axis=0))
         has_model = total.n_pairs.any() and self.residuals.model.parameters.size("correlation")
         fitted = self._fitted(split) if has_model else np.zeros(len(split.names))
-        return [_statistics(name, total, at, fitted[at], *squares[:, at]) for at, name in enumerate(split.names)]
+        rows = [_statistics(name, total, at, fitted[at], *squares[:, at]) for at, name in enumerate(split.names)]
+        testable = [at for at, row in enumerate(rows) if row["n_groups"] > 1 and not row["in_model"]]
+        if testable and not of_observed and by_cluster:
+            self._refer_to_draws(split, total, rows, testable)
+        elif not of_observed and not by_cluster:
+            self._refer_to_flips(split, rows)
+        return rows
+
+    def _refer_to_draws(self, split: Split, total: CellSums, rows: list[SubgroupRow], testable: list[int]) -> None:
+        if self.within:  # its groups lie inside clusters, so its pairs are those that share its value
+            split = replace(self._same_group.within(split), names=split.names)
+        found = self._draws.cumulants(split, total.gradient)
+        for at in testable if found else ():
+            assert found is not None
+            row, sizes = rows[at], (total.n_pairs[at], total.weight[at], total.squared_weight[at])
+            null = drawn_cumulants(found[0][:, at], found[1], *sizes, self._moments)
+            is_plain = abs(null.skewness) < SYMMETRIC and null.of_variance < (3 * SYMMETRIC * null.variance) ** 2
+            if null.variance > 0 and np.isfinite(null.of_variance) and not is_plain:
+                variance = (row["std_error"] * total.weight[at]) ** 2
+                row["p_value"] = moderated_p_value(total.weighted[at], variance, row["n_groups"], null)
+                row["reference"] = "model-draws"
+
+    def _refer_to_flips(self, split: Split, rows: list[SubgroupRow]) -> None:
+        if not any(row["n_groups"] > 1 for row in rows):
+            return
+        assert self._sensitivity is not None
+        sums = flip_signs(self.residuals, self.rows, self._sensitivity, self.grouped, split)
+        for at, row in enumerate(rows):
+            if row["n_groups"] > 1 and sums.conditional[at] > 0:
+                row["p_value"], is_absorbed = flipped_p_value(
+                    sums.observed[at], sums.flipped[at], sums.conditional[at], sums.pooled[at]
+                )
+                row["reference"], row["in_model"] = "sign-flips", row["in_model"] or is_absorbed
+
+    def across_clusters(self) -> Split:
+        """The pairs of rows that are in different clusters."""
+        text = " or ".join(f"not same({quoted(name)})" for name in self.residuals.model.plan.cluster)
+        return replace(self.subgroup(text, 2), is_every_pair_across=True)
+
+    @cached_property
+    def _same_group(self) -> Split:
+        return self.subgroup(f"same({quoted(str(self.within))})", 2)
+
+    @cached_property
+    def _draws(self) -> ModelDraws:
+        return ModelDraws(self.residuals)
+
+    @cached_property
+    def _moments(self) -> Array:
+        """The second, third and fourth moments of the residual factors."""
+
+        def sums(rows: ResidualRows) -> Array:
+            squares = rows.factors[0] ** 2
+            return np.array([squares.sum(), squares @ rows.factors[0], squares @ squares])
+
+        return self.residuals.rows.reduce(sums, partial(np.sum, axis=0)) / self.residuals.totals.rows
 
     def _fitted(self, split: Split) -> Array:
         residuals, grouped, predictor = self.residuals, self.grouped, self.residuals.predictor
@@ -144,4 +204,5 @@ def _statistics(name: str, sums: CellSums, at: int, fitted: float, uncorrected: 
         "naive_p_value": float(two_sided(naive, n - 1)),
         "uncorrected_std_error": scale * np.sqrt(uncorrected),
         "in_model": in_model,
+        "reference": "t",
     }

@@ -1,9 +1,10 @@
-"""Whether the residual variance differs by time or by a factor of the mean, where the model has one for all rows."""
+"""Whether the residual variance differs by time, by a factor of the mean, or by a column of the correlation."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,11 +12,13 @@ from gcr_cli.data.row_groups import RowGroups, Variable, factor_columns, find_gr
 from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
 from gcr_cli.design.study import Study
+from gcr_cli.diagnostics.dropout import Occasions, innovations
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.predictor import Predictor
 from gcr_cli.inference.wald import holm, joint_test
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.diagnose import VarianceRow
+from gcr_cli.spec.expression import column_uses
 
 LEAST_CLUSTERS = 10  # that a group needs, to be compared
 MOST_TIMES, TIME_BINS = 12, 5
@@ -69,19 +72,37 @@ def can_differ(model: Model) -> bool:
     return bool(model.family.dispersion) or not model.is_likelihood
 
 
+def correlation_columns(model: Model) -> dict[str, bool]:
+    """The columns that the correlation's terms read, and whether each is read only as a label."""
+    found: dict[str, bool] = {}
+    for factor in model.plan.formulas["correlation"].factors.values():
+        for name, is_label in column_uses(factor.tree):
+            found[name] = is_label and found.get(name, True)
+    return found
+
+
 class ResidualVariances:
     """The residuals of one fit, and the groups of rows over which their variance may differ."""
 
-    def __init__(self, predictor: Predictor, clusters: Clusters, study: Study) -> None:
+    def __init__(
+        self, predictor: Predictor, clusters: Clusters, study: Study, occasions: Occasions | None = None
+    ) -> None:
+        """With `occasions`, the residuals are innovations in that order of time."""
         model, self.predictor = predictor.model, predictor
+        self._residuals = partial(_residuals, predictor, occasions)
         self.times, self.clusters = study.time_columns, study.with_time(clusters)
-        variables = [Variable.of_column(name) for name in dict.fromkeys([*self.times, *factor_columns(model, "mean")])]
+        paired = correlation_columns(model)
+        variables = [
+            Variable.of_column(name) for name in dict.fromkeys([*self.times, *factor_columns(model, "mean"), *paired])
+        ]
         time = study.columns.get(model.spec.time)
         if time and time.kind == "text" and study.visits and study.visits.ordered:
             variables[0] = replace(variables[0], levels=study.visits.labels)
+        factors = factor_columns(model, "mean")
+        numeric = {*self.times, *(name for name, is_label in paired.items() if not is_label and name not in factors)}
         found = find_groups(model, self.clusters, variables) if variables else []
         found = [
-            groups.at_most(MOST_TIMES, TIME_BINS) if groups.variable.name in self.times else groups for groups in found
+            groups.at_most(MOST_TIMES, TIME_BINS) if groups.variable.name in numeric else groups for groups in found
         ]
         self.groupings = [
             groups for groups in found if (groups.listed or groups.bins) and 2 <= len(groups) <= MOST_LEVELS
@@ -92,10 +113,10 @@ class ResidualVariances:
 
         The residuals are first standardised by the variances in `given`.
         """
-        predictor, groupings = self.predictor, self.groupings
+        residuals_of, groupings = self._residuals, self.groupings
 
         def sums(batch: Design) -> Sums:
-            residuals, weights = _residuals(predictor, batch, given), batch.row_weights
+            residuals, weights = residuals_of(batch, given), batch.row_weights
             cluster, powers = batch.cluster_of_rows(), (weights, weights * residuals, weights * residuals**2)
             found = {}
             for groups in groupings:
@@ -117,10 +138,10 @@ class ResidualVariances:
         """Tests of equal variances, the strongest first. Time in order has a test for a trend too."""
         if not found:
             return []
-        predictor, is_discrete = self.predictor, self.predictor.model.family.discrete
+        residuals_of, is_discrete = self._residuals, self.predictor.model.family.discrete
 
         def averages(batch: Design) -> Sums:
-            residuals, weights, total = _residuals(predictor, batch, given), batch.row_weights, {}
+            residuals, weights, total = residuals_of(batch, given), batch.row_weights, {}
             for at, variances in enumerate(found):
                 codes = variances.groups.codes(batch)
                 shares = (
@@ -133,7 +154,7 @@ class ResidualVariances:
         pooled = {} if is_discrete else self.clusters.total(averages)
 
         def sums(batch: Design) -> Sums:
-            residuals, total = _residuals(predictor, batch, given), {}
+            residuals, total = residuals_of(batch, given), {}
             for at, variances in enumerate(found):
                 codes = variances.groups.codes(batch)
                 centred = residuals - variances.mean[codes]
@@ -187,9 +208,11 @@ def _rank(comparison: Comparison) -> tuple[float, float]:
     return float(f"{p_value:.6g}"), -float(f"{statistic:.6g}")
 
 
-def _residuals(predictor: Predictor, batch: Design, given: Sequence[Variances]) -> Array:
+def _residuals(predictor: Predictor, occasions: Occasions | None, batch: Design, given: Sequence[Variances]) -> Array:
     """The Pearson residuals (n,), divided by the standard deviation of each row's group in each of `given`."""
     residuals = predictor.residuals(batch)
+    if occasions:
+        residuals = innovations(predictor, batch, occasions, residuals)
     for variances in given:
         compared = variances.compared
         variance = np.full(

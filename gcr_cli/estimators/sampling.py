@@ -15,6 +15,12 @@ from gcr_cli.numerics.arrays import Array
 
 def copula_sampler(design: Design, margins: Distribution, latent: Callable[[Design], PairFunction] | None) -> Sampler:
     """`latent` gives a batch's latent correlations; None is independence."""
+    correlate, rows = latent_root(design, latent), design.n_rows
+    return lambda generator: margins.from_latent(correlate(generator.standard_normal((rows, 1)))[:, 0])
+
+
+def latent_root(design: Design, latent: Callable[[Design], PairFunction] | None) -> Callable[[Array], Array]:
+    """A function that gives independent standard normals (n, c) the latent correlations."""
     roots: list[tuple[Layout, PatternMatrices]] = []
     repair = 0.0
     for batch in dense_batches(design) if latent else ():
@@ -32,11 +38,10 @@ def copula_sampler(design: Design, margins: Distribution, latent: Callable[[Desi
             f"definite. Draws use the nearest that are, which moves a correlation by up to {repair:.3f}.",
             shortfall=repair,
         )
-    cuts, rows = np.cumsum([len(layout.slot) for layout, _ in roots])[:-1], design.n_rows
+    cuts = np.cumsum([len(layout.slot) for layout, _ in roots])[:-1]
 
-    def draw(generator: np.random.Generator) -> Array:
-        z = generator.standard_normal((rows, 1))
+    def correlate(z: Array) -> Array:
         parts = [layout.apply(root, normals) for (layout, root), normals in zip(roots, np.split(z, cuts), strict=False)]
-        return margins.from_latent(np.concatenate(parts or [z])[:, 0])
+        return np.concatenate(parts or [z])
 
-    return draw
+    return correlate

@@ -92,3 +92,22 @@ class Beta(Matched):
     def from_latent(self, z: Array) -> Array:
         size = 1 / self._phi() - 1
         return special.betaincinv(size * self.mean, size * (1 - self.mean), special.ndtr(z))
+
+
+@dataclass(frozen=True)
+class Empirical(Distribution):
+    """Each row's mean, plus its standard deviation times one of the standardised residuals that were observed."""
+
+    mean: Array
+    sd: Array
+    residuals: Array  # (1, r) in order, with mean 0 and variance 1
+
+    def moments(self) -> tuple[Array, Array]:
+        return self.mean, self.sd**2
+
+    def log_probability(self, y: Array) -> Array:
+        raise NotImplementedError("This distribution serves only for draws.")
+
+    def from_latent(self, z: Array) -> Array:
+        count = self.residuals.shape[1]
+        return self.mean + self.sd * np.interp(special.ndtr(z) * count - 0.5, np.arange(count), self.residuals[0])

@@ -6,9 +6,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 from gcr_cli import limits, notices
-from gcr_cli.advice.scan import across_clusters, scan, subgroup_result
+from gcr_cli.advice.checked_fit import CheckedFit
+from gcr_cli.advice.checks import informative_dropout
+from gcr_cli.advice.scan import scan, subgroup_result
 from gcr_cli.analysis.reuse import obtain_fit
 from gcr_cli.data.data_input import DataInput, open_shards
+from gcr_cli.data.model_data import PreparedData
 from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.design.formulas.plan import make_plan, write_out
 from gcr_cli.diagnostics.influence import influential_clusters
@@ -17,6 +20,7 @@ from gcr_cli.diagnostics.splits import Split
 from gcr_cli.diagnostics.subgroups import PairGroups
 from gcr_cli.errors import InputError, listing
 from gcr_cli.execution.workers import Workers
+from gcr_cli.fitting.fit import Fit
 from gcr_cli.results.diagnose import DiagnoseResult, SubgroupRow
 from gcr_cli.spec.expression import column_uses, parse_expression
 from gcr_cli.spec.spec import Spec
@@ -32,6 +36,7 @@ def diagnose(
     within: str | None,
     bins: int,
     influence: bool,
+    seed: int | None,
 ) -> DiagnoseResult:
     if not 2 <= bins <= limits.BASIS_COLUMNS:
         raise InputError(f"--bins must be from 2 to {limits.BASIS_COLUMNS}.")
@@ -40,17 +45,29 @@ def diagnose(
         if subgroups or by or within or influence:
             names = [*_columns_of(given.spec, names, [*subgroups, *filter(None, [by])]), *filter(None, [within])]
         file.carry(names, given.spec.read)
-    fit = obtain_fit(given, source, workers, std_errors=influence)
+    fit = obtain_fit(given, source, workers, seed if influence else None, std_errors=influence)
     data = fit.rows(workers)
     if subgroups or by or within:
-        result = subgroup_result(_requested(Residuals(fit, workers, data), subgroups, by, within, bins), within)
+        result = subgroup_result(
+            _requested(_residuals(fit, data, workers, seed or 0), subgroups, by, within, bins), within
+        )
     elif influence:
         result = subgroup_result([])
     else:
-        result = scan(Residuals(fit, workers, data), workers)
+        result = scan(_residuals(fit, data, workers, seed or 0), workers)
     if influence:
         result["influence"] = influential_clusters(fit, workers, data)
     return result
+
+
+def _residuals(fit: Fit, data: PreparedData, workers: Workers, seed: int) -> Residuals:
+    residuals = Residuals(fit, workers, data, seed)
+    if residuals.occasions:
+        notices.note("Dropout may depend on earlier responses, so the tests use innovations in the order of time.")
+        checked = CheckedFit(data, data.clusters(workers), residuals.estimate, workers)
+        if notice := informative_dropout.check(checked):  # the fit itself is then in doubt
+            notices.give(notice)
+    return residuals
 
 
 def _columns_of(spec: Spec, columns: list[str], texts: list[str]) -> Iterator[str]:
@@ -64,9 +81,7 @@ def _columns_of(spec: Spec, columns: list[str], texts: list[str]) -> Iterator[st
 def _requested(
     residuals: Residuals, subgroups: Sequence[str], by: str | None, within: str | None, bins: int
 ) -> list[SubgroupRow]:
-    groups, cluster = PairGroups(residuals, within), residuals.data.model.plan.cluster
-    if within and not subgroups:
-        subgroups = [across_clusters(cluster)]
+    groups = PairGroups(residuals, within)
 
     def made(flag: str, text: str) -> Split:
         try:
@@ -75,6 +90,8 @@ def _requested(
             raise error.within(f"{flag} {text}") from None
 
     splits = [made("--subgroup", text) for text in subgroups]
+    if within and not subgroups:
+        splits = [groups.across_clusters()]
     if by:
         cells = made("--by", by)
         splits = [split.within(cells) for split in splits] or [cells]

@@ -48,7 +48,7 @@ def report(
     fit = at_level(obtain_fit(given, source, workers, seed), level)
     assert fit.record is not None
     model = fit.model
-    residuals = functools.cache(lambda: Residuals(fit, workers))  # lazily, since a limit may refuse them
+    residuals = functools.cache(lambda: Residuals(fit, workers, seed=seed or 0))  # lazily: a limit may refuse them
 
     def of_residuals(name: str, compute: Callable[[], Outcome]) -> Outcome | None:
         """A section that rests on residuals.
