@@ -35,6 +35,7 @@ __all__ = [
     "__version__",
     "check",
     "compare",
+    "correlations",
     "cv",
     "diagnose",
     "example",

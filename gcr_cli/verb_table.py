@@ -15,6 +15,7 @@ class Verb:
 VERBS = {
     "fit": Verb(("estimates",), ("implied_correlations", "implied_standard_deviations", "boundary")),
     "means": Verb(("means", "contrasts")),
+    "correlations": Verb(("correlations", "contrasts")),
     "cv": Verb(("scores",), ("differences", "per_repeat", "failures")),
     "diagnose": Verb(("influence", "subgroups"), ("variances",)),
     "predict": Verb(("predictions",)),

@@ -6,16 +6,23 @@ from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
 
+import numpy as np
+
 from gcr_cli.advice.trials import Trials
 from gcr_cli.data.model_data import PreparedData
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.study import Study
+from gcr_cli.diagnostics.dropout import order_for_innovations
+from gcr_cli.diagnostics.variances import ResidualVariances, Variances
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.predictor import Predictor
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.between_clusters import has_cluster_effects
 from gcr_cli.fitting.estimation import Estimate
-from gcr_cli.margins.correlations import ImpliedCorrelations, implied_correlations
+from gcr_cli.margins.correlations import KindSums, sum_by_kind
+from gcr_cli.numerics.arrays import Array
+
+LEAST_RATIO = 1.15  # of two variances, below which no check takes them to differ
 
 
 class Subject(IntEnum):
@@ -61,5 +68,24 @@ class CheckedFit:
         return has_cluster_effects(self.model, self.clusters)
 
     @cached_property
-    def correlations(self) -> ImpliedCorrelations:
-        return implied_correlations(self.model, self.clusters, self.predictor.theta, self.data.whole)
+    def correlations(self) -> KindSums:
+        return sum_by_kind(self.predictor, self.robust_std_errors, self.clusters, self.data.whole)
+
+    @cached_property
+    def robust_std_errors(self) -> Array:
+        """(P,), and 0 for a parameter at a boundary."""
+        assert self.estimate is not None
+        std_errors = np.sqrt(np.abs(np.diag(self.estimate.covariance())))
+        std_errors[list(self.estimate.verdict.boundary)] = 0.0
+        return std_errors
+
+    @cached_property
+    def variances(self) -> tuple[ResidualVariances, list[Variances]]:
+        """The residual variances by group. Where they differ, they are those of innovations if dropout calls for it."""
+        residuals = ResidualVariances(self.predictor, self.clusters, self.study)
+        found = residuals.variances()
+        differ = any(variances.ratio >= LEAST_RATIO for variances in found)
+        if differ and (occasions := order_for_innovations(self.predictor, self.clusters, self.study)):
+            residuals = ResidualVariances(self.predictor, self.clusters, self.study, occasions)
+            found = residuals.variances()
+        return residuals, found

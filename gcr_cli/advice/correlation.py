@@ -25,6 +25,7 @@ class Line(SpecChange):
     """A new value for one key of the spec."""
 
     term: str | None = None  # where the line changes more than this term, it must be significant in the new fit
+    reason: str = ""  # for a line that mends a misfit which comes from the sizes of clusters
 
     @property
     def text(self) -> str:
@@ -41,6 +42,16 @@ def with_term(spec: Spec, term: str, n_lags: int) -> list[Line]:
         return [correlation_line(f"{spec.correlation.strip()} + {term}")]
     tested_term = None if spec.structure == "exchangeable" else term
     return [correlation_line(f"{base} + {term}", tested_term) for base in _as_formulas(spec, n_lags)]
+
+
+def without_cluster_size(spec: Spec) -> list[Line]:
+    """The same terms on a scale on which the size of a cluster does not matter."""
+    reason = (
+        "The misfit goes with the size of clusters. Under matrix-log one coefficient gives larger clusters a higher "
+        "correlation, which these data do not show. The suggested line removes that tie."
+    )
+    is_plain = not parse_formula(spec.correlation, pairwise=True).factors and "transform" not in spec.written
+    return [Line({"correlation": "exchangeable"} if is_plain else {"transform": "identity"}, reason=reason)]
 
 
 def with_freer_lags(model: Model, n_lags: int) -> list[Line]:

@@ -8,9 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gcr_cli.advice.changes import text_literal
+from gcr_cli.advice.trials import Trial, Trials
 from gcr_cli.data.row_groups import RowGroups
 from gcr_cli.design.clusters import Sums
 from gcr_cli.design.design import Design
+from gcr_cli.design.study import Study
 from gcr_cli.diagnostics.variances import TREND, Comparison, ResidualVariances, Variances
 from gcr_cli.estimators.model import Model
 from gcr_cli.numerics.arrays import Array
@@ -21,6 +23,7 @@ from gcr_cli.tables.column import as_number
 RATIO = 2.0  # of the highest variance to the lowest, from which a difference matters
 LEAST_CLUSTERS = 3  # a level in fewer clusters may be fitted exactly, and so gets no variance of its own
 MOST_VARIABLES = 3
+LEAST_MISS = 0.3  # in standard deviations, between the mean residuals of two groups
 
 
 @dataclass(frozen=True)
@@ -86,7 +89,36 @@ def advise(residuals: ResidualVariances, comparisons: Sequence[Comparison], leve
 def with_dispersion(model: Model, terms: str) -> SpecChange:
     if model.family.dispersion == "log_tau" and not model.is_likelihood:  # which has one τ, and no formula for it
         return SpecChange({"family": "poisson", "dispersion": f"~ {terms}"})
-    return SpecChange({"dispersion": f"~ {terms}"})
+    formula = model.spec.dispersion_formula
+    return SpecChange({"dispersion": f"{formula.strip()} + {terms}" if formula else f"~ {terms}"})
+
+
+def missing_from_mean(found: Variances, trials: Trials, study: Study, ratio: float = RATIO) -> Trial | None:
+    """The term for the mean after which these variances no longer differ by `ratio`, if there is one.
+
+    Where the variance follows the mean, a group whose mean is missed also seems to have another dispersion.
+    """
+    model, compared = trials.data.model, found.compared
+    is_missed = np.ptp(found.mean[compared]) > LEAST_MISS * np.sqrt(np.mean(found.variance[compared]))
+    if not is_missed or model.family.name == "gaussian":
+        return None
+    remark = "the mean misses these groups, which is why their variances seem to differ"
+    changes = (
+        SpecChange({"mean": f"{model.spec.mean.strip()} + {term.text}"}, remark=remark)
+        for term in terms_for(found, False)
+    )
+    trial = trials.first(changes)
+    if trial is None or trial.estimate is None:
+        return trial
+    result = trial.estimate
+    after = ResidualVariances(
+        result.model.predictor(result.solution.theta[: len(result.theta)]), result.clusters, study
+    )
+    left = [
+        variances for variances in after.variances() if variances.groups.variable.name == found.groups.variable.name
+    ]
+    differs = any(test.row["ratio"] >= ratio and test.row["p_adjusted"] < 0.05 for test in after.compare(left))
+    return None if differs else trial
 
 
 def terms_for(found: Variances, has_trend: bool) -> list[Term]:

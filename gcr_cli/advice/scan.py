@@ -8,14 +8,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gcr_cli import notices
-from gcr_cli.advice.correlation import Line, correlation_line, term_is_significant, with_freer_lags, with_term
-from gcr_cli.advice.dispersion import advise
+from gcr_cli.advice.correlation import (
+    Line,
+    correlation_line,
+    term_is_significant,
+    with_freer_lags,
+    with_term,
+    without_cluster_size,
+)
+from gcr_cli.advice.dispersion import advise, missing_from_mean
 from gcr_cli.advice.trials import Trial, Trials
 from gcr_cli.diagnostics.columns import SCAN_GROUPS, Grouping, follows_response, groupings, is_covariate
 from gcr_cli.diagnostics.residuals import Residuals
-from gcr_cli.diagnostics.splits import EVERY_PAIR
+from gcr_cli.diagnostics.splits import EVERY_PAIR, by_cluster_size
 from gcr_cli.diagnostics.subgroups import PairGroups
-from gcr_cli.diagnostics.variances import ResidualVariances, can_differ
+from gcr_cli.diagnostics.variances import ResidualVariances, can_differ, correlation_columns
 from gcr_cli.errors import InputError, counted, listing
 from gcr_cli.execution.workers import Workers
 from gcr_cli.inference.wald import holm
@@ -25,6 +32,8 @@ from gcr_cli.spec.expression import column_uses, quoted
 
 LEVEL = 0.05
 BINS = 4
+MOST_KINDS = 6  # values of a column that describes whole clusters
+SIZE_RATIO = 1.5  # of the larger clusters' mean size to the smaller ones', from which the size is tested
 # An advised term needs this many pairs on either side of it, in this many clusters or in half of them.
 LEAST_PAIRS, LEAST_GROUPS = 30, 10
 
@@ -57,11 +66,14 @@ def scan(residuals: Residuals, workers: Workers) -> DiagnoseResult:
     modelled.
     """
     columns = list(groupings(residuals))
+    of_clusters = [column for column in columns if not column.divides_clusters]
     # Of two columns that make the same groups the first is kept, and text is the likelier to name units.
-    wider = sorted((column for column in columns if not column.divides_clusters), key=lambda column: column.is_numeric)
+    wider = sorted((column for column in of_clusters if column.may_be_unit), key=lambda column: column.is_numeric)
     inside = [column.name for column in columns if column.divides_clusters]
     distinct: dict[tuple[int, float], Finding] = {}
-    for finding in (*_inside_clusters(residuals, inside), *_across_clusters(residuals, wider)):
+    groups = PairGroups(residuals)
+    within = (*_inside_clusters(groups, inside), *_by_kind_of_cluster(groups, of_clusters), *_by_size(groups))
+    for finding in (*within, *_across_clusters(residuals, wider)):
         row = finding.row
         if row["n_groups"] > 1 or (row["n_pairs"] and not distinct):
             distinct.setdefault((row["n_pairs"], round(row["residual"], 12)), finding)
@@ -78,19 +90,18 @@ def scan(residuals: Residuals, workers: Workers) -> DiagnoseResult:
     return result
 
 
-def _inside_clusters(residuals: Residuals, names: Sequence[str]) -> Iterator[Finding]:
-    groups, model = PairGroups(residuals), residuals.data.model
+def _inside_clusters(groups: PairGroups, names: Sequence[str]) -> Iterator[Finding]:
+    model = groups.residuals.model
     spec, present = model.spec, model.plan.formulas["correlation"].factors
     lag = f"lag({quoted(spec.time)})" if spec.time else None
-    n_lags = 0
-    if lag and spec.structure in ("ar1", "m-dependent"):
-        n_lags = groups.count_lags(lag)
-
+    n_lags = _count_lags(groups)
     overall: Sequence[Line] = ()
     if spec.structure == "independence":
         overall = [correlation_line("~ 1")]
     elif spec.structure in ("ar1", "m-dependent"):
         overall = with_freer_lags(model, n_lags)
+    elif _size_that_divides(groups.residuals) is not None:
+        overall = without_cluster_size(spec)
     yield Finding(groups.measure(EVERY_PAIR)[0], overall)
 
     skipped = []
@@ -117,6 +128,48 @@ def _inside_clusters(residuals: Residuals, names: Sequence[str]) -> Iterator[Fin
             f"The scan could not use {listing(skipped)}. `gcr diagnose --subgroup` with one says why.",
             subgroups=skipped,
         )
+
+
+def _count_lags(groups: PairGroups) -> int:
+    """Where a named structure would become a formula in the lag; else 0."""
+    spec = groups.spec
+    return (
+        groups.count_lags(f"lag({quoted(spec.time)})") if spec.time and spec.structure in ("ar1", "m-dependent") else 0
+    )
+
+
+def _by_kind_of_cluster(groups: PairGroups, columns: Sequence[Grouping]) -> Iterator[Finding]:
+    """Whether the correlation differs by a column with few values that is constant within clusters, such as the arm."""
+    modelled = correlation_columns(groups.residuals.model)
+    for column in columns:
+        if column.n_groups > MOST_KINDS or column.name in modelled:
+            continue
+        name = quoted(column.name)
+        term = f"C({name})" if column.is_numeric and column.n_groups > 2 else name
+        # A misfit that all pairs share shows in each kind of cluster too, so the term must prove itself.
+        changes = [replace(line, term=term) for line in with_term(groups.spec, term, _count_lags(groups))]
+        for row in groups.measure(groups.by(name, BINS)):
+            yield Finding(row, changes, groups.n_pairs - row["n_pairs"], [column.name])
+
+
+def _by_size(groups: PairGroups) -> Iterator[Finding]:
+    if (size := _size_that_divides(groups.residuals)) is not None:
+        for row in groups.measure(by_cluster_size(size)):
+            yield Finding(row, without_cluster_size(groups.spec))
+
+
+def _size_that_divides(residuals: Residuals) -> int | None:
+    """Under matrix-log, the median size of the clusters that have pairs, if those above it are much larger."""
+    if residuals.model.spec.transform != "matrix-log":
+        return None
+    sizes, counts = (values[residuals.size_counts[0] > 1] for values in residuals.size_counts)
+    median = min(np.searchsorted(counts.cumsum(), counts.sum() / 2), len(sizes) - 2)
+    small, large = sizes <= sizes[median], sizes > sizes[median]
+    if len(sizes) < 2 or np.average(sizes[large], weights=counts[large]) < SIZE_RATIO * np.average(
+        sizes[small], weights=counts[small]
+    ):
+        return None
+    return int(sizes[median])
 
 
 def _across_clusters(residuals: Residuals, columns: Sequence[Grouping]) -> Iterator[Finding]:
@@ -151,6 +204,8 @@ def _first_line_that_fits(
             if not trial.objection:
                 assert isinstance(trial.change, Line) and trial.estimate is not None
                 if term_is_significant(trial.change, trial.estimate):
+                    if trial.change.reason:
+                        notices.warn("cluster-size", trial.change.reason, subgroup=finding.row["subgroup"])
                     return trial.change.text
                 break
             failed.append(trial)
@@ -210,6 +265,10 @@ def _scan_variances(residuals: Residuals, trials: Trials) -> tuple[list[Variance
     comparisons = by_group.compare(by_group.variances())
     rows, advice = plain([comparison.row for comparison in comparisons]), advise(by_group, comparisons, LEVEL)
     if advice is None:
+        return rows, None
+    if trial := missing_from_mean(advice.findings[0], trials, residuals.study):
+        text = f"The scan does not advise a `dispersion`, although the residual variance is {advice.findings[0]}. Set {trial}."
+        notices.warn("scan-not-advised", text, column=advice.findings[0].groups.variable.name)
         return rows, None
     if trial := trials.first(advice.options):
         return rows, "\n".join(trial.change.lines())

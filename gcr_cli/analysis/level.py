@@ -9,9 +9,11 @@ import numpy as np
 from gcr_cli.errors import InputError
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.inference.quantities import Quantities
+from gcr_cli.inference.rubin import Assessed
 from gcr_cli.inference.wald import LEVEL, critical_value
+from gcr_cli.margins.correlations import correlation_intervals
 from gcr_cli.results.base import plain
-from gcr_cli.results.fit import DeviationRow
+from gcr_cli.results.fit import DeviationRow, ImpliedRow
 
 
 def check_level(level: float) -> None:
@@ -36,7 +38,16 @@ def at_level(fit: Fit, level: float) -> Fit:
     before = fit.record.get("level", LEVEL)
     deviations = record.get("implied_standard_deviations", [])
     record["implied_standard_deviations"] = [_deviation_at(row, before, level) for row in deviations]
+    record["implied_correlations"] = [_correlation_at(row, level) for row in record["implied_correlations"]]
     return replace(fit, record=record)
+
+
+def _correlation_at(row: ImpliedRow, level: float) -> ImpliedRow:
+    if row.get("std_error") is None:
+        return row
+    found = Assessed(np.array(row.get("correlation")), np.array(row["std_error"]), np.array(row.get("df") or np.inf))
+    limits = plain(correlation_intervals(found, level))
+    return {**row, "conf_low": limits["conf_low"], "conf_high": limits["conf_high"]}
 
 
 def _deviation_at(row: DeviationRow, before: float, level: float) -> DeviationRow:

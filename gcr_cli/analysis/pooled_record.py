@@ -14,9 +14,10 @@ from gcr_cli.fitting.standard_errors import saved_uncertainty
 from gcr_cli.inference import wald
 from gcr_cli.inference.quantities import Quantities
 from gcr_cli.inference.rubin import Assessed, PooledUncertainty, average, rubin
+from gcr_cli.margins.correlations import correlation_intervals
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.base import plain, records
-from gcr_cli.results.fit import DeviationRow, FitResult, ImputationRow
+from gcr_cli.results.fit import DeviationRow, FitResult, ImpliedRow, ImputationRow
 
 
 def pool_records(model: Model, each: Mapping[int, FitResult]) -> FitResult:
@@ -54,10 +55,11 @@ def pool_records(model: Model, each: Mapping[int, FitResult]) -> FitResult:
             for name, value in zip(names, theta, strict=True)
             if (name["part"], name["term"]) in at_boundary
         ],
-        "implied_correlations": [_averaged(rows, "pairs") for rows in correlations],
+        "implied_correlations": [_pooled_correlation(rows) for rows in correlations],
         "implied_standard_deviations": [_pooled_deviation(rows, first["df"]) for rows in deviations],
         "notes": notes,
         "df_state": None,
+        "correlation_df_state": None,
         "n_imputations": len(fits),
     }
     if "dropout" in first:
@@ -77,6 +79,7 @@ def _saved(number: int, fit: FitResult) -> ImputationRow:
         "df": fit["df"],
         "df_method": fit["df_method"],
         "df_state": fit["df_state"],
+        "correlation_df_state": fit["correlation_df_state"],
     }
 
 
@@ -92,6 +95,19 @@ def _column(rows: Sequence[Mapping[str, Any]], field: str) -> Array:
 
 def _averaged(rows: Sequence[Mapping[str, Any]], label: str) -> dict[str, Any]:
     return {field: value if field == label else average(_column(rows, field)) for field, value in rows[0].items()}
+
+
+def _pooled_correlation(rows: Sequence[ImpliedRow]) -> dict[str, Any]:
+    averaged = _averaged(rows, "pairs")
+    if "correlation" not in averaged:
+        return averaged
+    each = zip(
+        _column(rows, "correlation"),
+        _column(rows, "std_error"),
+        np.nan_to_num(_column(rows, "df"), nan=np.inf),
+        strict=True,
+    )
+    return {**averaged, **correlation_intervals(rubin([Assessed(*fit) for fit in each])[0], wald.LEVEL)}
 
 
 def _pooled_deviation(rows: Sequence[DeviationRow], df: int | None) -> dict[str, Any]:

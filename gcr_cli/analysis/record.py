@@ -34,7 +34,7 @@ def record_fit(
     criteria, implied = dict[str, Any](), list[ImpliedRow]()
     if result.converged:
         criteria = result.equations.criteria(clusters, result.criteria_inputs())
-        implied = fit.correlations.rows
+        implied = fit.correlations.table(model, uncertainty)
     columns: dict[str, Any] = {
         "part": [parameter.part for parameter in model.parameters],
         "term": [parameter.name for parameter in model.parameters],
@@ -83,6 +83,7 @@ def record_fit(
         "df_state": reference.to_json() if reference else None,
         "level": uncertainty.level,
         "spec_written": model.spec.as_written().to_json(),
+        "correlation_df_state": uncertainty.correlation[1].to_json() if uncertainty.correlation else None,
     }
     design = fit.data.whole
     if design and design.planned and result.converged:

@@ -203,6 +203,31 @@ def means(
     return call.run(work, jobs, scheduler)
 
 
+def correlations(
+    fit: Any,
+    data: Any = None,
+    *,
+    by: str | Sequence[str] = (),
+    versus: str = "reference",
+    what: str = "correlations",
+    level: float = LEVEL,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    strict: bool = False,
+    allow: Codes = (),
+) -> Result:
+    """Fitted `.correlations` for each value of the pair expressions `by`, and `.contrasts` of the first of them."""
+    from gcr_cli.verbs.correlations import correlations as run_correlations
+
+    check_level(level)
+    call = Call(strict, allow)
+    given, source = call.open(fit, data)
+    work = partial(
+        run_correlations, given, source, by=list(map(str, listed(by))), versus=versus, what=what, level=level
+    )
+    return call.run(work, jobs, scheduler)
+
+
 def test(
     fit: Any,
     data: Any = None,

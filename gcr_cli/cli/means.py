@@ -11,21 +11,17 @@ if TYPE_CHECKING:
     from gcr_cli.cli.invocation import Invocation
 
 
-def _choice(flag: str, values: list[str], about: str) -> options.Decorator:
-    return click.option(flag, type=click.Choice(values), default=values[0], show_default=True, help=about)
-
-
 @click.command()
 @options.inputs("FIT")
 @click.option(
     "--by", multiple=True, metavar="COL", help="A mean for each level; the first COL is compared. Repeatable."
 )
 @click.option("--at", multiple=True, metavar="COL=V1,V2", help="Set COL to these values. Repeatable.")
-@_choice("--weights", ["standardised", "equal", "proportional"], "How to average: equal gives LS-means.")
-@_choice("--scale", ["response", "link"], "The scale of the means and their differences.")
-@_choice("--contrast", ["difference", "ratio", "odds-ratio"], "How two means are compared.")
-@_choice("--versus", ["reference", "pairwise"], "Which levels are compared.")
-@_choice("--what", ["means", "contrasts"], "The list that CSV holds.")
+@options.choice("--weights", ["standardised", "equal", "proportional"], "How to average: equal gives LS-means.")
+@options.choice("--scale", ["response", "link"], "The scale of the means and their differences.")
+@options.choice("--contrast", ["difference", "ratio", "odds-ratio"], "How two means are compared.")
+@options.choice("--versus", ["reference", "pairwise"], "Which levels are compared.")
+@options.choice("--what", ["means", "contrasts"], "The list that CSV holds.")
 @options.level
 @options.outputs
 @options.workers

@@ -89,3 +89,7 @@ folds = _together(
     click.option("--folds", type=int, metavar="K", help="Number of folds.  [default: 5]"),
     click.option("--repeats", type=int, default=1, show_default=True, help="Repeats, each with new folds."),
 )
+
+
+def choice(flag: str, values: list[str], about: str) -> Decorator:
+    return click.option(flag, type=click.Choice(values), default=values[0], show_default=True, help=about)

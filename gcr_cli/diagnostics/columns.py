@@ -36,12 +36,13 @@ Outcome = TypeVar("Outcome")
 
 @dataclass(frozen=True)
 class Grouping:
-    """A column of labels or whole numbers that either divides clusters or joins them into larger groups."""
+    """A column of labels or whole numbers that either divides clusters, or sorts them into groups."""
 
     name: str
     divides_clusters: bool  # or else it joins them
     n_groups: int = 0  # if it joins them
     is_numeric: bool = False
+    may_be_unit: bool = True  # it has enough groups to be tested for dependence across clusters
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,6 @@ class _ColumnSummary:
     is_fractional: bool
     varies: bool  # within some cluster
     is_complete: bool
-    squares: int  # of its groups' sizes, unless it varies; other parts can only add to them
 
 
 def groupings(residuals: Residuals) -> Iterator[Grouping]:
@@ -73,14 +73,11 @@ def groupings(residuals: Residuals) -> Iterator[Grouping]:
             continue
         if any(summary.varies for summary in summaries):
             yield Grouping(name, True)
-        elif (
-            all(summary.is_complete for summary in summaries)
-            and sum(summary.squares for summary in summaries) < limits.PAIRS_LISTED
-        ):
+        elif all(summary.is_complete for summary in summaries):
             count, squares, is_numeric = _by_cluster(residuals, [name], partial(_count_groups, name))
             least = SCAN_GROUPS if name in covariates else FEWEST_GROUPS
-            if least <= count < residuals.totals.clusters and squares < limits.PAIRS_LISTED:
-                yield Grouping(name, False, count, is_numeric)
+            if 1 < count < residuals.totals.clusters:
+                yield Grouping(name, False, count, is_numeric, count >= least and squares < limits.PAIRS_LISTED)
 
 
 def _summarise_columns(names: list[str], spec: Spec, rows: ResidualRows) -> list[_ColumnSummary | None]:
@@ -91,8 +88,7 @@ def _summarise_columns(names: list[str], spec: Spec, rows: ResidualRows) -> list
     def summarise(column: Column) -> _ColumnSummary:
         is_text, varies = column.kind == "text", bool(varies_within(column.data, rows.starts).any())
         is_fractional = not is_text and bool((column.values() % 1 > 0).any())
-        sizes = np.bincount(np.unique(column.data[rows.starts[:-1]], return_inverse=True)[1], rows.sizes)
-        return _ColumnSummary(is_text, is_fractional, varies, not column.missing().any(), int(sizes @ sizes))
+        return _ColumnSummary(is_text, is_fractional, varies, not column.missing().any())
 
     columns = (read_column(rows.frame, name, spec) for name in names)
     return [None if column is None else summarise(column) for column in columns]

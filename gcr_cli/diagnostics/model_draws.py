@@ -7,7 +7,6 @@ neither the sharding nor the order of the rows changes them.
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -104,10 +103,7 @@ class ModelDraws:
 
     def __init__(self, residuals: Residuals) -> None:
         self.spec, model = residuals.model.spec, residuals.model
-        counted: Counter[int] = residuals.rows.reduce(
-            lambda rows: Counter(rows.sizes.tolist()), lambda parts: sum(parts, Counter())
-        )
-        sizes, counts = np.array(sorted(counted.items()), float).T
+        sizes, counts = residuals.size_counts
         scale = _sampling_scale(sizes, counts, _setup_work(model, sizes))
         sampled = counts * _probabilities(scale, sizes)
         work, self.share = sampled @ _work_of_a_copy(model, sizes), sampled.sum() / counts.sum()

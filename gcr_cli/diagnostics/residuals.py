@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -105,6 +106,15 @@ class Residuals:
         if not isinstance(self.clusters, LocalParts):
             return None
         return self.clusters.map(partial(correlations_of, self.predictor))
+
+    @cached_property
+    def size_counts(self) -> tuple[Array, Array]:
+        """The sizes that clusters have, in order, and how many have each."""
+        counted: Counter[int] = self.rows.reduce(
+            lambda rows: Counter(rows.sizes.tolist()), lambda parts: sum(parts, Counter())
+        )
+        sizes, counts = np.array(sorted(counted.items()), float).T
+        return sizes, counts
 
     @property
     def influence_function(self) -> Callable[[Design], Array]:

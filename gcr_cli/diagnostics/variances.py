@@ -65,9 +65,9 @@ class Comparison:
     row: VarianceRow
 
 
-def can_differ(model: Model) -> bool:
-    """Whether the model has one dispersion, which could be freed."""
-    if "dispersion" not in model.keys or model.spec.dispersion_formula or model.is_binary:
+def can_differ(model: Model, beyond_formula: bool = False) -> bool:
+    """Whether the model has one dispersion, which could be freed; or a formula for it, which could gain a term."""
+    if "dispersion" not in model.keys or model.is_binary or (model.spec.dispersion_formula and not beyond_formula):
         return False
     return bool(model.family.dispersion) or not model.is_likelihood
 

@@ -73,6 +73,21 @@ class Model(ABC):
         return "the `zero` formula" if "zero" in self.columns else None
 
     @property
+    def power_of_correlation_in_score(self) -> int:
+        """About how the score of α weighs a cluster's squared total: by this power of the total's variance inflation.
+
+        It is 1 for equations that add up over pairs, and −1 or 0 for those that use the inverse of the matrix.
+        """
+        return 1
+
+    @property
+    def range_of_means(self) -> tuple[float, float]:
+        """For an ordinal response, that of its mean score."""
+        if self.family.response == "ordered":
+            return 1.0, float(len(self.encoding.response.levels or ()))
+        return self.family.bounds
+
+    @property
     def offers_cr2(self) -> bool:
         return self.has_cr2 and not self.spec.dropout
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import SupportsIndex
@@ -23,6 +24,18 @@ class Parameter:
     @property
     def path(self) -> str:
         return f"{self.part}/{self.name}"
+
+    @property
+    def canonical_name(self) -> str:
+        """The same whatever the order of the factors in an interaction."""
+        depths = np.cumsum([(character in "([") - (character in ")]") for character in self.name])
+        cuts = [
+            -1,
+            *(at for at, character in enumerate(self.name) if character == ":" and not depths[at]),
+            len(self.name),
+        ]
+        factors = (self.name[start + 1 : stop] for start, stop in itertools.pairwise(cuts))
+        return ":".join(sorted(factor.replace("factor(", "C(") for factor in factors))
 
     @property
     def has_natural_zero(self) -> bool:

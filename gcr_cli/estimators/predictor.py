@@ -92,6 +92,18 @@ class Predictor(ABC):
         """For pairs of rows of a batch, the correlation of the responses."""
         return self.association_values(batch)
 
+    def correlation_derivatives(self, batch: Design) -> PairFunction | None:
+        """For pairs of rows of a batch, the gradient (pairs, q) of `correlations` in α, if it has a closed form."""
+        if not self.model.free_correlations:
+            return None
+        associations = self.associations(batch)
+        return lambda first, second: associations(first, second)[1]
+
+    @property
+    def correlations_follow_margins(self) -> bool:
+        """Whether `correlations` depend on more than α."""
+        return not self.model.free_correlations
+
     def response_matrices(self, design: Design) -> list[tuple[Design, Matrices]]:
         """Batches, each with its responses' correlation matrices."""
         if self.model.spec.structure == "independence":

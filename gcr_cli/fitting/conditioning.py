@@ -111,7 +111,8 @@ def _survey_pairs(model: Model, clusters: Clusters) -> tuple[Array, Array]:
     _check_pair_storage(model, clusters)
     gram, effects = clusters.reduce(lambda batch: model.structure.survey(batch)[:2], _sum_and_largest)
     values, vectors = np.linalg.eigh(unit_scaled(gram))
-    root = triangular_factor((vectors * np.sqrt(np.maximum(values, 0))).T)
+    # A covariate that is 0 for every pair must stay exactly so, and not become rounding error.
+    root = triangular_factor((vectors * np.sqrt(np.maximum(values, 0))).T * (np.diag(gram) > 0))
     _refuse_collinear(model, "correlation", root, model.columns["correlation"].names, 1e-6)
     return gram, effects
 

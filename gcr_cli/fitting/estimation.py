@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from gcr_cli.estimators.glm import at_edge
 from gcr_cli.estimators.model import Model
 from gcr_cli.fitting.causes import find_cause, flat_correlations, unidentified
 from gcr_cli.fitting.conditioning import condition
+from gcr_cli.fitting.correlation_support import CorrelationSupport, correlation_support
 from gcr_cli.fitting.exact_rows import rests_on_exact_rows
 from gcr_cli.fitting.search import search
 from gcr_cli.inference.sandwich import bread, sandwich
@@ -53,6 +55,10 @@ class Estimate:
     def bread(self) -> Array:
         assert self.solution.point is not None
         return bread(self.solution.point.curvature, ~self.solution.at_bound)
+
+    @cached_property
+    def correlation_support(self) -> CorrelationSupport | None:
+        return correlation_support(self.model.predictor(self.solution.theta[: len(self.theta)]), self.clusters)
 
     def covariance(self, meat: Array | None = None) -> Array:
         """The sandwich, by default with the clusters' plain scores."""

@@ -17,11 +17,13 @@ from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.between_clusters import between_cluster_rank, has_cluster_effects
 from gcr_cli.fitting.cr2 import cr2
 from gcr_cli.fitting.estimation import Estimate, refit
+from gcr_cli.inference.effective_df import EffectiveDf
 from gcr_cli.inference.reference import Reference
 from gcr_cli.inference.registry import REFERENCES
 from gcr_cli.inference.sandwich import LEVERAGE_POWERS, blank, inflate_scores, sandwich
-from gcr_cli.inference.uncertainty import PowerScale, Uncertainty
+from gcr_cli.inference.uncertainty import PowerScale, Ranges, Uncertainty
 from gcr_cli.numerics.arrays import Array
+from gcr_cli.spec.expression import is_condition
 from gcr_cli.spec.keys import MODEL_BASED
 
 RESAMPLING = ("jackknife", "bootstrap")
@@ -53,6 +55,10 @@ def assess(result: Estimate, design: Design | None, workers: Workers, seed: int 
         df,
         power_scale(model, result.theta),
         reference,
+        correlation=(model.parameters.slices["correlation"], support.df)
+        if (support := result.correlation_support)
+        else None,
+        ranges=_ranges(model, result.theta),
     )
 
 
@@ -61,7 +67,29 @@ def saved_uncertainty(model: Model, theta: Array, saved: Mapping[str, Any]) -> U
     covariance = np.array(saved["covariance"], float).reshape(len(theta), len(theta))
     df, method = None if saved["df"] is None else int(saved["df"]), saved.get("df_method")
     reference = REFERENCES[method].from_json(saved["df_state"] or {}) if method else None
-    return Uncertainty(covariance, df, power_scale(model, theta), reference)
+    state = saved.get("correlation_df_state")
+    effective = EffectiveDf.from_json(state, model.parameters.size("correlation")) if state else None
+    terms, ranges = (model.parameters.slices["correlation"], effective) if effective else None, _ranges(model, theta)
+    return Uncertainty(covariance, df, power_scale(model, theta), reference, correlation=terms, ranges=ranges)
+
+
+def _ranges(model: Model, theta: Array) -> Ranges:
+    """A dispersion is positive, and a term that is itself a correlation lies between −1 and 1."""
+    low, high = np.full((2, len(theta)), np.inf) * [[-1], [1]]
+    low[model.parameters.indices("dispersion", "phi")] = 0.0
+    # An ar1 correlation is kept in range by its `PowerScale`.
+    if model.association_is_correlation and not model.structure.timed and model.spec.transform in ("", "identity"):
+        parameters = [model.parameters[at] for at in model.parameters.indices("correlation")]
+        # An intercept is the correlation of some pairs unless a numeric term lets it lie beyond the data.
+        formula, coding = model.plan.formulas["correlation"], model.encoding.codings["correlation"]
+        are_kinds = all(
+            label in coding.levels or is_condition(factor.tree) for label, factor in formula.factors.items()
+        )
+        is_one_factor = are_kinds and len({parameter.term for parameter in parameters}) == 1
+        for at, parameter in zip(model.parameters.indices("correlation"), parameters, strict=True):
+            if model.spec.structure or is_one_factor or (are_kinds and parameter.term == "Intercept"):
+                low[at], high[at] = -1.0, 1.0
+    return Ranges(theta, low, high)
 
 
 def power_scale(model: Model, theta: Array) -> PowerScale | None:

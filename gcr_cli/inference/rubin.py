@@ -95,7 +95,9 @@ class PooledUncertainty:
             return first.summarise(found[0].values, found[0].gradients)
         linearised = self._linearised(found)
         pooled, missing = rubin([Assessed.of(*pair) for pair in zip(linearised, self.members, strict=True)])
-        columns = replace(first, power_scale=self.power_scale).tabulate(
+        thetas = [member.ranges.theta for member in self.members if member.ranges]
+        ranges = replace(first.ranges, theta=average(thetas)) if first.ranges else None
+        columns = replace(first, power_scale=self.power_scale, ranges=ranges).tabulate(
             pooled.values, pooled.std_errors, pooled.df, found[0].gradients
         )
         return {**columns, "fmi": missing} if fmi else columns
@@ -180,7 +182,9 @@ def _for_joint_test(member: Uncertainty, gradients: Array) -> tuple[Array, float
     covariance, reference = _covariance(member, gradients), member.reference
     if reference is None or gradients[:, reference.size :].any() or np.isnan(covariance).any():
         df = np.inf if member.df is None else member.df
-        return (covariance if df >= len(gradients) else covariance * np.nan), df
+        if df < len(gradients) or np.isnan(covariance).any():
+            return covariance * np.nan, df
+        return covariance, min(df, member.correlation_df(gradients))
     # Kenward and Roger's F and cr2's shrink the Wald statistic, and pooling must not undo that.
     factor, df = reference.f_test(len(gradients), gradients[:, : reference.size])
     return covariance / factor, df

@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gcr_cli.inference import wald
+from gcr_cli.inference.effective_df import EffectiveDf
 from gcr_cli.inference.reference import Reference
-from gcr_cli.numerics.arrays import Array
+from gcr_cli.numerics.arrays import Array, scaled_inverse
 from gcr_cli.results.tests import JointTest
 
 
@@ -45,6 +46,25 @@ class PowerScale:
 
 
 @dataclass(frozen=True)
+class Ranges:
+    """The estimates (P,), and the least and greatest values that the parameters can take."""
+
+    theta: Array
+    low: Array
+    high: Array
+
+    def of(self, estimates: Array, gradients: Array) -> tuple[Array, Array]:
+        """The range of each quantity that is linear in one parameter; any other has none."""
+        at = np.abs(gradients).argmax(1)
+        factor = gradients[np.arange(len(at)), at]
+        ends = np.sort([estimates + factor * (end - self.theta)[at] for end in (self.low, self.high)], axis=0)
+        is_single = np.count_nonzero(gradients, axis=1) == 1
+        is_itself = (factor == 1) & (estimates == self.theta[at])  # whose ends must not be off by rounding
+        ends = np.where(is_itself, [self.low[at], self.high[at]], ends)
+        return np.where(is_single, ends[0], -np.inf), np.where(is_single, ends[1], np.inf)
+
+
+@dataclass(frozen=True)
 class Uncertainty:
     """Quantities are given by their gradients (n, P) in θ, so that each may have its own degrees of freedom."""
 
@@ -53,6 +73,8 @@ class Uncertainty:
     power_scale: PowerScale | None = None
     reference: Reference | None = None  # takes the place of `df` for quantities of the mean terms alone
     level: float = wald.LEVEL
+    correlation: tuple[slice, EffectiveDf] | None = None  # lowers `df` for quantities of the correlation terms alone
+    ranges: Ranges | None = None
 
     @staticmethod
     def unknown(count: int) -> Uncertainty:
@@ -61,9 +83,10 @@ class Uncertainty:
     def taking_unknown_as_fixed(self) -> Uncertainty:
         return replace(self, covariance=np.nan_to_num(self.covariance))
 
-    def of_block(self, block: slice) -> Uncertainty:
-        """For quantities whose gradients cover only this part of θ."""
-        return Uncertainty(self.covariance[block, block], self.df, level=self.level)
+    def of_correlation(self, block: slice) -> Uncertainty:
+        """For quantities whose gradients cover only the correlation's `block` of θ."""
+        terms = self.correlation and (slice(0, block.stop - block.start), self.correlation[1])
+        return Uncertainty(self.covariance[block, block], self.df, level=self.level, correlation=terms)
 
     def parameter_std_errors(self) -> Array:
         return np.sqrt(np.diag(self.covariance))
@@ -74,12 +97,23 @@ class Uncertainty:
         return np.where(gradients[:, np.isnan(np.diag(self.covariance))].any(1), np.nan, std_errors)
 
     def degrees_of_freedom(self, gradients: Array) -> wald.DegreesOfFreedom:
-        if self.reference is None:
+        if self.reference is None and self.correlation is None:
             return self.df
-        size, df = self.reference.size, np.full(len(gradients), np.inf if self.df is None else float(self.df))
-        of_mean = gradients[:, :size].any(1) & ~gradients[:, size:].any(1)
-        df[of_mean] = self.reference.df(gradients[of_mean, :size])
+        df = np.full(len(gradients), np.inf if self.df is None else float(self.df))
+        if self.reference:
+            size = self.reference.size
+            of_mean = _only_in(gradients, slice(0, size))
+            df[of_mean] = self.reference.df(gradients[of_mean, :size])
+        if self.correlation and (rows := _only_in(gradients, self.correlation[0])).any():
+            block, effective = self.correlation
+            df[rows] = np.minimum(df[rows], effective.df(gradients[rows, block]))
         return df
+
+    def correlation_df(self, gradients: Array) -> float:
+        """The denominator degrees of freedom of a joint test of correlation terms; infinite if they are ample."""
+        if self.correlation is None or not _only_in(gradients, self.correlation[0]).all():
+            return np.inf
+        return self.correlation[1].joint_df(gradients[:, self.correlation[0]])
 
     def critical_values(self, gradients: Array) -> Array | float:
         """The multiple of each standard error that is the half-width of its interval."""
@@ -101,9 +135,19 @@ class Uncertainty:
             for end in ("conf_low", "conf_high"):
                 conf_limits = scale.confidence_limits((columns[end] - estimates)[rows] / factor)
                 columns[end][rows] = estimates[rows] + factor * (conf_limits - scale.value)
+        if self.ranges and len(estimates):
+            bounds = self.ranges.of(estimates, gradients)
+            columns["conf_low"], columns["conf_high"] = wald.within_range(
+                estimates, columns["conf_low"], columns["conf_high"], bounds
+            )
         # A whole number stays one, and None stands for a normal reference.
         each = np.broadcast_to(np.inf if df is None else df, len(estimates)).tolist()
-        return {**columns, "df": np.array([None if value == np.inf else value for value in each], object)}
+        return {
+            **columns,
+            "df": np.array(
+                [None if value == np.inf else self.df if value == self.df else value for value in each], object
+            ),
+        }
 
     def joint_test(self, estimates: Array, gradients: Array) -> JointTest:
         """Whether all of these quantities are 0."""
@@ -112,9 +156,18 @@ class Uncertainty:
         if self.power_scale:
             estimates = self.power_scale.distances(estimates, gradients)
         if self.reference is None or gradients[:, self.reference.size :].any():
-            return wald.joint_test(estimates, covariance, self.df)
+            test = wald.joint_test(estimates, covariance, self.df)
+            if test["p_value"] is None or np.isnan(test["p_value"]) or np.isinf(df := self.correlation_df(gradients)):
+                return test
+            statistic = estimates @ scaled_inverse(covariance) @ estimates / len(estimates)
+            return max(test, wald.f_test(statistic, len(estimates), df), key=lambda found: found["p_value"] or 0.0)
         test = wald.joint_test(estimates, covariance, None)
         if test["statistic"] is None or np.isnan(test["statistic"]):
             return test
         statistic, denominator_df = self.reference.f_test(test["statistic"], gradients[:, : self.reference.size])
         return test if np.isinf(denominator_df) else wald.f_test(statistic, len(estimates), denominator_df)
+
+
+def _only_in(gradients: Array, block: slice) -> Array:
+    """Marks the quantities that depend on this block of θ and on nothing else."""
+    return gradients[:, block].any(1) & ~gradients[:, : block.start].any(1) & ~gradients[:, block.stop :].any(1)

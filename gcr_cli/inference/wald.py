@@ -83,3 +83,15 @@ def holm(p_values: Array) -> Array:
     adjusted = np.full(len(p_values), np.nan)
     adjusted[order] = np.minimum(np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1)), 1.0)
     return adjusted
+
+
+def within_range(estimate: Array, low: Array, high: Array, bounds: tuple[Any, Any]) -> tuple[Array, Array]:
+    """The confidence limits, cut off at the ends of the quantity's range wherever the estimate is inside it."""
+    inside = (estimate >= bounds[0]) & (estimate <= bounds[1])
+    return np.where(inside, np.maximum(low, bounds[0]), low), np.where(inside, np.minimum(high, bounds[1]), high)
+
+
+def fisher_limits(correlation: Array, half_width: Array) -> tuple[Array, Array]:
+    """Confidence limits from Fisher's z, given the half-width on the correlation's own scale."""
+    z, margin = np.arctanh(correlation), half_width / (1 - correlation**2)
+    return np.tanh(z - margin), np.tanh(z + margin)

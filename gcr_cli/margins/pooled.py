@@ -31,8 +31,8 @@ def of_each(fit: Fit, work: Callable[[Fit], Outcome]) -> list[Outcome]:
     return for_each(list(fit.imputations), lambda number: work(fit.imputations[number]))
 
 
-def on_fitted_rows(fit: Fit, work: Callable[[Fit], Outcome]) -> list[Outcome]:
-    """Apply `work` to each imputation's fit, whose `data` are the rows that its averages cover.
+def on_fitted_rows(fit: Fit, work: Callable[[Fit], Outcome], completed: bool = True) -> list[Outcome]:
+    """Apply `work` to each imputation's fit, whose `data` are the rows that its averages cover, or else those seen.
 
     The rows of only one imputation are in memory at a time.
     """
@@ -40,7 +40,9 @@ def on_fitted_rows(fit: Fit, work: Callable[[Fit], Outcome]) -> list[Outcome]:
         return [work(fit)]
     assert fit.source is not None
     data = data_of_each(fit.model, fit.source.table(fit.model.spec), fit.imputations)
-    return of_each(fit, lambda member: work(replace(member, known_data=next(data).completed())))
+    return of_each(
+        fit, lambda member: work(replace(member, known_data=next(data).completed() if completed else next(data)))
+    )
 
 
 def on_rows_to_average(fit: Fit, source: DataInput, work: Callable[[Fit, ModelData], Outcome]) -> list[Outcome]:

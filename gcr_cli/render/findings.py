@@ -185,7 +185,7 @@ def ratio_grid(ratios: Row, level: float) -> Grid:
 
 
 def correlation_in_words(fit: Document) -> str | None:
-    rows = fit["implied_correlations"]
+    rows, level = fit["implied_correlations"], fit.get("level", 0.95)
     key = "conditional_log_odds_ratio" if rows and "correlation" not in rows[0] else "correlation"
     rows = [row for row in rows if row.get(key) is not None]
     if not rows:
@@ -198,11 +198,11 @@ def correlation_in_words(fit: Document) -> str | None:
     name = "working correlation" if is_working else key.replace("_", " ")
     lowest, highest = (pick(rows, key=lambda row: row[key]) for pick in (min, max))
     if len(rows) == 1:
-        text = f"Two responses of one cluster have, on average, a {name} of {_strength(highest, key)}."
+        text = f"Two responses of one cluster have, on average, a {name} of {_strength(highest, key, level)}."
     else:
         text = (
-            f"The {name} of two responses of one cluster is highest, at {_strength(highest, key)}, for "
-            f"{_pairs(highest['pairs'])}; and lowest, at {_strength(lowest, key)}, for {_pairs(lowest['pairs'])}."
+            f"The {name} of two responses of one cluster is highest, at {_strength(highest, key, level)}, for "
+            f"{_pairs(highest['pairs'])}; and lowest, at {_strength(lowest, key, level)}, for {_pairs(lowest['pairs'])}."
         )
     share = sum(row["share"] for row in rows)
     if share < 1 - 1e-9:
@@ -215,9 +215,11 @@ def correlation_in_words(fit: Document) -> str | None:
     return text + _effective_sample_size(fit, average)
 
 
-def _strength(row: Row, main: str) -> str:
+def _strength(row: Row, main: str, level: float) -> str:
     others = [f"{key.replace('_', ' ')} {row[key]:.2f}" for key in row if key in _SCALES and row[key] is not None]
-    return f"{row[main]:.2f}" + (f" ({', '.join(others)})" if others else "")
+    if row.get("conf_low") is not None and row.get("conf_high") is not None:
+        others.insert(0, f"{percent(level)} interval {row['conf_low']:.2f} to {row['conf_high']:.2f}")
+    return f"{row[main]:.2f}" + (f" ({'; '.join(others)})" if others else "")
 
 
 def _pairs(kind: str) -> str:

@@ -46,6 +46,13 @@ def reference_phrase(fit: Document) -> str | None:
     return None if fit["df"] is None else f"t on {fit['df']} degrees of freedom"
 
 
+def effective_df_phrase(fit: Document) -> str:
+    """To follow the phrase about the reference distribution."""
+    rows = [row for row in fit["estimates"] if row["part"] == "correlation"]
+    has_own = fit.get("correlation_df_state") and any(row["df"] != fit["df"] for row in rows)
+    return ", but t on effective degrees of freedom for the correlation" if has_own else ""
+
+
 def family_phrase(spec: Row) -> str:
     return spec["family"] + (f" with power {spec['power']:g}" if spec.get("power") else "")
 

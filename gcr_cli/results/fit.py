@@ -31,6 +31,11 @@ class ImpliedRow(TypedDict):
     covariance: NotRequired[float | None]
     conditional_log_odds_ratio: NotRequired[float | None]
     odds_ratio: NotRequired[float | None]
+    # Of `correlation`. Version 0.2.0 did not save these.
+    std_error: NotRequired[float | None]
+    conf_low: NotRequired[float | None]
+    conf_high: NotRequired[float | None]
+    df: NotRequired[float | None]
 
 
 class DeviationRow(TypedDict):
@@ -67,6 +72,7 @@ class ImputationRow(TypedDict):
     df: int | None
     df_method: str | None
     df_state: dict[str, Any] | None
+    correlation_df_state: NotRequired[dict[str, Any] | None]
 
 
 class FitResult(BaseResult, RowCounts, Poolable):
@@ -96,5 +102,6 @@ class FitResult(BaseResult, RowCounts, Poolable):
     df_state: dict[str, Any] | None  # what that method needs for further contrasts
     level: float  # of the intervals
     spec_written: NotRequired[dict[str, Any]]  # `spec` without its defaults; version 0.2.0 did not save it
+    correlation_df_state: NotRequired[dict[str, Any] | None]  # where correlation terms have few degrees of freedom
     dropout: NotRequired[DropoutSummary]
     imputations: NotRequired[list[ImputationRow]]

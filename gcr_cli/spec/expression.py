@@ -306,3 +306,9 @@ def _check(node: ast.AST, pairwise: bool, in_pair_function: bool = False) -> Non
                 limits.enforce(min(leaf.value, 1e30), limits.EXPONENT, "An exponent", "Use a smaller power.")
     for child in ast.iter_child_nodes(node):
         _check(child, pairwise and name not in PAIR_FUNCTIONS, in_pair_function or name in PAIR_FUNCTIONS)
+
+
+def is_condition(tree: ast.expr) -> bool:
+    """Whether a pair expression is true or false by its form."""
+    negated = isinstance(tree, ast.UnaryOp) and isinstance(tree.op, ast.Not)
+    return negated or isinstance(tree, ast.Compare | ast.BoolOp) or function_name(tree) in ("same", "both", "either")

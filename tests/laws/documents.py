@@ -4,7 +4,11 @@ import math
 
 RELATIVE, ABSOLUTE = 1e-6, 1e-8
 PACKED = "float64"  # bytes in a saved fit, which are checked through the tests and intervals that they give
-TWINS = {"spec": "spec_written", "warnings": "warning_codes"}  # fields that differ when the first does
+TWINS = {
+    "spec": "spec_written",
+    "warnings": "warning_codes",
+    "covariance": "correlation_df_state",
+}  # fields that differ when the first does
 
 
 def edited(document, change):

@@ -2,8 +2,8 @@
 
 from gcr_cli.advice.checked_fit import CheckedFit, Subject
 from gcr_cli.advice.checks import constant_visit
-from gcr_cli.advice.dispersion import RATIO, advise
-from gcr_cli.diagnostics.variances import ResidualVariances, can_differ
+from gcr_cli.advice.dispersion import RATIO, advise, missing_from_mean
+from gcr_cli.diagnostics.variances import can_differ
 from gcr_cli.notices import Notice
 
 CODE, SUBJECT, RANK = "heteroscedasticity", Subject.ESTIMATE, 20
@@ -13,14 +13,13 @@ LEVEL = 0.005
 def check(fit: CheckedFit) -> Notice | None:
     if not can_differ(fit.model):
         return None
-    residuals = ResidualVariances(fit.predictor, fit.clusters, fit.study)
-    found = residuals.variances()
+    residuals, found = fit.variances
     if not any(variances.ratio >= RATIO for variances in found):
         return None
     advice = advise(residuals, residuals.compare(found), LEVEL)
     if advice is None or constant_visit.find(fit):  # which has its own warning, and no dispersion formula fits it
         return None
-    if trial := fit.trials.first(advice.options):
+    if trial := missing_from_mean(advice.findings[0], fit.trials, fit.study) or fit.trials.first(advice.options):
         remedy = f"Set {trial}."
     else:
         remedy = (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,16 +51,29 @@ class CopulaPredictor(PairwisePredictor):
         return self.margins.distribution(design, self.theta)
 
     def correlations(self, batch: Design) -> PairFunction:
-        latent, known = self.association_values(batch), list[tuple[float, ResponseCorrelation]]()
+        latent, on_response_scale = self.association_values(batch), self._response_scale(batch)
+        return lambda first, second: on_response_scale(first, second, latent(first, second))[0]
 
-        def response_scale(first: Array, second: Array) -> Array:
-            rho = latent(first, second)
+    def correlation_derivatives(self, batch: Design) -> PairFunction:
+        associations, on_response_scale = self.associations(batch), self._response_scale(batch)
+
+        def derivatives(first: Array, second: Array) -> Array:
+            rho, gradient = associations(first, second)
+            return on_response_scale(first, second, rho)[1][:, None] * gradient
+
+        return derivatives
+
+    def _response_scale(self, batch: Design) -> Callable[[Array, Array, Array], tuple[Array, Array]]:
+        """From pairs' latent correlations to those of their responses, with the derivatives."""
+        known = list[tuple[float, ResponseCorrelation]]()
+
+        def response_scale(first: Array, second: Array, rho: Array) -> tuple[Array, Array]:
             if not (strongest := np.abs(rho).max(initial=0.0)):
-                return rho
+                return rho, np.ones(len(rho))
             if not known or strongest > known[-1][0]:  # a stronger correlation needs a longer series
                 reach = min(strongest + 0.02, 1.0)
                 known[:] = [(reach, ResponseCorrelation(self.marginal(batch), reach))]
-            return known[-1][1](first, second, rho)[0]
+            return known[-1][1](first, second, rho)
 
         return response_scale
 

@@ -46,6 +46,10 @@ class Likelihood(MomentModel):
     def is_likelihood(self) -> bool:
         return True
 
+    @property
+    def power_of_correlation_in_score(self) -> int:
+        return -1 if self.spec.transform in ("", "identity") else 0
+
     def describe(self) -> str:
         restricted = "restricted " if self.is_restricted else ""
         return f"{restricted}maximum likelihood for Gaussian responses{self.transform_clause}"
@@ -54,7 +58,7 @@ class Likelihood(MomentModel):
         if not self.is_restricted:
             return "the Gaussian likelihood"
         offsets = [offset.label for offset in self.plan.formulas["mean"].offsets]
-        terms = sorted(name.replace("factor(", "C(") for name in (*self.columns["mean"].names, *offsets))
+        terms = sorted([*(self.parameters[at].canonical_name for at in self.parameters.indices("mean")), *offsets])
         return f"the restricted likelihood for the mean terms {listing(terms, len(terms))}"
 
     def correlation_remedies(self) -> list[SpecChange]:

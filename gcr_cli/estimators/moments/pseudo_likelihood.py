@@ -28,6 +28,10 @@ class PseudoLikelihood(MomentModel):
         "in clustered data. arXiv:2509.01774.",
     )
 
+    @property
+    def power_of_correlation_in_score(self) -> int:
+        return -1 if self.spec.transform in ("", "identity") else 0
+
     def describe(self) -> str:
         method = "estimating equations for the mean and the Gaussian pseudo-likelihood for the correlation"
         return method + self.transform_clause

@@ -12,8 +12,10 @@ def view(result: Document) -> Iterator[Element]:
     figures = [key for key in result["models"][0] if key[0].isupper() or key == "difference"]
     columns = {"model": "model", "terms": "n_parameters", **{key: short(key, 2) for key in figures}, "rank": "rank"}
     yield grid(f"Ranked by {result['ranked_by']} (lower is better)" if figures else "Models", result["models"], columns)
-    if "CIC" in figures:
-        yield "To choose among correlation structures for one mean, prefer the lowest CIC."
+    if result["ranked_by"] == "CIC":
+        yield "The specs have one mean, so they are ranked by CIC, which compares their covariance models."
+    elif "CIC" in figures:
+        yield "The specs' means differ, so they are ranked by QIC. Among those with one mean, prefer the lowest CIC."
     yield grid(
         "Nested models",
         result["tests"],

@@ -16,7 +16,7 @@ def view(result: Document) -> Iterator[Element]:
     naive = {"naive t": short("naive_statistic", 2), "naive p": "naive_p_value"}
     yield grid("Is the residual correlation 0?", rows, {**name, **robust, **naive})
     if rows:
-        yield "The naive test ignores that pairs share rows; rely on the robust t."
+        yield f"The naive test ignores that pairs share rows; rely on p, which comes from {_references(rows)}."
     if fitted := [row["subgroup"] for row in rows if row["in_model"]]:
         yield f"Already in the model, so the test says little: {'; '.join(fitted)}."
     if result["suggestion"]:
@@ -28,6 +28,12 @@ def view(result: Document) -> Iterator[Element]:
         yield from (f"Try this line in the spec:  {line}" for line in change.splitlines())
         yield "Unequal variances distort the correlations, so model them first and then diagnose again."
     yield influence_grid(result.get("influence", []))
+
+
+def _references(rows: list[Row]) -> str:
+    names = {"t": "Student's t", "model-draws": "draws from the fitted model", "sign-flips": "sign flips of clusters"}
+    tested = [row for row in rows if not row["in_model"] and row["p_value"] is not None] or rows
+    return " or ".join(name for key, name in names.items() if any(row["reference"] == key for row in tested))
 
 
 def influence_grid(rows: list[Row]) -> Grid:

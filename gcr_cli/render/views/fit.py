@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from gcr_cli.errors import counted
 from gcr_cli.render.elements import Cell, Element, Row, grid, interval_columns, short
-from gcr_cli.render.phrases import family_phrase, levels_sentence, reference_phrase, rows_sentence
+from gcr_cli.render.phrases import effective_df_phrase, family_phrase, levels_sentence, reference_phrase, rows_sentence
 from gcr_cli.render.text import number
 from gcr_cli.results.base import Document
 
@@ -44,7 +44,7 @@ def view(fit: Document) -> Iterator[Element]:
         is_log_dispersion = part == "dispersion" and "~" in str(spec.get("dispersion"))
         if is_pooled:
             columns.update(df=_pooled_df, fmi=short("fmi", 2))
-        elif fit.get("df_method") and any(row["df"] for row in rows):
+        elif any(row.get("df") and (fit.get("df_method") or row["df"] != fit["df"]) for row in rows):
             columns["df"] = short("df", 1)
         if is_log_dispersion or part not in ("dispersion", "threshold"):
             columns["p"] = "p_value"
@@ -60,7 +60,7 @@ def view(fit: Document) -> Iterator[Element]:
             "degrees of freedom. fmi is the fraction of missing information."
         )
     elif fit["converged"]:
-        reference = reference_phrase(fit) or "a normal reference"
+        reference = (reference_phrase(fit) or "a normal reference") + effective_df_phrase(fit)
         figures = {**({} if fit["objective"] is None else {"objective": fit["objective"]}), **fit["criteria"]}
         summary = ", ".join(f"{name} {number(value, 2)}" for name, value in figures.items())
         yield (
@@ -88,10 +88,16 @@ def _references(fit: Document) -> Iterator[str]:
 
 def implied_blocks(fit: Document) -> Iterator[Element]:
     if implied := fit["implied_correlations"]:
-        scales = [key for key in implied[0] if key not in ("pairs", "share")]
+        scales = [
+            key for key in implied[0] if key not in ("pairs", "share", "std_error", "conf_low", "conf_high", "df")
+        ]
         names = {key: "response correlation" if key == "correlation" and len(scales) > 1 else key for key in scales}
         columns: dict[str, Cell] = {"pairs": "pairs", "share": lambda row: f"{row['share']:.1%}"}
         columns.update({names[key].replace("_", " "): short(key, 2) for key in scales})
+        if "conf_low" in implied[0]:  # the interval is that of the correlation, which is the last scale
+            columns.update(
+                {title: short(field, 2) for title, field in interval_columns(fit).items() if isinstance(field, str)}
+            )
         yield grid("What the fit implies, on average", implied, columns)
 
 

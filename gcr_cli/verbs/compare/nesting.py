@@ -45,6 +45,14 @@ def extra_parameters(small: ModelData, large: ModelData) -> list[int]:
     return sorted(set(places.values()) - {places[identity] for identity in small_identities})
 
 
+def have_one_mean(one: ModelData, other: ModelData) -> bool:
+    """Whether the two means can fit just the same values, under any coding or order of their terms."""
+    if one.model.link.name != other.model.link.name or one.design.mean.matrix.shape != other.design.mean.matrix.shape:
+        return False
+    first, second = (data.design.mean[np.argsort(data.design.rows)] for data in (one, other))
+    return _spans(first.matrix, np.column_stack([second.matrix, second.offset - first.offset]))
+
+
 def _structure_of(model: Model) -> tuple[object, ...]:
     scale = model.spec.transform, model.association
     return type(model.structure), scale, model.plan.time, distance_of(model.spec.correlation)
@@ -67,7 +75,11 @@ def _identities(model: Model) -> list[tuple[str, ...]]:
     def identity(parameter: Parameter) -> tuple[str, ...]:
         if parameter.part == "dispersion" and not model.spec.dispersion_formula:
             return parameter.part, "Intercept"
-        return parameter.part, parameter.name, *(meaning(parameter.term) if parameter.part == "correlation" else ())
+        return (
+            parameter.part,
+            parameter.canonical_name,
+            *(meaning(parameter.term) if parameter.part == "correlation" else ()),
+        )
 
     return [identity(parameter) for parameter in model.parameters]
 

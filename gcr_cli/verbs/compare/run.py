@@ -34,7 +34,7 @@ from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.base import header, plain
 from gcr_cli.results.tests import CompareResult, JointTest, ModelRow, NestedTestRow
 from gcr_cli.spec.keys import MODEL_BASED
-from gcr_cli.verbs.compare.nesting import extra_parameters, lies_within
+from gcr_cli.verbs.compare.nesting import extra_parameters, have_one_mean, lies_within
 
 
 @dataclass
@@ -134,6 +134,8 @@ def _criteria(candidates: list[Candidate]) -> tuple[list[ModelRow], str | None]:
             replace(candidate.result.criteria_inputs(), dispersions=dispersions),
         )
         criteria = candidate.result.equations.criteria(candidate.clusters, criteria_inputs)
+        # Sampling weights have no natural unit, so they are scaled to a mean of 1.
+        criteria = {name: value / candidate.clusters.totals.mean_weight for name, value in criteria.items()}
         objective = criteria_inputs.objective if model.objective_name else None
         row = {
             "model": candidate.name,
@@ -143,6 +145,9 @@ def _criteria(candidates: list[Candidate]) -> tuple[list[ModelRow], str | None]:
         }
         rows.append({**row, **criteria})
     ranked_by = next(iter(criteria), None)
+    # QIC's quasi-likelihood takes the rows as independent, and so favours independence among models with one mean.
+    if "CIC" in criteria and all(have_one_mean(richest.data, candidate.data) for candidate in candidates):
+        ranked_by = "CIC"
     if ranked_by:
         values = np.array([row[ranked_by] for row in rows])
         for row, value in zip(rows, values, strict=True):

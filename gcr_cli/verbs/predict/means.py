@@ -19,6 +19,7 @@ from gcr_cli.families.distribution import Discrete, Distribution
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.inference.quantities import Quantities
 from gcr_cli.inference.rubin import Assessed
+from gcr_cli.inference.wald import within_range
 from gcr_cli.margins.pooled import averaged, with_half_widths
 from gcr_cli.numerics.arrays import Array, ragged_range
 from gcr_cli.spec.expression import column_uses
@@ -35,6 +36,7 @@ def predict_means(fit: Fit, data: ModelData) -> pd.DataFrame:
     linked = link.forward(mean)
     half_width = half_width / np.abs(link.inverse(linked)[1])
     low, high = np.sort([link.inverse(linked + side * half_width)[0] for side in (-1, 1)], axis=0)
+    low, high = within_range(mean, low, high, model.range_of_means)
     columns = {"mean": mean, "std_error": std_error, "conf_low": low, "conf_high": high}
     if model.family.response == "ordered":
         columns.update(

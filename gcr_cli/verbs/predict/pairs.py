@@ -13,6 +13,7 @@ from gcr_cli.design.design import Design
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.inference.quantities import Quantities
 from gcr_cli.inference.rubin import Assessed
+from gcr_cli.inference.wald import fisher_limits
 from gcr_cli.margins.pooled import averaged, with_half_widths
 
 
@@ -29,13 +30,14 @@ def _pairs_of(fit: Fit, batch: Design) -> dict[str, Any]:
 
     def associations(member: Fit) -> Assessed:
         found = Quantities(*member.predictor.associations(batch)(first, second))
-        return Assessed.of(found, member.uncertainty.of_block(model.parameters.slices["correlation"]))
+        return Assessed.of(found, member.uncertainty.of_correlation(model.parameters.slices["correlation"]))
 
     value, std_error, half_width = with_half_widths(fit, associations)
-    to_limits = half_width * np.array([[-1], [1]])
-    low, high = value + to_limits
-    if model.association_is_correlation:
-        low, high = np.tanh(np.arctanh(value) + to_limits / (1 - value**2))
+    low, high = (
+        fisher_limits(value, half_width)
+        if model.association_is_correlation
+        else (value - half_width, value + half_width)
+    )
     earlier, later = np.sort([batch.rows[first], batch.rows[second]], axis=0)
     stack = model.spec.stack
     items = batch.table.column(stack.name).labels().text() if stack else None

@@ -1,0 +1,152 @@
+"""How much evidence stands behind each term of the correlation: how many clusters in effect, and how many pairs of events.
+
+It comes from the design and a working model, and not from the clusters' observed scores, which look most even in just
+the samples where they mislead. The working model has normal residuals and one correlation for all pairs.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from gcr_cli.covariance.structure import LinearStructure
+from gcr_cli.design.clusters import Clusters, Sums
+from gcr_cli.design.design import Design
+from gcr_cli.estimators.model import Model
+from gcr_cli.estimators.predictor import Predictor
+from gcr_cli.inference.effective_df import EffectiveDf
+from gcr_cli.numerics.arrays import Array, scaled_inverse
+
+MOST_SKEWED_TERMS = 8  # more terms than this each have few of a cluster's pairs, and so little skewness
+LEAST_CORRELATION, MOST_CORRELATION = 0.05, 0.95  # for the working model
+RARITY_COST = 0.75
+
+
+@dataclass(frozen=True)
+class CorrelationSupport:
+    df: EffectiveDf
+    clusters: Array  # (q,) how many clusters of equal weight would give each term as much evidence
+    event_pairs: Array  # (q,) how many pairs of two events, or of two extreme values, it can expect
+
+
+@dataclass(frozen=True)
+class PairMoments:
+    """Sums over the pairs in each of u patterns of cluster, for q pair covariates w."""
+
+    pattern: Array  # (k,)
+    sizes: Array  # (u,)
+    sums: Array  # (u, q): Σ w
+    gram: Array  # (u, q, q): Σ w w'
+    row_gram: Array  # (u, q, q): the Gram matrix of each row's own Σ w
+
+    @staticmethod
+    def of(model: Model, batch: Design) -> PairMoments:
+        if not isinstance(model.structure, LinearStructure):  # a decay, which neighbouring rows decide
+            sizes, pattern = np.unique(batch.sizes, return_inverse=True)
+            links = sizes[:, None] - 1.0
+            return PairMoments(pattern, sizes, links, links[..., None], np.maximum(4 * links - 2, 0)[..., None])
+        layout = model.structure.layout(batch)
+        main, scalars = layout.covariates.main, layout.covariates.scalars
+        root, shape = np.sqrt(layout.class_sizes) * layout.real, (*main.shape[:2], -1)
+        by_row, flat = np.einsum("uqab,ub->uqa", main, root), main.reshape(shape)
+        gram = flat @ flat.mT
+        if scalars.size:
+            gram += (layout.multiplicity[:, None] * scalars).reshape(shape) @ scalars.reshape(shape).mT
+        sums = np.einsum("uqa,ua->uq", by_row, root) / 2
+        return PairMoments(
+            layout.pattern, (layout.class_sizes * layout.real).sum(1), sums, gram / 2, by_row @ by_row.mT
+        )
+
+    def totals(self, values: Array) -> Array:
+        """(u,) from (k,)."""
+        return np.bincount(self.pattern, values, len(self.sizes))
+
+
+def correlation_support(predictor: Predictor, clusters: Clusters) -> CorrelationSupport | None:
+    """None where there are no terms, or the residuals have no variance."""
+    model, count = predictor.model, predictor.model.parameters.size("correlation")
+    if not count:
+        return None
+    total = clusters.total(partial(_residual_sums, predictor))
+    variance, pairs = total["squares"] / clusters.totals.rows, clusters.totals.pairs
+    correlation = float(np.clip(total["products"] / pairs / variance, 0.0, MOST_CORRELATION))
+    # For events with a small probability p, the squared skewness is about 1/p.
+    rarity = max((total["cubes"] / clusters.totals.rows) ** 2 / variance**3, 1e-6)
+    event_share = 1 / rarity**2 + correlation / rarity
+    of_batch = partial(_score_moments, model, max(correlation, LEAST_CORRELATION))
+
+    def first_pass(batch: Design) -> Sums:
+        moments, information, covariance, _, weights = of_batch(batch)
+        sums = {"information": np.tensordot(moments.totals(weights), information, 1)}
+        sums["gram"] = np.tensordot(moments.totals(np.ones(batch.n_clusters)), moments.gram, 1)
+        return {**sums, "covariance": np.tensordot(moments.totals(weights**2), covariance, 1)}
+
+    whole = clusters.total(first_pass)
+    if not np.isfinite(event_share + whole["covariance"].sum()) or not (np.diag(whole["covariance"]) > 0).all():
+        return None
+    bread, scale = scaled_inverse(whole["information"]), np.sqrt(np.diag(whole["covariance"]))
+    values, vectors = np.linalg.eigh(whole["covariance"] / np.outer(scale, scale))
+    whitener = vectors / np.sqrt(np.maximum(values, 1e-14)) / scale[:, None]
+
+    def second_pass(batch: Design) -> Sums:
+        moments, _, covariance, leading, weights = of_batch(batch)
+        shares = moments.totals(weights**4) * np.linalg.eigvalsh(whitener.T @ covariance @ whitener)[:, -1]
+        n_pairs = np.maximum(moments.sizes * (moments.sizes - 1) / 2, 1)
+        sums = {"shares": np.tensordot(shares, covariance, 1), "rare": np.tensordot(shares / n_pairs, covariance, 1)}
+        if count <= MOST_SKEWED_TERMS:
+            moved, cubed = leading @ bread, moments.totals(weights**3) * (1 - 1 / np.maximum(moments.sizes - 1, 1) ** 2)
+            sums["third"] = np.tensordot(moved * cubed[:, None], moved[:, :, None] * moved[:, None], (0, 0))
+        return sums
+
+    parts = clusters.total(second_pass)
+    covariance, shares, rare = (
+        bread @ matrix @ bread for matrix in (whole["covariance"], parts["shares"], parts["rare"])
+    )
+    df = EffectiveDf(
+        covariance, shares + RARITY_COST / event_share * rare, parts.get("third", np.empty((0, count, count)))
+    )
+    largest = clusters.reduce(partial(_largest_covariates, model), partial(np.max, axis=0))
+    pairs_behind = 1 / (np.diag(scaled_inverse(whole["gram"])) * largest**2)
+    return CorrelationSupport(df, np.diag(covariance) / np.diag(shares), pairs_behind * event_share)
+
+
+def _residual_sums(predictor: Predictor, batch: Design) -> Sums:
+    # Marginal residuals would cost a model of the joint distribution too much, and its own are as skewed.
+    residuals = predictor.residuals(batch) if predictor.model.marginal_means else predictor.residual_factors(batch)[0]
+    squares, totals = residuals * residuals, batch.cluster_sums(residuals)
+    return {"squares": squares.sum(), "cubes": squares @ residuals, "products": (totals @ totals - squares.sum()) / 2}
+
+
+def _score_moments(model: Model, correlation: float, batch: Design) -> tuple[PairMoments, Array, Array, Array, Array]:
+    """For each pattern: the information (u, q, q) in a cluster's score, its covariance (u, q, q), and its coefficient
+    (u, q) on the square of the cluster's standardised total. Then each cluster's weight (k,).
+
+    The score is ½ ε'Aε, where A is the matrix of a pair covariate, stretched along the cluster's total.
+    """
+    moments, power = PairMoments.of(model, batch), model.power_of_correlation_in_score
+    sizes = moments.sizes[:, None]
+    stretch = (1 + sizes * correlation / (1 - correlation)) ** power - 1
+    along = 2 * moments.sums / sizes
+    outer = along[:, :, None] * along[:, None]
+    # The last term takes out the part that the estimate of the dispersion takes up.
+    covariance = (
+        moments.gram
+        + (stretch / sizes)[..., None] * moments.row_gram
+        + (stretch**2 * (1 - 1 / sizes) / 2)[..., None] * outer
+    )
+    weights = batch.weights / np.maximum(batch.sizes - 1, 1) if model.spec.pair_weights == "cluster" else batch.weights
+    return (
+        moments,
+        moments.gram if power > 0 else covariance,
+        covariance,
+        along * (1 + stretch * (1 - 1 / sizes)),
+        weights,
+    )
+
+
+def _largest_covariates(model: Model, batch: Design) -> Array:
+    if not isinstance(model.structure, LinearStructure):
+        return np.ones(1)
+    return LinearStructure.effects(model.structure, model.structure.layout(batch))

@@ -1,0 +1,110 @@
+"""The kinds of pair that some pair expressions tell apart."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gcr_cli.design.design import Design
+from gcr_cli.design.formulas.pairs import PairEvaluator
+from gcr_cli.estimators.model import Model
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.spec.expression import CATEGORICAL, PAIR_FUNCTIONS, function_name, is_condition, operands, unparse
+from gcr_cli.tables.column import Column
+
+
+@dataclass(frozen=True, order=True)
+class Level:
+    """One value of one expression. Levels sort in the order of the implied table."""
+
+    rank: float
+    phrase: str  # such as "lag(t) = 2" or "not same(home)"
+    value: str  # such as "2" or "false"
+
+    @property
+    def natural_order(self) -> tuple[float, list[tuple[float, str]]]:
+        """False before true, and the numbers inside text by their values."""
+        pieces = re.split(r"(\d+(?:\.\d+)?)", self.value)
+        words = [(float(piece), "") if at % 2 else (0.0, piece) for at, piece in enumerate(pieces)]
+        return (0.0 if self.value in ("false", "true") else self.rank), words
+
+
+@dataclass(frozen=True)
+class PairVariables:
+    trees: dict[str, ast.expr]  # by label
+    evaluator: Callable[[Design, Array, Array], PairEvaluator]  # for some pairs of a batch
+    most_values: int  # a variable with more numbers than this is cut into bins of equal width
+    bins: int
+    declared_order: bool = False  # whether text follows the order of its `levels`
+
+    @staticmethod
+    def of(model: Model) -> PairVariables:
+        """Those of the model's correlation, in plain terms: lag(t) rather than its logarithm."""
+        trees = dict(_variables(model))
+        return PairVariables(trees, Design.pair_evaluator, 8, 5 if len(trees) == 1 else 3)
+
+    def distinct(self, batch: Design, first: Array, second: Array) -> list[Array]:
+        """Of each variable's numbers, enough to tell whether they are few, and their range."""
+        if not len(first):
+            return [np.empty(0)] * len(self.trees)
+        columns = map(self.evaluator(batch, first, second).column, self.trees.values())
+        found = (
+            np.empty(0) if column.kind == "text" else np.unique(column.values()[~column.missing()])
+            for column in columns
+        )
+        return [np.concatenate([values[: self.most_values + 1], values[-1:]]) for values in found]
+
+    def edges(self, distinct: list[list[Array]]) -> list[Array | None]:
+        values = [np.unique(np.concatenate(parts)) for parts in zip(*distinct, strict=True)]
+        return [
+            np.linspace(seen[0], seen[-1], self.bins + 1) if len(seen) > self.most_values else None for seen in values
+        ]
+
+    def levels(
+        self, batch: Design, first: Array, second: Array, edges: list[Array | None]
+    ) -> Iterator[tuple[Array, list[Level]]]:
+        """For each variable, each pair's place among its levels, which is -1 where it is missing."""
+        evaluator = self.evaluator(batch, first, second)
+        for (label, tree), cuts in zip(self.trees.items(), edges, strict=True):
+            column = evaluator.column(tree)
+            yield self._named(label, tree, column) if cuts is None else _binned(label, column.values(), cuts)
+
+    def _named(self, label: str, tree: ast.expr, column: Column) -> tuple[Array, list[Level]]:
+        labels = column.labels()
+        if column.kind == "text":
+            is_ranked = self.declared_order and column.ordered and isinstance(tree, ast.Name)
+            return labels.codes, [
+                Level(at * is_ranked, f"{label} = {name}", name) for at, name in enumerate(labels.names)
+            ]
+        numbers = np.zeros(len(labels.names) + 1)
+        numbers[labels.codes] = column.values()
+        if is_condition(tree):
+            levels = [Level(-1, label, "true") if number else Level(0, f"not {label}", "false") for number in numbers]
+            return labels.codes, levels
+        return labels.codes, [Level(number, f"{label} = {number:g}", f"{number:g}") for number in numbers]
+
+
+def _binned(label: str, values: Array, edges: Array) -> tuple[Array, list[Level]]:
+    names = [f"{low:.3g} to {high:.3g}" for low, high in zip(edges, edges[1:], strict=False)]
+    codes = np.where(np.isnan(values), -1, np.searchsorted(edges[1:-1], values))
+    return codes, [Level(low, f"{label} {name}", name) for low, name in zip(edges, names, strict=False)]
+
+
+def _variables(model: Model) -> Iterator[tuple[str, ast.expr]]:
+    """The label and expression of each variable that defines the kinds of pair, untransformed: lag(t) rather than its
+    logarithm.
+    """
+
+    def atoms(node: ast.AST) -> Iterator[tuple[str, ast.expr]]:
+        if isinstance(node, ast.Name) or (isinstance(node, ast.Call) and function_name(node) in PAIR_FUNCTIONS):
+            yield unparse(node), node
+        else:
+            yield from (atom for child in operands(node) for atom in atoms(child))
+
+    for label, factor in model.plan.formulas["correlation"].factors.items():
+        is_factor = function_name(factor.tree) in ("pair", *CATEGORICAL) and not model.spec.structure
+        yield from [(label, factor.tree)] if is_condition(factor.tree) or is_factor else atoms(factor.tree)

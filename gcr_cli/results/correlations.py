@@ -1,0 +1,26 @@
+"""The result of `gcr correlations`."""
+
+from typing import TypedDict
+
+from gcr_cli.results.base import BaseResult, Poolable
+from gcr_cli.results.means import ContrastRow
+
+
+class CorrelationRow(TypedDict):
+    at: dict[str, str]  # each --by expression's value; without any, the kind of pair under "pairs"
+    n_pairs: int
+    estimate: float | None
+    std_error: float | None
+    df: float | None
+    conf_low: float | None
+    conf_high: float | None
+
+
+class CorrelationsResult(BaseResult, Poolable):
+    what: str  # the main list
+    n_obs: int
+    std_errors: str
+    level: float
+    correlations: list[CorrelationRow]
+    contrasts: list[ContrastRow]
+    notes: list[str]

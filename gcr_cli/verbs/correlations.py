@@ -1,0 +1,207 @@
+"""`gcr correlations`: the responses' fitted correlations by kind of pair, and their contrasts."""
+
+from __future__ import annotations
+
+import ast
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from gcr_cli import limits, notices
+from gcr_cli.analysis.level import at_level
+from gcr_cli.analysis.reuse import obtain_fit
+from gcr_cli.data.data_input import DataInput
+from gcr_cli.data.model_data import ModelData
+from gcr_cli.data.spec_input import SpecInput
+from gcr_cli.design.design import Design
+from gcr_cli.design.formulas.pairs import PairEvaluator, evaluate_inputs
+from gcr_cli.design.formulas.plan import write_out
+from gcr_cli.errors import InputError, counted
+from gcr_cli.execution.workers import Workers
+from gcr_cli.fitting.fit import Fit
+from gcr_cli.inference import wald
+from gcr_cli.inference.quantities import Quantities
+from gcr_cli.inference.rubin import Assessed, rubin
+from gcr_cli.margins.correlations import (
+    Kind,
+    KindSums,
+    assess_correlations,
+    correlation_intervals,
+    name_of,
+    sum_by_kind,
+)
+from gcr_cli.margins.means.method import check_choices
+from gcr_cli.margins.pair_kinds import PairVariables
+from gcr_cli.margins.pair_sample import sample_pairs
+from gcr_cli.margins.pooled import on_fitted_rows
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.results.base import header, imputations_field, plain, records
+from gcr_cli.results.correlations import CorrelationsResult
+from gcr_cli.spec.expression import column_uses, parse_expression
+from gcr_cli.spec.transforms import State
+
+MOST_PAIRS = 2_000_000  # with more, a sample of a quarter as many is averaged
+MOST_VALUES, BINS = 20, 6
+
+
+def correlations(
+    given: SpecInput, source: DataInput, workers: Workers, *, by: Sequence[str], versus: str, what: str, level: float
+) -> CorrelationsResult:
+    check_choices(versus=versus)
+    if what not in ("correlations", "contrasts"):
+        raise InputError(f"--what cannot be '{what}'.", "Choose correlations or contrasts.")
+    if len(set(by)) < len(by):
+        raise InputError("--by has the same expression twice.", "Give each once.")
+    if given.spec.structure == "independence":
+        raise given.spec.error(
+            "the model has no correlation to show.",
+            "correlation",
+            remedy="Set `correlation: exchangeable`, or a formula.",
+        )
+    fit = at_level(obtain_fit(given, source, workers), level)
+    each = on_fitted_rows(fit, lambda member: _sums(member, by, workers), completed=False)
+    kinds = _kinds(each, by)
+    labels = [
+        dict(zip(by, (level.value for level in kind), strict=True)) if by else {"pairs": name_of(kind)}
+        for kind in kinds
+    ]
+    pairs = _compared(kinds, each[0], bool(by), versus == "pairwise")
+    if what == "contrasts" and not pairs:
+        raise InputError(
+            "There is only one kind of pair to compare.", "Put first a --by expression that has several values."
+        )
+    others, references = np.array(pairs, int).reshape(-1, 2).T
+    found = [sums.correlations(kinds) for sums in each]
+    cells, differences = _pooled(fit, found), _pooled(fit, [member[others] - member[references] for member in found])
+    if np.isnan(cells.std_errors).any():
+        notices.warn(
+            "fixed-boundary", "Some correlations have no interval, since a term that they rest on is at a boundary."
+        )
+    intervals, tests = (
+        correlation_intervals(cells, level),
+        wald.summarise(differences.values, differences.std_errors, differences.df, level),
+    )
+    low, high = wald.within_range(differences.values, tests["conf_low"], tests["conf_high"], (-2, 2))
+    assert fit.record is not None
+    scale = fit.record["n_pairs"] / each[0].n_sampled
+    result: CorrelationsResult = {
+        **header("correlations"),
+        "what": what,
+        "n_obs": fit.record["n_obs"],
+        "std_errors": fit.model.spec.std_errors,
+        "level": level,
+        "correlations": records(
+            {
+                "at": labels,
+                "n_pairs": [round(np.mean([sums.by_kind[kind]["n"] for sums in each]) * scale) for kind in kinds],
+                "estimate": cells.values,
+                **{name: intervals[name] for name in ("std_error", "df", "conf_low", "conf_high")},
+            }
+        ),
+        "contrasts": records(
+            {
+                "contrast": ["difference"] * len(pairs),
+                "at": [labels[at] for at in others],
+                "reference": [next(iter(labels[at].values())) for at in references],
+                "estimate": differences.values,
+                "std_error": differences.std_errors,
+                "df": differences.df,
+                "conf_low": low,
+                "conf_high": high,
+                "statistic": tests["statistic"],
+                "p_value": tests["p_value"],
+                "p_adjusted": wald.holm(tests["p_value"]),
+            }
+        ),
+        "notes": list(_notes(fit, each[0], kinds)),
+        **imputations_field(len(fit.imputations)),
+    }
+    return plain(result)
+
+
+def _sums(fit: Fit, by: Sequence[str], workers: Workers) -> KindSums:
+    data = fit.data
+    variables = _requested(data, by) if by else PairVariables.of(fit.model)
+    std_errors = fit.uncertainty.parameter_std_errors()
+    return sum_by_kind(fit.predictor, std_errors, data.clusters(workers), data.design, variables, MOST_PAIRS)
+
+
+def _requested(data: ModelData, by: Sequence[str]) -> PairVariables:
+    """The expressions may read any column of the data, and not only those of the model."""
+    spec, design, frame, state = data.model.spec, data.design, data.ordered_frame, State()
+    trees: dict[str, ast.expr] = {}
+    inputs, place = {}, np.zeros(design.rows.max() + 1, int)
+    place[design.rows] = np.arange(design.n_rows)
+
+    def evaluator(batch: Design, first: Array, second: Array, strict: bool = False) -> PairEvaluator:
+        return PairEvaluator(inputs, place[batch.rows[first]], place[batch.rows[second]], state, strict)
+
+    some_pairs = sample_pairs(design, min(MOST_PAIRS / 20 / len(design.pairs), 1.0), 10)
+    for text in by:
+        try:
+            trees[text] = tree = write_out(parse_expression(text, True, spec.scope), spec, data.table.names).tree
+            uses = [
+                (name, as_label) for name, as_label in column_uses(tree) if name not in frame.columns or not as_label
+            ]
+            inputs.update(
+                evaluate_inputs([tree], frame.including(uses, spec).evaluator(state, strict=True), design.starts)
+            )
+            evaluator(*some_pairs, strict=True).column(tree)  # which learns any centres, once for all batches
+        except InputError as error:
+            raise error.within(f"--by {text}") from None
+    return PairVariables(trees, evaluator, MOST_VALUES, BINS, declared_order=True)
+
+
+def _kinds(each: Sequence[KindSums], by: Sequence[str]) -> list[Kind]:
+    """Those that every imputation has, in order. The first expression varies fastest, as in `gcr means`."""
+    kinds = [
+        kind for kind in (each[0].by_kind if by else each[0].commonest) if all(kind in sums.by_kind for sums in each)
+    ]
+    for at, text in enumerate(by):
+        values = {kind[at].value for kind in kinds}
+        if not values or values == {"false"}:
+            problem = "no pair of rows in a cluster meets it" if values else "it has no value for any pair of rows"
+            raise InputError(f"--by {text}: {problem}.", "Check the expression against the data.")
+    limits.enforce(
+        len(kinds), limits.CORRELATIONS, "Kinds of pair", "Use fewer --by expressions, or group their values."
+    )
+    return sorted(kinds, key=lambda kind: [level.natural_order for level in reversed(kind)]) if by else kinds
+
+
+def _compared(kinds: list[Kind], sums: KindSums, is_by: bool, pairwise: bool) -> list[tuple[int, int]]:
+    """The places of each kind and its reference.
+
+    The values of the first --by expression are compared at each value of the others, by default with the first.
+    Without --by, the reference is the commonest kind.
+    """
+    groups = itertools.groupby(range(len(kinds)), lambda at: kinds[at][1:] if is_by else ())
+    pairs = []
+    for _, group in groups:
+        places = list(group)
+        if not is_by and not pairwise:
+            places.sort(key=lambda at: at != max(range(len(kinds)), key=lambda other: sums.by_kind[kinds[other]]["n"]))
+        pairs += [
+            (other, first) for first, other in itertools.combinations(places, 2) if pairwise or first == places[0]
+        ]
+    limits.enforce(len(pairs), limits.MEANS, "Contrasts", "Use `--versus reference`.")
+    return pairs
+
+
+def _pooled(fit: Fit, found: Sequence[Quantities]) -> Assessed:
+    each = [
+        assess_correlations(fit.model, quantities, member.uncertainty)
+        for quantities, member in zip(found, fit.members, strict=True)
+    ]
+    return each[0] if len(each) == 1 else rubin(each)[0]
+
+
+def _notes(fit: Fit, sums: KindSums, kinds: list[Kind]) -> Iterator[str]:
+    if fit.model.spec.dropout:
+        yield "Under `dropout` these are working values, from the rows that were seen."
+    if fit.model.spec.weights:
+        yield "Every pair counts once in these averages, whatever its weight."
+    if sums.is_sample:
+        yield f"The averages and the numbers of pairs come from a sample of {counted(round(sums.n_sampled), 'pair')}."
+    if (shown := sum(sums.by_kind[kind]["n"] for kind in kinds)) < sums.n_sampled:
+        yield f"These kinds hold {shown / sums.n_sampled:.1%} of the pairs. The others are rarer, or lack a value."
