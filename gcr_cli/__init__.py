@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from gcr_cli.api.verbs import (
         check,
         compare,
+        correlations,
         cv,
         diagnose,
         example,

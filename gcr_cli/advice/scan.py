@@ -267,7 +267,8 @@ def _scan_variances(residuals: Residuals, trials: Trials) -> tuple[list[Variance
     if advice is None:
         return rows, None
     if trial := missing_from_mean(advice.findings[0], trials, residuals.study):
-        text = f"The scan does not advise a `dispersion`, although the residual variance is {advice.findings[0]}. Set {trial}."
+        finding = f"the residual variance is {advice.findings[0]}"
+        text = f"The scan does not advise a `dispersion`, although {finding}. Set {trial}."
         notices.warn("scan-not-advised", text, column=advice.findings[0].groups.variable.name)
         return rows, None
     if trial := trials.first(advice.options):

@@ -1,4 +1,4 @@
-"""How much evidence stands behind each term of the correlation: how many clusters in effect, and how many pairs of events.
+"""The evidence behind each term of the correlation: how many clusters in effect, and how many pairs of events.
 
 It comes from the design and a working model, and not from the clusters' observed scores, which look most even in just
 the samples where they mislead. The working model has normal residuals and one correlation for all pairs.

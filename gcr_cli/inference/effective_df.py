@@ -1,8 +1,8 @@
 """Degrees of freedom for the correlation's terms, from the number of clusters that stand behind them in effect.
 
 A cluster's score for a correlation is a quadratic form, and so is skewed. An estimate that is too low then comes with a
-standard error that is too low. To second order, that costs as much coverage as t on ν degrees of freedom restores, where
-1/ν is the sum of the clusters' squared shares of the variance plus 0.9 times the estimate's squared skewness.
+standard error that is too low. To second order, that costs as much coverage as t on ν degrees of freedom restores,
+where 1/ν is the sum of the clusters' squared shares of the variance plus 0.9 times the estimate's squared skewness.
 """
 
 from __future__ import annotations

@@ -170,4 +170,4 @@ class Uncertainty:
 
 def _only_in(gradients: Array, block: slice) -> Array:
     """Marks the quantities that depend on this block of θ and on nothing else."""
-    return gradients[:, block].any(1) & ~gradients[:, : block.start].any(1) & ~gradients[:, block.stop :].any(1)
+    return np.asarray(gradients[:, block].any(1) & ~np.delete(gradients, block, axis=1).any(1))

@@ -202,7 +202,8 @@ def correlation_in_words(fit: Document) -> str | None:
     else:
         text = (
             f"The {name} of two responses of one cluster is highest, at {_strength(highest, key, level)}, for "
-            f"{_pairs(highest['pairs'])}; and lowest, at {_strength(lowest, key, level)}, for {_pairs(lowest['pairs'])}."
+            f"{_pairs(highest['pairs'])}; and lowest, at {_strength(lowest, key, level)}, "
+            f"for {_pairs(lowest['pairs'])}."
         )
     share = sum(row["share"] for row in rows)
     if share < 1 - 1e-9:

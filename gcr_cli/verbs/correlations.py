@@ -40,6 +40,7 @@ from gcr_cli.results.base import header, imputations_field, plain, records
 from gcr_cli.results.correlations import CorrelationsResult
 from gcr_cli.spec.expression import column_uses, parse_expression
 from gcr_cli.spec.transforms import State
+from gcr_cli.tables.column import Column
 
 MOST_PAIRS = 2_000_000  # with more, a sample of a quarter as many is averaged
 MOST_VALUES, BINS = 20, 6
@@ -131,7 +132,8 @@ def _requested(data: ModelData, by: Sequence[str]) -> PairVariables:
     """The expressions may read any column of the data, and not only those of the model."""
     spec, design, frame, state = data.model.spec, data.design, data.ordered_frame, State()
     trees: dict[str, ast.expr] = {}
-    inputs, place = {}, np.zeros(design.rows.max() + 1, int)
+    inputs: dict[str, Column] = {}
+    place = np.zeros(design.rows.max() + 1, int)
     place[design.rows] = np.arange(design.n_rows)
 
     def evaluator(batch: Design, first: Array, second: Array, strict: bool = False) -> PairEvaluator:

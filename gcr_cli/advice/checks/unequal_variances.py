@@ -40,8 +40,9 @@ def check(fit: CheckedFit) -> Notice | None:
     if not places:
         return None
     terms = [model.parameters[at].path for at in places]
+    remedy = f"Set {trial}." if trial else "No `dispersion` in that column gives an estimate."
     text = (
         f"The residual variance is {variances}. The model does not allow for that, so {listing(terms)} can reflect a "
-        f"difference in variance and not in correlation. {f'Set {trial}.' if trial else 'No `dispersion` in that column gives an estimate.'}"
+        f"difference in variance and not in correlation. {remedy}"
     )
     return Notice(CODE, text, {"terms": terms, "column": variances.groups.variable.name, "ratio": variances.ratio})
