@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from gcr_cli.inference.wald import within_range
 from gcr_cli import notices
 from gcr_cli.data.model_data import ModelData
 from gcr_cli.design.design import Design, LinearPredictor
@@ -45,7 +46,12 @@ def effects_table(fit: Fit, each: Sequence[Effects]) -> pd.DataFrame:
                     "cannot be pooled.",
                     "Compare chosen values of it with `gcr means --by` and --at.",
                 )
-    return pd.DataFrame(each[0].labels).assign(**fit.pool.summarise([effects.found for effects in each]))
+    table = pd.DataFrame(each[0].labels).assign(**fit.pool.summarise([effects.found for effects in each]))
+    width = np.where(table.contrast == "slope", np.inf, np.ptp(fit.model.range_of_means))  # the largest possible change
+    table["conf_low"], table["conf_high"] = within_range(
+        *table[["estimate", "conf_low", "conf_high"]].to_numpy(float).T, (-width, width)
+    )
+    return table
 
 
 def average_effects(fit: Fit, data: ModelData) -> Effects:
