@@ -2,12 +2,13 @@
 
 import sys
 import warnings
+from dataclasses import replace
 
 import numpy as np
 from joblib import Parallel, delayed
 
 import gcr_cli
-from studies import designs, likelihood
+from studies import awkward, designs, likelihood
 from studies import dropout as leaving
 from studies import hurdle as hurdle_design
 from studies.dispersion import FORMULA, TRUTHS, coverage_of_terms, warning_rate
@@ -215,6 +216,33 @@ def subgroups():
         line(f"{effect:g}", *(f"{own:.1%}" for own in rejections("gee", 100, 10, effect, count)))
 
 
+def awkward_tests():
+    count = REPLICATES // 4
+    headers = "responses; estimator; clusters × rows", "`--subgroup`", "`--by`", "scan", "effect", "power"
+    table("Rejections at the 5% level within clusters:", *headers)
+    for setting, effect in awkward.WITHIN_CLUSTERS.items():
+        tests = awkward.one_subgroup, awkward.any_pair_of_visits, awkward.scan
+        sizes = [
+            f"{awkward.rejections(test, setting, count):.1%}" if setting.size < 10 or test is not tests[1] else ""
+            for test in tests
+        ]
+        power = awkward.rejections(awkward.one_subgroup, replace(setting, home_effect=effect), count // 2)
+        line(setting, *sizes, f"{effect:g}", f"{power:.0%}")
+    table("Rejections by `--within site`:", headers[0], "sites", "size", "effect", "power")
+    for setting, effect in awkward.ACROSS_CLUSTERS.items():
+        size = awkward.rejections(awkward.within_sites, setting, 2 * count)
+        power = effect and awkward.rejections(awkward.within_sites, replace(setting, site_effect=effect), count // 2)
+        line(setting, setting.sites, f"{size:.1%}", *((f"{effect:g}", f"{power:.0%}") if effect else ("", "")))
+
+
+def intervals():
+    headers = "responses; estimator; clusters × rows", "`correlation`", "normal", "gcr", "with no warning", "warned"
+    table("How often the last term's 95% interval misses the truth:", *headers)
+    for setting, correlation in awkward.INTERVALS:
+        shares = awkward.coverage(setting, correlation, REPLICATES // 2)
+        line(setting, f"`{correlation}`", *(f"{share:.1%}" for share in shares))
+
+
 def mmrm():
     headers = "patients an arm", "converged", "reference", "the last visit", "all four visits"
     table("Rejections of a true null hypothesis at the 5% level:", *headers)
@@ -267,7 +295,7 @@ def hurdle():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gcr_cli.GcrWarning)
     studies = {
-        study.__name__: study for study in (copula, poisson, qelr, nested, subgroups, mmrm, dispersion, dropout, hurdle)
+        study.__name__: study for study in (copula, poisson, qelr, nested, subgroups, awkward_tests, intervals, mmrm, dispersion, dropout, hurdle)
     }
     for chosen in sys.argv[1:] or studies:
         studies[chosen]()

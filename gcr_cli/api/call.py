@@ -114,4 +114,6 @@ class Call:
 
 
 def listed(value: Any) -> list[Any]:
+    if value is None:
+        return []
     return list(value) if isinstance(value, list | tuple) else [value]

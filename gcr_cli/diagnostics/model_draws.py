@@ -230,10 +230,10 @@ class _Drawer:
         margins, normals = self._margins(design), self._normals(design)
         if _is_latent(model, design.sizes[0]):
             latent = None if model.spec.structure == "independence" else self._latent_correlations
-            responses = margins.take(row).from_latent(latent_root(design, latent)(normals)[row, copy])
+            responses = margins.from_latents(latent_root(design, latent)(normals))[row, copy]
         else:
             mean, variance = (moment[:, None] for moment in margins.moments())
-            independent = (by_copy(margins.take(row).from_latent(normals[row, copy])) - mean) / np.sqrt(variance)
+            independent = (margins.from_latents(normals) - mean) / np.sqrt(variance)
             responses = (mean + np.sqrt(variance) * self._through(design, independent, root=True))[row, copy]
         if model.family.response == "positive":
             responses = np.maximum(responses, 1e-6 * margins.moments()[0][row])

@@ -39,6 +39,10 @@ class Distribution(ABC):
     def from_latent(self, z: Array) -> Array:
         """The quantile at Φ(z)."""
 
+    def from_latents(self, z: Array) -> Array:
+        """The quantiles at Φ(z) for several values (n, B) a row."""
+        return self.take(np.arange(len(z)).repeat(z.shape[1])).from_latent(z.ravel()).reshape(z.shape)
+
 
 @dataclass(frozen=True)
 class Smooth(Distribution):
@@ -108,12 +112,18 @@ class Discrete(Distribution):
         return np.exp(self.log_probability(values))
 
     def from_latent(self, z: Array) -> Array:
-        result, levels, wide = np.empty(len(z)), special.ndtr(z), self.wide_rows()
+        return self.from_latents(z[:, None])[:, 0]
+
+    def from_latents(self, z: Array) -> Array:
+        """Each row's probabilities are computed once, whatever the number of its draws."""
+        result, levels, wide = np.empty(z.shape), special.ndtr(z), self.wide_rows()
         for rows, values, probabilities in self.grids(wide):
             cumulative = probabilities.cumsum(1)
-            result[rows] = values[:, 0] + (cumulative < levels[rows, None] * cumulative[:, -1:]).sum(1)
+            for draw, level in enumerate(levels[rows].T):
+                result[rows, draw] = values[:, 0] + (cumulative < level[:, None] * cumulative[:, -1:]).sum(1)
         if wide.any():
-            result[wide] = self.take(wide)._bisected(special.ndtr(-z[wide]))
+            repeated = self.take(np.flatnonzero(wide).repeat(z.shape[1]))
+            result[wide] = repeated._bisected(special.ndtr(-z[wide].ravel())).reshape(-1, z.shape[1])
         return result
 
     def _bisected(self, levels: Array) -> Array:
