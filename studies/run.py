@@ -295,7 +295,20 @@ def hurdle():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gcr_cli.GcrWarning)
     studies = {
-        study.__name__: study for study in (copula, poisson, qelr, nested, subgroups, awkward_tests, intervals, mmrm, dispersion, dropout, hurdle)
+        study.__name__: study
+        for study in (
+            copula,
+            poisson,
+            qelr,
+            nested,
+            subgroups,
+            awkward_tests,
+            intervals,
+            mmrm,
+            dispersion,
+            dropout,
+            hurdle,
+        )
     }
     for chosen in sys.argv[1:] or studies:
         studies[chosen]()

@@ -14,7 +14,7 @@ from scipy import special
 from gcr_cli.numerics.arrays import Array
 
 SYMMETRIC = 0.03  # with less skewness than this, t serves
-MODEL_DOUBT = 0.25  # the squared relative error allowed for in the model's variance of a sum
+MODEL_DOUBT = 0.15  # the squared relative error allowed for in the model's variance of a sum
 FEWEST_EXTREMES = 20  # pairs of extreme residuals that the draws must be expected to hold
 ABSORBED = 0.2  # the mean already fits a cell if it leaves less than this share of the flips' variance
 
@@ -54,6 +54,8 @@ def moderated_p_value(total: float, empirical: float, groups: int, null: Cumulan
     The weight goes to the empirical one as it becomes precise. To first order the ratio has mean −wγ/2 and skewness
     γ(1 − 3w), for the weight w and the sum's skewness γ.
     """
+    # The dispersion and the correlation are fitted to the same products, which takes about two groups' worth from it.
+    empirical *= (groups + 1) / (groups - 1)
     noise = null.of_variance / null.variance**2
     doubt = MODEL_DOUBT + noise / null.data_sets
     weight, skewness = doubt / (doubt + noise), null.skewness
@@ -82,12 +84,17 @@ def flipped_p_value(observed: float, flipped: Array, conditional: float, pooled:
 
 
 def skewed_p_value(z: float, skewness: float) -> float:
-    """Twice the tail of a Pearson III curve. Its short tail ends too abruptly to trust, so the normal's is a floor."""
+    """The two-sided p-value of a standardised sum, from a Pearson III curve.
+
+    The curve's short tail ends too abruptly to trust, so that side keeps the normal's critical values. The long tail
+    gets the share of the level that those leave unused: p is its own probability plus the curve's below the normal's
+    quantile at p/2.
+    """
     z, skewness = (z, skewness) if skewness >= 0 else (-z, -skewness)
-    tail = special.ndtr(-abs(z))
-    if skewness > 1e-4:
+    normal = p = float(2 * special.ndtr(-abs(z)))
+    if skewness > 1e-4 and z > 0:
         shape = 4 / skewness**2
-        gamma = max(shape + z * np.sqrt(shape), 0.0)
-        lower, upper = special.gammainc(shape, gamma), special.gammaincc(shape, gamma)
-        tail = min(max(lower, special.ndtr(z)), max(upper, special.ndtr(-z)))
-    return float(min(2 * tail, 1.0))
+        upper = special.gammaincc(shape, shape + z * np.sqrt(shape))
+        for _ in range(60):  # each round about halves the error
+            p = min(upper + special.gammainc(shape, max(shape + special.ndtri(p / 2) * np.sqrt(shape), 0.0)), 1.0)
+    return max(float(p), normal)

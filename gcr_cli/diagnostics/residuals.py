@@ -137,6 +137,16 @@ class Residuals:
         return influence, np.sqrt(influence.reduce(lambda by_cluster: (by_cluster**2).sum(0), partial(np.sum, axis=0)))
 
     @cached_property
+    def rescaling(self) -> Array:
+        """(P,) the relative rate at which each parameter scales all the products of residuals alike."""
+
+        def sums(rows: ResidualRows, part: Sensitivity) -> Array:
+            return np.array([[a @ a, *a @ da] for a, da in zip(rows.factors, part.derivatives, strict=True)])
+
+        found = self.rows.map(sums, self.sensitivity).reduce(lambda part: part, partial(np.sum, axis=0))
+        return 2 * (found[:, 1:] / found[:, :1]).mean(0)
+
+    @cached_property
     def sensitivity(self) -> Parts[Sensitivity]:
         """The derivatives and influences that correct the tests for the estimation of θ.
 

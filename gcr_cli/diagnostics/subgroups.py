@@ -111,7 +111,8 @@ class PairGroups:
     def _refer_to_draws(self, split: Split, total: CellSums, rows: list[SubgroupRow], testable: list[int]) -> None:
         if self.within:  # its groups lie inside clusters, so its pairs are those that share its value
             split = replace(self._same_group.within(split), names=split.names)
-        found = self._draws.cumulants(split, total.gradient)
+        # Part of the observed derivative is proportional to the sum itself, which is 0 under the null hypothesis.
+        found = self._draws.cumulants(split, total.gradient - np.outer(total.weighted, self.residuals.rescaling))
         for at in testable if found else ():
             assert found is not None
             row, sizes = rows[at], (total.n_pairs[at], total.weight[at], total.squared_weight[at])

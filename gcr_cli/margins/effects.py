@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from gcr_cli.inference.wald import within_range
 from gcr_cli import notices
 from gcr_cli.data.model_data import ModelData
 from gcr_cli.design.design import Design, LinearPredictor
@@ -19,6 +18,7 @@ from gcr_cli.errors import InputError
 from gcr_cli.estimators.predictor import Predictor
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.inference.quantities import Quantities
+from gcr_cli.inference.wald import within_range
 from gcr_cli.margins.averages import average_responses, row_shares
 from gcr_cli.margins.changed_rows import columns_read
 from gcr_cli.margins.derivatives import matrix_derivatives
