@@ -135,7 +135,7 @@ def coverage(setting, correlation, count, jobs=-1):
     """
 
     def interval(spec, data):
-        transform = None if correlation == "exchangeable" or setting.estimator == "qelr" else "identity"
+        transform = None if correlation == "exchangeable" or setting.estimator in ("qelr", "gee") else "identity"
         return _interval({**spec, "correlation": correlation, "transform": transform}, data)
 
     truth = 0.0

@@ -106,6 +106,18 @@ class Layout:
         diagonal(main)[...] += on_diagonal
         return PatternMatrices(main, scalars + np.asarray(on_diagonal)[..., None])
 
+    def pair_values(self) -> tuple[Array, Array]:
+        """The pair covariates (u, q, K) that each pattern stores, and how many of its pairs (u, K) have each."""
+        sizes, (a, b) = self.class_sizes * self.real, np.triu_indices(self.width, 1)
+        values = [self.covariates.main[..., a, b] / np.sqrt(self.class_sizes[:, a] * self.class_sizes[:, b])[:, None]]
+        counts, inside = [sizes[:, a] * sizes[:, b]], np.zeros(self.covariates.main.shape[:3])
+        for level in range(len(self.merges)):
+            unit, added = self.nested[..., level], self.nested[..., level + 1] - self.nested[..., level]
+            values.append((inside - self.covariates.scalars[..., level]) / unit[:, None])
+            counts.append(sizes * added / 2)
+            inside = inside + values[-1] * added[:, None]
+        return np.concatenate(values, axis=2), np.concatenate(counts, axis=1)
+
     def pattern_weights(self, weights: Array) -> Array:
         return np.bincount(self.pattern, weights, self.n_patterns)
 

@@ -1,7 +1,7 @@
 """The evidence behind each term of the correlation: how many clusters in effect, and how many pairs of events.
 
 It comes from the design and a working model, and not from the clusters' observed scores, which look most even in just
-the samples where they mislead. The working model has normal residuals and one correlation for all pairs.
+the samples where they mislead. The working model has one correlation for all pairs, and the residuals' own skewness.
 """
 
 from __future__ import annotations
@@ -22,6 +22,8 @@ from gcr_cli.numerics.arrays import Array, scaled_inverse
 MOST_SKEWED_TERMS = 8  # more terms than this each have few of a cluster's pairs, and so little skewness
 LEAST_CORRELATION, MOST_CORRELATION = 0.05, 0.95  # for the working model
 RARITY_COST = 0.75
+TOTAL_SKEWNESS_COST = 6.0
+AMPLE_EVENT_PAIRS = 20_000  # with more in all, the pairs are not counted term by term
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,10 @@ class PairMoments:
             layout.pattern, (layout.class_sizes * layout.real).sum(1), sums, gram / 2, by_row @ by_row.mT
         )
 
+    @property
+    def means(self) -> Array:
+        return self.sums / np.maximum(self.sizes * (self.sizes - 1) / 2, 1)[:, None]
+
     def totals(self, values: Array) -> Array:
         """(u,) from (k,)."""
         return np.bincount(self.pattern, values, len(self.sizes))
@@ -75,7 +81,8 @@ def correlation_support(predictor: Predictor, clusters: Clusters) -> Correlation
     # For events with a small probability p, the squared skewness is about 1/p.
     rarity = max((total["cubes"] / clusters.totals.rows) ** 2 / variance**3, 1e-6)
     event_share = 1 / rarity**2 + correlation / rarity
-    of_batch = partial(_score_moments, model, max(correlation, LEAST_CORRELATION))
+    working = _WorkingModel(model, correlation, rarity, event_share)
+    of_batch, are_few = working.score_moments, pairs * event_share < AMPLE_EVENT_PAIRS
 
     def first_pass(batch: Design) -> Sums:
         moments, information, covariance, _, weights = of_batch(batch)
@@ -96,8 +103,12 @@ def correlation_support(predictor: Predictor, clusters: Clusters) -> Correlation
         n_pairs = np.maximum(moments.sizes * (moments.sizes - 1) / 2, 1)
         sums = {"shares": np.tensordot(shares, covariance, 1), "rare": np.tensordot(shares / n_pairs, covariance, 1)}
         if count <= MOST_SKEWED_TERMS:
-            moved, cubed = leading @ bread, moments.totals(weights**3) * (1 - 1 / np.maximum(moments.sizes - 1, 1) ** 2)
-            sums["third"] = np.tensordot(moved * cubed[:, None], moved[:, :, None] * moved[:, None], (0, 0))
+            cubed = moments.totals(weights**3)
+            sums["third"] = _cubes(leading @ bread, cubed)
+            if are_few and count > 1 and isinstance(model.structure, LinearStructure):
+                values, counts = model.structure.layout(batch).pair_values()
+                centred = (values.mT - moments.means[:, None]).reshape(-1, count)
+                sums["third"] += _cubes(centred @ bread, (counts * cubed[:, None]).ravel()) / np.sqrt(event_share)
         return sums
 
     parts = clusters.total(second_pass)
@@ -107,8 +118,10 @@ def correlation_support(predictor: Predictor, clusters: Clusters) -> Correlation
     df = EffectiveDf(
         covariance, shares + RARITY_COST / event_share * rare, parts.get("third", np.empty((0, count, count)))
     )
-    largest = clusters.reduce(partial(_largest_covariates, model), partial(np.max, axis=0))
-    pairs_behind = 1 / (np.diag(scaled_inverse(whole["gram"])) * largest**2)
+    pairs_behind = np.full(count, float(pairs))
+    if are_few:
+        largest = clusters.reduce(partial(_largest_covariates, model), partial(np.max, axis=0))
+        pairs_behind = 1 / (np.diag(scaled_inverse(whole["gram"])) * largest**2)
     return CorrelationSupport(df, np.diag(covariance) / np.diag(shares), pairs_behind * event_share)
 
 
@@ -119,34 +132,55 @@ def _residual_sums(predictor: Predictor, batch: Design) -> Sums:
     return {"squares": squares.sum(), "cubes": squares @ residuals, "products": (totals @ totals - squares.sum()) / 2}
 
 
-def _score_moments(model: Model, correlation: float, batch: Design) -> tuple[PairMoments, Array, Array, Array, Array]:
-    """For each pattern: the information (u, q, q) in a cluster's score, its covariance (u, q, q), and its coefficient
-    (u, q) on the square of the cluster's standardised total. Then each cluster's weight (k,).
+@dataclass(frozen=True)
+class _WorkingModel:
+    model: Model
+    correlation: float
+    rarity: float  # the squared skewness of a residual
+    event_share: float  # the share of pairs that hold two events
 
-    The score is ½ ε'Aε, where A is the matrix of a pair covariate, stretched along the cluster's total.
-    """
-    moments, power = PairMoments.of(model, batch), model.power_of_correlation_in_score
-    sizes = moments.sizes[:, None]
-    stretch = (1 + sizes * correlation / (1 - correlation)) ** power - 1
-    along = 2 * moments.sums / sizes
-    outer = along[:, :, None] * along[:, None]
-    # The last term takes out the part that the estimate of the dispersion takes up.
-    covariance = (
-        moments.gram
-        + (stretch / sizes)[..., None] * moments.row_gram
-        + (stretch**2 * (1 - 1 / sizes) / 2)[..., None] * outer
-    )
-    weights = batch.weights / np.maximum(batch.sizes - 1, 1) if model.spec.pair_weights == "cluster" else batch.weights
-    return (
-        moments,
-        moments.gram if power > 0 else covariance,
-        covariance,
-        along * (1 + stretch * (1 - 1 / sizes)),
-        weights,
-    )
+    def score_moments(self, batch: Design) -> tuple[PairMoments, Array, Array, Array, Array]:
+        """For each pattern: the information (u, q, q) in a cluster's score, its covariance (u, q, q), and the vector
+        (u, q) whose outer cube is the third cumulant that the cluster's total gives it. Then each cluster's weight (k,).
+
+        The score is ½ ε'Aε, where A is the matrix of a pair covariate, stretched along the cluster's total.
+        """
+        model, correlation = self.model, max(self.correlation, LEAST_CORRELATION)
+        moments, power = PairMoments.of(model, batch), model.power_of_correlation_in_score
+        sizes = moments.sizes[:, None]
+        stretch = (1 + sizes * correlation / (1 - correlation)) ** power - 1
+        along = 2 * moments.sums / sizes
+        outer = along[:, :, None] * along[:, None]
+        # The last term takes out the part that the estimate of the dispersion takes up.
+        covariance = (
+            moments.gram
+            + (stretch / sizes)[..., None] * moments.row_gram
+            + (stretch**2 * (1 - 1 / sizes) / 2)[..., None] * outer
+        )
+        by_size = np.maximum(batch.sizes - 1, 1) if model.spec.pair_weights == "cluster" else 1
+        deviation = along * (1 + stretch * (1 - 1 / sizes)) * np.sqrt(sizes / np.maximum(2 * sizes - 2, 1))
+        leading = deviation * self._squared_skewness(sizes) ** (1 / 6)
+        return moments, moments.gram if power > 0 else covariance, covariance, leading, batch.weights / by_size
+
+    def _squared_skewness(self, sizes: Array) -> Array:
+        """Of a cluster's sum of products. It nears 8 in a large normal cluster.
+
+        A skewed response adds the skewness of the cluster's total, and that of the count of its pairs of events.
+        """
+        others = np.maximum(sizes - 1, 1)
+        normal = (2 * others / sizes) ** 3 * (1 - 1 / others**2) ** 2
+        shared = others * self.correlation
+        of_total = self.rarity * (1 + 2 * shared) ** 2 / (sizes * (1 + shared))
+        return normal + TOTAL_SKEWNESS_COST * of_total + 2 / (sizes * others * self.event_share)
+
+
+def _cubes(vectors: Array, weights: Array) -> Array:
+    """(q, q, q): the weighted sum of the outer cubes of the vectors (n, q)."""
+    return np.array([(vectors.T * (weights * column)) @ vectors for column in vectors.T])
 
 
 def _largest_covariates(model: Model, batch: Design) -> Array:
     if not isinstance(model.structure, LinearStructure):
         return np.ones(1)
-    return LinearStructure.effects(model.structure, model.structure.layout(batch))
+    values, counts = model.structure.layout(batch).pair_values()
+    return np.abs(values * (counts > 0)[:, None]).max((0, 2), initial=0.0)

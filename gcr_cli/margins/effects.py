@@ -48,9 +48,8 @@ def effects_table(fit: Fit, each: Sequence[Effects]) -> pd.DataFrame:
                 )
     table = pd.DataFrame(each[0].labels).assign(**fit.pool.summarise([effects.found for effects in each]))
     width = np.where(table.contrast == "slope", np.inf, np.ptp(fit.model.range_of_means))  # the largest possible change
-    table["conf_low"], table["conf_high"] = within_range(
-        *table[["estimate", "conf_low", "conf_high"]].to_numpy(float).T, (-width, width)
-    )
+    estimate, low, high = table[["estimate", "conf_low", "conf_high"]].to_numpy(float).T
+    table["conf_low"], table["conf_high"] = within_range(estimate, low, high, (-width, width))
     return table
 
 

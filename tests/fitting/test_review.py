@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import gcr_cli as gcr
 from gcr_cli.design.clusters import LocalClusters
-from gcr_cli.margins.correlations import implied_correlations
+from gcr_cli.margins.correlations import sum_by_kind
 
 DATA = clustered(3, 80, (3, 5))
 DATA["site"] = np.where(DATA.id == 7, "a", np.where(DATA.id % 3, "b", "c"))
@@ -145,14 +145,15 @@ def test_implied_correlations_sample_all_pairs_evenly_in_any_batches():
     frame = pd.DataFrame({"id": cluster, "big": 1 * (sizes[cluster] > 5), "y": np.cos(cluster)})
     spec = {"estimator": "gee", "family": "gaussian", "cluster": "id", "mean": "y ~ 1", "correlation": "~ big"}
     data = model_data(spec, frame)
-    theta = np.array([0, 1, 0.1, 0.3])
+    predictor = data.model.predictor(np.array([0, 1, 0.1, 0.3]))
     one, other = (
-        implied_correlations(data.model, LocalClusters(data.design.batches(5000)), theta, whole).rows
+        sum_by_kind(predictor, np.ones(4), LocalClusters(data.design.batches(5000)), whole)
         for whole in (None, data.design)
     )
-    assert_allclose([own["share"] for own in one], np.array([90_000, 119_400]) / 209_400, atol=0.015)
-    assert_allclose([own["correlation"] for own in one], [0.1, 0.4])
-    assert [own["share"] for own in one] == [own["share"] for own in other]
+    counts = [[sums.by_kind[kind]["n"] for kind in sums.commonest] for sums in (one, other)]
+    assert_allclose(np.array(counts[0]) / one.n_pairs, np.array([90_000, 119_400]) / 209_400, atol=0.015)
+    assert_allclose(one.correlations(one.commonest).values, [0.1, 0.4])
+    assert counts[0] == counts[1]
 
 
 @pytest.mark.slow

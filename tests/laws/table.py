@@ -71,6 +71,7 @@ VERBS = {
     "effects": predict("effects", ("estimate",), by_row=False),
     # The levels are listed, so that no coding moves their order or the reference.
     "means": Verb(partial(gcr_cli.means, by="arm", at={"arm": ["b", "a"]}), ("estimate",)),
+    "correlations": Verb(partial(gcr_cli.correlations, by="same(family)")),
     "scan": Verb(gcr_cli.diagnose),
     "subgroup": Verb(partial(gcr_cli.diagnose, subgroup="same_family")),
     "influence": Verb(partial(gcr_cli.diagnose, influence=True), spreads=True, slow=True, of_any_coding=False),

@@ -20,6 +20,7 @@ def every_result(folder):
         "diagnose": gcr_cli.diagnose(gee, data, by="lag(t)", influence=True),
         "test": gcr_cli.test(gee, data),
         "means": gcr_cli.means(gee, data, by="arm"),
+        "correlations": gcr_cli.correlations(gee, data, by="lag(t)"),
         "compare": gcr_cli.compare([{**gee, "mean": "count ~ x"}, gee], data),
         "compare likelihoods": gcr_cli.compare([{**copula, "mean": "positive ~ x"}, copula], data),
         "simulate data": gcr_cli.simulate(gee, data),
@@ -30,7 +31,7 @@ def every_result(folder):
     stacked = pd.concat([data.assign(m=m, x=data.x + m * data.w / 10) for m in (1, 2)])
     pooled = gcr_cli.fit({**gee, "imputation": "m"}, stacked)
     results["fit pooled"] = pooled
-    for verb in (gcr_cli.test, gcr_cli.means, gcr_cli.predict, gcr_cli.check):
+    for verb in (gcr_cli.test, gcr_cli.means, gcr_cli.correlations, gcr_cli.predict, gcr_cli.check):
         results[f"{verb.__name__} pooled"] = verb(pooled)
     for what in ("mean", "conditional", "pairs", "effects"):
         results[f"predict {what}"] = gcr_cli.predict(gee, data, what=what)
