@@ -23,6 +23,7 @@ MOST_SKEWED_TERMS = 8  # more terms than this each have few of a cluster's pairs
 LEAST_CORRELATION, MOST_CORRELATION = 0.05, 0.95  # for the working model
 RARITY_COST = 0.75
 TOTAL_SKEWNESS_COST = 6.0
+MOMENT_SKEWNESS_COST = 1.7  # gee averages raw products, which costs more coverage than a likelihood's score does
 AMPLE_EVENT_PAIRS = 20_000  # with more in all, the pairs are not counted term by term
 
 
@@ -141,7 +142,7 @@ class _WorkingModel:
 
     def score_moments(self, batch: Design) -> tuple[PairMoments, Array, Array, Array, Array]:
         """For each pattern: the information (u, q, q) in a cluster's score, its covariance (u, q, q), and the vector
-        (u, q) whose outer cube is the third cumulant that the cluster's total gives it. Then each cluster's weight (k,).
+        (u, q) whose outer cube is the third cumulant from the cluster's total. Then each cluster's weight (k,).
 
         The score is ½ ε'Aε, where A is the matrix of a pair covariate, stretched along the cluster's total.
         """
@@ -159,7 +160,8 @@ class _WorkingModel:
         )
         by_size = np.maximum(batch.sizes - 1, 1) if model.spec.pair_weights == "cluster" else 1
         deviation = along * (1 + stretch * (1 - 1 / sizes)) * np.sqrt(sizes / np.maximum(2 * sizes - 2, 1))
-        leading = deviation * self._squared_skewness(sizes) ** (1 / 6)
+        cost = MOMENT_SKEWNESS_COST if power > 0 else 1.0
+        leading = deviation * (cost * self._squared_skewness(sizes)) ** (1 / 6)
         return moments, moments.gram if power > 0 else covariance, covariance, leading, batch.weights / by_size
 
     def _squared_skewness(self, sizes: Array) -> Array:

@@ -16,6 +16,7 @@ import numpy as np
 from gcr_cli.numerics.arrays import Array, scaled_inverse
 
 AMPLE = 20.0  # with more degrees of freedom than this, the fit's own reference serves
+FEWEST = 2.0  # the rule is far too cautious below this, where a few large clusters outweigh many small ones
 SKEWNESS_COST = 0.9
 EXTRA = 1.0  # the second-order rule is too cautious by about this many
 
@@ -71,5 +72,5 @@ class EffectiveDf:
 
 
 def _from_inverse(inverse: Array | float) -> Array:
-    df = 1 / np.asarray(inverse) + EXTRA
+    df = np.maximum(1 / np.asarray(inverse) + EXTRA, FEWEST)
     return np.where(df < AMPLE, df, np.inf)
