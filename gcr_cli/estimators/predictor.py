@@ -116,6 +116,10 @@ class Predictor(ABC):
         mean, variance = self.marginal(design).moments()
         return (design.response - mean) / np.sqrt(variance)
 
+    def scored_residuals(self, design: Design) -> Array:
+        """(n,) the residuals whose products make up the correlation's score."""
+        return self.residuals(design) if self.model.marginal_means else self.residual_factors(design)[0]
+
     def residual_factors(self, design: Design) -> tuple[Array, Array]:
         """a and b such that ½(a_j b_k + a_k b_j) has mean 0 for every pair under the model."""
         parts = self.response_matrices(design)

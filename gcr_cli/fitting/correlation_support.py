@@ -127,8 +127,7 @@ def correlation_support(predictor: Predictor, clusters: Clusters) -> Correlation
 
 
 def _residual_sums(predictor: Predictor, batch: Design) -> Sums:
-    # Marginal residuals would cost a model of the joint distribution too much, and its own are as skewed.
-    residuals = predictor.residuals(batch) if predictor.model.marginal_means else predictor.residual_factors(batch)[0]
+    residuals = predictor.scored_residuals(batch)
     squares, totals = residuals * residuals, batch.cluster_sums(residuals)
     return {"squares": squares.sum(), "cubes": squares @ residuals, "products": (totals @ totals - squares.sum()) / 2}
 

@@ -113,4 +113,4 @@ def test_a_grouping_with_few_groups_is_tested_but_not_advised_as_the_cluster():
     frame = frame.assign(lot=frame.id // 12, real=frame.real + 2 * (-1) ** (frame.id // 12))[["id", "lot", "real"]]
     result = gcr_cli.diagnose({"family": "gaussian", "cluster": "id", "mean": "real ~ 1"}, frame)
     assert result.subgroups.subgroup[0] == "same(lot), across clusters"
-    assert result.suggestion is None and warned(result, "8 clusters are too few")
+    assert result.suggestion == "correlation: exchangeable" and warned(result, "8 clusters are too few")

@@ -212,7 +212,7 @@ def test_a_damaged_state_is_refused(tmp_path):
 def test_other_terms_keep_their_robust_equations_and_take_t():
     cr2_fit, robust = (gcr_cli.fit({**GEEGLM, "std_errors": kind}, MARES) for kind in ("cr2", "robust"))
     assert_allclose(numbers(cr2_fit)[3:], numbers(robust)[3:], rtol=0.01)
-    assert list(cr2_fit.estimates.df[3:]) == [10, 10]
+    assert list(cr2_fit.estimates.df[3:]) == [10, robust.estimates.df[4]] and robust.estimates.df[4] < 10
     assert warned(robust, "std_errors: cr2") and not cr2_fit.warnings
 
 

@@ -34,8 +34,8 @@ def test_no_p_value_or_limit_depends_on_it(estimator, errors, time):
 
 def test_in_whole_steps_of_1_the_test_is_the_plain_wald_test():
     alpha = gcr_cli.fit(spec_for("gee", "gaussian", "ar1"), DATA).estimates.iloc[-1]
-    assert alpha.p_value == pytest.approx(2 * stats.norm.sf(alpha.estimate / alpha.std_error))
-    assert alpha.conf_low == pytest.approx(alpha.estimate - 1.959964 * alpha.std_error)
+    assert alpha.p_value == pytest.approx(2 * stats.t.sf(alpha.estimate / alpha.std_error, alpha.df))
+    assert alpha.conf_low == pytest.approx(alpha.estimate - stats.t.ppf(0.975, alpha.df) * alpha.std_error)
 
 
 def test_a_limit_stays_in_range_when_the_evidence_is_weak():

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from helpers import EVERY_ESTIMATOR, clustered, data, spec_for
 from laws.cases import run
-from laws.documents import assert_same
+from laws.documents import assert_same, edited
 from laws.table import ONE_OF_EACH
 from scipy import stats
 
@@ -101,14 +101,24 @@ def test_another_level_keeps_the_pooled_degrees_of_freedom():
     assert list(rows.columns[-2:]) == ["df", "fmi"]
 
 
+def without_interval_on_t(line):
+    has_df = line.get("df_denominator", line.get("df"))
+    dropped = ("df", "df_denominator", "conf_low", "conf_high", "p_value") if has_df else ()
+    return {name: value for name, value in line.items() if name not in dropped}
+
+
 def test_copies_of_one_data_set_give_its_own_fit():
     spec = {**GEE, "mean": "count ~ poly(x, 2) * arm + bs(when, df=4)", "dispersion": "~ arm"}
     copies = pd.concat([ONE.assign(m=1), ONE.assign(m=2)[::-1]])
     pooled, plain = gcr_cli.fit(spec, copies), gcr_cli.fit({**spec, "imputation": None}, ONE)
     only_one = ("imputations", "n_imputations", "fmi", "criteria", "spec", "provenance")
-    assert_same(pooled.to_dict(), plain.to_dict(), but=only_one)
+    # The correlation has ν degrees of freedom of its own, which Barnard and Rubin's rule lowers.
+    own = plain.estimates.df.iloc[-1]
+    assert pooled.estimates.df.iloc[-1] == pytest.approx(own * (own + 1) / (own + 3))
+    found, wanted = (edited(fit.to_dict(), without_interval_on_t) for fit in (pooled, plain))
+    assert_same(found, wanted, but=(*only_one, "correlation_df_state"))
     for verb in (partial(gcr_cli.test, type3=True), partial(gcr_cli.means, by="arm", weights="equal")):
-        assert_same(verb(pooled).to_dict(), verb(plain).to_dict(), but=only_one)
+        assert_same(*(edited(verb(fit).to_dict(), without_interval_on_t) for fit in (pooled, plain)), but=only_one)
 
 
 @pytest.mark.parametrize("kind, estimator", [("cr2", "gee"), ("kenward-roger", "likelihood")])

@@ -6,13 +6,15 @@ import numpy as np
 import pandas as pd
 from helpers import EVERY_ESTIMATOR
 from laws.cases import DATA, CheckedFit, expected, plain_case
-from laws.documents import assert_same, edited
+from laws.documents import assert_same, edited, unranked
 from laws.table import estimators, estimators_and_verbs
+from scipy import stats
 
 import gcr_cli
 
 SHUFFLED = DATA.sample(frac=1, random_state=1)
 LABELS = {number: f"c{-7 * number % 101}" for number in DATA.id}
+DRAWN = ("p_value", "p_adjusted")
 OLD_LABELS = {new: str(old) for old, new in LABELS.items()}
 
 
@@ -57,7 +59,18 @@ def test_shuffled_rows_under_other_labels(key, verb):
         found, wanted = (
             edited(own, lambda line: None if line.get("column") == "id" else line) for own in (found, wanted)
         )
-    assert_same(found, wanted, but=["provenance"])
+    assert_same(found, wanted, but=["provenance", *(DRAWN if "subgroups" in wanted else ())])
+    if "subgroups" in wanted:  # other labels give other draws, and so p-values that differ by the Monte Carlo error
+        deviates = [
+            [stats.norm.isf(line["p_value"] / 2) for line in unranked(own)["subgroups"]] for own in (found, wanted)
+        ]
+        np.testing.assert_allclose(*deviates, rtol=0.1, atol=0.1)
+
+
+@estimators()
+def test_the_draws_behind_a_p_value_follow_the_labels_and_not_the_order_of_rows(key):
+    found = gcr_cli.diagnose(EVERY_ESTIMATOR[key], SHUFFLED, subgroup="same_family", jobs=1)
+    assert_same(found.to_dict(), expected(key, "subgroup").to_dict())
 
 
 @estimators_and_verbs(lambda verb: verb.draws)

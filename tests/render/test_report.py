@@ -124,11 +124,15 @@ def test_the_tables_of_estimates_are_the_fits(name):
     columns.update({"95% low": "conf_low", "95% high": "conf_high"})
     for part, lines in report.fit.estimates.groupby("part"):
         tested = {} if part == "dispersion" else {"p": "p_value"}
+        if part == "correlation" and name != "network":  # these terms have few degrees of freedom
+            tested = {"df": "df", **tested}
         assert_shows(report.tables[part.capitalize()][0], lines, {**columns, **tested})
     (implied,), wanted = report.tables["What the fit implies, on average"], report.fit.implied_correlations
     assert list(implied.pairs) == list(wanted.pairs)
     assert_allclose(implied.share.str.rstrip("%").astype(float), 100 * wanted.share, atol=0.0501)
-    assert_allclose(implied.iloc[:, 2:].astype(float), wanted.iloc[:, 2:], atol=0.00501)
+    fields = [{"95% low": "conf_low", "95% high": "conf_high"}.get(own, own.replace(" ", "_")) for own in implied][2:]
+    assert_allclose(implied.iloc[:, 2:].astype(float), wanted[fields], atol=0.00501)
+    assert ("conf_low" in fields) == (name != "network")
 
 
 def test_the_text_counts_the_rows_and_names_the_errors():
@@ -141,7 +145,7 @@ def test_the_text_counts_the_rows_and_names_the_errors():
 
 @pytest.mark.parametrize("name", ["counts", "shares"])
 def test_the_scan_is_that_of_diagnose(name):
-    tables, wanted = report_of(name).tables, gcr_cli.diagnose(SPECS[name], PLAIN).subgroups
+    tables, wanted = report_of(name).tables, gcr_cli.diagnose(SPECS[name], PLAIN, seed=CV["seed"]).subgroups
     sizes = {"subgroup": "subgroup", "pairs": "n_pairs", "groups": "n_groups"}
     assert_shows(tables["Correlation"][1], wanted, sizes | {key: key for key in ("observed", "fitted", "residual")})
     tests = {"subgroup": "subgroup", "t": "statistic", "p": "p_value", "Holm p": "p_adjusted"}
@@ -251,7 +255,9 @@ def test_the_correlation_in_words_and_what_the_rows_are_worth():
     alpha, opening = report.fit.estimates.estimate.iloc[-1], report.page.partition("<h3>")[0]
     matrices = [alpha ** np.abs(np.subtract.outer(*[own.to_numpy()] * 2)) for _, own in USED.groupby("id").t]
     worth = len(USED) ** 2 / sum(own.sum() for own in matrices)  # one over the variance of the mean
-    assert f"highest, at {alpha:.2f}, for pairs with t 1 apart; and lowest, at {alpha**6:.2f}, for" in opening
+    near = report.fit.implied_correlations.iloc[0]
+    interval = f"(95% interval {near.conf_low:.2f} to {near.conf_high:.2f})"
+    assert f"highest, at {alpha:.2f} {interval}, for pairs with t 1 apart; and lowest, at {alpha**6:.2f} (" in opening
     assert f"averages {np.concatenate([own[np.triu_indices(len(own), 1)] for own in matrices]).mean():.2f}." in opening
     assert f"worth about {round(worth, -1):.0f} independent" in opening
     assert opening.index("<li>Dropped 1 row") < opening.index("<h2>Findings")

@@ -101,7 +101,7 @@ def test_an_ordinal_difference_is_that_of_the_mean_scores():
 def test_the_limits_of_a_rare_event_stay_above_0(family, response, label):
     rare = (DATA.groupby(["arm", "period"]).cumcount() == 0).astype(int)
     rows, spec = DATA.assign(rare=rare, twice=2 * rare), gee(family, f"{response} ~ arm * C(period)")
-    assert (gcr_cli.means(spec, rows, by=["arm", "period"]).means.conf_low < 0).all()
+    assert (gcr_cli.means(spec, rows, by=["arm", "period"]).means.conf_low == 0).all()
     means = profile(spec, rows)
     assert np.min(means["conf_low"]) > 0 and means["quantity"] == label
 

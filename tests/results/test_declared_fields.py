@@ -9,7 +9,7 @@ import pytest
 from examples_of_results import every_result, field_names
 from helpers import ROOT
 
-from gcr_cli.results import cv, diagnose, fit, means, rows, setup, tests
+from gcr_cli.results import correlations, cv, diagnose, fit, means, rows, setup, tests
 
 RELEASED = json.loads((ROOT / "tests" / "formats" / "fields-1.json").read_text())
 DECLARED = {
@@ -18,6 +18,7 @@ DECLARED = {
     "diagnose": diagnose.DiagnoseResult,
     "test": tests.TestResult,
     "means": means.MeansResult,
+    "correlations": correlations.CorrelationsResult,
     "compare": tests.CompareResult,
     "simulate data": rows.SimulatedData,
     "simulate": rows.SimulationResult,

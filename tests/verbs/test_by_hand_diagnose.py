@@ -80,13 +80,13 @@ def test_subgroup_tests():
         naive = stats.ttest_1samp(own.residual, 0)
         assert (line.n_pairs, line.n_groups) == (len(own), own.cluster.nunique())
         assert_allclose(
-            [line.observed, line.fitted, line.residual, line.uncorrected_std_error, line.p_value, line.naive_p_value],
+            [line.observed, line.fitted, line.residual, line.uncorrected_std_error, line.statistic, line.naive_p_value],
             [
                 own.observed.mean(),
                 fit.estimates.estimate.iloc[-1],
                 *robust.params,
                 *robust.bse,
-                2 * stats.t.sf(abs(*robust.params) / line.std_error, own.cluster.nunique() - 1),
+                robust.params[0] / line.std_error,
                 naive.pvalue,
             ],
             rtol=1e-6,

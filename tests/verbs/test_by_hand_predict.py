@@ -51,7 +51,12 @@ def test_pairs_of_a_linear_correlation_model(std_errors):
     lags = np.abs(DATA.when.to_numpy()[found.row_1 - 1] - DATA.when.to_numpy()[found.row_2 - 1])
     covariates, (alpha, covariance) = np.column_stack([np.ones(len(lags)), lags]), part_of(fit, "correlation")
     rho, spread = covariates @ alpha, errors(covariates, covariance)
-    margin = REFERENCES[std_errors].ppf(0.975) * spread / (1 - rho**2)
+    # The rule of docs/methods.md, from the saved sums: 14 clusters leave each pair fewer df than the errors have.
+    saved = {name: np.array(values) for name, values in fit["correlation_df_state"].items()}
+    variance, shares = (errors(covariates, saved[name]) ** 2 for name in ("variance", "concentration"))
+    third = np.einsum("abc,na,nb,nc->n", saved["third_cumulants"], *[covariates] * 3)
+    df = np.maximum(1 + 1 / (shares / variance + 0.9 * third**2 / variance**3), 2)
+    margin = stats.t.ppf(0.975, df) * spread / (1 - rho**2)
     wanted = [rho, rho, spread, np.tanh(np.arctanh(rho) - margin), np.tanh(np.arctanh(rho) + margin)]
     assert_allclose(found[["estimate", "correlation", *INTERVAL]].T, wanted, rtol=1e-8)
 

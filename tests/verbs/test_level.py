@@ -19,13 +19,18 @@ def assert_limits(rows, multiple, centre="estimate"):
     assert_allclose(rows.conf_high, rows[centre] + multiple * rows.std_error, rtol=1e-9)
 
 
+def quantiles(fit, probability):
+    """For each term. The correlation, which comes last, has degrees of freedom of its own."""
+    return stats.t.ppf(probability, [38] * (len(fit.estimates) - 1) + [fit.estimates.df.iloc[-1]])
+
+
 @pytest.fixture(scope="module")
 def fit():
     return gcr_cli.fit(SPEC, DATA, level=0.8, exponentiate=True)
 
 
 def test_a_fit_and_its_ratios(fit):
-    assert_limits(fit.estimates, T)
+    assert_limits(fit.estimates, quantiles(fit, 0.9))
     mean = fit.estimates.query("part == 'mean'")
     assert_allclose(mean[["ratio_low", "ratio_high"]], np.exp(mean[["conf_low", "conf_high"]]))
     assert fit.estimates.query("part != 'mean'").ratio_low.isna().all()
@@ -34,8 +39,8 @@ def test_a_fit_and_its_ratios(fit):
 
 
 def test_each_command_has_its_own_level_whatever_the_fit_was_saved_with(fit):
-    assert_limits(gcr_cli.test(fit).tests, stats.t.ppf(0.975, 38))
-    assert_limits(gcr_cli.test(fit, level=0.8).tests, T)
+    assert_limits(gcr_cli.test(fit).tests, quantiles(fit, 0.975)[-4:])
+    assert_limits(gcr_cli.test(fit, level=0.8).tests, quantiles(fit, 0.9)[-4:])
     assert_limits(gcr_cli.predict(fit, what="effects", level=0.8).predictions, T)
 
 
@@ -44,7 +49,9 @@ def test_predictions_on_their_own_scales(fit):
     margin = T * rows.std_error / (rows["mean"] * (1 - rows["mean"]))
     assert_allclose(rows.conf_high, special.expit(special.logit(rows["mean"]) + margin))
     pairs = gcr_cli.predict(fit, what="pairs", level=0.8).predictions
-    assert_allclose(pairs.conf_low, np.tanh(np.arctanh(pairs.estimate) - T * pairs.std_error / (1 - pairs.estimate**2)))
+    margin = quantiles(fit, 0.9)[-1] * pairs.std_error / (1 - pairs.estimate**2)
+    assert_allclose(pairs.conf_low, np.tanh(np.arctanh(pairs.estimate) - margin))
+    assert_allclose(gcr_cli.correlations(fit, level=0.8).correlations.conf_low, pairs.conf_low[0])
 
 
 def test_cv_and_simulation(fit):

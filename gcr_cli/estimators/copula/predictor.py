@@ -24,6 +24,7 @@ from gcr_cli.families.latent import ResponseCorrelation
 from gcr_cli.families.links import LINKS, Link
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.numerics.censored_normal import given_other_intervals
+from gcr_cli.numerics.normal import truncated_moments
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,13 @@ class CopulaPredictor(PairwisePredictor):
 
     def marginal(self, design: Design) -> Distribution:
         return self.margins.distribution(design, self.theta)
+
+    def scored_residuals(self, design: Design) -> Array:
+        """The mean of each row's latent normal, given its response."""
+        margins = self.marginal(design)
+        if not isinstance(margins, Discrete):
+            return latent_ends(margins, design.response)[0].value
+        return truncated_moments(*latent_intervals(margins, design.response).limits())[0]
 
     def correlations(self, batch: Design) -> PairFunction:
         latent, on_response_scale = self.association_values(batch), self._response_scale(batch)
