@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from studies import designs, dropout, hurdle
+from studies import awkward, designs, dropout, hurdle
 from studies.run import POISSON_PAPER, calibration, nested_coverage, replicate
 from studies.subgroups import SETTINGS, rejections
 
@@ -58,6 +58,28 @@ def test_the_subgroup_test_keeps_its_level_and_gains_power():
     assert 0.015 < sizes[:, 0].mean() < 0.09 and sizes[:, 0].max() <= 0.14
     corrected, uncorrected = rejections("gee", 100, 10, 0.1, 60, jobs=1)
     assert corrected == pytest.approx(0.34, abs=0.18) and corrected > uncorrected + 0.1
+
+
+def test_subgroup_tests_keep_their_level_on_awkward_designs():
+    sizes = [awkward.rejections(awkward.one_subgroup, setting, 20, jobs=1) for setting in awkward.WITHIN_CLUSTERS]
+    assert 0.015 < np.mean(sizes) < 0.085 and max(sizes) <= 0.25
+
+
+def test_tests_across_clusters_keep_their_level_on_awkward_designs():
+    sizes = [awkward.rejections(awkward.within_sites, setting, 30, jobs=1) for setting in awkward.ACROSS_CLUSTERS]
+    assert 0.01 < np.mean(sizes) < 0.088 and max(sizes) <= 0.2
+
+
+def test_rare_events_leave_the_tests_their_power():
+    rare = awkward.Setting("5% events", "gee", 300, 4, home_effect=0.5, site_effect=0.15)
+    assert awkward.rejections(awkward.one_subgroup, rare, 30, jobs=1) > 0.5
+    assert awkward.rejections(awkward.within_sites, rare, 30, jobs=1) > 0.4
+
+
+def test_intervals_of_correlation_terms_cover_where_the_normal_does_not():
+    chosen = [own for own in awkward.INTERVALS if own[0].estimator == "gee" and own[1] == "exchangeable"]
+    normal, _, unwarned, _ = np.mean([awkward.coverage(*own, 40, jobs=1) for own in chosen], axis=0)
+    assert normal > 0.14 and unwarned < 0.07
 
 
 def test_dropout_removes_the_plain_gees_bias():

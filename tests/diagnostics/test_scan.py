@@ -114,3 +114,29 @@ def test_a_grouping_with_few_groups_is_tested_but_not_advised_as_the_cluster():
     result = gcr_cli.diagnose({"family": "gaussian", "cluster": "id", "mean": "real ~ 1"}, frame)
     assert result.subgroups.subgroup[0] == "same(lot), across clusters"
     assert result.suggestion == "correlation: exchangeable" and warned(result, "8 clusters are too few")
+
+
+def with_correlations(correlation, sizes):
+    """Exchangeable responses, for each cluster's own correlation and size."""
+    rng, cluster = np.random.default_rng(2), np.repeat(np.arange(len(sizes)), sizes)
+    shared = np.sqrt(correlation) * rng.normal(size=len(sizes))
+    real = shared[cluster] + np.sqrt(1 - correlation)[cluster] * rng.normal(size=len(cluster))
+    return pd.DataFrame({"id": cluster, "arm": np.array(["a", "b"])[cluster % 2], "real": real})
+
+
+def test_a_correlation_that_differs_by_arm_is_found():
+    frame = with_correlations(np.tile([0.05, 0.4], 100), np.full(200, 4))
+    assert advice({**GEE, "mean": "real ~ arm"}, frame).suggestion == "correlation: ~ 1 + arm"
+
+
+def test_a_misfit_of_matrix_log_that_comes_from_the_sizes_is_named():
+    frame = with_correlations(np.full(400, 0.4), np.repeat([2, 12], 200))
+    result = advice({"family": "gaussian", "cluster": "id", "mean": "real ~ 1", "correlation": "~ 1"}, frame)
+    assert result.suggestion == "correlation: exchangeable" and warned(result, "goes with the size of clusters")
+
+
+def test_a_term_that_the_mean_lacks_is_not_blamed_on_the_dispersion():
+    rng, t = np.random.default_rng(3), np.tile(np.arange(4), 300)
+    frame = pd.DataFrame({"id": np.arange(1200) // 4, "t": t, "count": rng.poisson(np.where(t == 3, 9, 2))})
+    result = gcr_cli.diagnose(spec_for("gee", "poisson", "exchangeable", mean="count ~ 1"), frame)
+    assert result.dispersion_suggestion is None and warned(result, "`mean: count ~ 1 + C(t)`")

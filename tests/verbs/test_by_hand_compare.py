@@ -84,3 +84,22 @@ ABOVE = 'real ~ I(dose > "mid")'
 def test_equal_names_make_models_nested_only_if_they_mean_the_same(small, nested, lookalike):
     assert list(gcr_cli.compare([{**LARGE, **small}, {**LARGE, **nested}], DATA).tests.df) == [1]
     assert gcr_cli.compare([{**LARGE, **small}, {**LARGE, **lookalike}], DATA).tests.empty
+
+
+def test_one_mean_under_any_coding_is_ranked_by_cic():
+    specs = [{**LARGE, "mean": "real ~ x * arm"}, {**LARGE, "mean": "real ~ 0 + arm + arm:x", "correlation": "ar1"}]
+    found = gcr_cli.compare(specs, DATA)
+    assert found.ranked_by == "CIC" and list(found.models["rank"]) == list(stats.rankdata(found.models.CIC))
+    assert gcr_cli.compare([SMALL, specs[1]], DATA).ranked_by == "QIC"
+
+
+@pytest.mark.parametrize("estimator, family", [("gee", "poisson"), ("copula", "poisson"), ("qelr", "binomial")])
+def test_the_unit_of_the_weights_changes_no_criterion(estimator, family):
+    specs = [spec_for(estimator, family, own, weights="w") for own in ("~ 1", "~ 1 + same(family)")]
+    one, other = (gcr_cli.compare(specs, DATA.assign(w=unit * DATA.w)).models for unit in (1, 5000))
+    assert_allclose(one[["difference", "rank"]], other[["difference", "rank"]], rtol=1e-5)
+
+
+def test_the_order_of_an_interactions_factors_does_not_hide_nesting():
+    small, large = ({**LARGE, "mean": f"real ~ {terms}"} for terms in ("x * arm", "t + arm * x"))
+    assert list(gcr_cli.compare([small, large], DATA).tests.df) == [1]
