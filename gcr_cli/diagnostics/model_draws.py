@@ -99,7 +99,10 @@ class Draws:
 
 
 class ModelDraws:
-    """The draws of every part. There are none where even the fewest would cost too much."""
+    """The draws of every part.
+
+    Very large clusters get the fewest copies, even beyond the budget. Those cost about as much as fitting the sample.
+    """
 
     def __init__(self, residuals: Residuals) -> None:
         self.spec, model = residuals.model.spec, residuals.model
@@ -109,9 +112,6 @@ class ModelDraws:
         work, self.share = sampled @ _work_of_a_copy(model, sizes), sampled.sum() / counts.sum()
         wanted = max(DRAWN_WORK / work, min(FEWEST_DRAWN / sampled.sum(), MOST_WORK / work))
         self.copies = int(np.clip(wanted, FEWEST_COPIES, MOST_COPIES))
-        self.parts: Parts[Draws] | None = None
-        if self.copies * work > MOST_WORK:
-            return
         choose = partial(_chosen, residuals.seed, scale)
         shape = None
         if model.family.response in ("real", "positive"):
@@ -126,15 +126,11 @@ class ModelDraws:
         parts = residuals.rows.map(partial(_draw_part, drawer, choose, scale), residuals.clusters)
         self.parts = cast(Parts[Draws], parts.where(lambda draws: draws is not None))
 
-    def cumulants(self, split: Split, gradient: Array) -> tuple[Array, float] | None:
+    def cumulants(self, split: Split, gradient: Array) -> tuple[Array, float]:
         """`Draws.cumulants` of all parts, and how many data sets their draws amount to."""
-        if not self.parts:
-            return None
         spec = self.spec
         pairs = sum(self.parts.collect(lambda draws: len(RowClasses(split, draws.frame, draws.starts, spec).pairs)))
-        copies = min(self.copies, MOST_PRODUCTS // max(pairs, 1))
-        if copies < FEWEST_COPIES:
-            return None
+        copies = int(np.clip(MOST_PRODUCTS // max(pairs, 1), FEWEST_COPIES, self.copies))
         found = self.parts.reduce(lambda draws: draws.cumulants(split, spec, gradient, copies), partial(np.sum, axis=0))
         return found, copies * self.share
 

@@ -112,11 +112,11 @@ class PairGroups:
         if self.within:  # its groups lie inside clusters, so its pairs are those that share its value
             split = replace(self._same_group.within(split), names=split.names)
         # Part of the observed derivative is proportional to the sum itself, which is 0 under the null hypothesis.
-        found = self._draws.cumulants(split, total.gradient - np.outer(total.weighted, self.residuals.rescaling))
-        for at in testable if found else ():
-            assert found is not None
+        gradient = total.gradient - np.outer(total.weighted, self.residuals.rescaling)
+        drawn, data_sets = self._draws.cumulants(split, gradient)
+        for at in testable:
             row, sizes = rows[at], (total.n_pairs[at], total.weight[at], total.squared_weight[at])
-            null = drawn_cumulants(found[0][:, at], found[1], *sizes, self._moments)
+            null = drawn_cumulants(drawn[:, at], data_sets, *sizes, self._moments)
             is_plain = abs(null.skewness) < SYMMETRIC and null.of_variance < (3 * SYMMETRIC * null.variance) ** 2
             if null.variance > 0 and np.isfinite(null.of_variance) and not is_plain:
                 variance = (row["std_error"] * total.weight[at]) ** 2

@@ -6,6 +6,7 @@ from helpers import has_code
 from scipy import stats
 
 import gcr_cli
+from gcr_cli.diagnostics import model_draws
 from gcr_cli.diagnostics.null_distributions import skewed_p_value
 from gcr_cli.numerics.keyed_random import keys_of, signs, subkeys, uniforms
 from studies.awkward import Setting, draw
@@ -58,6 +59,16 @@ def test_ample_evidence_keeps_t():
     spec, rows = drawn(Setting("normal", "gee", 6000, 4))
     (line,) = gcr_cli.diagnose(spec, rows, subgroup="same(home)").subgroups.itertuples()
     assert line.reference == "t" and line.p_value == pytest.approx(2 * stats.t.sf(abs(line.statistic), line.df))
+
+
+def test_clusters_beyond_the_budget_of_draws_are_still_drawn(monkeypatch):
+    spec, rows = drawn(Setting("10% events", "copula", 60, 6))
+    ample = gcr_cli.diagnose(spec, rows, subgroup="same(home)").subgroups.iloc[0]
+    for budget in ("DRAWN_WORK", "MOST_WORK", "MOST_PRODUCTS"):
+        monkeypatch.setattr(model_draws, budget, 1)
+    fewest = gcr_cli.diagnose(spec, rows, subgroup="same(home)").subgroups.iloc[0]
+    assert fewest.reference == "model-draws" and fewest.p_value != ample.p_value
+    assert stats.norm.isf(fewest.p_value / 2) == pytest.approx(stats.norm.isf(ample.p_value / 2), abs=0.2)
 
 
 def test_dropout_is_no_misfit_of_a_true_likelihood():
