@@ -31,12 +31,12 @@ from gcr_cli.execution.parts import Parts
 from gcr_cli.families.distribution import Distribution
 from gcr_cli.families.latent import ResponseCorrelation
 from gcr_cli.families.moment_matched import Empirical
-from gcr_cli.numerics.arrays import Array, ragged_range, starts_of, summing_matrix
+from gcr_cli.numerics.arrays import Array, group_codes, ragged_range, starts_of, summing_matrix
 from gcr_cli.numerics.keyed_random import keys_of, subkeys, uniforms
 from gcr_cli.spec.spec import Spec
 
 # Work is counted in rows, and in pairs where the estimator must visit those.
-SAMPLE_WORK, DRAWN_WORK, MOST_WORK = 10_000, 120_000, 2_000_000
+SAMPLE_WORK, DRAWN_WORK, MOST_WORK = 50_000, 120_000, 2_000_000
 FEWEST_SAMPLED, FEWEST_DRAWN = 30, 400  # clusters, and copies of clusters in all
 FEWEST_COPIES, MOST_COPIES = 8, 400
 MOST_PRODUCTS = 60_000_000  # for one split
@@ -55,6 +55,7 @@ class Draws:
     probabilities: Array  # (k,) of being in the sample
     factors: tuple[Array, ...]  # each (n, B), times the rows' relative weights
     influence: Array  # (k, B, P)
+    twins: Array  # (n,) equal for the rows of a cluster that the model cannot tell apart
 
     def cumulants(self, split: Split, spec: Spec, gradient: Array, copies: int) -> Array:
         """(5, cells), each added up over all the clusters that this sample stands for: the variance and the third
@@ -63,7 +64,10 @@ class Draws:
         `gradient` (cells, P) is the derivative of each cell's sum in θ. Only the first `copies` are used.
         """
         classes, count = RowClasses(split, self.frame, self.starts, spec), len(self.weights)
-        rows_a, rows_b = (self.factors[at][:, :copies] for at in (0, -1))
+        # Twins' draws are exchangeable. They are dealt out by class, so that the order of the file does not matter.
+        dealt, cluster = np.empty(len(self.twins), int), classes.group[classes.codes]
+        dealt[np.lexsort((classes.codes, self.twins, cluster))] = np.lexsort((self.twins, cluster))
+        rows_a, rows_b = (self.factors[at][dealt, :copies] for at in (0, -1))
         a, b = classes.adder @ rows_a, classes.adder @ rows_b
         sums, pairs = np.zeros((len(split.names) * count, copies)), np.zeros(len(split.names) * count)
 
@@ -182,7 +186,7 @@ def _draw_part(
 ) -> Draws | None:
     model = drawer.predictor.model
 
-    def of_batch(batch: Design) -> list[tuple[tuple[Array, ...], Array]]:
+    def of_batch(batch: Design) -> list[tuple[Array, ...]]:
         chosen, is_latent = choose(keys_of(batch.labels), batch.sizes), _is_latent(model, batch.sizes)
         kinds = (
             np.flatnonzero(chosen & (is_latent == kind)) for kind in (True, False)
@@ -193,12 +197,11 @@ def _draw_part(
     drawn = [part for found in clusters.map(of_batch) for part in found]
     if not drawn:
         return None
-    chosen, factors = choose(rows.keys, rows.sizes), zip(*(factors for factors, _ in drawn), strict=True)
-    sizes, influence = rows.sizes[chosen], np.concatenate([influence for _, influence in drawn])
-    frame, probabilities = rows.frame.take(rows.per_row(chosen)), _probabilities(scale, sizes)
-    return Draws(
-        frame, starts_of(sizes), rows.weights[chosen], probabilities, tuple(map(np.concatenate, factors)), influence
-    )
+    chosen = choose(rows.keys, rows.sizes)
+    frame, sizes = rows.frame.take(rows.per_row(chosen)), rows.sizes[chosen]
+    influence, twins, *factors = map(np.concatenate, zip(*drawn, strict=True))
+    probabilities = _probabilities(scale, sizes)
+    return Draws(frame, starts_of(sizes), rows.weights[chosen], probabilities, tuple(factors), influence, twins)
 
 
 @dataclass(frozen=True)
@@ -210,8 +213,8 @@ class _Drawer:
     seed: int
     copies: int
 
-    def draw(self, design: Design) -> tuple[tuple[Array, ...], Array]:
-        """The residual factors (n, B) of B copies of these clusters, and their influence on the estimates (k, B, P)."""
+    def draw(self, design: Design) -> tuple[Array, ...]:
+        """For B copies of these clusters: the `influence`, the `twins`, and each of the `factors` of `Draws`."""
         predictor, model, count = self.predictor, self.predictor.model, self.copies
         # The copies of a cluster follow one another. `row` and `copy` say what each of their rows is.
         clusters = np.repeat(np.arange(design.n_clusters), count)
@@ -223,7 +226,10 @@ class _Drawer:
             arranged[row, copy] = values
             return arranged
 
-        margins, normals = self._margins(design), self._normals(design)
+        relative = design.within_weighted(np.ones(design.n_rows))
+        residuals = predictor.residuals(design).astype(np.float32)  # without the digits that rounding decides
+        content = design.time, residuals, relative, *(column.data for column in design.pair_inputs.values())
+        margins, normals = self._margins(design), self._normals(design, design.places_by(*content))
         if _is_latent(model, design.sizes[0]):
             latent = None if model.spec.structure == "independence" else self._latent_correlations
             responses = margins.from_latents(latent_root(design, latent)(normals))[row, copy]
@@ -240,14 +246,12 @@ class _Drawer:
             factors = (innovations(predictor, design, self.occasions, by_copy(predictor.residuals(drawn))),)
         else:
             factors = (self._through(design, by_copy(predictor.residuals(drawn)), root=False),)
-        relative = design.within_weighted(np.ones(design.n_rows))[:, None]
         influence = np.concatenate([self.influence(batch) for batch in model.batches(drawn)])
-        return tuple(factor * relative for factor in factors), influence.reshape(design.n_clusters, count, -1)
+        twins, weighted = group_codes(*content)[1], (factor * relative[:, None] for factor in factors)
+        return influence.reshape(design.n_clusters, count, -1), twins, *weighted
 
-    def _normals(self, design: Design) -> Array:
-        """(n, B). A cluster's rows are numbered by their content, so that their order in the file does not matter."""
-        residuals = self.predictor.residuals(design).astype(np.float32)  # without the digits that rounding decides
-        places = design.places_by(design.time, residuals, *(column.data for column in design.pair_inputs.values()))
+    def _normals(self, design: Design, places: Array) -> Array:
+        """(n, B), keyed by each row's cluster and its place there."""
         keys = subkeys(design.per_row(subkeys(keys_of(design.labels), self.seed)), places)
         return special.ndtri(uniforms(subkeys(keys[:, None], np.arange(self.copies))))
 

@@ -19,6 +19,7 @@ class RowClasses:
     def __init__(self, split: Split, frame: Frame, starts: Array, spec: Spec, *apart: Array) -> None:
         inputs, group = split.inputs(frame, starts, spec), np.repeat(np.arange(len(starts) - 1), np.diff(starts))
         self.rows, codes = group_codes(group, *apart, *(column.data for column in inputs.values()))  # one of each
+        self.codes = codes  # (n,) each row's class
         self.group, self.sizes = group[self.rows], np.bincount(codes)
         self.adder = summing_matrix(codes, len(self.rows))  # (C, n)
         self.pairs, self._cells_of = PairIndex(starts_of(np.bincount(self.group))), split.sorter_of(inputs)

@@ -55,6 +55,16 @@ def test_the_seed_moves_a_p_value_a_little_and_nothing_else():
         assert stats.norm.isf(one.p_value / 2) == pytest.approx(stats.norm.isf(other.p_value / 2), abs=0.2)
 
 
+@pytest.mark.parametrize("estimator", ["gee", "copula"])
+def test_the_order_of_rows_that_only_the_subgroup_tells_apart_changes_nothing(estimator):
+    spec, rows = drawn(Setting("20% events", estimator, 60, 6, mean="y ~ arm"))
+    one, other = (
+        gcr_cli.diagnose(spec, ordered, subgroup="same(home)").subgroups
+        for ordered in (rows, rows.sample(frac=1, random_state=1))
+    )
+    assert one.reference[0] == "model-draws" and one.p_value[0] == pytest.approx(other.p_value[0], rel=1e-5)
+
+
 def test_ample_evidence_keeps_t():
     spec, rows = drawn(Setting("normal", "gee", 6000, 4))
     (line,) = gcr_cli.diagnose(spec, rows, subgroup="same(home)").subgroups.itertuples()
