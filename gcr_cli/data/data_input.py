@@ -139,13 +139,13 @@ def named_data(source: SpecInput) -> DataInput | None:
 def named_files(source: SpecInput) -> list[Path]:
     """The spec's own file, and all the data files that it names, whether or not this run reads them."""
     files = [source.path] if source.path else []
-    if source.written_data and not source.saved:
+    if source.written_data:
         files.append(_folder_of(source) / os.path.expanduser(source.written_data))
     for spec in (source, replace(source, spec=source.spec.changed(data=None), frame=None)):
         if (named := named_data(spec)) and isinstance(named.origin, Path):
             files.append(named.origin)
     if source.saved and (recorded := source.saved["provenance"].get("data_file")):
-        files.append(Path(recorded))
+        files += _places_of(Path(recorded), _folder_of(source))
     return files
 
 
@@ -153,9 +153,14 @@ def _folder_of(source: SpecInput) -> Path:
     return source.path.parent if source.path and source.path.is_file() else Path()
 
 
+def _places_of(recorded: Path, folder: Path) -> list[Path]:
+    """Where a saved fit's data may be: where they were, beside the fit, or in the working folder."""
+    return [recorded, folder / recorded.name, Path(recorded.name)]
+
+
 def _recorded_file(file: Path, folder: Path, digest: str) -> Path:
-    """The file, or one of its name beside the fit or in the working folder; of several, one that has the hash."""
-    found = [place for place in (file, folder / file.name, Path(file.name)) if place.exists()]
+    """The first of its places that exists; of several, one that has the hash."""
+    found = [place for place in _places_of(file, folder) if place.exists()]
     if len({place.resolve() for place in found}) > 1:
         found = [place for place in found if place.is_file() and Source(str(place), place).sha256() == digest] or found
     return found[0] if found else file

@@ -73,6 +73,14 @@ def test_refused_before_any_work(line, words, monkeypatch):
     assert contents() == before
 
 
+def test_the_data_beside_a_copied_fit_are_guarded_too():
+    Path("copy").mkdir()
+    for name in ("fit.json", "data.csv"):
+        Path("copy", name).write_bytes(Path(name).read_bytes())
+    with pytest.raises(gcr_cli.InputError, match="overwrite the input"):
+        command("test copy/fit.json -o copy/data.csv")
+
+
 @pytest.mark.parametrize("name", ["again.json", "again.md", "again.txt", "again.csv"])
 def test_an_earlier_result_is_replaced(name):
     command(f"fit spec.yaml -o {name}")
