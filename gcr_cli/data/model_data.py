@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from gcr_cli.data.data_file import DataFile, LocalFile
-from gcr_cli.design.build import Encoder
+from gcr_cli.design.build import Encoder, RowReader
 from gcr_cli.design.clusters import Clusters, LocalClusters, Outcome, ShardedClusters
 from gcr_cli.design.design import Design
 from gcr_cli.design.formulas.plan import Plan
@@ -120,14 +120,14 @@ class ShardedData(PreparedData):
         self.model, self.file, self.frames, self.exclusions, self.n_rows = model, file, frames, exclusions, n_rows
 
     def clusters(self, workers: Workers | None = None) -> Clusters:
-        return clusters_of(self.model, self.frames)
+        return clusters_of(self.model, self.frames, self.file.row_reader(self.model.spec.read))
 
 
-def clusters_of(model: Model, frames: Parts[Frame]) -> Clusters:
+def clusters_of(model: Model, frames: Parts[Frame], row_reader: RowReader | None = None) -> Clusters:
     def batches(frame: Frame) -> Clusters:
         if isinstance(frame.table, ShardTable):  # every pass may load it from disk, so it keeps only the visits
             frame = replace(frame, table=frame.table.only(filter(None, [model.spec.time])))
-        return ModelData(model, frame).clusters()
+        return LocalClusters(model.batches(model.encoder.design(frame, row_reader)))
 
     shards = frames.map(batches).hear()
     return shards.items[0] if isinstance(shards, LocalParts) else ShardedClusters(shards)

@@ -120,8 +120,13 @@ def with_row(**cells):
         (with_row(id="Total"), {}, "looks like a summary"),
         (DATA, {"mean": 'real ~ x + I(arm == "bb")'}, "is never 'bb'"),
         (DATA, {"missing": "error"}, "'real' is missing, as in 2 rows"),
+        (
+            pd.concat([DATA.assign(centre=name) for name in "AB"], ignore_index=True),
+            {"correlation": "ar1"},
+            r"set `cluster: \[centre, id\]`",
+        ),
     ],
-    ids=["total", "level", "missing"],
+    ids=["total", "level", "missing", "ties"],
 )
 def test_refusals_are_the_same(frame, keys, words, write, scheduler, tmp_path):
     path = one_piece(frame, tmp_path) if write is scattered and "Total" in set(frame.id) else write(frame, tmp_path)
