@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import ast
+from collections.abc import Sequence
 
+from gcr_cli.errors import listing
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.registry import ESTIMATORS
 from gcr_cli.spec.change import SpecChange
-from gcr_cli.spec.expression import is_cbind, unparse
+from gcr_cli.spec.expression import is_cbind, quoted, unparse
+from gcr_cli.spec.formula import Formula
 from gcr_cli.spec.spec import Spec
 
 
@@ -57,6 +60,42 @@ def to_usual_link(model: Model) -> SpecChange:
     link = model.family.links[0]
     effects = {"logit": "log odds ratios", "log": "log ratios of means", "identity": "differences"}.get(link)
     return SpecChange({"link": link}, remark=f"the terms are then {effects}" if effects else "")
+
+
+def removals(model: Model, diverging: Sequence[int]) -> list[SpecChange]:
+    """Changes that remove the terms whose parameters diverge: each term alone, the last first, and then all of them
+    together.
+    """
+    removed: dict[tuple[str, str], list[str]] = {}
+    for parameter in (model.parameters[at] for at in reversed(diverging)):
+        formula = model.plan.formulas.get(parameter.part)
+        if formula is None or (parameter.part == "correlation" and model.spec.structure):
+            continue
+        for term in formula.terms:
+            if term and ":".join(term) == parameter.term:  # its interactions would take its place, so they go too
+                containing = [other for other in formula.terms if set(term) <= set(other)]
+                removed[parameter.part, parameter.term] = [_as_written(formula, other) for other in containing]
+
+    def removal(keys: Sequence[tuple[str, str]]) -> SpecChange:
+        formulas = {part: model.spec.values[part] for part, _ in keys}
+        texts = list(dict.fromkeys((part, text) for part, term in keys for text in removed[part, term]))
+        for part, text in texts:
+            formulas[part] += f" - {text}"
+        place = f" from `{keys[0][0]}`" if len(formulas) == 1 else ""
+        return SpecChange(formulas, f"removing {listing((text.replace('`', '') for _, text in texts), 12)}{place}")
+
+    changes = [removal([key]) for key in removed]
+    if len(removed) > 1:
+        changes = [*changes[:3], removal(list(removed))]
+    if any(model.parameters[at].part == "correlation" for at in diverging):
+        changes += model.correlation_remedies()
+    return changes
+
+
+def _as_written(formula: Formula, term: Sequence[str]) -> str:
+    """A pair name has been written out in its tree, so the formula knows it by its label."""
+    names = [label for label in term if isinstance(formula.factors[label].tree, ast.Name) or label.isidentifier()]
+    return ":".join(quoted(label) if label in names else label for label in term)
 
 
 def text_literal(level: str) -> str:

@@ -2,28 +2,26 @@
 
 from __future__ import annotations
 
-import ast
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from gcr_cli.advice.changes import to_usual_link, to_working_family
+from gcr_cli.advice.boundaries import warn_of_boundaries
+from gcr_cli.advice.changes import removals, to_usual_link, to_working_family
 from gcr_cli.advice.checked_fit import CheckedFit, Subject
 from gcr_cli.advice.checks import constant_visit, run_checks
 from gcr_cli.advice.dispersion import terms_for, with_dispersion
 from gcr_cli.advice.trials import Trial, Trials
 from gcr_cli.data.model_data import PreparedData
 from gcr_cli.diagnostics.variances import ResidualVariances, Variances, can_differ
-from gcr_cli.errors import InputError, listing
+from gcr_cli.errors import InputError
 from gcr_cli.estimators.equations import Failure
 from gcr_cli.estimators.model import Model
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.estimation import Estimate, estimate, trustworthy
 from gcr_cli.spec.change import SpecChange
-from gcr_cli.spec.expression import quoted
-from gcr_cli.spec.formula import Formula
 
 MOST_NAMED = 2
 UNEQUAL = 1.5  # a ratio of variances that may be why a fit failed
@@ -33,7 +31,9 @@ def estimate_or_explain(data: PreparedData, workers: Workers) -> Estimate:
     """The estimate, for a verb that cannot go on without one."""
     clusters = data.clusters(workers)
     result = estimate(data.model, clusters)
-    run_checks(CheckedFit(data, clusters, result, workers), [Subject.DATA])
+    fit = CheckedFit(data, clusters, result, workers)
+    warn_of_boundaries(fit)
+    run_checks(fit, [Subject.DATA])
     explain_failure(result, data, workers)
     return trustworthy(result)
 
@@ -80,6 +80,14 @@ def outcome_of_trials(trials: Trials, changes: Sequence[SpecChange]) -> str:
 
     if working := list(itertools.islice(filter(works, trials.each(changes)), MOST_NAMED)):
         return f" These data give an estimate by {'; or by '.join(trial.change.as_action() for trial in working)}."
+    for trial in tried:  # a simpler correlation can show a separation that this one hid
+        failure = trial.estimate.verdict.failure if trial.estimate else None
+        if trial.estimate and failure and failure.cause == "separation" and "correlation" in trial.change.values:
+            further = [
+                change for change in removals(trial.estimate.model, failure.parameters) if "mean" in change.values
+            ]
+            if further and further[0] not in changes:
+                return f" The cause shows with {trial.change}. {failure.text}{outcome_of_trials(trials, further)}"
     failed = [replace(trial.change, remark="").as_action() for trial in tried]
     return f" Nor do these data give an estimate by {', or '.join(failed)}." if failed else ""
 
@@ -90,7 +98,7 @@ def _changes_for(model: Model, failure: Failure) -> list[SpecChange]:
         case "separation":
             has_no_edge = model.family.response in ("real", "positive")
             identity = SpecChange({"link": "identity"}, remark="the terms are then differences")
-            return [*([identity] * has_no_edge), *model.separation_remedies(), *_removals(model, failure.parameters)]
+            return [*([identity] * has_no_edge), *model.separation_remedies(), *removals(model, failure.parameters)]
         case "mean-at-edge":
             return [*([to_working_family(model)] if model.family.response == "successes" else []), to_usual_link(model)]
         case "correlation-at-edge" | "odds-ratio-at-edge" | "ar1-at-zero" | "exact-correlation":
@@ -111,42 +119,6 @@ def _changes_for(model: Model, failure: Failure) -> list[SpecChange]:
             ]
         case "time-unit" | "certain-dropout":  # whose texts say what to change in the data
             return []
-
-
-def _removals(model: Model, diverging: Sequence[int]) -> list[SpecChange]:
-    """Changes that remove the terms whose parameters diverge: each term alone, the last first, and then all of them
-    together.
-    """
-    removed: dict[tuple[str, str], list[str]] = {}
-    for parameter in (model.parameters[at] for at in reversed(diverging)):
-        formula = model.plan.formulas.get(parameter.part)
-        if formula is None or (parameter.part == "correlation" and model.spec.structure):
-            continue
-        for term in formula.terms:
-            if term and ":".join(term) == parameter.term:  # its interactions would take its place, so they go too
-                containing = [other for other in formula.terms if set(term) <= set(other)]
-                removed[parameter.part, parameter.term] = [_as_written(formula, other) for other in containing]
-
-    def removal(keys: Sequence[tuple[str, str]]) -> SpecChange:
-        formulas = {part: model.spec.values[part] for part, _ in keys}
-        texts = list(dict.fromkeys((part, text) for part, term in keys for text in removed[part, term]))
-        for part, text in texts:
-            formulas[part] += f" - {text}"
-        place = f" from `{keys[0][0]}`" if len(formulas) == 1 else ""
-        return SpecChange(formulas, f"removing {listing((text.replace('`', '') for _, text in texts), 12)}{place}")
-
-    changes = [removal([key]) for key in removed]
-    if len(removed) > 1:
-        changes = [*changes[:3], removal(list(removed))]
-    if any(model.parameters[at].part == "correlation" for at in diverging):
-        changes += model.correlation_remedies()
-    return changes
-
-
-def _as_written(formula: Formula, term: Sequence[str]) -> str:
-    """A pair name has been written out in its tree, so the formula knows it by its label."""
-    names = [label for label in term if isinstance(formula.factors[label].tree, ast.Name) or label.isidentifier()]
-    return ":".join(quoted(label) if label in names else label for label in term)
 
 
 def _variances_by_time(result: Estimate, data: PreparedData) -> Variances | None:

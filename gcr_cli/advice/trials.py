@@ -47,9 +47,9 @@ def fit_on_trial(
         return result, result.failure
     if data.model.spec.std_errors not in RESAMPLING:  # some corrections refuse some clusters
         assess(result, None, workers, 0)
-    for at, explanation in result.verdict.boundary.items():
+    for at, reached in result.verdict.boundary.items():
         if boundary is not None and data.model.parameters[at].path not in boundary:
-            return result, explanation
+            return result, reached.text
     return result, None
 
 

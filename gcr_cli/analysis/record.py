@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gcr_cli import notices
+from gcr_cli.advice.boundaries import warn_of_boundaries
 from gcr_cli.advice.checked_fit import CheckedFit
 from gcr_cli.advice.checks import review
 from gcr_cli.errors import InputError
@@ -28,8 +29,9 @@ def record_fit(
     result, clusters, exclusions = fit.estimate, fit.clusters, fit.data.exclusions
     assert result is not None
     model, verdict, totals, point = result.model, result.verdict, clusters.totals, result.solution.point
-    for message in [result.failure] if result.failure else verdict.boundary.values():
-        notices.warn("no-estimate" if verdict.failure else "boundary", message)
+    if result.failure:
+        notices.warn("no-estimate", result.failure)
+    warn_of_boundaries(fit)
     review(fit)
     criteria, implied = dict[str, Any](), list[ImpliedRow]()
     if result.converged:

@@ -18,7 +18,7 @@ from gcr_cli.api.result import Result
 from gcr_cli.api.strictness import Strictness
 from gcr_cli.data.data_input import DataInput, locate_data, named_files
 from gcr_cli.data.spec_input import SpecInput, load_spec
-from gcr_cli.errors import GcrWarning, InputError, StrictError
+from gcr_cli.errors import GcrWarning, InputError, NoEstimateError, StrictError
 from gcr_cli.execution.workers import Workers, open_workers
 from gcr_cli.notices import Notice
 from gcr_cli.results.base import Document
@@ -82,6 +82,9 @@ class Call:
             notices.give(*self.warnings)
             try:
                 yield
+            except NoEstimateError:  # which holds the text of that warning
+                found[:] = [notice for notice in found if notice.code != "no-estimate"]
+                raise
             finally:
                 self.warnings = found
                 for notice in found:

@@ -24,9 +24,8 @@ class Strictness:
     @staticmethod
     def of(strict: bool, allow: str | Sequence[str]) -> Strictness:
         """Each item of `allow` is a code, or several with commas between them."""
-        codes = [
-            code.strip() for item in ([allow] if isinstance(allow, str) else allow) for code in str(item).split(",")
-        ]
+        items = [allow] if isinstance(allow, str) else allow
+        codes = [code.strip() for item in items for code in str(item).split(",") if code.strip()]
         for code in codes:
             if code not in all_codes():
                 nearest = suggest(code, all_codes(), cutoff=0)

@@ -39,6 +39,8 @@ def strict(command: Callable[..., None]) -> Callable[..., None]:
         if codes := strictness.stopping(console.codes):
             excuses = " ".join(f"--allow {code}" for code in codes)
             console.note(f"--strict: the result has warnings. Mend their causes, or accept them with: {excuses}")
+            if "saved-warning" in codes:
+                console.note("saved-warning stands for all the warnings of an older fit. Fit it again for their codes.")
             raise click.exceptions.Exit(WARNED)
 
     return run

@@ -66,12 +66,29 @@ class Failure:
     parameters: Sequence[int] = ()  # the places in θ of those that run to infinity
 
 
+BoundaryCause = Literal[
+    "no-overdispersion", "no-zero-inflation", "infinite-terms", "covariance-too-low", "covariance-too-high",
+    "covariance-at-zero", "harmless",
+]  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """Why some parameters are at the edge of their range. `advice/boundaries.py` has its remedies."""
+
+    cause: BoundaryCause
+    text: str
+
+
+NO_OVERDISPERSION = Boundary("no-overdispersion", "τ runs to its boundary at 0: the counts are not overdispersed.")
+
+
 @dataclass
 class Verdict:
     """What a solution means."""
 
     failure: Failure | None = None
-    boundary: dict[int, str] = field(default_factory=dict)  # by parameter, the explanation
+    boundary: dict[int, Boundary] = field(default_factory=dict)  # by parameter
     meaningless: list[int] = field(default_factory=list)  # parameters whose value there says nothing
 
 
@@ -129,9 +146,8 @@ class Equations(ABC):
 
     def judge(self, clusters: Clusters, solution: Solution, extreme: Array) -> Verdict:
         """Name the boundaries among the `extreme` parameters, and any failure peculiar to this estimator."""
-        simpler = self.model.family.without_tau
-        message = f"τ runs to its boundary at 0: the counts are not overdispersed. Use `family: {simpler}`."
-        return Verdict(boundary={at: message for at in self.parameters.indices("dispersion", "log_tau") if extreme[at]})
+        places = self.parameters.indices("dispersion", "log_tau")
+        return Verdict(boundary={at: NO_OVERDISPERSION for at in places if extreme[at]})
 
     def model_based(
         self, clusters: Clusters, solution: Solution, bread: Array, jacobian: Array

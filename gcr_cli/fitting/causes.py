@@ -7,7 +7,7 @@ import numpy as np
 from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
 from gcr_cli.errors import counted, listing
-from gcr_cli.estimators.equations import NEARLY_ONE, Failure, Scales
+from gcr_cli.estimators.equations import NEARLY_ONE, Boundary, Failure, Scales
 from gcr_cli.estimators.model import Model
 from gcr_cli.fitting.singular_visits import name_rows, visits_at_fault
 from gcr_cli.numerics.arrays import Array, scaled_inverse, unit_scaled
@@ -130,8 +130,8 @@ def _variance_at_edge(model: Model, clusters: Clusters, solution: Solution) -> F
 # The correlation
 
 
-def flat_correlations(model: Model, solution: Solution, scales: Scales) -> dict[int, str]:
-    """The terms of a latent correlation or odds ratio that stopped where the likelihood levels off, with the message.
+def flat_correlations(model: Model, solution: Solution, scales: Scales) -> dict[int, Boundary]:
+    """The terms of a latent correlation or odds ratio that stopped where the likelihood levels off.
 
     Towards ±1 a discrete pair's probability settles so fast that the solver sees no drift, and the sandwich, whose
     meat and bread vanish together, looks precise.
@@ -147,14 +147,11 @@ def flat_correlations(model: Model, solution: Solution, scales: Scales) -> dict[
         return {}
     std_errors = np.sqrt(np.abs(np.diag(inverse))) * scales.units["correlation"]
     places = (block.start + np.flatnonzero(std_errors > FLAT_STD_ERROR)).tolist()
-    remedy = (
-        "Use a `correlation` with fewer terms, or `independence`." if len(std_errors) > 1 else "Use `independence`."
-    )
     message = (
         f"{_names(model, places)}: the likelihood is level out to {_ENDS[model.association]}, as when some pairs "
-        f"never show one combination of responses, so there is no estimate. {remedy}"
+        "never show one combination of responses, so there is no estimate."
     )
-    return dict.fromkeys(places, message)
+    return dict.fromkeys(places, Boundary("infinite-terms", message))
 
 
 def _time_cause(model: Model, solution: Solution, theta: Array) -> Failure | None:

@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 
-from gcr_cli import notices
 from gcr_cli.design.clusters import Clusters, LocalClusters
 from gcr_cli.design.design import Design
 from gcr_cli.errors import InputError, NoEstimateError
@@ -121,6 +120,4 @@ def trustworthy(result: Estimate) -> Estimate:
     """The estimate, for an analysis that cannot go on without one."""
     if not result.converged:
         raise NoEstimateError(f"The fit of {result.model.spec.title} has no trustworthy estimate. {result.failure}")
-    for message in result.verdict.boundary.values():
-        notices.warn("boundary", message)
     return result

@@ -151,3 +151,44 @@ def test_weights_that_are_numbers_of_trials():
     with pytest.raises(gcr_cli.InputError, match="numbers of trials") as refusal:
         gcr_cli.fit(spec, frame)
     assert gcr_cli.fit(followed(spec, refusal.value.remedy.partition(". If")[0]), frame).converged
+
+
+NARROW = DATA.assign(count=DATA["count"].clip(2, 5), zeros=DATA["count"].clip(2, 5))
+ALIKE = DATA.assign(count=DATA.groupby("id")["count"].transform("max"))
+
+
+@pytest.mark.parametrize(
+    "spec, frame",
+    [
+        (spec_for("copula", "zip", "exchangeable", zero="~ arm"), NARROW),
+        (spec_for("copula", "negative-binomial", "exchangeable", mean="count ~ x", dispersion="estimate"), NARROW),
+        (spec_for("copula", "negative-binomial", "exchangeable", mean="count ~ x", dispersion="~ arm"), NARROW),
+        (spec_for("bivariate-poisson", "poisson", "~ 1", mean="count ~ 1", parameterization="marginal"), ALIKE),
+    ],
+    ids=["zero", "tau", "tau-formula", "covariance"],
+)
+def test_the_remedy_of_a_boundary_works_as_printed(spec, frame):
+    (text,) = warnings_with(gcr_cli.fit(spec, frame), "boundary")
+    mended = gcr_cli.fit(followed(spec, text.partition(" Use ")[2]), frame)
+    assert mended.converged and not has_code(mended, "boundary")
+
+
+def test_a_failure_is_told_once():
+    spec = spec_for("gee", "binomial", "exchangeable", mean="binary ~ x + copy")
+    with pytest.warns(gcr_cli.GcrWarning) as found, pytest.raises(gcr_cli.InputError, match="Separation"):
+        gcr_cli.test(spec, DATA.assign(copy=DATA.binary, x=DATA.x.mask(DATA.index == 0)))
+    assert [own.message.code for own in found] == ["dropped-rows"]
+
+
+def test_an_empty_allow_excuses_nothing():
+    with pytest.raises(gcr_cli.StrictError, match="few-clusters"):
+        gcr_cli.fit(SPEC, DATA[DATA.id < 30], strict=True, allow="")
+
+
+@pytest.mark.slow
+def test_a_separation_that_the_correlation_hides_is_named():
+    frame = clustered(0, 9, (8, 8)).round({"real": 1})
+    frame["grade"] = np.digitize(frame.real, [4.2, 5, 5.8])
+    spec = spec_for("copula", "ordinal", "exchangeable", mean="grade ~ real")
+    failure = gcr_cli.fit(spec, frame).failure
+    assert "The cause shows with" in failure and "removing 'real' from `mean`" in failure

@@ -6,6 +6,7 @@ from gcr_cli.spec.change import SpecChange
 
 CODE, SUBJECT, RANK = "few-clusters", Subject.SUPPORT, 10
 FEW_CLUSTERS = 40
+FEWEST_TO_RESAMPLE = 4
 
 
 def check(fit: CheckedFit) -> Notice | None:
@@ -19,7 +20,7 @@ def check(fit: CheckedFit) -> Notice | None:
 def _remedy(fit: CheckedFit) -> str:
     """CR2 is tried. The jackknife would cost a fit for each cluster, so it is offered wherever it can run."""
     cr2 = fit.trials.first([SpecChange({"std_errors": "cr2"})])
-    if fit.has_cluster_effects:  # which the jackknife cannot refit
+    if fit.has_cluster_effects or fit.clusters.totals.clusters < FEWEST_TO_RESAMPLE:  # which the jackknife cannot refit
         return f" Set {cr2}." if cr2 else ""
     if cr2:
         return f" Set {cr2}, or `std_errors: jackknife` to correct the correlation's standard errors too."

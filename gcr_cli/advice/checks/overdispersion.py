@@ -72,6 +72,8 @@ def _remedy(fit: CheckedFit) -> str:
         changes = [by_moments]
     elif model.family.zero_inflated:
         changes = [SpecChange({"family": model.family.with_tau}), without_zeros]
+        if fit.estimate and any(found.cause == "no-zero-inflation" for found in fit.estimate.verdict.boundary.values()):
+            changes.reverse()
     else:
         changes = [to_estimator(spec, "copula").also(family="negative-binomial"), by_moments]
     trial = fit.trials.first(changes)

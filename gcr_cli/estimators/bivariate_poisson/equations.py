@@ -10,7 +10,7 @@ import numpy as np
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
 from gcr_cli.estimators.contributions import Contribution, weighted_gram
-from gcr_cli.estimators.equations import Equations, Verdict
+from gcr_cli.estimators.equations import Boundary, Equations, Verdict
 from gcr_cli.estimators.pairwise import PairwiseEquations, RowMargins
 from gcr_cli.families.poisson import Poisson
 from gcr_cli.numerics import poisson_pairs
@@ -91,21 +91,19 @@ class BivariatePoissonEquations(PairwiseEquations):
         unshared_share, mean_share, _ = np.min(clusters.map(self.model.predictor(theta).extremes), axis=0)
         if mean_share < NEAR_LIMIT:
             # With c < 0 some unobserved pairs get negative probability, which the observed ones can gain without end.
-            message = (
+            boundary = Boundary(
+                "covariance-too-low",
                 "The covariance runs to its lower boundary, where a mean is 0 and the formula is no longer a "
-                "distribution, so no term has an estimate. Use `correlation: independence`, or `estimator: gee`."
+                "distribution, so no term has an estimate.",
             )
             everything = list(range(len(theta)))
-            return Verdict(boundary=dict.fromkeys(everything, message), meaningless=everything)
+            return Verdict(boundary=dict.fromkeys(everything, boundary), meaningless=everything)
         if unshared_share < NEAR_LIMIT:
-            message = (
+            boundary = Boundary(
+                "covariance-too-high",
                 "The covariance is at its upper boundary, the smallest fitted mean: the counts are more alike than "
-                "a bivariate Poisson allows. The other standard errors take that limit as given. "
-                "Use `estimator: copula`."
+                "a bivariate Poisson allows. The other standard errors take that limit as given.",
             )
-            return Verdict(boundary=dict.fromkeys([*np.flatnonzero(extreme).tolist(), *alpha], message))
-        message = (
-            "The covariance runs to its boundary at 0 for some pairs. Use `transform: identity`, which lets it be "
-            "negative, or `correlation: independence`."
-        )
-        return Verdict(boundary={at: message for at in alpha if extreme[at]})
+            return Verdict(boundary=dict.fromkeys([*np.flatnonzero(extreme).tolist(), *alpha], boundary))
+        boundary = Boundary("covariance-at-zero", "The covariance runs to its boundary at 0 for some pairs.")
+        return Verdict(boundary={at: boundary for at in alpha if extreme[at]})

@@ -12,7 +12,7 @@ from gcr_cli.design.design import Design
 from gcr_cli.errors import counted
 from gcr_cli.estimators.copula import hurdle
 from gcr_cli.estimators.copula.margins import Margins
-from gcr_cli.estimators.equations import Verdict
+from gcr_cli.estimators.equations import NO_OVERDISPERSION, Boundary, Verdict
 from gcr_cli.estimators.pairwise import PairwiseEquations, RowMargins
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.numerics.bivariate_normal import log_orthant_jet, log_rectangle_jet
@@ -61,13 +61,12 @@ class CopulaEquations(PairwiseEquations):
             verdict.boundary.update(dict.fromkeys(places, hurdle.zero_boundary(vanishes)))
             verdict.meaningless += places
         elif vanishes:
-            simpler = "negative-binomial" if self.model.family.dispersion else "poisson"
-            message = f"The data show no zero inflation: its share runs to the boundary at 0. Use `family: {simpler}`."
-            verdict.boundary.update(dict.fromkeys(zero, message))
+            text = "The data show no zero inflation: its share runs to the boundary at 0."
+            verdict.boundary.update(dict.fromkeys(zero, Boundary("no-zero-inflation", text)))
             verdict.meaningless += zero
         else:
-            message = "Zero inflation runs to a boundary (a share of 0 or 1) for some rows. Use a simpler `zero`."
-            verdict.boundary.update({at: message for at in zero if extreme[at]})
+            text = "Zero inflation runs to a boundary (a share of 0 or 1) for some rows."
+            verdict.boundary.update({at: Boundary("infinite-terms", text) for at in zero if extreme[at]})
         return verdict
 
     def _judge_tau(self, clusters: Clusters, solution: Solution, extreme: Array) -> Verdict:
@@ -89,18 +88,11 @@ class CopulaEquations(PairwiseEquations):
         if total["rising"] or not total["poisson"]:
             return Verdict()
         if total["poisson"] == clusters.totals.rows:
-            simpler = self.model.family.without_tau
-            message = (
-                "τ runs to its boundary at 0: the counts are not overdispersed. "
-                f"Use `family: {simpler}`, without `dispersion`."
-            )
-            return Verdict(boundary=dict.fromkeys(places, message), meaningless=places)
-        message = (
-            f"τ runs to its boundary at 0 for {counted(total['poisson'], 'row')}, whose counts are not "
-            "overdispersed. Use a simpler `dispersion`."
-        )
+            return Verdict(boundary=dict.fromkeys(places, NO_OVERDISPERSION), meaningless=places)
+        rows = counted(total["poisson"], "row")
+        text = f"τ runs to its boundary at 0 for {rows}, whose counts are not overdispersed."
         running = [at for at in places if extreme[at]]
-        return Verdict(boundary=dict.fromkeys(running, message), meaningless=running)
+        return Verdict(boundary=dict.fromkeys(running, Boundary("infinite-terms", text)), meaningless=running)
 
 
 def _log_copula_density(x: Array, y: Array, rho: Array) -> Jet:

@@ -7,7 +7,7 @@ import numpy as np
 from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
 from gcr_cli.errors import counted
-from gcr_cli.estimators.equations import Failure, Verdict
+from gcr_cli.estimators.equations import Boundary, Failure, Verdict
 from gcr_cli.estimators.model import Model
 from gcr_cli.numerics.solver import DRIFT, Solution
 
@@ -38,11 +38,12 @@ def endless_tau(model: Model, clusters: Clusters, solution: Solution) -> Verdict
     return Verdict(Failure("infinite-tau", text))
 
 
-def zero_boundary(has_no_zeros: bool) -> str:
+def zero_boundary(has_no_zeros: bool) -> Boundary:
     if has_no_zeros:
-        return (
-            "The counts have no zeros, so `zero` has no estimate. The other terms are those of a zero-truncated model."
+        return Boundary(
+            "harmless",
+            "The counts have no zeros, so `zero` has no estimate. The other terms are those of a zero-truncated model.",
         )
-    return (
-        "The probability of a zero runs to 0 or 1 for some rows, which are all positive or all 0. Use a simpler `zero`."
+    return Boundary(
+        "infinite-terms", "The probability of a zero runs to 0 or 1 for some rows, which are all positive or all 0."
     )

@@ -9,6 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from gcr_cli.advice.boundaries import warn_of_boundaries
 from gcr_cli.advice.checked_fit import CheckedFit, Subject
 from gcr_cli.advice.checks import run_checks
 from gcr_cli.advice.failures import estimate_or_explain, explain_failure
@@ -108,9 +109,10 @@ def _candidate(
         data = saved.data
     clusters = data.clusters(workers)
     result = saved.solved(workers) if saved else estimate_or_explain(data, workers)
-    run_checks(
-        CheckedFit(data, clusters, result, workers), [Subject.DATA, Subject.SUPPORT] if saved else [Subject.SUPPORT]
-    )
+    checked = CheckedFit(data, clusters, result, workers)
+    if saved:
+        warn_of_boundaries(checked)
+    run_checks(checked, [Subject.DATA, Subject.SUPPORT] if saved else [Subject.SUPPORT])
     return Candidate(name, data, clusters, result, seed_for(given, seed), saved)
 
 

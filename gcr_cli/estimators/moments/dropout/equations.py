@@ -15,7 +15,7 @@ from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
 from gcr_cli.errors import counted, listing
 from gcr_cli.estimators.contributions import Contribution, weighted_gram
-from gcr_cli.estimators.equations import CriteriaInputs, Dispersions, Equations, Failure, Start, Verdict
+from gcr_cli.estimators.equations import Boundary, CriteriaInputs, Dispersions, Equations, Failure, Start, Verdict
 from gcr_cli.estimators.moments.dropout.hazard import DropoutHazard, fit_dropout_hazard
 from gcr_cli.estimators.moments.equations import MomentEquations
 from gcr_cli.estimators.moments.residuals import standardise
@@ -128,7 +128,7 @@ class DropoutEquations(Equations):
                 f"No cluster drops out in some group of `dropout`, so its terms {names} have no estimate. The "
                 "dropout hazard is 0 there, and the weights and the mean terms are sound."
             )
-            verdict.boundary.update(dict.fromkeys(running, message))
+            verdict.boundary.update(dict.fromkeys(running, Boundary("harmless", message)))
         return verdict
 
     def _unidentified(self, clusters: Clusters) -> list[int]:

@@ -11,7 +11,7 @@ from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
 from gcr_cli.errors import counted, listing
 from gcr_cli.estimators.contributions import weighted_gram
-from gcr_cli.estimators.equations import NEARLY_ONE, Failure, Verdict
+from gcr_cli.estimators.equations import NEARLY_ONE, Boundary, Failure, Verdict
 from gcr_cli.estimators.moments.equations import AlphaEquations, MomentEquations
 from gcr_cli.estimators.moments.odds_ratio.matrices import OddsRatioMatrices, Pairs
 from gcr_cli.estimators.moments.residuals import Standardised
@@ -82,10 +82,9 @@ class OddsRatioEquations(MomentEquations):
             return Verdict()
         message = (
             f"{listing(self.parameters[at].path for at in places)}: an odds ratio runs to infinity or to 0, as when "
-            "some pairs never show one combination of responses, so there is no estimate. Use a `correlation` with "
-            "fewer terms."
+            "some pairs never show one combination of responses, so there is no estimate."
         )
-        return Verdict(boundary=dict.fromkeys(places, message))
+        return Verdict(boundary=dict.fromkeys(places, Boundary("infinite-terms", message)))
 
     def _matrix_at_edge(self, clusters: Clusters, solution: Solution) -> str | None:
         """How the odds ratios make a working matrix singular, if they do."""

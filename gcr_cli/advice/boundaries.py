@@ -1,0 +1,49 @@
+"""The warnings for parameters at a boundary, each with a change that was tried and leaves that boundary."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from gcr_cli import notices
+from gcr_cli.advice.changes import removals, to_estimator
+from gcr_cli.advice.checked_fit import CheckedFit
+from gcr_cli.advice.trials import Trial
+from gcr_cli.estimators.equations import Boundary
+from gcr_cli.estimators.model import Model
+from gcr_cli.spec.change import SpecChange
+
+
+def warn_of_boundaries(fit: CheckedFit) -> None:
+    reached = fit.estimate.verdict.boundary if fit.estimate and fit.converged else {}
+    for boundary in dict.fromkeys(reached.values()):
+        places = [at for at, other in reached.items() if other == boundary]
+        terms = [fit.model.parameters[at].path for at in places]
+        trials = fit.trials.each(_changes_for(fit.model, boundary, places))
+        trial = next((trial for trial in trials if _leaves(trial, terms)), None)
+        notices.warn("boundary", boundary.text + (f" Use {trial}." if trial else ""), terms=terms)
+
+
+def _leaves(trial: Trial, terms: Sequence[str]) -> bool:
+    if trial.objection or trial.estimate is None:
+        return not trial.objection
+    return not any(trial.estimate.model.parameters[at].path in terms for at in trial.estimate.verdict.boundary)
+
+
+def _changes_for(model: Model, boundary: Boundary, places: Sequence[int]) -> list[SpecChange]:
+    independence = SpecChange({"correlation": "independence", "transform": None})
+    match boundary.cause:
+        case "no-overdispersion":
+            return [SpecChange({"family": model.family.without_tau, "dispersion": None})]
+        case "no-zero-inflation":
+            return [SpecChange({"family": "negative-binomial" if model.family.dispersion else "poisson", "zero": None})]
+        case "infinite-terms":
+            part = model.parameters[places[0]].part
+            return [*removals(model, places), *([SpecChange({part: "~ 1"})] if part != "correlation" else [])]
+        case "covariance-too-low":
+            return [to_estimator(model.spec, "gee"), independence]
+        case "covariance-too-high":
+            return [to_estimator(model.spec, name).also(transform=None) for name in ("copula", "gee")]
+        case "covariance-at-zero":
+            return [SpecChange({"transform": "identity"}, remark="the covariance can then be negative"), independence]
+        case "harmless":
+            return []
