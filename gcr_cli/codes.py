@@ -36,9 +36,9 @@ _CODES = {
         already-in-model approximate-draws changed-data changed-level-order common-rows conditional-means
         draws-already-long draws-in-new-column empty-subgroup every-pair extrapolation failed-folds failed-replicates
         fixed-boundary missing-column missing-imputations no-effect no-estimate no-prediction no-ratio not-estimable
-        older-fit other-data partial-truth refitted replicate-boundary saved-seed scan-line-fails scan-not-advised
-        scan-skipped section-left-out single-group split-clusters starter-left-out step-effect uncertain-cluster
-        unplanned-rows untestable
+        not-in-correlation older-fit other-data partial-truth refitted replicate-boundary saved-seed scan-line-fails
+        scan-not-advised scan-skipped section-left-out single-group split-clusters starter-left-out step-effect
+        tied-models uncertain-cluster unplanned-rows untestable working-correlation
     """,
 }
 STAGES = {code: stage for stage, codes in _CODES.items() for code in codes.split()}

@@ -14,7 +14,7 @@ from scipy import special, stats
 
 import gcr_cli
 
-DOUBTS = {"thin-evidence", "unequal-variances", "cluster-size"}
+DOUBTS = {"thin-evidence", "unequal-variances", "cluster-size", "heavy-tails"}
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,8 @@ class Setting:
     frailty: bool = False
     home_effect: float = 0.0  # the latent variance from a row's home, which it shares with one neighbour
     site_effect: float = 0.0
+    variance_ratio: float = 1.0  # of the second arm's responses to the first's
+    second_icc: float | None = None  # the second arm's, if it differs
     mean: str = "y ~ x + arm"
 
     @property
@@ -44,6 +46,8 @@ class Setting:
         sizes = f"about {self.size}" if self.spread else self.size
         remarks = [name for name in ("crossed", "dropout", "frailty") if getattr(self, name)]
         remarks += ["independent"] * (not self.icc) + ["site in the mean"] * ("site" in self.mean)
+        remarks += [f"variances 1:{self.variance_ratio:g}"] * (self.variance_ratio != 1)
+        remarks += [f"correlations {self.icc:g} and {self.second_icc}"] * (self.second_icc is not None)
         return ", ".join([f"{self.responses}; {self.estimator}; {self.clusters:,} × {sizes}", *remarks])
 
 
@@ -74,7 +78,8 @@ def draw(setting, rng):
     data["t"] = data.groupby("id").cumcount() + 1
     data["home"] = (data.t + 1) // 2
     data["site"] = rng.integers(0, setting.sites, len(data)) if setting.crossed else cluster * setting.sites // count
-    effects = {"id": setting.icc * (not setting.frailty), "site": setting.site_effect}
+    icc = np.where(data.arm & (setting.second_icc is not None), setting.second_icc or 0.0, setting.icc)
+    effects = {"id": icc * (not setting.frailty), "site": setting.site_effect}
     latent = np.sqrt(1 - sum(effects.values()) - setting.home_effect) * rng.normal(size=len(data))
     latent += sum(np.sqrt(variance) * rng.normal(size=count)[data[name]] for name, variance in effects.items())
     latent += np.sqrt(setting.home_effect) * rng.normal(size=len(data))[data.groupby(["id", "home"]).ngroup()]
@@ -82,6 +87,8 @@ def draw(setting, rng):
     if setting.frailty:  # a fifth of the clusters have four times the rate of high responses, and the rest a quarter
         uniform = uniform ** (1 / np.where(rng.random(count) < 0.2, 4, 0.25)[cluster])
     data["y"] = RESPONSES[setting.responses][1](uniform)
+    if setting.variance_ratio != 1:
+        data["y"] *= setting.variance_ratio ** (data.arm / 2)
     if setting.dropout:
         leaves = pd.Series(rng.random(len(data)) < special.expit(1.2 * latent - 1.8))
         data = data[leaves.groupby(cluster).cumsum() - leaves == 0]
@@ -131,14 +138,15 @@ def coverage(setting, correlation, count, jobs=-1):
     """For the last term of the correlation, the shares of data sets in which the normal interval misses the truth, in
     which gcr's does, in which it does so without a warning, and in which gcr warns.
 
-    A term beyond the intercept is 0. The exchangeable correlation is taken from a fit of many more clusters.
+    A term beyond the intercept is 0, unless the arms differ. The exchangeable correlation is taken from a fit of many
+    more clusters.
     """
 
     def interval(spec, data):
         transform = None if correlation == "exchangeable" or setting.estimator in ("qelr", "gee") else "identity"
         return _interval({**spec, "correlation": correlation, "transform": transform}, data)
 
-    truth = 0.0
+    truth = 0.0 if setting.second_icc is None else setting.second_icc - setting.icc
     if correlation == "exchangeable" and setting.icc:
         many = replace(setting, clusters=400_000 // setting.size, spread=0.0, dropout=False)
         truth = _once(interval, many, 0)[0]
@@ -192,7 +200,15 @@ INTERVALS = [
     (Setting("normal", "pseudo-likelihood", 40, 8, icc=0.1, spread=1.0), "exchangeable"),
     (Setting("normal", "gee", 30, 6), "~ 1 + arm"),
     (Setting("normal", "gee", 30, 6), "~ 1 + same(home)"),
+    (Setting("normal", "pseudo-likelihood", 30, 25, icc=0.05, spread=0.8), "exchangeable"),
+    (Setting("normal", "pseudo-likelihood", 200, 4, icc=0.6), "~ 1 + arm"),
+    (Setting("normal", "pseudo-likelihood", 200, 4, icc=0.4, second_icc=0.7), "~ 1 + arm"),
+    (Setting("normal", "pseudo-likelihood", 400, 4, icc=0.5, second_icc=0.6), "~ 1 + arm"),
+    (Setting("normal", "pseudo-likelihood", 100, 4, icc=0.6, variance_ratio=1.5), "~ 1 + arm"),
+    (Setting("normal", "gee", 100, 4, icc=0.4, variance_ratio=1.5), "~ 1 + arm"),
+    (Setting("t on 4 df", "likelihood", 150, 4, icc=0.5), "exchangeable"),
     (Setting("lognormal", "gee", 150, 4), "exchangeable"),
+    (Setting("lognormal", "pseudo-likelihood", 200, 5), "~ 1 + lag(t)"),
     (Setting("gamma", "copula", 40, 5, spread=0.7), "exchangeable"),
     (Setting("overdispersed counts", "gee", 100, 4), "exchangeable"),
     (Setting("sparse counts", "pseudo-likelihood", 150, 4), "exchangeable"),

@@ -19,10 +19,11 @@ from gcr_cli.estimators.predictor import Predictor
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.between_clusters import has_cluster_effects
 from gcr_cli.fitting.estimation import Estimate
+from gcr_cli.inference.uncertainty import Uncertainty
 from gcr_cli.margins.correlations import KindSums, sum_by_kind
 from gcr_cli.numerics.arrays import Array
 
-LEAST_RATIO = 1.15  # of two variances, below which no check takes them to differ
+LEAST_RATIO = 1.05  # of two variances, below which no check takes them to differ
 
 
 class Subject(IntEnum):
@@ -41,6 +42,7 @@ class CheckedFit:
     clusters: Clusters  # in the model's own coordinates
     estimate: Estimate | None  # None where only the data are checked
     workers: Workers
+    uncertainty: Uncertainty | None = None  # by the spec's `std_errors`, where the fit is being recorded
 
     @property
     def model(self) -> Model:

@@ -120,7 +120,7 @@ def _fit_one(
                 text, remedies = possible_remedies(result, data)
                 result.verdict.failure = replace(failure, text=text)
             record = record_fit(
-                CheckedFit(data, clusters, result, Workers()), uncertainty, provenance, seed, exponentiate
+                CheckedFit(data, clusters, result, Workers(), uncertainty), provenance, seed, exponentiate
             )
         except InputError as error:
             return Outcome(None, InputError(error.problem, error.remedy), [], warnings)

@@ -15,7 +15,6 @@ from gcr_cli.advice.checks import review
 from gcr_cli.errors import InputError
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.moments.dropout.hazard import DropoutHazard
-from gcr_cli.inference.uncertainty import Uncertainty
 from gcr_cli.margins.standard_deviations import implied_standard_deviations
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.base import header, plain, records
@@ -23,11 +22,9 @@ from gcr_cli.results.fit import FitResult, ImpliedRow, Provenance
 from gcr_cli.version import __version__
 
 
-def record_fit(
-    fit: CheckedFit, uncertainty: Uncertainty, provenance: Provenance, seed: int, exponentiate: bool
-) -> FitResult:
-    result, clusters, exclusions = fit.estimate, fit.clusters, fit.data.exclusions
-    assert result is not None
+def record_fit(fit: CheckedFit, provenance: Provenance, seed: int, exponentiate: bool) -> FitResult:
+    result, uncertainty, clusters, exclusions = fit.estimate, fit.uncertainty, fit.clusters, fit.data.exclusions
+    assert result is not None and uncertainty is not None
     model, verdict, totals, point = result.model, result.verdict, clusters.totals, result.solution.point
     if result.failure:
         notices.warn("no-estimate", result.failure)

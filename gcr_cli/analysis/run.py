@@ -42,7 +42,7 @@ def run_fit(spec: Spec, source: DataInput, workers: Workers, seed: int, exponent
     result = estimate(data.model, clusters)
     uncertainty = assess(result, data.whole, workers, seed)
     explain_failure(result, data, workers)
-    record = record_fit(CheckedFit(data, clusters, result, workers), uncertainty, provenance, seed, exponentiate)
+    record = record_fit(CheckedFit(data, clusters, result, workers, uncertainty), provenance, seed, exponentiate)
     return NewFit(record, result, data)
 
 

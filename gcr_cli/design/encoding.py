@@ -38,6 +38,7 @@ class _SavedCoding(TypedDict, total=False):
     state: dict[str, Any]
     empty_cells: list[dict[str, Any]]
     dropped: list[str]
+    indicators: list[str]
 
 
 class _SavedTime(TypedDict):
@@ -247,6 +248,9 @@ def _examine_pairs(plan: Plan, frame: Frame, codings: dict[str, Coding], strict:
     rows = frame.take(np.argsort(clusters, kind="stable")).evaluator(coding.state, strict)
     whole = any(is_stateful(factor.tree) for factor in formula.factors.values())
     inputs = evaluate_inputs([factor.tree for factor in formula.factors.values()], rows, starts)
+    for label, factor in formula.factors.items():
+        if isinstance(factor.tree, ast.Name) and (column := inputs[input_key("", factor.tree)]).kind != "text":
+            coding.is_indicator[label] = bool(np.isin(column.values(), (0, 1)).all())
     pairs = PairIndex(starts)
     if whole:  # knots and centres are learnt from all pairs at once
         remedy = "Write the transform out, as in I((lag(t) - 3)^2), so that nothing has to be learnt."

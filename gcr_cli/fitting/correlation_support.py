@@ -1,7 +1,7 @@
 """The evidence behind each term of the correlation: how many clusters in effect, and how many pairs of events.
 
 It comes from the design and a working model, and not from the clusters' observed scores, which look most even in just
-the samples where they mislead. The working model has one correlation for all pairs, and the residuals' own skewness.
+the samples where they mislead. The working model has one correlation for all pairs, and the residuals' own shape.
 """
 
 from __future__ import annotations
@@ -22,8 +22,9 @@ from gcr_cli.numerics.arrays import Array, scaled_inverse
 MOST_SKEWED_TERMS = 8  # more terms than this each have few of a cluster's pairs, and so little skewness
 LEAST_CORRELATION, MOST_CORRELATION = 0.05, 0.95  # for the working model
 RARITY_COST = 0.75
-TOTAL_SKEWNESS_COST = 6.0
-MOMENT_SKEWNESS_COST = 1.7  # gee averages raw products, which costs more coverage than a likelihood's score does
+TOTAL_SKEWNESS_COST = 4.5
+MOMENT_SKEWNESS_COST = 1.7  # a moment estimate is also biased downwards, which costs coverage on the same side
+KURTOSIS_COST = 7.0
 AMPLE_EVENT_PAIRS = 20_000  # with more in all, the pairs are not counted term by term
 
 
@@ -116,8 +117,9 @@ def correlation_support(predictor: Predictor, clusters: Clusters) -> Correlation
     covariance, shares, rare = (
         bread @ matrix @ bread for matrix in (whole["covariance"], parts["shares"], parts["rare"])
     )
+    third = parts.get("third", np.empty((0, count, count)))
     df = EffectiveDf(
-        covariance, shares + RARITY_COST / event_share * rare, parts.get("third", np.empty((0, count, count)))
+        covariance, shares + RARITY_COST / event_share * rare, third, _heavy_tails(total, clusters.totals.rows)
     )
     pairs_behind = np.full(count, float(pairs))
     if are_few:
@@ -129,7 +131,21 @@ def correlation_support(predictor: Predictor, clusters: Clusters) -> Correlation
 def _residual_sums(predictor: Predictor, batch: Design) -> Sums:
     residuals = predictor.scored_residuals(batch)
     squares, totals = residuals * residuals, batch.cluster_sums(residuals)
-    return {"squares": squares.sum(), "cubes": squares @ residuals, "products": (totals @ totals - squares.sum()) / 2}
+    by_cluster = np.array([batch.cluster_sums(squares), batch.sizes])
+    return {
+        "squares": squares.sum(),
+        "cubes": squares @ residuals,
+        "fourths": squares @ squares,
+        "products": (totals @ totals - squares.sum()) / 2,
+        "by cluster": by_cluster @ by_cluster.T,
+    }
+
+
+def _heavy_tails(total: Sums, rows: int) -> float:
+    """From the part of the residual variance's squared relative error that is due to excess kurtosis."""
+    variance = total["squares"] / rows
+    kurtosis, deviation = max(total["fourths"] / rows / variance**2 - 3, 0.0), np.array([1 / variance, -1.0])
+    return float(KURTOSIS_COST * deviation @ total["by cluster"] @ deviation / rows**2 * kurtosis / (kurtosis + 2))
 
 
 @dataclass(frozen=True)
@@ -159,7 +175,7 @@ class _WorkingModel:
         )
         by_size = np.maximum(batch.sizes - 1, 1) if model.spec.pair_weights == "cluster" else 1
         deviation = along * (1 + stretch * (1 - 1 / sizes)) * np.sqrt(sizes / np.maximum(2 * sizes - 2, 1))
-        cost = MOMENT_SKEWNESS_COST if power > 0 else 1.0
+        cost = MOMENT_SKEWNESS_COST if power > 0 or model.free_correlations else 1.0
         leading = deviation * (cost * self._squared_skewness(sizes)) ** (1 / 6)
         return moments, moments.gram if power > 0 else covariance, covariance, leading, batch.weights / by_size
 

@@ -74,7 +74,7 @@ def saved_uncertainty(model: Model, theta: Array, saved: Mapping[str, Any]) -> U
 
 
 def _ranges(model: Model, theta: Array) -> Ranges:
-    """A dispersion is positive, and a term that is itself a correlation lies between −1 and 1."""
+    """A dispersion is positive, and a term that is itself a correlation, or a difference of two, is bounded."""
     low, high = np.full((2, len(theta)), np.inf) * [[-1], [1]]
     low[model.parameters.indices("dispersion", "phi")] = 0.0
     # An ar1 correlation is kept in range by its `PowerScale`.
@@ -83,12 +83,15 @@ def _ranges(model: Model, theta: Array) -> Ranges:
         # An intercept is the correlation of some pairs unless a numeric term lets it lie beyond the data.
         formula, coding = model.plan.formulas["correlation"], model.encoding.codings["correlation"]
         are_kinds = all(
-            label in coding.levels or is_condition(factor.tree) for label, factor in formula.factors.items()
+            label in coding.levels or coding.is_indicator.get(label) or is_condition(factor.tree)
+            for label, factor in formula.factors.items()
         )
         is_one_factor = are_kinds and len({parameter.term for parameter in parameters}) == 1
         for at, parameter in zip(model.parameters.indices("correlation"), parameters, strict=True):
             if model.spec.structure or is_one_factor or (are_kinds and parameter.term == "Intercept"):
                 low[at], high[at] = -1.0, 1.0
+            elif are_kinds and ":" not in parameter.term:
+                low[at], high[at] = -2.0, 2.0
     return Ranges(theta, low, high)
 
 

@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from gcr_cli.covariance.structure import LinearStructure
 from gcr_cli.design.clusters import Clusters, LocalClusters
 from gcr_cli.design.design import Design
 from gcr_cli.estimators.model import Model
@@ -33,6 +34,7 @@ class KindSums:
     """For each kind of pair, the sums over its sampled pairs of the model's `summaries`.
 
     The number of those pairs is under "n", and the gradient (P,) of the sum of "correlation" is under "gradient".
+    For `gcr correlations`, "covariates" (2, q) has the sums of the pair covariates and of their squares.
     """
 
     by_kind: ByKind
@@ -57,6 +59,14 @@ class KindSums:
         return Quantities(
             *(np.array([sums[name] / sums["n"] for sums in found]) for name in ("correlation", "gradient"))
         )
+
+    def compare_covariates(self, one: Kind, other: Kind) -> tuple[bool, bool]:
+        """Whether two kinds differ in their mean pair covariates, and whether one covariate divides them exactly."""
+        both = self.by_kind[one], self.by_kind[other]
+        means, squares = np.stack([sums["covariates"] / sums["n"] for sums in both], axis=1)
+        differ = np.ptp(means, axis=0) > 1e-9 * np.sqrt(squares.max(0))
+        is_constant = (squares - means**2 <= 1e-9 * squares).all(0)
+        return bool(differ.any()), bool((differ & is_constant).any())
 
     def table(self, model: Model, uncertainty: Uncertainty) -> list[ImpliedRow]:
         kinds, total = self.commonest, self.n_pairs
@@ -134,6 +144,9 @@ def sum_by_kind(
             totals["gradient"] = summed_gradients(
                 predictor, std_errors, part, first, second, found["correlation"], adder
             )
+            if of_responses:
+                covariates = _pair_covariates(predictor, part, first, second)
+                totals["covariates"] = np.stack([adder @ covariates, adder @ covariates**2], axis=1)
         return {
             tuple(named[places[at]] if places[at] >= 0 else _MISSING for places, named in levels): {
                 name: by_code[code] for name, by_code in totals.items()
@@ -146,6 +159,13 @@ def sum_by_kind(
     total = KindSums(merged).n_pairs
     known = {kind: kind_sums for kind, kind_sums in merged.items() if _MISSING not in kind}
     return KindSums(known, total, share < 1, outside / total if outside else 0.0)
+
+
+def _pair_covariates(predictor: Predictor, batch: Design, first: Array, second: Array) -> Array:
+    """(pairs, q). A decay has none, and its value stands in for the distance."""
+    if isinstance(predictor.model.structure, LinearStructure):
+        return batch.pair_covariates(first, second)
+    return predictor.association_values(batch)(first, second)[:, None]
 
 
 def _add_by_kind(parts: list[ByKind]) -> ByKind:

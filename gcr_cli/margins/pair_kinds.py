@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from gcr_cli.design.design import Design
-from gcr_cli.design.formulas.pairs import PairEvaluator
+from gcr_cli.design.formulas.pairs import PairEvaluator, input_key, level_pair_rank
 from gcr_cli.estimators.model import Model
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.expression import CATEGORICAL, PAIR_FUNCTIONS, function_name, is_condition, operands, unparse
@@ -71,15 +71,27 @@ class PairVariables:
         evaluator = self.evaluator(batch, first, second)
         for (label, tree), cuts in zip(self.trees.items(), edges, strict=True):
             column = evaluator.column(tree)
-            yield self._named(label, tree, column) if cuts is None else _binned(label, column.values(), cuts)
+            if cuts is not None:
+                yield _binned(label, column.values(), cuts)
+            elif column.kind == "text":
+                labels, ranks = column.labels(), self._ranks(tree, column, evaluator)
+                named = zip(ranks, labels.names, strict=True)
+                yield labels.codes, [Level(rank, f"{label} = {name}", name) for rank, name in named]
+            else:
+                yield self._numbered(label, tree, column)
 
-    def _named(self, label: str, tree: ast.expr, column: Column) -> tuple[Array, list[Level]]:
+    def _ranks(self, tree: ast.expr, column: Column, evaluator: PairEvaluator) -> Sequence[int]:
+        """Of a text variable's levels; all 0 unless an order is declared."""
+        names = column.labels().names
+        if self.declared_order and isinstance(tree, ast.Call) and function_name(tree) == "pair":
+            ends = evaluator.inputs[input_key("pair", tree.args[0])]
+            if ends.ordered:
+                return list(map(level_pair_rank(ends.names or []), names))
+        is_ranked = self.declared_order and column.ordered and isinstance(tree, ast.Name)
+        return range(len(names)) if is_ranked else [0] * len(names)
+
+    def _numbered(self, label: str, tree: ast.expr, column: Column) -> tuple[Array, list[Level]]:
         labels = column.labels()
-        if column.kind == "text":
-            is_ranked = self.declared_order and column.ordered and isinstance(tree, ast.Name)
-            return labels.codes, [
-                Level(at * is_ranked, f"{label} = {name}", name) for at, name in enumerate(labels.names)
-            ]
         numbers = np.zeros(len(labels.names) + 1)
         numbers[labels.codes] = column.values()
         if is_condition(tree):
@@ -89,7 +101,9 @@ class PairVariables:
 
 
 def _binned(label: str, values: Array, edges: Array) -> tuple[Array, list[Level]]:
-    names = [f"{low:.3g} to {high:.3g}" for low, high in zip(edges, edges[1:], strict=False)]
+    # Edges far from 0, such as years, need more digits to differ.
+    digits = max(3, 1 + int(np.ceil(np.log10(np.abs(edges).max() / (edges[1] - edges[0])))))
+    names = [f"{low:.{digits}g} to {high:.{digits}g}" for low, high in zip(edges, edges[1:], strict=False)]
     codes = np.where(np.isnan(values), -1, np.searchsorted(edges[1:-1], values))
     return codes, [Level(low, f"{label} {name}", name) for low, name in zip(edges, names, strict=False)]
 

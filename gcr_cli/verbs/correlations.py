@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import itertools
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.design.design import Design
 from gcr_cli.design.formulas.pairs import PairEvaluator, evaluate_inputs
 from gcr_cli.design.formulas.plan import write_out
+from gcr_cli.diagnostics.variances import correlation_columns
 from gcr_cli.errors import InputError, counted
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.fit import Fit
@@ -39,11 +41,13 @@ from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.base import header, imputations_field, plain, records
 from gcr_cli.results.correlations import CorrelationsResult
 from gcr_cli.spec.expression import column_uses, parse_expression
+from gcr_cli.spec.spec import Spec
 from gcr_cli.spec.transforms import State
 from gcr_cli.tables.column import Column
 
 MOST_PAIRS = 2_000_000  # with more, a sample of a quarter as many is averaged
 MOST_VALUES, BINS = 20, 6
+ROUNDING = 1e-12
 
 
 def correlations(
@@ -68,6 +72,7 @@ def correlations(
         for kind in kinds
     ]
     pairs = _compared(kinds, each[0], bool(by), versus == "pairwise")
+    is_estimated = _estimated(fit, each[0], by, kinds, pairs)
     if what == "contrasts" and not pairs:
         raise InputError(
             "There is only one kind of pair to compare.", "Put first a --by expression that has several values."
@@ -75,6 +80,19 @@ def correlations(
     others, references = np.array(pairs, int).reshape(-1, 2).T
     found = [sums.correlations(kinds) for sums in each]
     cells, differences = _pooled(fit, found), _pooled(fit, [member[others] - member[references] for member in found])
+    differences = replace(
+        differences,
+        values=np.where(np.abs(differences.values) < ROUNDING, 0.0, differences.values),
+        std_errors=np.where(is_estimated, differences.std_errors, np.nan),
+        df=np.where(is_estimated, differences.df, np.inf),
+    )
+    if fit.model.spec.dropout:
+        notices.warn(
+            "working-correlation",
+            "Under `dropout` the correlations are working values from the rows that were seen. Where dropout depends "
+            "on earlier responses they are biased, and their intervals do not cover. To report correlations, use a "
+            "likelihood or `imputation`.",
+        )
     if np.isnan(cells.std_errors).any():
         notices.warn(
             "fixed-boundary", "Some correlations have no interval, since a term that they rest on is at a boundary."
@@ -115,7 +133,7 @@ def correlations(
                 "p_adjusted": wald.holm(tests["p_value"]),
             }
         ),
-        "notes": list(_notes(fit, each[0], kinds)),
+        "notes": list(_notes(fit, each[0], kinds, is_estimated)),
         **imputations_field(len(fit.imputations)),
     }
     return plain(result)
@@ -126,6 +144,10 @@ def _sums(fit: Fit, by: Sequence[str], workers: Workers) -> KindSums:
     variables = _requested(data, by) if by else PairVariables.of(fit.model)
     std_errors = fit.uncertainty.parameter_std_errors()
     return sum_by_kind(fit.predictor, std_errors, data.clusters(workers), data.design, variables, MOST_PAIRS)
+
+
+def _parse(text: str, spec: Spec, columns: list[str]) -> ast.expr:
+    return write_out(parse_expression(text, True, spec.scope), spec, columns).tree
 
 
 def _requested(data: ModelData, by: Sequence[str]) -> PairVariables:
@@ -142,7 +164,7 @@ def _requested(data: ModelData, by: Sequence[str]) -> PairVariables:
     some_pairs = sample_pairs(design, min(MOST_PAIRS / 20 / len(design.pairs), 1.0), 10)
     for text in by:
         try:
-            trees[text] = tree = write_out(parse_expression(text, True, spec.scope), spec, data.table.names).tree
+            trees[text] = tree = _parse(text, spec, data.table.names)
             uses = [
                 (name, as_label) for name, as_label in column_uses(tree) if name not in frame.columns or not as_label
             ]
@@ -190,6 +212,34 @@ def _compared(kinds: list[Kind], sums: KindSums, is_by: bool, pairwise: bool) ->
     return pairs
 
 
+def _estimated(fit: Fit, sums: KindSums, by: Sequence[str], kinds: list[Kind], pairs: list[tuple[int, int]]) -> Array:
+    """Marks the contrasts that some term of the correlation estimates, and warns of a --by expression that has none.
+
+    The term must read the expression's columns, or divide the two kinds exactly, as a precomputed copy of it does.
+    Any other difference comes from the mix of pairs, cluster sizes or means, and a test of it would mislead.
+    """
+    assert fit.source is not None
+    spec, modelled = fit.model.spec, {*correlation_columns(fit.model), fit.model.plan.time}
+    trees = [_parse(text, spec, fit.source.table(spec).names) for text in by]
+    is_read = [{name for name, _ in column_uses(tree)} <= modelled for tree in trees]
+
+    def is_estimated(one: Kind, other: Kind, at: int) -> bool:
+        differ, are_divided = sums.compare_covariates(one, other)
+        return differ and (are_divided or not by or is_read[at])
+
+    for at, text in enumerate(by):
+        references: dict[Kind, Kind] = {}
+        compared = [(kind, references.setdefault(kind[:at] + kind[at + 1 :], kind)) for kind in kinds]
+        if len(references) < len(kinds) and not any(is_estimated(*pair, at) for pair in compared):
+            notices.warn(
+                "not-in-correlation",
+                f"No term of `correlation` tells apart the values of '{text}', so these results cannot show whether "
+                "the correlation depends on it. To estimate that, add such a term; `gcr diagnose --by` tests for one.",
+                expression=text,
+            )
+    return np.array([is_estimated(kinds[one], kinds[other], 0) for one, other in pairs], bool)
+
+
 def _pooled(fit: Fit, found: Sequence[Quantities]) -> Assessed:
     each = [
         assess_correlations(fit.model, quantities, member.uncertainty)
@@ -198,9 +248,9 @@ def _pooled(fit: Fit, found: Sequence[Quantities]) -> Assessed:
     return each[0] if len(each) == 1 else rubin(each)[0]
 
 
-def _notes(fit: Fit, sums: KindSums, kinds: list[Kind]) -> Iterator[str]:
-    if fit.model.spec.dropout:
-        yield "Under `dropout` these are working values, from the rows that were seen."
+def _notes(fit: Fit, sums: KindSums, kinds: list[Kind], is_estimated: Array) -> Iterator[str]:
+    if not is_estimated.all():
+        yield "A difference has no standard error or test where no term of the correlation estimates it."
     if fit.model.spec.weights:
         yield "Every pair counts once in these averages, whatever its weight."
     if sums.is_sample:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 from gcr_cli import limits, notices
 from gcr_cli.advice.checked_fit import CheckedFit
@@ -66,7 +67,8 @@ def _residuals(fit: Fit, data: PreparedData, workers: Workers, seed: int) -> Res
         notices.note("Dropout may depend on earlier responses, so the tests use innovations in the order of time.")
         checked = CheckedFit(data, data.clusters(workers), residuals.estimate, workers)
         if notice := informative_dropout.check(checked):  # the fit itself is then in doubt
-            notices.give(notice)
+            doubt = " Until then, these tests and any suggested line can reflect that bias and not the correlation."
+            notices.give(replace(notice, text=notice.text + doubt))
     return residuals
 
 

@@ -85,6 +85,38 @@ def test_a_term_that_only_reflects_unequal_variances():
     assert "`dispersion: ~ " in warnings_with(fit, "unequal-variances")[0] and not mended.warnings
 
 
+def test_a_variance_that_explains_a_term_need_not_be_significant_itself():
+    spec, rows = drawn(
+        4, responses="normal", estimator="pseudo-likelihood", clusters=100, size=4, icc=0.6, variance_ratio=1.5
+    )
+    spec["correlation"] = "~ 1 + arm"
+    fit, mended = gcr_cli.fit(spec, rows), gcr_cli.fit({**spec, "dispersion": "~ arm"}, rows)
+    tests = mended.estimates.query("term == 'arm'").set_index("part").p_value
+    assert fit.estimates.p_value.iloc[-1] < 0.05 < tests["dispersion"] < tests["correlation"]
+    assert has_code(fit, "unequal-variances")
+
+
+def test_a_real_difference_in_correlation_draws_no_warning():
+    spec, rows = drawn(responses="normal", estimator="pseudo-likelihood", clusters=200, size=4, second_icc=0.7)
+    fit = gcr_cli.fit({**spec, "correlation": "~ 1 + arm"}, rows)
+    assert fit.estimates.p_value.iloc[-1] < 0.001 and not fit.warnings
+
+
+def test_heavy_tails_lower_the_degrees_of_freedom_of_a_term_that_is_not_skewed():
+    for responses, is_lowered in (("normal", False), ("t on 4 df", True)):
+        spec, rows = drawn(responses=responses, estimator="pseudo-likelihood", clusters=100, size=4)
+        fit = gcr_cli.fit({**spec, "correlation": "~ 1 + lag(t)"}, rows)
+        assert fit.estimates.df.notna().iloc[-1] == is_lowered
+
+
+def test_heavy_tails_put_model_based_intervals_in_doubt():
+    spec, rows = drawn(responses="normal", estimator="likelihood", clusters=300, size=4, icc=0.5)
+    heavy = rows.assign(y=rows.y * np.where(rows.id % 10, 1, 3))
+    (text,) = warnings_with(gcr_cli.fit(spec, heavy), "heavy-tails")
+    assert "`std_errors: cr2`" in text and not gcr_cli.fit({**spec, "std_errors": "cr2"}, heavy).warnings
+    assert not gcr_cli.fit(spec, rows).warnings
+
+
 def test_a_term_that_only_reflects_the_size_of_clusters():
     rows = by_arm((3, 12))
     fit, mended = gcr_cli.fit(OF_ARM, rows), gcr_cli.fit({**OF_ARM, "transform": "identity"}, rows)
@@ -104,3 +136,11 @@ def test_no_limit_leaves_its_range(estimator, correlation):
     for limits in (terms.loc[["correlation"]], fit.implied_correlations, gcr_cli.test(fit, level=0.9999).tests[-1:]):
         assert (limits.conf_low >= -1).all() and (limits.conf_high <= 1).all()
     assert terms.conf_high["correlation"] > 0.99 and (terms.query("term == 'phi'").conf_low >= 0).all()
+
+
+def test_a_column_of_0_and_1_has_the_limits_of_a_factor():
+    spec, rows = drawn(responses="normal", estimator="gee", clusters=10, size=3, icc=0.5, sites=1)
+    fits = [gcr_cli.fit({**spec, "correlation": own}, rows, level=0.9999) for own in ("~ arm", "~ C(arm)")]
+    for result in (*(fit.estimates for fit in fits), gcr_cli.test(fits[0], level=0.9999).tests):
+        assert list(result.conf_high[-1:]) == [2.0]
+    assert [fit.estimates.conf_high.iloc[-2] for fit in fits] == [1.0, 1.0]

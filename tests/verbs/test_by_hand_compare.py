@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import clustered, spec_for
+from helpers import clustered, has_code, spec_for
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -98,6 +98,14 @@ def test_the_unit_of_the_weights_changes_no_criterion(estimator, family):
     specs = [spec_for(estimator, family, own, weights="w") for own in ("~ 1", "~ 1 + same(family)")]
     one, other = (gcr_cli.compare(specs, DATA.assign(w=unit * DATA.w)).models for unit in (1, 5000))
     assert_allclose(one[["difference", "rank"]], other[["difference", "rank"]], rtol=1e-5)
+
+
+def test_correlations_that_give_one_estimate_share_a_rank():
+    balanced = clustered(2, 40, (4, 4))
+    specs = [spec_for("gee", "gaussian", own, mean="real ~ arm") for own in ("independence", "exchangeable")]
+    result = gcr_cli.compare(specs, balanced)
+    assert list(result.models["rank"]) == [1, 1] and not result.models.difference.any()
+    assert has_code(result, "tied-models") and not has_code(gcr_cli.compare(specs, DATA), "tied-models")
 
 
 def test_the_order_of_an_interactions_factors_does_not_hide_nesting():

@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import EVERY_ESTIMATOR, clustered, run, spec_for
+from helpers import EVERY_ESTIMATOR, clustered, has_code, run, spec_for
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -86,6 +86,44 @@ def test_the_first_expression_is_compared_at_each_value_of_the_others():
     ]
     assert_allclose(found.contrasts.estimate, wanted)
     assert len(gcr_cli.correlations(fit, by=["lag(t)", "arm"]).contrasts) == 10
+
+
+@pytest.mark.parametrize(
+    "spec",
+    [
+        spec_for("gee", "gaussian", "exchangeable"),
+        spec_for("gee", "gaussian", "ar1"),
+        spec_for("pseudo-likelihood", "gaussian"),
+        spec_for("copula", "binomial", "exchangeable"),
+    ],
+    ids=["alike", "mix-of-lags", "cluster-sizes", "means"],
+)
+def test_a_difference_that_no_term_estimates_has_no_test(spec):
+    result = gcr_cli.correlations(spec, DATA, by="arm")
+    assert has_code(result, "not-in-correlation") and result.correlations.std_error.notna().all()
+    assert result.contrasts[["std_error", "conf_low", "p_value"]].isna().all(axis=None)
+
+
+def test_a_precomputed_copy_of_a_term_has_its_test():
+    rows, spec = DATA.assign(treated=DATA.arm == "b"), {**LINEAR, "correlation": "~ 1 + arm + same(family)"}
+    written, copied = (gcr_cli.correlations(spec, rows, by=name) for name in ("arm", "treated"))
+    assert not copied.warnings and copied.contrasts.p_value[0] == pytest.approx(written.contrasts.p_value[0])
+
+
+def test_pairs_of_visits_follow_their_levels_and_equal_lags_have_no_test():
+    visits = ["screen", "base", "week 2", "end"]
+    rows = DATA[DATA.t < 4].assign(visit=lambda rows: np.take(visits, rows.t))
+    spec = spec_for("gee", "gaussian", "toeplitz", time="visit", levels={"visit": visits})
+    result = gcr_cli.correlations(spec, rows, by="pair(visit)").to_dict()
+    names = [":".join(pair) for pair in itertools.combinations(visits, 2)]
+    assert [row["at"]["pair(visit)"] for row in result["correlations"]] == names
+    untested = [(row["at"]["pair(visit)"], row["estimate"]) for row in result["contrasts"] if row["p_value"] is None]
+    assert untested == [("base:week 2", 0), ("week 2:end", 0)]
+
+
+def test_bins_far_from_0_have_distinct_names():
+    result = gcr_cli.correlations(LINEAR, DATA.assign(year=2000 + DATA.when), by="mean(year)").to_dict()
+    assert len({row["at"]["mean(year)"] for row in result["correlations"]}) == verb.BINS
 
 
 def test_imputations_are_pooled_by_rubins_rules():

@@ -41,6 +41,7 @@ class Coding:
     filled: dict[Term, set[tuple[str | int | None, ...]]] = field(default_factory=dict)  # cells with rows; likewise
     empty_cells: list[Cell] = field(default_factory=list)  # for which nothing can be estimated
     dropped: list[str] = field(default_factory=list)  # the columns that those leave without information
+    is_indicator: dict[str, bool] = field(default_factory=dict)  # whether a numeric pair covariate is always 0 or 1
 
     def learn(self, formula: Formula, evaluator: Evaluator, cells: bool = False) -> None:
         """Add what these rows show, which may include their `cells`. The evaluator fills in `state`."""
@@ -72,6 +73,8 @@ class Coding:
     def merge(self, other: Coding) -> None:
         """Add what another part of the data showed."""
         self.fields.update(other.fields)
+        for label, is_indicator in other.is_indicator.items():
+            self.is_indicator[label] = is_indicator and self.is_indicator.get(label, True)
         for term, cells in other.filled.items():
             self.filled[term] = self.filled.get(term, set()) | cells
         for label, order in other.declared.items():
@@ -90,7 +93,10 @@ class Coding:
             self.levels[label] = found
 
     def to_json(self) -> dict[str, Any]:
-        saved = {"levels": self.levels, "fields": self.fields, "state": transforms.state_to_json(self.state)}
+        saved: dict[str, Any] = {"levels": self.levels, "fields": self.fields}
+        saved["state"] = transforms.state_to_json(self.state)
+        if indicators := [label for label, is_indicator in self.is_indicator.items() if is_indicator]:
+            saved["indicators"] = indicators
         return {**saved, "empty_cells": self.empty_cells, "dropped": self.dropped} if self.dropped else saved
 
     @staticmethod
@@ -101,6 +107,7 @@ class Coding:
             transforms.state_from_json(saved["state"]),
             empty_cells=[dict(cell) for cell in saved.get("empty_cells", ())],
             dropped=list(saved.get("dropped", ())),
+            is_indicator=dict.fromkeys(saved.get("indicators", ()), True),
         )
 
 

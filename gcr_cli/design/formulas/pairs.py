@@ -2,7 +2,7 @@
 
 import ast
 import functools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -163,12 +163,17 @@ def _level_pairs(a: Array, b: Array, names: list[str]) -> Column:
 
 
 def order_level_pairs(found: list[str], names: list[str]) -> list[str]:
-    """Levels of pair(x) in the order of x's own levels, which may themselves hold colons."""
+    """Levels of pair(x) in the order of x's own levels, `names`."""
+    return sorted(found, key=level_pair_rank(names))
+
+
+def level_pair_rank(names: list[str]) -> Callable[[str], int]:
+    """A function from a level of pair(x) to its rank. The levels of x may themselves hold colons."""
     place = {name: index for index, name in enumerate(names)}
 
-    def key(level: str) -> tuple[int, int]:
+    def rank(level: str) -> int:
         cuts = (at for at, letter in enumerate(level) if letter == ":")
         halves = ((level[:at], level[at + 1 :]) for at in cuts)
-        return next(((place[a], place[b]) for a, b in halves if a in place and b in place), (len(place), 0))
+        return next((place[a] * len(place) + place[b] for a, b in halves if a in place and b in place), len(place) ** 2)
 
-    return sorted(found, key=key)
+    return rank

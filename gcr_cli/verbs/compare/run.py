@@ -9,6 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from gcr_cli import notices
 from gcr_cli.advice.boundaries import warn_of_boundaries
 from gcr_cli.advice.checked_fit import CheckedFit, Subject
 from gcr_cli.advice.checks import run_checks
@@ -22,7 +23,7 @@ from gcr_cli.data.preparing import prepare_together
 from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
-from gcr_cli.errors import InputError
+from gcr_cli.errors import InputError, listing
 from gcr_cli.estimators.model import Model
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.estimation import Estimate, trustworthy
@@ -36,6 +37,8 @@ from gcr_cli.results.base import header, plain
 from gcr_cli.results.tests import CompareResult, JointTest, ModelRow, NestedTestRow
 from gcr_cli.spec.keys import MODEL_BASED
 from gcr_cli.verbs.compare.nesting import extra_parameters, have_one_mean, lies_within
+
+TIE = 1e-5  # criteria that differ by less differ only by rounding and the solver's tolerance
 
 
 @dataclass
@@ -153,8 +156,21 @@ def _criteria(candidates: list[Candidate]) -> tuple[list[ModelRow], str | None]:
     if ranked_by:
         values = np.array([row[ranked_by] for row in rows])
         for row, value in zip(rows, values, strict=True):
-            row.update(difference=value - values.min(), rank=1 + (values < value).sum())
+            better = values < value - TIE
+            row.update(difference=value - values.min() if better.any() else 0.0, rank=1 + better.sum())
+        if len(best := [row["model"] for row in rows if row["rank"] == 1]) > 1:
+            _warn_of_tie(best, ranked_by)
     return cast(list[ModelRow], rows), ranked_by
+
+
+def _warn_of_tie(names: list[str], criterion: str) -> None:
+    text = f"{criterion} is the same for {listing(names)}, so it cannot choose among them."
+    if criterion == "CIC":
+        text += (
+            " They estimate the mean equally precisely, as all correlations can in a balanced design. To see which "
+            "describes the data, use `gcr diagnose`, or the tests of nested models."
+        )
+    notices.warn("tied-models", text, models=names)
 
 
 def _nested_tests(small: Candidate, large: Candidate, workers: Workers) -> dict[str, JointTest]:
