@@ -26,11 +26,11 @@ def run_page(page, folder, prelude=""):
             assert [line for line in content.splitlines() if line not in (*printed, "...")] == [], "\n".join(printed)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/means.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/means.md", "docs/commands.md"])
 @pytest.mark.slow
 def test_commands_run_and_print_what_is_shown(page, tmp_path):
     run_page(page, tmp_path)
-    assert (tmp_path / "report.html").exists() == (page != "docs/means.md")
+    assert (tmp_path / "report.html").exists() == (page in ("README.md", "docs/tutorial.md"))
 
 
 @pytest.mark.parametrize("page", WORKED)

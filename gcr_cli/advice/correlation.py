@@ -102,5 +102,12 @@ def term_is_significant(change: Line, result: Estimate) -> bool:
         for at, parameter in enumerate(result.model.parameters)
         if parameter.part == "correlation" and parameter.term in labels
     ]
-    test = joint_test(result.theta[places], result.covariance()[np.ix_(places, places)], None)
+    return are_significant(result, places)
+
+
+def are_significant(result: Estimate, places: Sequence[int]) -> bool:
+    """Whether these parameters differ from 0, by a joint Wald test with robust standard errors."""
+    if not places:
+        return False
+    test = joint_test(result.theta[list(places)], result.covariance()[np.ix_(places, places)], None)
     return bool(test["p_value"] is not None and test["p_value"] < TERM_LEVEL)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gcr_cli.advice.changes import text_literal
+from gcr_cli.advice.correlation import are_significant
 from gcr_cli.advice.trials import Trial, Trials
 from gcr_cli.data.row_groups import RowGroups
 from gcr_cli.design.clusters import Sums
@@ -110,7 +111,10 @@ def missing_from_mean(found: Variances, trials: Trials, study: Study, ratio: flo
     trial = trials.first(changes)
     if trial is None or trial.estimate is None:
         return trial
-    result = trial.estimate
+    result, known = trial.estimate, {parameter.path for parameter in model.parameters}
+    added = [at for at, parameter in enumerate(result.model.parameters) if parameter.path not in known]
+    if not are_significant(result, added):  # the means of small groups differ by chance
+        return None
     after = ResidualVariances(
         result.model.predictor(result.solution.theta[: len(result.theta)]), result.clusters, study
     )

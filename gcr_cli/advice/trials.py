@@ -9,9 +9,11 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from gcr_cli import notices
+from gcr_cli.data.data_file import LocalFile
 from gcr_cli.data.model_data import PreparedData
 from gcr_cli.data.preparing import prepare
 from gcr_cli.errors import InputError
@@ -69,7 +71,7 @@ class Trials:
         """`fitted` is None where there is no estimate. `data_sets` prepares several, which a change must all serve."""
         self.data, self.workers, self._data_sets = data, workers, data_sets or self._prepare
         self.spec = replace(data.model.spec, title="With that line", lines={})
-        self.boundary, self.affordable = None, asked
+        self.boundary, self.asked, self.affordable = None, asked, asked
         if fitted and fitted.converged:
             self.boundary = {data.model.parameters[at].path for at in fitted.verdict.boundary}
         if not asked:
@@ -103,8 +105,12 @@ class Trials:
         return Trial(change, None, result)
 
     def _prepare(self, spec: Spec) -> Iterator[PreparedData]:
-        file = self.data.file
-        yield prepare(spec, file.here(spec.read) if spec.dropout else file)  # its schedule needs all the rows at once
+        # Small data are fitted sooner here than on shards, and the schedule of `dropout` needs all the rows at once.
+        yield prepare(spec, self._local_file if spec.dropout or not self.asked else self.data.file)
+
+    @cached_property
+    def _local_file(self) -> LocalFile:
+        return self.data.file.here(self.spec.read)
 
     def _values(self, change: SpecChange) -> dict[str, Any] | None:
         """The keys in force after the change; None if they make no valid spec."""

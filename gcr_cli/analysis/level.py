@@ -43,7 +43,7 @@ def at_level(fit: Fit, level: float) -> Fit:
 
 
 def _correlation_at(row: ImpliedRow, level: float) -> ImpliedRow:
-    if row.get("std_error") is None:
+    if row.get("std_error") is None or row.get("correlation") is None:
         return row
     found = Assessed(np.array(row.get("correlation")), np.array(row["std_error"]), np.array(row.get("df") or np.inf))
     limits = plain(correlation_intervals(found, level))

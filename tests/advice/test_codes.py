@@ -55,6 +55,7 @@ def test_every_command_takes_strict_and_allow():
         assert {"strict", "allow"} <= {parameter.name for parameter in command.params}, command.name
 
 
+@pytest.mark.slow
 def test_exit_codes_under_strict(tmp_path):
     FEW.assign(copy=FEW.binary).to_csv(tmp_path / "data.csv", index=False)
     (tmp_path / "spec.yaml").write_text(json.dumps(SPEC))

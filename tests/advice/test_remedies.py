@@ -127,6 +127,7 @@ def test_fixed_effects_spoil_only_robust_standard_errors(std_errors):
     assert has_code(gcr_cli.fit(spec, clustered(1, 12, (6, 6))), "cluster-fixed-effects") == (std_errors == "robust")
 
 
+@pytest.mark.slow
 def test_a_constant_visit_is_left_out_of_all_that_a_where_keeps():
     frame = clustered(2, 80, (5, 6)).assign(real=lambda rows: rows.real.where(rows.t > 0, 0.0))
     spec = spec_for(

@@ -73,6 +73,7 @@ def test_bad_usage_exits_with_2(arguments, message, folder):
     assert before == {path: path.read_bytes() for path in folder.iterdir()}
 
 
+@pytest.mark.slow
 def test_a_failed_fit_is_marked_exits_with_3_and_spares_an_earlier_result(folder):
     separated = ["fit", "--set", "mean=prenat ~ I(kid == 2)"]
     done = run(*separated, cwd=folder)
@@ -98,6 +99,7 @@ def test_an_interrupted_write_leaves_the_old_file(trouble, raised, tmp_path, mon
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_is_silent(folder):
     done = shell("gcr predict --what pairs | head -1", folder)
     assert done.returncode == 0 and done.stdout.startswith("cluster,") and len(done.stderr.splitlines()) <= 2
@@ -120,6 +122,7 @@ def test_text_from_the_data_stays_text(tmp_path):
 
 
 @pytest.mark.parametrize("no_color", ["", "1"])
+@pytest.mark.slow
 def test_a_terminal_gets_a_table_of_80_columns(no_color, folder):
     text = on_terminal("gcr fit", folder, NO_COLOR=no_color, TERM="xterm")
     assert "QIC" in text and ("\x1b[" in text) == (not no_color)

@@ -96,6 +96,7 @@ def test_python_has_the_same_guard(name):
         gcr_cli.test("fit.json").save(name)
 
 
+@pytest.mark.slow
 def test_a_closed_error_stream_loses_no_result():
     reader, writer = os.pipe()
     os.close(reader)

@@ -153,6 +153,7 @@ def test_a_shared_grid_of_times_equals_clusters_that_share_nothing():
 
 
 @pytest.mark.parametrize("estimator, family", [("pseudo-likelihood", "binomial"), ("gee", "gamma"), ("copula", "zip")])
+@pytest.mark.slow
 def test_shortcuts_for_many_clusters_change_nothing(estimator, family, monkeypatch):
     """A start from a sample of the batches, and Newton steps with expected derivatives."""
     frame, spec = clustered(2, 600, (4, 4)), spec_for(estimator, family)

@@ -78,6 +78,7 @@ def test_a_line_is_valid_yaml(name):
 @pytest.mark.parametrize(
     "structure, kept", [("unstructured", "pair(t)"), ("toeplitz", "C(lag(t))"), ("ar1", "C(lag(t))")]
 )
+@pytest.mark.slow
 def test_a_named_structure_is_kept_beside_the_new_term(structure, kept):
     spec = {**GEE, "correlation": structure, "time": "t"}
     first = advice(spec, PLAIN).suggestion

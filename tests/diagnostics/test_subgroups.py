@@ -185,6 +185,7 @@ FURTHER = {
 
 
 @pytest.mark.parametrize("spec", {**EVERY_ESTIMATOR, **FURTHER}.values(), ids=[*EVERY_ESTIMATOR, *FURTHER])
+@pytest.mark.slow
 def test_a_saved_fit_and_other_units_give_the_same_test(spec):
     frame = DATA[DATA.id < 70]
     base = gcr_cli.diagnose(spec, frame, by="lag(t) <= 2").subgroups
@@ -248,6 +249,7 @@ def test_groups_inside_clusters_are_tested_by_cluster():
     assert warned(crossed, "too eager") and crossed.subgroups.n_groups[0] == 7
 
 
+@pytest.mark.slow
 def test_all_pairs_raise_no_false_alarm_in_very_unequal_clusters():
     """With a fixed share of 5%, the residual that liang-zeger's denominators leave is often called significant."""
     rng = np.random.default_rng(0)

@@ -194,6 +194,7 @@ def test_a_group_that_all_drops_out_has_no_estimate():
 # The verbs
 
 
+@pytest.mark.slow
 def test_the_jackknife_and_influence_fit_the_dropout_model_again():
     rows = SEEN[SEEN.id < 30]
     refits = np.array([numbers(gcr_cli.fit(SPEC, rows[rows.id != out], jobs=1))[:, 0] for out in range(30)])

@@ -194,6 +194,7 @@ def test_compare_refuses_restricted_likelihoods_of_different_means():
         (1, "1 row .at the visit '8' of 'month'"),
     ],
 )
+@pytest.mark.slow
 def test_an_unstructured_matrix_that_cannot_be_estimated_names_its_visits_and_a_simpler_one(stayers, cause):
     late = TRIAL.dropna().query("month == 8").id.iloc[:stayers]
     frame = TRIAL[(TRIAL.month < 8) | TRIAL.id.isin(late)]

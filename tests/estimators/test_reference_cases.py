@@ -43,7 +43,12 @@ def assert_values(fit, values, tolerance):
         assert_values(fit, other, tolerance)
 
 
-@pytest.mark.parametrize("path", CASES, ids=lambda path: path.stem)
+SLOW = ("imputation_", "lik_bcva", "lik_cattle", "copula_rapi")
+
+
+@pytest.mark.parametrize(
+    "path", [pytest.param(own, id=own.stem, marks=[pytest.mark.slow] * own.stem.startswith(SLOW)) for own in CASES]
+)
 def test_case(path):
     case = json.loads(path.read_text())
     file = find_data(case["spec"]["data"])

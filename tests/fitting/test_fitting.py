@@ -40,6 +40,7 @@ def test_implied_correlations_and_ratios_of_the_prenatal_fit():
         ("gee", "ar1"),
     ],
 )
+@pytest.mark.slow
 def test_model_based_errors_match_robust_ones_under_the_model(estimator, correlation):
     spec = spec_for(estimator, "gaussian", correlation)
     drawn = gcr_cli.simulate(spec, DATA, clusters=8000).data
@@ -176,6 +177,7 @@ def test_negative_covariance_warns_and_has_no_law_to_draw_from():
 
 
 @pytest.mark.parametrize("estimator", ["bivariate-poisson", "copula"])
+@pytest.mark.slow
 def test_counts_in_the_thousands(estimator):
     rng = np.random.default_rng(0)
     counts = (rng.poisson(1000, (150, 1)) + rng.poisson(2000, (150, 3))).ravel()

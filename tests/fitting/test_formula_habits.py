@@ -229,6 +229,7 @@ def test_refusals(mean, changes, message):
 
 
 @pytest.mark.xdist_group("dask")
+@pytest.mark.slow
 def test_shards_learn_what_a_local_fit_does(scheduler, tmp_path):
     rows = DATA[["id", "successes", "failures", "x", "when", "phase", "on", "packs", "visit"]]
     rows.to_parquet(tmp_path / "rows.parquet", row_group_size=80)

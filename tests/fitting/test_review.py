@@ -43,6 +43,7 @@ def test_sound_data_raise_nothing(name):
         {"estimator": "pseudo-likelihood", "correlation": "~ I(site != 'a')"},
     ],
 )
+@pytest.mark.slow
 def test_a_lone_cluster_in_any_coding(changes):
     spec = {**GEE, **changes}
     frame = DATA.copy()

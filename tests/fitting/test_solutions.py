@@ -122,6 +122,7 @@ FAILURES = {
 
 
 @pytest.mark.parametrize("spec, frame, cause", FAILURES.values(), ids=FAILURES)
+@pytest.mark.slow
 def test_a_failure_states_its_cause_and_remedies_that_work(spec, frame, cause):
     failure = gcr_cli.fit(spec, frame).failure
     assert re.search(cause, failure)

@@ -109,6 +109,7 @@ def test_a_failed_unstructured_fit_is_offered_the_line():
 
 
 @pytest.mark.xdist_group("dask")
+@pytest.mark.slow
 def test_shards_give_the_same_warning(scheduler, tmp_path):
     spread_by(GROWING * BY_ARM).to_parquet(tmp_path / "data.parquet", index=False)
     spec = {**GEE, "mean": "real ~ arm + t", "correlation": "independence"}

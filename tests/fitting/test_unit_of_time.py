@@ -16,6 +16,7 @@ DATA = clustered(7, 45)
 @pytest.mark.parametrize(
     "estimator, errors", [("gee", "robust"), ("gee", "model"), ("pseudo-likelihood", "jackknife"), ("copula", "robust")]
 )
+@pytest.mark.slow
 def test_no_p_value_or_limit_depends_on_it(estimator, errors, time):
     spec = spec_for(estimator, "gaussian", "ar1", time=time, std_errors=errors)
     base = gcr_cli.fit(spec, DATA, jobs=1)

@@ -81,11 +81,7 @@ VERBS = {
 
 
 ONE_OF_EACH = list({spec["estimator"]: key for key, spec in EVERY_ESTIMATOR.items()}.values())
-QUICK = (
-    "gee-trials",
-    "likelihood-reml",
-    "copula-ordinal",
-)  # these meet the laws in the quick tier, the rest in the slow
+QUICK = ("gee-trials", "likelihood-reml")  # these meet the laws in the quick tier, and the rest in the slow
 
 
 def _in_its_tier(key, *more):

@@ -52,7 +52,8 @@ def test_a_sharded_fit(key, scheduler, tmp_path):
 @verbs(lambda verb: verb.other_data != "no fit")
 def test_every_verb_on_a_data_set_that_can_be_sharded(verb, scheduler, tmp_path, monkeypatch):
     monkeypatch.setattr("gcr_cli.diagnostics.influence.REFITTED", 2)  # each is a whole fit on the shards
-    assert_same_on_dask(verb, GEE, one_piece(DATA, tmp_path), scheduler)
+    spec = {**GEE, "correlation": "~ 1 + same(family)"} if verb == "correlations" else GEE
+    assert_same_on_dask(verb, spec, one_piece(DATA, tmp_path), scheduler)
 
 
 @verbs(lambda verb: verb.spreads and not verb.slow)

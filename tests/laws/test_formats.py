@@ -150,6 +150,7 @@ def files(tmp_path_factory):
 
 
 @pytest.mark.parametrize("key", {spec["estimator"]: key for key, spec in EVERY_ESTIMATOR.items()}.values())
+@pytest.mark.slow
 def test_every_format_gives_the_same_fit(key, files):
     spec = {**EVERY_ESTIMATOR[key], "mean": EVERY_ESTIMATOR[key]["mean"].replace("successes", "hits")}
     expected = gcr_cli.fit(spec, DATA)

@@ -51,6 +51,7 @@ def assert_rubin(pooled, alone, value="estimate"):
 
 
 @pytest.mark.parametrize("key", [*ONE_OF_EACH, "likelihood-reml"])
+@pytest.mark.slow
 def test_every_estimator_pools_the_quantity(key):
     pooled, alone = fits(key)
     assert_rubin(pooled.estimates, [own.estimates for own in alone])
@@ -181,6 +182,7 @@ def test_threads_change_nothing(monkeypatch):
 
 
 @pytest.mark.xdist_group("dask")
+@pytest.mark.slow
 def test_dask_changes_nothing_and_warns_of_a_stacked_file(scheduler, tmp_path):
     path = tmp_path / "data.parquet"
     STACKED.rename(columns={"m": "_mi_m"}).to_parquet(path)

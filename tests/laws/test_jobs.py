@@ -35,6 +35,7 @@ def test_worker_processes_change_nothing(key, verb):
 
 
 @pytest.mark.usefixtures("eager_processes")
+@pytest.mark.slow
 def test_worker_processes_draw_the_same_resamples_and_folds():
     spec = EVERY_ESTIMATOR["pl-binary"]
     bootstrap = {**spec, "std_errors": "bootstrap", "bootstrap_replicates": 20}

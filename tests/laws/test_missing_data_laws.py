@@ -103,11 +103,13 @@ def test_a_weight_of_two_counts_a_cluster_twice_under_dropout():
 
 @pytest.mark.xdist_group("dask")
 @pytest.mark.parametrize("key", SPECS)
+@pytest.mark.slow
 def test_on_dask(key, scheduler, tmp_path):
     assert assert_same_on_dask("fit", SPECS[key], scattered(SEEN, tmp_path), scheduler).converged
 
 
 @pytest.mark.xdist_group("dask")
+@pytest.mark.slow
 def test_the_warning_about_leaving_on_dask(scheduler, tmp_path):
     local = assert_same_on_dask("fit", BASE, scattered(make_data(400), tmp_path), scheduler)
     assert any("`dropout: ~ previous(y)" in warning for warning in local.warnings)

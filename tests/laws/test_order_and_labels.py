@@ -59,6 +59,10 @@ def test_shuffled_rows_under_other_labels(key, verb):
         found, wanted = (
             edited(own, lambda line: None if line.get("column") == "id" else line) for own in (found, wanted)
         )
+    if verb == "scan":  # its warnings come in the order of its p-values
+        found, wanted = (
+            {**own, **{key: sorted(own[key]) for key in ("warnings", "warning_codes")}} for own in (found, wanted)
+        )
     assert_same(found, wanted, but=["provenance", *(DRAWN if "subgroups" in wanted else ())])
     if "subgroups" in wanted:  # other labels give other draws, and so p-values that differ by the Monte Carlo error
         deviates = [

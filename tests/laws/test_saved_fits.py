@@ -58,6 +58,7 @@ def test_a_fit_in_a_file_finds_its_data_and_gives_the_same(key, verb, saved_file
 
 
 @verbs()
+@pytest.mark.slow
 def test_a_file_of_the_same_bytes_is_the_fits_own(verb, tmp_path):
     path = saved(SPEC, tmp_path)
     (tmp_path / "copy.csv").write_bytes((tmp_path / "data.csv").read_bytes())
@@ -78,6 +79,7 @@ def test_an_equal_data_frame_is_the_fits_own(verb, form, tmp_path):
 
 @pytest.mark.parametrize("change", ["in place", "other rows", "other file"])
 @verbs(lambda verb: verb.other_data == "fitted again")
+@pytest.mark.slow
 def test_other_data_are_fitted_again_with_a_warning(verb, change, tmp_path):
     data = DATA.copy()
     fit = gcr_cli.fit(SPEC, data)
@@ -101,6 +103,7 @@ def test_compare_fits_again_when_a_rival_cannot_use_all_of_the_fits_rows():
 
 
 @pytest.mark.parametrize("verb, field", [("test", "tests"), ("predict", "predictions")])
+@pytest.mark.slow
 def test_a_fit_whose_spec_is_changed_is_fitted_again(verb, field, tmp_path):
     saved(SPEC, tmp_path)
     found = json.loads(command(verb, "fit.json", "--set", "weights=", "--format", "json", cwd=tmp_path).stdout)
@@ -173,6 +176,7 @@ def bootstrapped(seed, data):
 
 @pytest.mark.parametrize("data", DATA_SETS)
 @pytest.mark.parametrize("verb", ["fit", "test", "influence"])
+@pytest.mark.slow
 def test_a_saved_fit_keeps_its_seed(verb, data, tmp_path):
     bootstrapped(7, "own").save(tmp_path / "fit.json")
     found = run(verb, tmp_path / "fit.json", DATA_SETS[data])
@@ -202,6 +206,7 @@ def test_a_new_seed_replaces_the_saved_one():
 
 @pytest.mark.parametrize("verb", [name for name in VERBS if name != "test"])  # which needs no data
 @pytest.mark.parametrize("fate", ["gone", "changed"])
+@pytest.mark.slow
 def test_a_saved_fit_refuses_a_data_file_that_is(fate, verb, tmp_path):
     path = saved(SPEC, tmp_path)
     if fate == "gone":

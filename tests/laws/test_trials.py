@@ -37,6 +37,7 @@ def as_counts(line):
 
 @verbs()
 @with_trials
+@pytest.mark.slow
 def test_shares_are_counts(estimator, verb):
     counts, shares = (case.result(verb).to_dict() for case in counts_and_shares(estimator))
     assert not counts.get("failed_fits")

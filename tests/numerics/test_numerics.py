@@ -54,6 +54,7 @@ RECTANGLES = [
 
 @pytest.mark.parametrize("rho", [-0.999, -0.6, 0.01, 0.72, 0.92, 0.999])
 @pytest.mark.parametrize("x, y", RECTANGLES)
+@pytest.mark.slow
 def test_rectangle_matches_high_precision_quadrature(x, y, rho):
     ours = [log_rectangle(np.array(a)[:, None], np.array(b)[:, None], np.array([rho]))[0] for a, b in ((x, y), (y, x))]
     assert_allclose(ours, precise_log_rectangle(x, y, rho), rtol=1e-9, atol=1e-9)
@@ -120,6 +121,7 @@ def test_bivariate_poisson_matches_its_sum(a, b, rates, c):
     ],
 )
 @pytest.mark.parametrize("rho", [-0.5, 0.9])
+@pytest.mark.slow
 def test_response_correlation_matches_simulation(margins, rho):
     z = np.random.default_rng(1).multivariate_normal([0, 0], [[1, rho], [rho, 1]], 60_000)
     draws = [margins.take(np.full(len(z), row)).from_latent(z[:, row]) for row in (0, 1)]

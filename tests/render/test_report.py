@@ -118,6 +118,7 @@ def assert_shows(table, lines, columns):
 
 
 @pytest.mark.parametrize("name", SPECS)
+@pytest.mark.slow
 def test_the_tables_of_estimates_are_the_fits(name):
     report = report_of(name)
     columns = {"term": "term", "estimate": "estimate", "std. error": "std_error"}
@@ -144,6 +145,7 @@ def test_the_text_counts_the_rows_and_names_the_errors():
 
 
 @pytest.mark.parametrize("name", ["counts", "shares"])
+@pytest.mark.slow
 def test_the_scan_is_that_of_diagnose(name):
     tables, wanted = report_of(name).tables, gcr_cli.diagnose(SPECS[name], PLAIN, seed=CV["seed"]).subgroups
     sizes = {"subgroup": "subgroup", "pairs": "n_pairs", "groups": "n_groups"}
@@ -154,6 +156,7 @@ def test_the_scan_is_that_of_diagnose(name):
 
 
 @pytest.mark.parametrize("name", SPECS)
+@pytest.mark.slow
 def test_the_influence_table_and_bars_are_those_of_diagnose(name):
     report, wanted = report_of(name), gcr_cli.diagnose(SPECS[name], PLAIN, influence=True, jobs=1).influence
     columns = {"cluster": "cluster", "part": "part", "term most moved": "term", "rows": "n_rows", "change": "change"}
@@ -165,6 +168,7 @@ def test_the_influence_table_and_bars_are_those_of_diagnose(name):
 
 
 @pytest.mark.parametrize("name", SPECS)
+@pytest.mark.slow
 def test_the_scores_are_those_of_cv(name):
     tables, wanted = report_of(name).tables, gcr_cli.cv(SPECS[name], PLAIN, **CV, jobs=1)
     labels = ["prediction", "metric", "model"]
@@ -363,6 +367,7 @@ def assert_averages_by_tenth(axes, marker, fitted, values):
     assert_allclose(bars(axes)[:, :, 1], wanted, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_figures_of_calibration_and_of_residuals_are_per_trial():
     report = report_of("shares")
     chance, share = special.expit(MATRIX @ report.beta), USED.successes / USED.n

@@ -189,6 +189,7 @@ def random_expression(rng, depth=3):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_random_expressions_give_a_result_or_a_message(seed):
     rng, accepted = random.Random(seed), 0
     for _ in range(400):
@@ -205,6 +206,7 @@ def test_random_expressions_give_a_result_or_a_message(seed):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_mangled_specs_give_a_spec_or_a_message(seed):
     rng, original, refused = random.Random(seed), (ROOT / "tests" / "formats" / "spec-1.yaml").read_text(), 0
     pieces = [*":-[]{}&*!|>'\"%@`#?,\n\t\0 ", "&a ", "*a", "<<: ", "---\n", "\n  ", *KEYS]

@@ -30,6 +30,7 @@ def table(cells, separator=",", notes=()):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_any_properly_quoted_cells_come_back_with_their_lines(seed):
     rng = random.Random(seed)
     separator, ending = rng.choice(",;\t|§"), rng.choice(["\n", "\r\n", "\r"])

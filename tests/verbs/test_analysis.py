@@ -142,6 +142,7 @@ def test_the_adjusted_likelihood_ratio_keeps_its_level():
     assert stats.kstest([result.tests.p_value[1] for result in results], "uniform").pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_simulate_plans_a_study_that_has_no_responses():
     design = pd.DataFrame({"id": np.repeat([1, 2], 5), "arm": np.repeat([0, 1], 5)})
     spec = {"estimator": "gee", "family": "gaussian", "cluster": "id", "mean": "y ~ arm", "correlation": "exchangeable"}

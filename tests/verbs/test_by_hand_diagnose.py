@@ -30,6 +30,7 @@ def least_squares(rows):
 
 @pytest.mark.parametrize("source", ["spec", "fit"])
 @pytest.mark.parametrize("std_errors", ["robust", "mancl-derouen", "jackknife"])
+@pytest.mark.slow
 def test_influence_is_the_weighted_refit_in_the_fits_own_errors(std_errors, source):
     spec = {**LEAST_SQUARES, "std_errors": std_errors}
     fit = gcr_cli.fit(spec, DATA, jobs=1)

@@ -260,6 +260,7 @@ def test_what_has_no_meaning_for_a_model(spec, options, message):
         gcr_cli.means(spec, DATA, by="arm", **options)
 
 
+@pytest.mark.slow
 def test_through_a_pipe(tmp_path):
     gcr_cli.example("btheb", tmp_path)
     script = "gcr fit | gcr means --by treatment --by visit --what contrasts --level 0.9 -o table.csv -o -"

@@ -26,6 +26,7 @@ def summary(replicates, seed=0):
     return gcr_cli.simulate(SPEC, DESIGN, truth=TRUTH, replicates=replicates, seed=seed, jobs=1).parameters.iloc[0]
 
 
+@pytest.mark.slow
 def test_coverage_and_power_are_those_of_the_t_test():
     count, critical = 500, stats.t.ppf(0.975, 3)
     found, shifted = summary(count), stats.nct(3, 1.5 / SD)

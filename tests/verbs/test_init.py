@@ -103,6 +103,7 @@ def test_a_weak_guess_says_so():
     assert spec["cluster"] == "a" and "UNSURE" in comments and "--cluster" in warnings
 
 
+@pytest.mark.slow
 def test_flags_decide_and_a_given_response_is_never_the_cluster():
     spec = init(panel(), response="d", cluster=["c"], time="-")[0]
     assert spec["cluster"] == "c" and spec["mean"].startswith("d ~") and "time" not in spec
@@ -206,6 +207,7 @@ def test_names_and_values_stay_text(name):
     assert f"`{name} +`" in spec["mean"]
 
 
+@pytest.mark.slow
 def test_ask_offers_the_guess_and_asks_again_after_a_mistake():
     file = ROOT / "data" / "dietox.csv"
     done = run("init", file, "--ask", "--time", "Time", "-o", "-", input="\nWieght\nWeight\n")
