@@ -221,11 +221,9 @@ def awkward_tests():
     headers = "responses; estimator; clusters × rows", "`--subgroup`", "`--by`", "scan", "effect", "power"
     table("Rejections at the 5% level within clusters:", *headers)
     for setting, effect in awkward.WITHIN_CLUSTERS.items():
-        tests = awkward.one_subgroup, awkward.any_pair_of_visits, awkward.scan
-        sizes = [
-            f"{awkward.rejections(test, setting, count):.1%}" if setting.size < 10 or test is not tests[1] else ""
-            for test in tests
-        ]
+        by_visits = None if setting.spread else awkward.any_pair_of_visits  # large clusters have too many pairs
+        tests = awkward.one_subgroup, by_visits, awkward.scan
+        sizes = [f"{awkward.rejections(test, setting, count):.1%}" if test else "" for test in tests]
         power = awkward.rejections(awkward.one_subgroup, replace(setting, home_effect=effect), count // 2)
         line(setting, *sizes, f"{effect:g}", f"{power:.0%}")
     table("Rejections by `--within site`:", headers[0], "sites", "size", "effect", "power")

@@ -8,6 +8,7 @@ from gcr_cli import notices
 from gcr_cli.advice.changes import removals, to_estimator
 from gcr_cli.advice.checked_fit import CheckedFit
 from gcr_cli.advice.trials import Trial
+from gcr_cli.errors import listing
 from gcr_cli.estimators.equations import Boundary
 from gcr_cli.estimators.model import Model
 from gcr_cli.spec.change import SpecChange
@@ -18,9 +19,12 @@ def warn_of_boundaries(fit: CheckedFit) -> None:
     for boundary in dict.fromkeys(reached.values()):
         places = [at for at, other in reached.items() if other == boundary]
         terms = [fit.model.parameters[at].path for at in places]
-        trials = fit.trials.each(_changes_for(fit.model, boundary, places))
-        trial = next((trial for trial in trials if _leaves(trial, terms)), None)
-        notices.warn("boundary", boundary.text + (f" Use {trial}." if trial else ""), terms=terms)
+        changes, remedy = _changes_for(fit.model, boundary, places), ""
+        if trial := next((trial for trial in fit.trials.each(changes) if _leaves(trial, terms)), None):
+            remedy = f" Use {trial}."
+        elif changes:
+            remedy = f" Do not interpret {listing(terms)}; none of the simpler models that were tried serves."
+        notices.warn("boundary", boundary.text + remedy, terms=terms)
 
 
 def _leaves(trial: Trial, terms: Sequence[str]) -> bool:

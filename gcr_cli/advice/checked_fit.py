@@ -83,11 +83,10 @@ class CheckedFit:
 
     @cached_property
     def variances(self) -> tuple[ResidualVariances, list[Variances]]:
-        """The residual variances by group. Where they differ, they are those of innovations if dropout calls for it."""
+        """The residual variances by group. Where they differ, their tests allow for any dropout."""
         residuals = ResidualVariances(self.predictor, self.clusters, self.study)
         found = residuals.variances()
         differ = any(variances.ratio >= LEAST_RATIO for variances in found)
-        if differ and (occasions := order_for_innovations(self.predictor, self.clusters, self.study)):
-            residuals = ResidualVariances(self.predictor, self.clusters, self.study, occasions)
-            found = residuals.variances()
+        if differ:
+            residuals.occasions = order_for_innovations(self.predictor, self.clusters, self.study)
         return residuals, found

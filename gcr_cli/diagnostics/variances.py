@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -59,6 +59,9 @@ class Variances:
         return f"{self.ratio:,.{int(self.ratio < 100)}f} times as large at {high} as at {low}"
 
 
+ResidualFunction = Callable[[Design, Sequence[Variances]], Array]
+
+
 @dataclass(frozen=True)
 class Comparison:
     variances: Variances
@@ -87,9 +90,8 @@ class ResidualVariances:
     def __init__(
         self, predictor: Predictor, clusters: Clusters, study: Study, occasions: Occasions | None = None
     ) -> None:
-        """With `occasions`, the residuals are innovations in that order of time."""
-        model, self.predictor = predictor.model, predictor
-        self._residuals = partial(_residuals, predictor, occasions)
+        """With `occasions`, a difference must also show in the innovations in that order of time."""
+        model, self.predictor, self.occasions = predictor.model, predictor, occasions
         self.times, self.clusters = study.time_columns, study.with_time(clusters)
         paired = correlation_columns(model)
         variables = [
@@ -113,8 +115,11 @@ class ResidualVariances:
 
         The residuals are first standardised by the variances in `given`.
         """
-        residuals_of, groupings = self._residuals, self.groupings
+        return self._variances(partial(_residuals, self.predictor, None), self.groupings, given)
 
+    def _variances(
+        self, residuals_of: ResidualFunction, groupings: Sequence[RowGroups], given: Sequence[Variances]
+    ) -> list[Variances]:
         def sums(batch: Design) -> Sums:
             residuals, weights = residuals_of(batch, given), batch.row_weights
             cluster, powers = batch.cluster_of_rows(), (weights, weights * residuals, weights * residuals**2)
@@ -135,10 +140,29 @@ class ResidualVariances:
         return [variances for variances in found if len(variances.compared) > 1]
 
     def compare(self, found: Sequence[Variances], given: Sequence[Variances] = ()) -> list[Comparison]:
-        """Tests of equal variances, the strongest first. Time in order has a test for a trend too."""
+        """Tests of equal variances, the strongest first. Time in order has a test for a trend too.
+
+        Dropout alone can make the variances of the rows seen differ, and a wrong correlation alone those of the
+        innovations. So under dropout each test is the weaker of the two.
+        """
         if not found:
             return []
-        residuals_of, is_discrete = self._residuals, self.predictor.model.family.discrete
+        comparisons = self._compare(partial(_residuals, self.predictor, None), found, given)
+        if self.occasions:
+            residuals_of = partial(_residuals, self.predictor, self.occasions)
+            of_innovations = self._variances(residuals_of, [variances.groups for variances in found], given)
+            for seen, other in zip(comparisons, self._compare(residuals_of, of_innovations, given), strict=True):
+                if other.row["p_value"] > seen.row["p_value"]:
+                    seen.row.update({"statistic": other.row["statistic"], "p_value": other.row["p_value"]})
+        adjusted = holm(np.array([comparison.row["p_value"] for comparison in comparisons], float))
+        for comparison, p_value in zip(comparisons, adjusted, strict=True):
+            comparison.row["p_adjusted"] = p_value
+        return sorted(comparisons, key=_rank)
+
+    def _compare(
+        self, residuals_of: ResidualFunction, found: Sequence[Variances], given: Sequence[Variances]
+    ) -> list[Comparison]:
+        is_discrete = self.predictor.model.family.discrete
 
         def averages(batch: Design) -> Sums:
             residuals, weights, total = residuals_of(batch, given), batch.row_weights, {}
@@ -172,10 +196,7 @@ class ResidualVariances:
         total, comparisons = self.clusters.total(sums), list[Comparison]()
         for at, variances in enumerate(found):
             comparisons += _tests(variances, total[f"score {at}"], total[f"meat {at}"], total[f"clusters {at}"])
-        adjusted = holm(np.array([comparison.row["p_value"] for comparison in comparisons], float))
-        for comparison, p_value in zip(comparisons, adjusted, strict=True):
-            comparison.row["p_adjusted"] = p_value
-        return sorted(comparisons, key=_rank)
+        return comparisons
 
 
 def _tests(variances: Variances, score: Array, meat: Array, count: int) -> Iterator[Comparison]:

@@ -22,7 +22,7 @@ from gcr_cli.numerics.arrays import Array, scaled_inverse
 MOST_SKEWED_TERMS = 8  # more terms than this each have few of a cluster's pairs, and so little skewness
 LEAST_CORRELATION, MOST_CORRELATION = 0.05, 0.95  # for the working model
 RARITY_COST = 0.75
-TOTAL_SKEWNESS_COST = 4.5
+TOTAL_SKEWNESS_COST = 6.0
 MOMENT_SKEWNESS_COST = 1.7  # a moment estimate is also biased downwards, which costs coverage on the same side
 KURTOSIS_COST = 7.0
 AMPLE_EVENT_PAIRS = 20_000  # with more in all, the pairs are not counted term by term

@@ -21,13 +21,17 @@ def summed_gradients(
 ) -> Array:
     """(cells, P): the gradients of the pairs' correlations `values`, added up by the sparse matrix `adder`.
 
-    `std_errors` (P,) set the steps of finite differences. A parameter without one is taken as known.
+    `std_errors` (P,) set the steps of finite differences. A parameter of the margins without one is taken as known.
     """
     model, slices = predictor.model, predictor.model.parameters.slices
     gradients, steps = np.zeros((adder.shape[0], len(std_errors))), np.nan_to_num(std_errors)
     left = steps > 0
     if (in_alpha := predictor.correlation_derivatives(batch)) is not None:
         gradients[:, slices["correlation"]], left[slices["correlation"]] = adder @ in_alpha(first, second), False
+    elif (at_boundary := ~left[slices["correlation"]]).any():
+        # These only mark the kinds that rest on such a term, which then have no standard error.
+        in_association = predictor.associations(batch)(first, second)[1]
+        gradients[:, slices["correlation"]] = adder @ np.abs(in_association) * at_boundary
     if not predictor.correlations_follow_margins:
         return gradients
     for part, linear in batch.predictors.items() if model.marginal_means else ():

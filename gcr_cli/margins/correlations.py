@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -19,13 +20,14 @@ from gcr_cli.inference.uncertainty import Uncertainty
 from gcr_cli.margins.correlation_gradients import summed_gradients
 from gcr_cli.margins.pair_kinds import Level, PairVariables
 from gcr_cli.margins.pair_sample import choose_clusters, sample_pairs
-from gcr_cli.numerics.arrays import Array, group_codes, summing_matrix
+from gcr_cli.numerics.arrays import Array, group_codes, starts_of, summing_matrix
 from gcr_cli.results.fit import ImpliedRow
 
 ALL_PAIRS = 100_000  # with more, the implied table comes from a sample of a quarter as many
 MOST_KINDS = 15
 _MISSING = Level(np.inf, "", "")
 Kind = tuple[Level, ...]
+_EXTREMES = {"lowest": np.minimum, "highest": np.maximum}  # the entries of a kind that are no sums
 ByKind = dict[Kind, dict[str, Any]]
 
 
@@ -34,7 +36,8 @@ class KindSums:
     """For each kind of pair, the sums over its sampled pairs of the model's `summaries`.
 
     The number of those pairs is under "n", and the gradient (P,) of the sum of "correlation" is under "gradient".
-    For `gcr correlations`, "covariates" (2, q) has the sums of the pair covariates and of their squares.
+    For `gcr correlations`, "covariates" (2, q) has the sums of the pair covariates and of their squares, and "lowest"
+    and "highest" (q,) have their ranges.
     """
 
     by_kind: ByKind
@@ -42,6 +45,7 @@ class KindSums:
     is_sample: bool = False
     # The share of pairs whose correlation is outside the Fréchet bounds of two 0/1 responses with their means.
     share_impossible: float = 0.0
+    distinct: Sequence[list[Array]] = ()  # what `PairVariables.distinct` gave, from which the bins were set
 
     @property
     def commonest(self) -> list[Kind]:
@@ -61,12 +65,18 @@ class KindSums:
         )
 
     def compare_covariates(self, one: Kind, other: Kind) -> tuple[bool, bool]:
-        """Whether two kinds differ in their mean pair covariates, and whether one covariate divides them exactly."""
+        """Whether two kinds differ in their mean pair covariates, and whether those divide them with no overlap.
+
+        One covariate may divide them by its ranges, or a set of indicators that covers one kind and is 0 in the other.
+        """
         both = self.by_kind[one], self.by_kind[other]
         means, squares = np.stack([sums["covariates"] / sums["n"] for sums in both], axis=1)
-        differ = np.ptp(means, axis=0) > 1e-9 * np.sqrt(squares.max(0))
-        is_constant = (squares - means**2 <= 1e-9 * squares).all(0)
-        return bool(differ.any()), bool((differ & is_constant).any())
+        lowest, highest = (np.array([sums[name] for sums in both]) for name in ("lowest", "highest"))
+        rounding = 1e-9 * np.sqrt(squares.max(0))
+        is_absent_from_other, is_indicator = squares[::-1] == 0, (squares == means) & (highest == 1)
+        is_covered = (means * is_indicator * is_absent_from_other).sum(1) > 1 - 1e-9
+        are_divided = (lowest.max(0) - highest.min(0) > rounding).any() or is_covered.any()
+        return bool((np.ptp(means, axis=0) > rounding).any()), bool(are_divided)
 
     def table(self, model: Model, uncertainty: Uncertainty) -> list[ImpliedRow]:
         kinds, total = self.commonest, self.n_pairs
@@ -105,11 +115,12 @@ def sum_by_kind(
     whole: Design | None = None,
     variables: PairVariables | None = None,
     most_pairs: int = ALL_PAIRS,
+    distinct: Sequence[list[Array]] = (),
 ) -> KindSums:
     """`whole` is the clusters as one design, if they are here; it changes nothing but the time taken.
 
     Without `variables` these are the kinds of the implied table, which under qelr has no correlations of responses.
-    `std_errors` (P,) set the steps of finite differences.
+    `std_errors` (P,) set the steps of finite differences. The bins come from these data, unless `distinct` is given.
     """
     model, pairs = predictor.model, clusters.totals.pairs
     if not model.parameters.indices("correlation"):
@@ -122,9 +133,9 @@ def sum_by_kind(
         chosen = choose_clusters(whole, share, at_once)[0]
         if len(chosen) < whole.n_clusters:  # the same sample, in a few batches rather than a little of each
             clusters = LocalClusters(model.batches(whole.take(chosen)))
-    edges = kinds.edges(
-        clusters.map(lambda batch: kinds.distinct(*sample_pairs(batch, share, at_once))) if kinds.trees else []
-    )
+    if kinds.trees and not distinct:
+        distinct = clusters.map(lambda batch: kinds.distinct(*sample_pairs(batch, share, at_once)))
+    edges = kinds.edges(distinct)
 
     def sums(batch: Design) -> ByKind:
         part, first, second = sample_pairs(batch, share, at_once)
@@ -147,6 +158,8 @@ def sum_by_kind(
             if of_responses:
                 covariates = _pair_covariates(predictor, part, first, second)
                 totals["covariates"] = np.stack([adder @ covariates, adder @ covariates**2], axis=1)
+                by_kind, starts = covariates[np.argsort(codes)], starts_of(np.bincount(codes))[:-1]
+                totals.update({name: extreme.reduceat(by_kind, starts) for name, extreme in _EXTREMES.items()})
         return {
             tuple(named[places[at]] if places[at] >= 0 else _MISSING for places, named in levels): {
                 name: by_code[code] for name, by_code in totals.items()
@@ -158,7 +171,7 @@ def sum_by_kind(
     outside = sum(kind_sums.pop("outside", 0) for kind_sums in merged.values())
     total = KindSums(merged).n_pairs
     known = {kind: kind_sums for kind, kind_sums in merged.items() if _MISSING not in kind}
-    return KindSums(known, total, share < 1, outside / total if outside else 0.0)
+    return KindSums(known, total, share < 1, outside / total if outside else 0.0, distinct)
 
 
 def _pair_covariates(predictor: Predictor, batch: Design, first: Array, second: Array) -> Array:
@@ -171,7 +184,11 @@ def _pair_covariates(predictor: Predictor, batch: Design, first: Array, second: 
 def _add_by_kind(parts: list[ByKind]) -> ByKind:
     merged: ByKind = {}
     for key, kind_sums in (item for part in parts for item in part.items()):
-        merged[key] = {name: value + merged.get(key, {}).get(name, 0.0) for name, value in kind_sums.items()}
+        if key in merged:
+            kind_sums = {
+                name: _EXTREMES.get(name, np.add)(value, merged[key][name]) for name, value in kind_sums.items()
+            }
+        merged[key] = dict(kind_sums)
     return merged
 
 

@@ -13,7 +13,15 @@ from gcr_cli.design.design import Design
 from gcr_cli.design.formulas.pairs import PairEvaluator, input_key, level_pair_rank
 from gcr_cli.estimators.model import Model
 from gcr_cli.numerics.arrays import Array
-from gcr_cli.spec.expression import CATEGORICAL, PAIR_FUNCTIONS, function_name, is_condition, operands, unparse
+from gcr_cli.spec.expression import (
+    CATEGORICAL,
+    PAIR_FUNCTIONS,
+    RECODING,
+    function_name,
+    is_condition,
+    operands,
+    unparse,
+)
 from gcr_cli.tables.column import Column
 
 
@@ -58,7 +66,7 @@ class PairVariables:
         )
         return [np.concatenate([values[: self.most_values + 1], values[-1:]]) for values in found]
 
-    def edges(self, distinct: list[list[Array]]) -> list[Array | None]:
+    def edges(self, distinct: Sequence[list[Array]]) -> list[Array | None]:
         values = [np.unique(np.concatenate(parts)) for parts in zip(*distinct, strict=True)]
         return [
             np.linspace(seen[0], seen[-1], self.bins + 1) if len(seen) > self.most_values else None for seen in values
@@ -87,8 +95,8 @@ class PairVariables:
             ends = evaluator.inputs[input_key("pair", tree.args[0])]
             if ends.ordered:
                 return list(map(level_pair_rank(ends.names or []), names))
-        is_ranked = self.declared_order and column.ordered and isinstance(tree, ast.Name)
-        return range(len(names)) if is_ranked else [0] * len(names)
+        has_fixed_levels = isinstance(tree, ast.Name) or function_name(tree) in RECODING  # the same in every batch
+        return range(len(names)) if self.declared_order and column.ordered and has_fixed_levels else [0] * len(names)
 
     def _numbered(self, label: str, tree: ast.expr, column: Column) -> tuple[Array, list[Level]]:
         labels = column.labels()

@@ -16,9 +16,8 @@ from gcr_cli.data.data_input import DataInput
 from gcr_cli.data.model_data import ModelData
 from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.design.design import Design
-from gcr_cli.design.formulas.pairs import PairEvaluator, evaluate_inputs
+from gcr_cli.design.formulas.pairs import PairEvaluator, evaluate_inputs, input_key, row_inputs
 from gcr_cli.design.formulas.plan import write_out
-from gcr_cli.diagnostics.variances import correlation_columns
 from gcr_cli.errors import InputError, counted
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.fit import Fit
@@ -66,6 +65,9 @@ def correlations(
         )
     fit = at_level(obtain_fit(given, source, workers), level)
     each = on_fitted_rows(fit, lambda member: _sums(member, by, workers), completed=False)
+    if fit.imputations and any(len(values) for sums in each for part in sums.distinct for values in part):
+        distinct = [part for sums in each for part in sums.distinct]  # so that all imputations have the same bins
+        each = on_fitted_rows(fit, lambda member: _sums(member, by, workers, distinct), completed=False)
     kinds = _kinds(each, by)
     labels = [
         dict(zip(by, (level.value for level in kind), strict=True)) if by else {"pairs": name_of(kind)}
@@ -139,11 +141,11 @@ def correlations(
     return plain(result)
 
 
-def _sums(fit: Fit, by: Sequence[str], workers: Workers) -> KindSums:
+def _sums(fit: Fit, by: Sequence[str], workers: Workers, distinct: Sequence[list[Array]] = ()) -> KindSums:
     data = fit.data
     variables = _requested(data, by) if by else PairVariables.of(fit.model)
     std_errors = fit.uncertainty.parameter_std_errors()
-    return sum_by_kind(fit.predictor, std_errors, data.clusters(workers), data.design, variables, MOST_PAIRS)
+    return sum_by_kind(fit.predictor, std_errors, data.clusters(workers), data.design, variables, MOST_PAIRS, distinct)
 
 
 def _parse(text: str, spec: Spec, columns: list[str]) -> ast.expr:
@@ -187,6 +189,8 @@ def _kinds(each: Sequence[KindSums], by: Sequence[str]) -> list[Kind]:
         if not values or values == {"false"}:
             problem = "no pair of rows in a cluster meets it" if values else "it has no value for any pair of rows"
             raise InputError(f"--by {text}: {problem}.", "Check the expression against the data.")
+    if not kinds:
+        raise InputError("No kind of pair occurs in every imputation.", "Name broader kinds with --by.")
     limits.enforce(
         len(kinds), limits.CORRELATIONS, "Kinds of pair", "Use fewer --by expressions, or group their values."
     )
@@ -215,13 +219,14 @@ def _compared(kinds: list[Kind], sums: KindSums, is_by: bool, pairwise: bool) ->
 def _estimated(fit: Fit, sums: KindSums, by: Sequence[str], kinds: list[Kind], pairs: list[tuple[int, int]]) -> Array:
     """Marks the contrasts that some term of the correlation estimates, and warns of a --by expression that has none.
 
-    The term must read the expression's columns, or divide the two kinds exactly, as a precomputed copy of it does.
+    The model must use the expression's own variables, or divide the two kinds exactly, as it does for a copy of them.
     Any other difference comes from the mix of pairs, cluster sizes or means, and a test of it would mislead.
     """
     assert fit.source is not None
-    spec, modelled = fit.model.spec, {*correlation_columns(fit.model), fit.model.plan.time}
+    spec, factors = fit.model.spec, fit.model.plan.formulas["correlation"].factors.values()
+    modelled = {input_key(*used) for factor in factors for used in row_inputs(factor.tree)}
     trees = [_parse(text, spec, fit.source.table(spec).names) for text in by]
-    is_read = [{name for name, _ in column_uses(tree)} <= modelled for tree in trees]
+    is_read = [{input_key(*used) for used in row_inputs(tree)} <= modelled for tree in trees]
 
     def is_estimated(one: Kind, other: Kind, at: int) -> bool:
         differ, are_divided = sums.compare_covariates(one, other)

@@ -63,7 +63,7 @@ def test_the_degrees_of_freedom_do_not_depend_on_the_coding():
 def test_few_pairs_of_events_are_thin_evidence():
     spec, rows = drawn(responses="2% events", estimator="gee", clusters=800, size=3, icc=0)
     (text,) = warnings_with(gcr_cli.fit({**spec, "correlation": "exchangeable"}, rows), "thin-evidence")
-    assert "too few pairs of two events" in text and "`correlation: independence`" in text
+    assert "too few pairs of two rows with the rarer outcome" in text and "`correlation: independence`" in text
 
 
 def test_a_few_large_clusters_are_thin_evidence_until_they_are_weighed_evenly():

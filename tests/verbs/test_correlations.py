@@ -110,6 +110,50 @@ def test_a_precomputed_copy_of_a_term_has_its_test():
     assert not copied.warnings and copied.contrasts.p_value[0] == pytest.approx(written.contrasts.p_value[0])
 
 
+@pytest.mark.parametrize(
+    "correlation, by, is_tested",
+    [
+        ("ar1", "min(t) > 2", False),
+        ("toeplitz", "min(t) > 2", False),
+        ("~ 1 + lag(when)", "mean(when) > 3", False),
+        ("ar1", "lag(copy) > 1", True),
+        ("toeplitz", "lag(copy) > 2", True),
+        ("~ 1 + lag(when)", "lag(when)", True),
+        ("~ 1 + same(family):treated", "treated", True),
+    ],
+)
+def test_reading_a_column_is_not_enough_for_a_test_and_a_copy_is(correlation, by, is_tested):
+    rows = DATA.assign(copy=DATA.t, treated=DATA.id % 2)
+    result = gcr_cli.correlations(spec_for("pseudo-likelihood", "gaussian", correlation), rows, by=by)
+    assert set(result.contrasts.p_value.notna()) == {is_tested} != {has_code(result, "not-in-correlation")}
+
+
+def test_a_kind_whose_odds_ratio_is_at_a_boundary_has_no_interval():
+    rows = clustered(1, 200, (2, 2))
+    rows.loc[(rows.arm == "b") & (rows.groupby("id").binary.cumsum() == 2), "binary"] = 0
+    rows.loc[(rows.arm == "b") & (rows.id % 4 == 1), "binary"] = 0
+    spec = spec_for("gee", "binomial", "~ 0 + arm", association="odds-ratio", mean="binary ~ arm")
+    result = gcr_cli.correlations(spec, rows, by="arm")
+    assert has_code(result, "fixed-boundary") and list(result.correlations.conf_low.isna()) == [False, True]
+
+
+def test_the_levels_of_cut_keep_their_order():
+    text = 'cut(lag(t), c(0, 1, 3, 9), labels=c("near", "middle", "far"))'
+    result = gcr_cli.correlations(spec_for("gee", "gaussian", "ar1"), DATA, by=text).to_dict()
+    assert [row["at"][text] for row in result["correlations"]] == ["near", "middle", "far"]
+
+
+def test_imputations_of_a_number_share_their_bins():
+    sets = [
+        DATA.assign(copy=number, when=DATA.when.mask(DATA.index == 3, DATA.when[3] + 2 * number))
+        for number in (1, 2, 3)
+    ]
+    spec = {**LINEAR, "correlation": "~ 1 + lag(when)", "imputation": "copy"}
+    for by in ((), "lag(when)"):
+        result = gcr_cli.correlations(spec, pd.concat(sets), by=by)
+        assert result.correlations.n_pairs.sum() >= len(PAIRS) - 5
+
+
 def test_pairs_of_visits_follow_their_levels_and_equal_lags_have_no_test():
     visits = ["screen", "base", "week 2", "end"]
     rows = DATA[DATA.t < 4].assign(visit=lambda rows: np.take(visits, rows.t))

@@ -29,7 +29,7 @@ def check(fit: CheckedFit) -> Notice | None:
     terms = [fit.model.parameters[places[at]].path for at in np.flatnonzero(thin)]
     events, clusters = support.event_pairs[thin].min(), support.clusters[thin].min()
     if events < FEWEST_EVENT_PAIRS:
-        what = "two events" if fit.model.is_binary else "two extreme values"
+        what = "two rows with the rarer outcome" if fit.model.is_binary else "two extreme values"
         cause = f"too few pairs of {what} (about {events:.1g})"
     else:
         cause = f"too few clusters (in effect {clusters:.0f} of the {fit.clusters.totals.clusters:,})"
