@@ -282,3 +282,10 @@ def test_the_first_visit_is_no_unused_level():
 def test_a_covariate_that_only_the_first_visit_has_is_named():
     with pytest.raises(gcr_cli.InputError, match=r"all at visit = 0.*age: \d"):
         gcr_cli.fit(SPEC, PLANNED.assign(age=PLANNED.age.where(PLANNED.visit == 0)))
+
+
+def test_correlations_are_warned_of_as_working_values():
+    rows = trial(np.random.default_rng(3), 120)
+    spec = {**GEE, "correlation": "exchangeable"}
+    assert has_code(gcr_cli.correlations({**spec, "dropout": "~ previous(y)"}, rows), "working-correlation")
+    assert not has_code(gcr_cli.correlations({**spec, "dropout": None}, rows), "working-correlation")

@@ -27,3 +27,9 @@ def test_a_released_spec_and_its_saved_fit_give_what_they_gave(spec):
     refitted = gcr_cli.fit(spec, table, jobs=1).estimates
     assert list(refitted.term) == list(estimates.term)
     assert_allclose(refitted[columns], estimates[columns], rtol=1e-5)
+
+
+def test_a_saved_fit_keeps_the_degrees_of_freedom_of_its_correlation():
+    saved = ROOT / "tests" / "formats" / "0.3.0" / "effective-df.json"
+    wanted, found = json.loads(saved.read_text())["estimates"][-1], gcr_cli.test(saved)["tests"][-1]
+    assert wanted["df"] < 20 and found["p_value"] == pytest.approx(wanted["p_value"])
