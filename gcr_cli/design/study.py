@@ -6,7 +6,6 @@ The model itself may have no use for any of this. Each fact is learnt when it is
 from __future__ import annotations
 
 import ast
-import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -23,7 +22,7 @@ from gcr_cli.design.formulas.pairs import row_inputs
 from gcr_cli.design.formulas.plan import Plan
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.design.rows.repeats import clusters_with_repeats
-from gcr_cli.design.rows.times import has_order
+from gcr_cli.design.rows.visit_names import natural_order, visit_order
 from gcr_cli.errors import InputError
 from gcr_cli.numerics.arrays import Array, group_codes
 from gcr_cli.spec.expression import bare_column, column_uses, function_name
@@ -32,7 +31,6 @@ from gcr_cli.tables.column import Column, level_order, match_levels
 
 MOST_VISITS = 60  # more distinct times than this are no schedule
 MOST_CELLS = 10_000  # columns with more combinations of values than this are not said to determine another
-_NUMBER = re.compile(r"((?:(?<!\S)-)?[0-9]+(?:\.[0-9]+)?)")  # a hyphen is a minus in "Day -7", and not in "visit-2"
 
 Lookup = dict[tuple[str, ...], str | float]
 
@@ -151,9 +149,8 @@ class Study:
         column, labels = self.columns[name], list(found.values())
         if _has_numbers(column):
             return Visits(name, [found[time] for time in sorted(found)], np.array(sorted(found)), ordered=True)
-        if column.ordered:
-            return Visits(name, [label for label in column.names or () if label in labels], None, ordered=True)
-        return Visits(name, [labels[at] for at in level_order(labels)], None, has_order(column))
+        order = visit_order(column, labels)
+        return Visits(name, order or [labels[at] for at in level_order(labels)], None, ordered=order is not None)
 
     @cached_property
     def attendance(self) -> Attendance | None:
@@ -199,10 +196,15 @@ class Study:
         return partial(_places_in_time, name) if self.clusters.reduce(is_series, all) else None
 
     def order_in_time(self, name: str, levels: list[str]) -> list[str] | None:
-        """A factor's levels in order of time, else as declared, else by the numbers in their labels.
+        """A factor's levels in order of time, else as declared, else as their names show.
 
         None if only the alphabet would order them.
         """
+        if self.visits and self.visits.ordered and self.visits.times is None:
+            names = self.lookup([self.visits.name], name) or {}
+            in_time = [str(names.get((visit,))) for visit in self.visits.labels]
+            if sorted(in_time) == sorted(levels):
+                return in_time
         for time_column in (self.clock, name):
             column = self.columns.get(time_column or "")
             if (
@@ -216,7 +218,7 @@ class Study:
             if sorted(places) == list(range(len(levels))):
                 ranks = [(column.names or []).index(time) if isinstance(time, str) else time for time in times.values()]
                 return [levels[at] for at in places[np.lexsort((places, np.array(ranks)))]]
-        return by_their_numbers(levels)
+        return natural_order(levels)
 
     # Which columns determine which
 
@@ -293,14 +295,3 @@ def _merge_lookups(parts: list[Lookup | None]) -> Lookup | None:
         if part is None or any(merged.setdefault(cell, value) != value for cell, value in part.items()):
             return None
     return merged if len(merged) <= MOST_CELLS else None
-
-
-def by_their_numbers(labels: list[str]) -> list[str] | None:
-    """The labels sorted by the number in each; None unless they differ only in it, unlike "week 2" and "month 1"."""
-    pieces = [_NUMBER.split(label) for label in labels]
-    if any(len(piece) != 3 for piece in pieces):
-        return None
-    words = {(before.strip().casefold(), after.strip().casefold().removesuffix("s")) for before, _, after in pieces}
-    if len(words) > 1:
-        return None
-    return [labels[at] for at in np.argsort([float(number) for _, number, _ in pieces], kind="stable")]

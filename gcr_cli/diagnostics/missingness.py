@@ -18,8 +18,10 @@ def missingness(data: ModelData) -> Missingness | None:
     if visits is None or attendance is None:
         return None
     seen, counts = attendance.seen, attendance.counts
-    # Without an order of visits, no one can be said to drop out.
-    kinds = np.where(seen.all(1), "complete", np.where(attendance.has_gaps | (not visits.ordered), "gaps", "dropout"))
+    # Without an order of visits, leaving cannot be told from a gap.
+    incomplete = np.where(attendance.has_gaps, "gaps", "dropout") if visits.ordered else "incomplete"
+    kinds = np.where(seen.all(1), "complete", incomplete)
+    is_known = "incomplete" not in kinds
     return {
         "times": [
             {"time": time, "n_seen": n_seen, "n_remaining": n_remaining if visits.ordered else None}
@@ -33,7 +35,8 @@ def missingness(data: ModelData) -> Missingness | None:
         ],
         "n_patterns": len(counts),
         "n_complete": counts[kinds == "complete"].sum(),
-        "n_dropout": counts[kinds == "dropout"].sum(),
-        "n_gaps": counts[kinds == "gaps"].sum(),
+        "n_dropout": counts[kinds == "dropout"].sum() if is_known else None,
+        "n_gaps": counts[kinds == "gaps"].sum() if is_known else None,
         "n_never_seen": clusters_never_seen(data.model.spec, data.frame),
+        "n_incomplete": counts[kinds != "complete"].sum(),
     }

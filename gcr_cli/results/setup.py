@@ -28,7 +28,7 @@ class TimeRow(TypedDict):
 
 class PatternRow(TypedDict):
     pattern: str  # for each time, x if seen and . if not
-    kind: str  # complete, dropout or gaps
+    kind: str  # complete, dropout or gaps; incomplete for both of the last if the times have no order
     n_clusters: int
 
 
@@ -39,9 +39,10 @@ class Missingness(TypedDict):
     patterns: list[PatternRow]  # the commonest
     n_patterns: int
     n_complete: int
-    n_dropout: int
-    n_gaps: int  # that start late, or return after a gap
+    n_dropout: int | None  # None, as `n_gaps` is, if the times have no order
+    n_gaps: int | None  # that start late, or return after a gap
     n_never_seen: int  # that have no row in use, and are in no other count
+    n_incomplete: int
 
 
 class CheckResult(BaseResult, RowCounts, Poolable):

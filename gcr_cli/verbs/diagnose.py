@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from gcr_cli import limits, notices
 from gcr_cli.advice.checked_fit import CheckedFit
-from gcr_cli.advice.checks import informative_dropout
+from gcr_cli.advice.checks import informative_dropout, visit_order
 from gcr_cli.advice.scan import scan, subgroup_result
 from gcr_cli.analysis.reuse import obtain_fit
 from gcr_cli.data.data_input import DataInput, open_shards
@@ -63,6 +63,11 @@ def diagnose(
 
 def _residuals(fit: Fit, data: PreparedData, workers: Workers, seed: int) -> Residuals:
     residuals = Residuals(fit, workers, data, seed)
+    visits = residuals.study.visits
+    if visits and not visits.ordered and not fit.model.spec.dropout:
+        checked = CheckedFit(data, data.clusters(workers), residuals.estimate, workers)
+        if notice := visit_order.skipped(checked, "These tests do not allow for dropout"):
+            notices.give(notice)
     if residuals.occasions:
         notices.note("Dropout may depend on earlier responses, so the tests use innovations in the order of time.")
         checked = CheckedFit(data, data.clusters(workers), residuals.estimate, workers)

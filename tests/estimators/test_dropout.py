@@ -125,7 +125,7 @@ def test_named_visits_take_their_order_from_levels():
     names = ["start", "early", "mid", "end"]
     rows, spec = SEEN.assign(stage=[names[visit] for visit in SEEN.visit]), {**SPEC, "time": "stage"}
     same_fit(gcr_cli.fit({**spec, "levels": {"stage": names}}, rows), gcr_cli.fit(SPEC, SEEN))
-    with pytest.raises(gcr_cli.InputError, match="give its order in `levels`"):
+    with pytest.raises(gcr_cli.InputError, match="shows no order in time. Set `levels: {stage: "):
         gcr_cli.fit(spec, rows)
 
 

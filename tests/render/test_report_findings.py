@@ -15,7 +15,6 @@ import gcr_cli
 from gcr_cli.analysis.reuse import obtain_fit
 from gcr_cli.data.data_input import DataInput
 from gcr_cli.data.spec_input import load_spec
-from gcr_cli.design.study import by_their_numbers
 from gcr_cli.execution.workers import Workers
 from gcr_cli.render.findings import means_blocks, means_in_words, rounded
 from gcr_cli.render.profile_figures import draw_means
@@ -112,7 +111,8 @@ def test_the_limits_of_a_rare_event_stay_above_0(family, response, label):
         (["Week 8", "Week 10", "Week 12"], None, [0, 1, 2], True),
         (["start", "half", "end"], None, [2, 1, 0], False),
         (["start", "half", "end"], ["start", "half", "end"], [0, 1, 2], True),
-        (["week 2", "month 1", "month 3"], None, [1, 2, 0], False),
+        (["week 2", "month 1", "month 3"], None, [0, 1, 2], True),
+        (["week 2", "visit 1", "visit 3"], None, [1, 2, 0], False),
     ],
 )
 def test_visits_are_joined_only_in_a_known_order(labels, levels, wanted, is_joined):
@@ -123,13 +123,6 @@ def test_visits_are_joined_only_in_a_known_order(labels, levels, wanted, is_join
     assert [own.get_text() for own in axes.get_xticklabels()] == [labels[at] for at in wanted]
     assert_allclose(axes.lines[0].get_ydata(), DATA.query("arm == 'a'").groupby("t").real.mean()[wanted])
     assert (axes.lines[0].get_linestyle() != "None") == is_joined == ("not joined" not in caption)
-
-
-@pytest.mark.parametrize(
-    "labels", [["Day -14", "Day -7", "Day 1"], ["visit-2", "visit-10"], ["0.5 hours", "1 hour", "12 hours"]]
-)
-def test_labels_go_by_their_numbers(labels):
-    assert by_their_numbers(labels[::-1]) == labels
 
 
 def test_levels_that_stand_in_for_the_intercept_are_no_ratios():

@@ -15,13 +15,18 @@ LEAST_DIFFERENCE = 0.15  # in standard deviations, so that large data do not war
 LEAST_SHARE = 0.05  # of the clusters, that must drop out
 
 
-def check(fit: CheckedFit) -> Notice | None:
+def applies(fit: CheckedFit) -> bool:
+    """Whether dropout could bias this fit."""
     model, totals = fit.model, fit.clusters.totals
     if model.is_full_likelihood or not model.marginal_means or model.spec.dropout or not model.spec.time:
+        return False
+    return totals.rows < totals.clusters * totals.largest
+
+
+def check(fit: CheckedFit) -> Notice | None:
+    if not applies(fit):
         return None
-    if totals.rows == totals.clusters * totals.largest:
-        return None
-    visits, attendance = fit.study.visits, fit.study.attendance
+    totals, visits, attendance = fit.clusters.totals, fit.study.visits, fit.study.attendance
     # A cluster with two rows at one time is not one subject.
     if visits is None or attendance is None or not visits.ordered or attendance.has_repeats:
         return None

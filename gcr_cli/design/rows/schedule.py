@@ -11,7 +11,7 @@ import numpy as np
 from gcr_cli import limits
 from gcr_cli.design.formulas.plan import Plan
 from gcr_cli.design.rows.frame import Frame
-from gcr_cli.design.rows.times import arrange, has_order
+from gcr_cli.design.rows.times import arrange
 from gcr_cli.errors import InputError, counted, listing
 from gcr_cli.numerics.arrays import Array, group_codes, ragged_range
 from gcr_cli.spec.evaluate import Evaluator
@@ -36,8 +36,6 @@ class Schedule:
 
     def __init__(self, plan: Plan, frame: Frame) -> None:
         assert plan.time is not None
-        if not has_order(frame.columns[plan.time]):
-            raise InputError(f"the time '{plan.time}' holds text, so give its order in `levels`.")
         self.plan, self.time = plan, plan.time
         self.frame, self.starts, self.labels, time = arrange(plan, frame)
         cluster, position = ragged_range(np.diff(self.starts))

@@ -11,10 +11,11 @@ from gcr_cli import limits
 from gcr_cli.design.formulas.pairs import PairEvaluator, PairIndex, evaluate_inputs, gaps
 from gcr_cli.design.formulas.plan import Plan
 from gcr_cli.design.rows.frame import Frame
+from gcr_cli.design.rows.visit_names import how_to_order, visit_order
 from gcr_cli.errors import InputError
 from gcr_cli.numerics.arrays import Array, starts_of
 from gcr_cli.spec.transforms import State
-from gcr_cli.tables.column import Column
+from gcr_cli.tables.column import match_levels
 from gcr_cli.tables.typing import warn_of_hidden_codes
 
 MOST_GAPS = 1000  # times with more distinct gaps than this are not regular
@@ -109,16 +110,20 @@ def arrange(plan: Plan, frame: Frame) -> tuple[Frame, Array, Array, Array]:
     return frame.take(order), starts, labels, time[order]
 
 
-def has_order(column: Column) -> bool:
-    """Whether a column of times holds numbers, dates or levels in a declared order."""
-    return column.names is None or column.numbers is not None or column.ordered
-
-
 def _times(plan: Plan, frame: Frame, name: str) -> Array:
     column = frame[name]
     if not column.in_steps and (column.names is None or column.numbers is not None):
         warn_of_hidden_codes(name, column)
         return column.values()
-    if not column.ordered and not plan.spec.structure:
-        raise plan.spec.error(f"'{name}' holds text, so give its order in `levels`.", "time")
+    if column.ordered and plan.spec.transform == "hyperspherical":  # whose saved angles follow the declared order
+        return column.data.astype(float)
+    labels = column.labels().present()
+    if order := visit_order(column, labels):
+        # A declared level that these rows lack still counts as a step.
+        is_declared = column.ordered and order == labels
+        return (column.data if is_declared else match_levels(column.names or [], order)[column.data]).astype(float)
+    if plan.spec.dropout or not plan.spec.structure:
+        raise plan.spec.error(
+            f"'{name}' holds text that shows no order in time.", "time", remedy=how_to_order(name, labels)
+        )
     return column.data.astype(float)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from gcr_cli.design.rows.visit_names import how_to_order
 from gcr_cli.errors import counted, listing
 from gcr_cli.render.elements import Cell, Element, Row, grid
 from gcr_cli.render.phrases import levels_sentence, rows_sentence, sizes_sentence
@@ -31,18 +32,23 @@ def view(result: Document) -> Iterator[Element]:
 def missingness_blocks(found: Row | None, spec: Row) -> Iterator[Element]:
     if found is None:
         return
-    time, total = spec["time"], found["n_complete"] + found["n_dropout"] + found["n_gaps"]
+    time, total = spec["time"], found["n_complete"] + found["n_incomplete"]
     if found["n_never_seen"]:
         yield f"The counts below leave out {counted(found['n_never_seen'], 'cluster')} with no row in use."
     if found["n_complete"] == total:
         yield f"Every cluster is seen at all {len(found['times'])} values of {time}."
         return
-    yield (
-        f"Of {counted(total, 'cluster')}, seen at every {time}: {found['n_complete']:,}; leaving for good: "
-        f"{found['n_dropout']:,}; starting late or with gaps: {found['n_gaps']:,}."
-    )
+    complete = f"Of {counted(total, 'cluster')}, seen at every {time}: {found['n_complete']:,}"
     columns: dict[str, Cell] = {"time": "time", "seen": "n_seen", "share": lambda row: f"{row['n_seen'] / total:.1%}"}
-    yield grid(f"Clusters at each {time}", found["times"], {**columns, "seen then or later": "n_remaining"})
+    if found["n_dropout"] is None:
+        yield (
+            f"{complete}. The names in {time} show no order in time, so those who leave for good are not counted. "
+            + how_to_order(time, [row["time"] for row in found["times"]])
+        )
+    else:
+        yield f"{complete}; leaving for good: {found['n_dropout']:,}; starting late or with gaps: {found['n_gaps']:,}."
+        columns["seen then or later"] = "n_remaining"
+    yield grid(f"Clusters at each {time}", found["times"], columns)
     title = "Patterns (x seen, . not)"
     if len(found["patterns"]) < found["n_patterns"]:
         title += f", the commonest of {found['n_patterns']:,}"

@@ -1,0 +1,43 @@
+"""Visits named in text whose order is unknown, or is declared against what their names say."""
+
+from __future__ import annotations
+
+from gcr_cli.advice.checked_fit import CheckedFit, Subject
+from gcr_cli.advice.checks import informative_dropout
+from gcr_cli.design.rows.visit_names import how_to_order, natural_order
+from gcr_cli.errors import listing
+from gcr_cli.notices import Notice
+
+CODE, SUBJECT, RANK = "visit-order", Subject.ESTIMATE, 59
+
+
+def check(fit: CheckedFit) -> Notice | None:
+    time = fit.study.columns.get(fit.model.spec.time)
+    if time is None or time.kind != "text" or (visits := fit.study.visits) is None or visits.times is not None:
+        return None
+    natural = natural_order(visits.labels)
+    if natural and natural != visits.labels:
+        return Notice(
+            CODE,
+            f"The declared order of '{visits.name}' is {listing(visits.labels, 12)}. It is taken for the order in "
+            "time, in lags and in counts of dropout, but the names suggest another. "
+            f"{how_to_order(visits.name, natural)} For another reference level, use relevel() in the formula.",
+            {"column": visits.name},
+        )
+    return skipped(fit, "The check for informative dropout was skipped") if informative_dropout.applies(fit) else None
+
+
+def skipped(fit: CheckedFit, what: str) -> Notice | None:
+    """A warning that begins with `what`, if some clusters miss visits that have no known order."""
+    visits, attendance = fit.study.visits, fit.study.attendance
+    if visits is None or attendance is None or visits.ordered or attendance.has_repeats:
+        return None
+    n_incomplete = int(attendance.counts @ ~attendance.seen.all(1))
+    if n_incomplete < informative_dropout.LEAST_SHARE * fit.clusters.totals.clusters:
+        return None
+    return Notice(
+        CODE,
+        f"{what}: {n_incomplete:,} of {fit.clusters.totals.clusters:,} clusters miss some '{visits.name}', whose names "
+        f"show no order in time. {how_to_order(visits.name, visits.labels)}",
+        {"column": visits.name, "n_incomplete": n_incomplete},
+    )
