@@ -21,7 +21,7 @@ _CODES = {
         delta-table guessed-encoding guessed-header guessed-quotes row-names
     """,
     Stage.ESTIMATE: """
-        ambiguous-name boundary close-lags clusters-never-seen complete-original dot-in-formula
+        aliased-column ambiguous-name boundary close-lags clusters-never-seen complete-original dot-in-formula
         dropped-rows empty-cell event-level guessed-date-order guessed-decimal irregular-times labelled-codes
         level-order missing-as-level rounded-ids row-of-totals saved-warning similar-levels stacked-imputations
         tied-knots unreadable-column unused-key unused-level

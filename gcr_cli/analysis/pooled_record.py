@@ -68,11 +68,13 @@ def pool_records(model: Model, each: Mapping[int, FitResult]) -> FitResult:
             "min_weight": min(fit["dropout"]["min_weight"] for fit in fits),
             "max_weight": max(fit["dropout"]["max_weight"] for fit in fits),
         }
-    return {**first, **plain(changes), "imputations": saved}
+    pooled: FitResult = {**first, **plain(changes), "imputations": saved}
+    pooled.pop("boundary_covariance", None)
+    return pooled
 
 
 def _saved(number: int, fit: FitResult) -> ImputationRow:
-    return {
+    saved: ImputationRow = {
         "imputation": number,
         "theta": list(saved_estimates(fit).values()),
         "covariance": fit["covariance"],
@@ -81,6 +83,9 @@ def _saved(number: int, fit: FitResult) -> ImputationRow:
         "df_state": fit["df_state"],
         "correlation_df_state": fit["correlation_df_state"],
     }
+    if "boundary_covariance" in fit:
+        saved["boundary_covariance"] = fit["boundary_covariance"]
+    return saved
 
 
 def _common_kinds(tables: Sequence[Sequence[Any]], label: str) -> list[list[Any]]:

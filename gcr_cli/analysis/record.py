@@ -84,6 +84,8 @@ def record_fit(fit: CheckedFit, provenance: Provenance, seed: int, exponentiate:
         "spec_written": model.spec.as_written().to_json(),
         "correlation_df_state": uncertainty.correlation[1].to_json() if uncertainty.correlation else None,
     }
+    if uncertainty.boundary_covariance is not None:
+        record["boundary_covariance"] = uncertainty.boundary_covariance.tolist()
     design = fit.data.whole
     if design and design.planned and result.converged:
         weights = DropoutHazard.at(design, fit.predictor.block("dropout")).weights()

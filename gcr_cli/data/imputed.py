@@ -128,7 +128,7 @@ def _learn(plan: Plan, frames: Mapping[int, Frame], table: Table, stack: Array) 
     checks.refuse_different_levels(plan, dict(zip(frames, found, strict=True)))
     summary = reduce(RowSummary.merge, found)
     summary.rows = len(first)
-    return conclude(plan, summary)
+    return conclude(plan, summary, LocalParts(list(frames.values())))
 
 
 def _of_common_columns(plan: Plan, part: str, state: State, frames: Sequence[Frame]) -> State:

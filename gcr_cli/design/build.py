@@ -158,7 +158,7 @@ def build_linear(columns: Columns, frame: Frame) -> LinearPredictor:
             if not np.isfinite(value.sum()):
                 remedy = "Correct the row, change the term, or filter with `where`."
                 _refuse(chunk, ~np.isfinite(value), f"the term '{name}' is not a finite number.", remedy)
-        result.matrix[span] = columns.blank_empty_cells(matrix, factors)
+        result.matrix[span] = columns.blank_not_estimable(matrix, factors)
         if offsets:
             result.offset[span] = sum(values)
     return result

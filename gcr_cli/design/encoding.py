@@ -10,6 +10,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 from gcr_cli import limits, notices
+from gcr_cli.design.formulas.aliasing import drop_aliased
 from gcr_cli.design.formulas.cells import drop_for_empty_cells
 from gcr_cli.design.formulas.coding import Coding, Columns
 from gcr_cli.design.formulas.covariates import DistinctValues, conclude_contrasts, examine_covariates
@@ -22,6 +23,7 @@ from gcr_cli.design.rows.reading import Reading
 from gcr_cli.design.rows.schedule import Schedule
 from gcr_cli.design.rows.times import GapCounts, TimeScale
 from gcr_cli.errors import InputError, listing
+from gcr_cli.execution.parts import Parts
 from gcr_cli.families.registry import FAMILIES
 from gcr_cli.numerics.arrays import starts_of
 from gcr_cli.results.shapes import has_shape
@@ -38,6 +40,7 @@ class _SavedCoding(TypedDict, total=False):
     state: dict[str, Any]
     empty_cells: list[dict[str, Any]]
     dropped: list[str]
+    aliases: dict[str, dict[str, float]]
     indicators: list[str]
 
 
@@ -186,13 +189,15 @@ def examine(plan: Plan, frame: Frame, states: Mapping[str, State] | None = None)
     return summary
 
 
-def conclude(plan: Plan, summary: RowSummary) -> Encoding:
-    """The encoding that follows from the summary of all rows."""
+def conclude(plan: Plan, summary: RowSummary, frames: Parts[Frame]) -> Encoding:
+    """The encoding that follows from the summary of all the rows in `frames`."""
     codings = {part: summary.codings[part] for part in plan.formulas}
     for part in [part for part in codings if part != "correlation"]:
         with plan.spec.blaming(part):
             _check_factors(plan, part, codings[part], summary.rows)
             drop_for_empty_cells(part, plan.formulas[part], codings[part])
+            if part != "dropout":  # whose rows are those at risk
+                drop_aliased(part, plan.formulas[part], codings[part], frames)
     for label, names in summary.codings["ends"].levels.items():
         codings["correlation"].levels[label] = order_level_pairs(codings["correlation"].levels[label], names)
     for label, levels in codings["correlation"].levels.items():

@@ -26,7 +26,7 @@ def learn_encoding(plan: Plan, rows: Frame | Parts[Frame], known: Mapping[str, S
         states = _learn_states(plan, frames, known or {})
         if known is None:
             _refuse_unknown_text(plan, frames, states)
-    return conclude(plan, frames.reduce(lambda frame: examine(plan, frame, states), _merged))
+    return conclude(plan, frames.reduce(lambda frame: examine(plan, frame, states), _merged), frames)
 
 
 def _learn_states(plan: Plan, frames: Parts[Frame], known: Mapping[str, State]) -> Mapping[str, State]:

@@ -9,6 +9,7 @@ import numpy as np
 from gcr_cli import limits
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design, LinearPredictor
+from gcr_cli.design.formulas.aliasing import removable_terms
 from gcr_cli.design.rows.times import TimeScale
 from gcr_cli.errors import InputError, counted, listing
 from gcr_cli.estimators.equations import Scales
@@ -213,8 +214,12 @@ def _refuse_collinear(model: Model, part: str, root: Array, names: list[str], to
             raise model.spec.error(
                 f"the term '{names[column]}' is 0 in {where}.", part, remedy="Remove it, or merge levels."
             )
+        terms = model.columns[part].terms
+        removable = removable_terms(["Intercept"] * (len(names) - len(terms)) + terms, root)
         raise model.spec.error(
             f"the term '{names[column]}' is collinear with {listing(others)} in {where}.",
             part,
-            remedy="Remove one of them.",
+            remedy=f"Remove {'one of ' * (len(removable) > 1)}{listing(removable)}, which leaves the same model."
+            if removable and part != "correlation"
+            else "Remove one of them, or give its term fewer columns.",
         )

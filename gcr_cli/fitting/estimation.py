@@ -103,17 +103,20 @@ def estimate(model: Model, clusters: Clusters, warm: Array | None = None) -> Est
     return result
 
 
-def refit(model: Model, design: Design, warm: Array) -> Array | str:
-    """The estimate from a changed design, with NaN for a parameter at infinity; or why there is none."""
-    return refit_clusters(model, LocalClusters(model.batches(design)), warm)
+def refit(model: Model, design: Design, warm: Array, running: Array | bool = False) -> Array | str:
+    """The estimate from a changed design, or why there is none.
+
+    A parameter at infinity is NaN, unless it is marked (P,) as `running` there in the first fit too.
+    """
+    return refit_clusters(model, LocalClusters(model.batches(design)), warm, running)
 
 
-def refit_clusters(model: Model, clusters: Clusters, warm: Array) -> Array | str:
+def refit_clusters(model: Model, clusters: Clusters, warm: Array, running: Array | bool = False) -> Array | str:
     try:
         result = estimate(model, clusters, warm)
     except InputError as error:
         return str(error)
-    return result.failure or result.finite_theta
+    return result.failure or np.where(running, result.theta, result.finite_theta)
 
 
 def trustworthy(result: Estimate) -> Estimate:

@@ -50,8 +50,9 @@ def assess(result: Estimate, design: Design | None, workers: Workers, seed: int 
         covariance, reference = _model_based(result)
     else:
         covariance = result.covariance()
+    at_boundary, running = np.isin(np.arange(count), list(result.verdict.boundary)), _running_terms(result)
     return Uncertainty(
-        blank(covariance, np.isin(np.arange(count), list(result.verdict.boundary))),
+        blank(covariance, at_boundary),
         df,
         power_scale(model, result.theta),
         reference,
@@ -59,7 +60,17 @@ def assess(result: Estimate, design: Design | None, workers: Workers, seed: int 
         if (support := result.correlation_support)
         else None,
         ranges=_ranges(model, result.theta),
+        boundary_covariance=blank(covariance, at_boundary & ~running) if running.sum() > 1 else None,
     )
+
+
+def _running_terms(result: Estimate) -> Array:
+    """Marks (P,) the terms of the mean's formulas that run to infinity for some rows, while others stay finite."""
+    parameters, marks = result.model.parameters, np.zeros(len(result.theta), bool)
+    for at, boundary in result.verdict.boundary.items():
+        is_of_rows = boundary.cause == "infinite-terms" and parameters[at].part in ("zero", "dispersion")
+        marks[at] = is_of_rows or boundary.cause == "covariance-at-zero"
+    return marks
 
 
 def saved_uncertainty(model: Model, theta: Array, saved: Mapping[str, Any]) -> Uncertainty:
@@ -70,7 +81,16 @@ def saved_uncertainty(model: Model, theta: Array, saved: Mapping[str, Any]) -> U
     state = saved.get("correlation_df_state")
     effective = EffectiveDf.from_json(state, model.parameters.size("correlation")) if state else None
     terms, ranges = (model.parameters.slices["correlation"], effective) if effective else None, _ranges(model, theta)
-    return Uncertainty(covariance, df, power_scale(model, theta), reference, correlation=terms, ranges=ranges)
+    whole = saved.get("boundary_covariance")
+    return Uncertainty(
+        covariance,
+        df,
+        power_scale(model, theta),
+        reference,
+        correlation=terms,
+        ranges=ranges,
+        boundary_covariance=None if whole is None else np.array(whole, float).reshape(covariance.shape),
+    )
 
 
 def _ranges(model: Model, theta: Array) -> Ranges:
@@ -153,11 +173,13 @@ def _resample(result: Estimate, design: Design, workers: Workers, seed: int | li
         remedy = "With so many, `std_errors: robust` is as accurate."
         limits.enforce(count, limits.JACKKNIFE_CLUSTERS, "Clusters for the jackknife", remedy)
 
+    running = _running_terms(result)
+
     def replicate(number: int) -> Array | str:
         if is_jackknife:
-            return refit(model, design.without(number), theta)
+            return refit(model, design.without(number), theta, running)
         drawn = np.random.default_rng([*np.atleast_1d(seed), number]).integers(count, size=count)
-        return refit(model, design.take(np.sort(drawn)), theta)
+        return refit(model, design.take(np.sort(drawn)), theta, running)
 
     total = count if is_jackknife else model.spec.bootstrap_replicates
     found = workers.replicates(model.spec.std_errors.capitalize(), replicate, range(total))

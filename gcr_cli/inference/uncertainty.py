@@ -75,13 +75,17 @@ class Uncertainty:
     level: float = wald.LEVEL
     correlation: tuple[slice, EffectiveDf] | None = None  # lowers `df` for quantities of the correlation terms alone
     ranges: Ranges | None = None
+    # (P, P), where some terms run to infinity: `covariance` with theirs too. A combination of them may stay finite.
+    boundary_covariance: Array | None = None
 
     @staticmethod
     def unknown(count: int) -> Uncertainty:
         return Uncertainty(np.full((count, count), np.nan))
 
     def taking_unknown_as_fixed(self) -> Uncertainty:
-        return replace(self, covariance=np.nan_to_num(self.covariance))
+        """For fitted means, whose gradients vanish in the direction in which terms run to infinity."""
+        covariance = self.covariance if self.boundary_covariance is None else self.boundary_covariance
+        return replace(self, covariance=np.nan_to_num(covariance))
 
     def of_correlation(self, block: slice) -> Uncertainty:
         """For quantities whose gradients cover only the correlation's `block` of θ."""

@@ -73,6 +73,7 @@ class ImputationRow(TypedDict):
     df_method: str | None
     df_state: dict[str, Any] | None
     correlation_df_state: NotRequired[dict[str, Any] | None]
+    boundary_covariance: NotRequired[list[list[float | None]]]
 
 
 class FitResult(BaseResult, RowCounts, Poolable):
@@ -103,5 +104,6 @@ class FitResult(BaseResult, RowCounts, Poolable):
     level: float  # of the intervals
     spec_written: NotRequired[dict[str, Any]]  # `spec` without its defaults; version 0.2.0 did not save it
     correlation_df_state: NotRequired[dict[str, Any] | None]  # where correlation terms have few degrees of freedom
+    boundary_covariance: NotRequired[list[list[float | None]]]  # `covariance` with the terms that run to infinity
     dropout: NotRequired[DropoutSummary]
     imputations: NotRequired[list[ImputationRow]]

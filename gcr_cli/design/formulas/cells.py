@@ -2,7 +2,7 @@
 
 A term can fit each of its cells freely, so an empty cell is a function of the columns that is 0 in every row. Which
 columns that makes redundant follows from the coding alone, and is worked out on a small grid of the factors' values.
-Collinearity in the data plays no part, so it is still there to be refused.
+Collinearity in the data plays no part; `aliasing.py` deals with that.
 """
 
 from __future__ import annotations
@@ -34,7 +34,7 @@ def drop_for_empty_cells(part: str, formula: Formula, coding: Coding) -> None:
     owners, functions = _cell_functions(empty, grid, coding)
     inverse = np.linalg.pinv(functions, TOLERANCE)
     rest = matrix - functions @ (inverse @ matrix)  # what rows outside the empty cells can tell
-    redundant = _redundant(rest, np.linalg.norm(matrix, axis=0))
+    redundant = redundant_columns(rest, np.linalg.norm(matrix, axis=0))
     # A main effect that is lost is confounded with another, which is for the user to settle.
     interactions = {":".join(term) for term in formula.terms if len(term) > 1}
     if not redundant or any(columns.terms[at] not in interactions for at in redundant):
@@ -124,7 +124,7 @@ def _cell_functions(empty: list[tuple[Term, Cell]], grid: Mapping[str, Array], c
     return np.array(owners), np.array(functions, float).T
 
 
-def _redundant(matrix: Array, lengths: Array) -> list[int]:
+def redundant_columns(matrix: Array, lengths: Array) -> list[int]:
     """The columns that earlier ones span, which are those that R leaves out."""
     basis, rank, found = np.empty(matrix.shape[::-1]), 0, []
     for at, column in enumerate(matrix.T):

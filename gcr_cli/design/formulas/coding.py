@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,6 +22,7 @@ from gcr_cli.tables.column import Column, level_order, match_levels
 
 # Of an interaction, by factor: a level; 0 or 1 for a number that is always one of them; None for any number but 0.
 Cell = dict[str, str | int | None]
+Recipe = list[tuple[tuple[str, bool], int]]  # see `Columns.recipes`
 MOST_CELLS = 10_000_000  # an interaction with more has too many columns to be fitted
 
 
@@ -41,7 +42,13 @@ class Coding:
     filled: dict[Term, set[tuple[str | int | None, ...]]] = field(default_factory=dict)  # cells with rows; likewise
     empty_cells: list[Cell] = field(default_factory=list)  # for which nothing can be estimated
     dropped: list[str] = field(default_factory=list)  # the columns that those leave without information
+    aliases: dict[str, dict[str, float]] = field(default_factory=dict)  # further dropped columns, as sums of kept ones
     is_indicator: dict[str, bool] = field(default_factory=dict)  # whether a numeric pair covariate is always 0 or 1
+
+    @property
+    def lacks_columns(self) -> bool:
+        """Whether some rows could have no estimate, because columns were dropped."""
+        return bool(self.empty_cells or self.aliases)
 
     def learn(self, formula: Formula, evaluator: Evaluator, cells: bool = False) -> None:
         """Add what these rows show, which may include their `cells`. The evaluator fills in `state`."""
@@ -97,6 +104,8 @@ class Coding:
         saved["state"] = transforms.state_to_json(self.state)
         if indicators := [label for label, is_indicator in self.is_indicator.items() if is_indicator]:
             saved["indicators"] = indicators
+        if self.aliases:
+            saved["aliases"] = self.aliases
         return {**saved, "empty_cells": self.empty_cells, "dropped": self.dropped} if self.dropped else saved
 
     @staticmethod
@@ -107,6 +116,7 @@ class Coding:
             transforms.state_from_json(saved["state"]),
             empty_cells=[dict(cell) for cell in saved.get("empty_cells", ())],
             dropped=list(saved.get("dropped", ())),
+            aliases={name: dict(weights) for name, weights in saved.get("aliases", {}).items()},
             is_indicator=dict.fromkeys(saved.get("indicators", ()), True),
         )
 
@@ -143,7 +153,7 @@ class Columns:
             "Use fewer interactions of factors, or group their levels.",
         )
         self._contrasts: dict[tuple[str, bool], Array] = {}
-        self._products: list[list[tuple[tuple[str, bool], int]]] = []
+        self._products: list[Recipe] = []
         self.names: list[str] = []
         self.terms: list[str] = []  # the term that each column belongs to
         for term, factors in coded:
@@ -153,7 +163,13 @@ class Columns:
                 self._products.append([(factor, index) for factor, (index, _) in chosen])
                 self.names.append(":".join(label + bracket for (label, _), (_, bracket) in chosen) or "Intercept")
                 self.terms.append(":".join(term) or "Intercept")
-        if dropped := set(coding.dropped):
+        # Each alias as its columns, the dropped one first, and the weights by which they add up to 0.
+        recipe = dict(zip(self.names, self._products, strict=True))
+        self._aliases = {
+            name: ([recipe[own] for own in (name, *weights)], np.array([-1.0, *weights.values()]))
+            for name, weights in coding.aliases.items()
+        }
+        if dropped := {*coding.dropped, *coding.aliases}:
             self.keep([index for index, name in enumerate(self.names) if name not in dropped])
 
     def keep(self, indices: list[int]) -> None:
@@ -161,7 +177,7 @@ class Columns:
         self.names, self.terms = ([items[index] for index in indices] for items in (self.names, self.terms))
 
     @property
-    def recipes(self) -> list[list[tuple[tuple[str, bool], int]]]:
+    def recipes(self) -> list[Recipe]:
         """For each column its factors, as ((label, whether it lacks its reference level), the factor's own column)."""
         return self._products
 
@@ -173,13 +189,23 @@ class Columns:
     def matrix(self, evaluator: Evaluator) -> Array:
         """The formula's model matrix (n, columns)."""
         values = self.values(evaluator)
-        return self.blank_empty_cells(self.products(values, evaluator.size), values)
+        return self.blank_not_estimable(self.products(values, evaluator.size), values)
 
-    def blank_empty_cells(self, matrix: Array, values: Mapping[str, Array]) -> Array:
-        """Makes a row in an empty cell NaN, so that no number can come of it."""
-        for cell in self.coding.empty_cells:
-            matrix[self.in_cell(cell, values)] = np.nan
+    def blank_not_estimable(self, matrix: Array, values: Mapping[str, Array]) -> Array:
+        """Makes a row NaN if the fit can say nothing of it, so that no number can come of it."""
+        for _, rows in self.not_estimable(values, len(matrix)):
+            matrix[rows] = np.nan
         return matrix
+
+    def not_estimable(self, values: Mapping[str, Array], size: int) -> Iterator[tuple[str, Array]]:
+        """For each empty cell and each alias: what no fitted row has, in words, and marks (size,) on those with it."""
+        for cell in self.coding.empty_cells:
+            yield describe_cell(cell), self.in_cell(cell, values)
+        for recipes, weights in self._aliases.values():
+            matrix = self._multiply(recipes, values, size)
+            labels = dict.fromkeys(label for recipe in recipes for (label, _), _ in recipe)
+            rounding = 1e-6 * (np.abs(matrix) @ np.abs(weights))
+            yield f"this combination of {listing(labels)}", np.abs(matrix @ weights) > rounding
 
     def values(self, evaluator: Evaluator, only: Collection[str] | None = None) -> dict[str, Array]:
         """Each factor's numbers (n,), basis (n, fields) or places among its levels (n,)."""
@@ -198,8 +224,11 @@ class Columns:
 
     def products(self, values: Mapping[str, Array], size: int) -> Array:
         """The model matrix (size, columns), as products of the factors. A factor that `values` lack counts as 1."""
-        result = np.ones((len(self.names), size))
-        for row, product in zip(result, self._products, strict=True):
+        return self._multiply(self._products, values, size)
+
+    def _multiply(self, recipes: list[Recipe], values: Mapping[str, Array], size: int) -> Array:
+        result = np.ones((len(recipes), size))
+        for row, product in zip(result, recipes, strict=True):
             for factor, index in product:
                 if factor[0] not in values:
                     continue

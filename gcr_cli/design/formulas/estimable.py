@@ -1,4 +1,4 @@
-"""New rows in a cell of an interaction that was empty in the fitted data. Their rows of a matrix are NaN."""
+"""New rows that need a dropped column, as those in an empty cell of an interaction do. Their matrix rows are NaN."""
 
 from functools import partial
 
@@ -7,7 +7,7 @@ import numpy as np
 from gcr_cli import notices
 from gcr_cli.design.build import Encoder
 from gcr_cli.design.design import Design
-from gcr_cli.design.formulas.coding import UnseenLevelError, describe_cell
+from gcr_cli.design.formulas.coding import UnseenLevelError
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.errors import counted
 from gcr_cli.execution.parts import Parts
@@ -32,7 +32,7 @@ def refuse_empty_cells(encoder: Encoder, frame: Frame) -> None:
 
 def without_empty_cells(encoder: Encoder, frames: Parts[Frame]) -> Parts[Frame]:
     """Each shard without its rows in empty cells. Warns if there are any, and refuses if no row is left."""
-    if not any(columns.coding.empty_cells for columns in encoder.columns.values()):
+    if not any(columns.coding.lacks_columns for columns in encoder.columns.values()):
         return frames
 
     def first_marked(frame: Frame, marked: tuple[Array, str]) -> tuple[int, str, str] | None:
@@ -61,17 +61,17 @@ def without_empty_cells(encoder: Encoder, frames: Parts[Frame]) -> Parts[Frame]:
 def in_empty_cells(encoder: Encoder, frame: Frame) -> tuple[Array, str]:
     """Marks (n,) the rows that lie in an empty cell, and describes the cell of the first."""
     found = np.zeros(len(frame), bool)
-    parts = [columns for columns in encoder.columns.values() if columns.coding.empty_cells]
+    parts = [columns for columns in encoder.columns.values() if columns.coding.lacks_columns]
     if parts:
         design = encoder.design(frame)
         found = np.isin(frame.rows, design.rows[not_estimable(design)])
     if not found.any():
         return found, ""
     first = frame.take(np.flatnonzero(found)[:1])
-    cells = (
-        cell
+    lacking = (
+        what
         for columns in parts
-        for cell in columns.coding.empty_cells
-        if columns.in_cell(cell, columns.values(first.evaluator(columns.coding.state)))[0]
+        for what, marks in columns.not_estimable(columns.values(first.evaluator(columns.coding.state)), 1)
+        if marks[0]
     )
-    return found, describe_cell(next(cells))
+    return found, next(lacking)
