@@ -34,11 +34,12 @@ _CODES = {
     """,
     Stage.VERB: """
         already-in-model approximate-draws changed-data changed-level-order common-rows conditional-means
-        draws-already-long draws-in-new-column empty-subgroup every-pair extrapolation failed-folds failed-replicates
-        fixed-boundary missing-column missing-imputations no-effect no-estimate no-prediction no-ratio not-estimable
-        not-in-correlation older-fit other-data partial-truth refitted replicate-boundary saved-seed scan-line-fails
-        scan-not-advised scan-skipped section-left-out single-group split-clusters starter-left-out step-effect
-        tied-models uncertain-cluster unplanned-rows untestable working-correlation
+        design-has-dropout draws-already-long draws-in-new-column empty-subgroup every-pair extrapolation failed-folds
+        failed-replicates fixed-boundary missed-visits missing-column missing-imputations no-effect no-estimate
+        no-prediction no-ratio not-estimable not-in-correlation older-fit other-data partial-truth refitted
+        replicate-boundary saved-seed scan-line-fails scan-not-advised scan-skipped section-left-out single-group
+        split-clusters starter-left-out step-effect tied-column tied-models truth-basis uncertain-cluster
+        unplanned-rows untestable working-correlation
     """,
 }
 STAGES = {code: stage for stage, codes in _CODES.items() for code in codes.split()}

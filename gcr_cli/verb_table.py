@@ -21,7 +21,7 @@ VERBS = {
     "predict": Verb(("predictions",)),
     "test": Verb(("tests",)),
     "compare": Verb(("models",), ("tests",)),
-    "simulate": Verb(("parameters", "data")),
+    "simulate": Verb(("contrasts", "parameters", "data"), ("allocation",)),
     "report": Verb(),
     "check": Verb(("columns",), ("terms",)),
     "init": Verb(),

@@ -34,7 +34,7 @@ def at_level(fit: Fit, level: float) -> Fit:
     for row, low, high in zip(record["estimates"], summary["conf_low"], summary["conf_high"], strict=True):
         row["conf_low"], row["conf_high"] = plain(low), plain(high)
         if row.get("ratio") is not None:
-            row["ratio_low"], row["ratio_high"] = plain(np.exp([low, high]))
+            row["ratio_low"], row["ratio_high"] = plain(fit.model.ratios(row["part"], np.array([low, high])))
     before = fit.record.get("level", LEVEL)
     deviations = record.get("implied_standard_deviations", [])
     record["implied_standard_deviations"] = [_deviation_at(row, before, level) for row in deviations]

@@ -99,11 +99,11 @@ def record_fit(fit: CheckedFit, provenance: Provenance, seed: int, exponentiate:
 
 
 def ratio_columns(model: Model, columns: dict[str, Any]) -> dict[str, Array]:
-    has_ratio = np.array([model.ratio_name(parameter.part) is not None for parameter in model.parameters])
-    if not has_ratio.any():
+    parts = [parameter.part for parameter in model.parameters]
+    if not any(map(model.ratio_name, parts)):
         raise InputError(f"--exponentiate gives no ratio under the {model.link.name} link.", "Leave it out.")
     sources = {"ratio": "estimate", "ratio_low": "conf_low", "ratio_high": "conf_high"}
-    return {name: np.where(has_ratio, np.exp(columns[source]), np.nan) for name, source in sources.items()}
+    return {name: np.array(list(map(model.ratios, parts, columns[source]))) for name, source in sources.items()}
 
 
 def provenance_of(file: str | None, sha256: str | None) -> Provenance:

@@ -20,6 +20,7 @@ from gcr_cli.analysis.level import check_level
 from gcr_cli.analysis.not_pooled import refuse_pooled
 from gcr_cli.analysis.reuse import needs_data
 from gcr_cli.api.call import Call, listed
+from gcr_cli.api.levels import read_at, read_change_from
 from gcr_cli.api.result import File, Result
 from gcr_cli.data.data_input import as_data, locate_data
 from gcr_cli.errors import InputError, missing_extra
@@ -171,6 +172,11 @@ def means(
     contrast: str = "difference",
     versus: str = "reference",
     what: str = "means",
+    change_from: Mapping[str, Any] | str | None = None,
+    slope: str | None = None,
+    adjust: str = "holm",
+    null: float | None = None,
+    alternative: str = "two-sided",
     level: float = LEVEL,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -179,10 +185,10 @@ def means(
 ) -> Result:
     """Marginal `.means` for each level of the `by` columns, and `.contrasts` of the first of them.
 
-    `at` sets columns to values, as {"age": [30, 50]} or "age=30,50".
+    `at` sets columns to values, as {"age": [30, 50]} or "age=30,50". `change_from` names one level in either way.
     """
+    from gcr_cli.margins.means.hypothesis import Hypothesis
     from gcr_cli.verbs.means import means as run_means
-    from gcr_cli.verbs.means import read_at
 
     check_level(level)
     call = Call(strict, allow)
@@ -192,13 +198,16 @@ def means(
         given,
         source,
         by=[str(name) for name in listed(by)],
-        at=read_at(at if isinstance(at, Mapping) else listed(at)),
+        at=read_at(at),
         weights=weights,
         scale=scale,
         contrast=contrast,
         versus=versus,
         what=what,
         level=level,
+        change_from=read_change_from(change_from),
+        slope=slope,
+        hypothesis=Hypothesis(null, alternative, adjust),
     )
     return call.run(work, jobs, scheduler)
 
@@ -289,13 +298,28 @@ def simulate(
     truth: File | dict[str, Any] | None = None,
     replicates: int | None = None,
     clusters: int | None = None,
+    dropout: float | None = None,
+    by: str | Sequence[str] = (),
+    at: Mapping[str, Any] | str | Sequence[str] = (),
+    change_from: Mapping[str, Any] | str | None = None,
+    slope: str | None = None,
+    weights: str = "standardised",
+    contrast: str = "difference",
+    null: float | None = None,
+    alternative: str = "two-sided",
     level: float = LEVEL,
     jobs: int | None = None,
     scheduler: str | None = None,
     strict: bool = False,
     allow: Codes = (),
 ) -> Result:
-    """Draw one data set (in `.data`), or refit many and report calibration and power (in `.parameters`)."""
+    """Draw one data set (in `.data`), or refit many and report calibration and power (in `.parameters`).
+
+    With `by`, and the keywords after it, `.contrasts` gives the same for the contrasts of `means`.
+    """
+    from gcr_cli.margins.means.hypothesis import Hypothesis
+    from gcr_cli.margins.means.method import Method
+    from gcr_cli.verbs.simulate.run import Contrasts
     from gcr_cli.verbs.simulate.run import simulate as run_simulate
 
     check_level(level)
@@ -304,8 +328,21 @@ def simulate(
     given, source = call.open(spec, data)
     call.inputs.append(values)
     refuse_pooled("simulate", [given], source)
+    method, hypothesis = Method(weights, contrast=contrast, slope=slope), Hypothesis(null, alternative)
+    contrasts = Contrasts(
+        [str(name) for name in listed(by)], read_at(at), read_change_from(change_from), method, hypothesis
+    )
     work = partial(
-        run_simulate, given, source, seed=seed, truth=values, replicates=replicates, clusters=clusters, level=level
+        run_simulate,
+        given,
+        source,
+        seed=seed,
+        truth=values,
+        replicates=replicates,
+        clusters=clusters,
+        dropout=dropout,
+        contrasts=contrasts,
+        level=level,
     )
     return call.run(work, jobs, scheduler, seed)
 

@@ -13,14 +13,12 @@ if TYPE_CHECKING:
 
 @click.command()
 @options.inputs("FIT")
-@click.option(
-    "--by", multiple=True, metavar="COL", help="A mean for each level; the first COL is compared. Repeatable."
-)
-@click.option("--at", multiple=True, metavar="COL=V1,V2", help="Set COL to these values. Repeatable.")
-@options.choice("--weights", ["standardised", "equal", "proportional"], "How to average: equal gives LS-means.")
+@options.cells
 @options.choice("--scale", ["response", "link"], "The scale of the means and their differences.")
-@options.choice("--contrast", ["difference", "ratio", "odds-ratio"], "How two means are compared.")
 @options.choice("--versus", ["reference", "pairwise"], "Which levels are compared.")
+@options.choice(
+    "--adjust", ["holm", "simultaneous", "none"], "For several contrasts; simultaneous is Dunnett or Tukey."
+)
 @options.choice("--what", ["means", "contrasts"], "The list that CSV holds.")
 @options.level
 @options.outputs
@@ -33,6 +31,8 @@ def means(call: Invocation, **flags: Any) -> None:
     Examples:
       gcr fit | gcr means --by arm --by visit
       gcr means fit.json --by arm --at time=0,6,12 --contrast ratio
+      gcr means fit.json --by arm --by visit --change-from visit=Baseline
+      gcr means fit.json --by arm --at visit=V4 --null 2 --alternative less
       gcr means fit.json --by arm --weights equal --what contrasts -o table.csv
     """
     call.finish(gcr_cli.means(*call.open(), **flags))

@@ -95,3 +95,17 @@ folds = _together(
 
 def choice(flag: str, values: list[str], about: str) -> Decorator:
     return click.option(flag, type=click.Choice(values), default=values[0], show_default=True, help=about)
+
+
+cells = _together(
+    click.option(
+        "--by", multiple=True, metavar="COL", help="A mean for each level; the first COL is compared. Repeatable."
+    ),
+    click.option("--at", multiple=True, metavar="COL=V1,V2", help="Set COL to these values. Repeatable."),
+    click.option("--change-from", metavar="COL=LEVEL", help="Each mean's change from this level of a --by column."),
+    click.option("--slope", metavar="COL", help="Each mean's slope in this numeric column."),
+    choice("--weights", ["standardised", "equal", "proportional"], "How to average: equal gives LS-means."),
+    choice("--contrast", ["difference", "ratio", "odds-ratio"], "How two means are compared."),
+    click.option("--null", type=float, metavar="X", help="Test contrasts against X.  [default: no effect]"),
+    choice("--alternative", ["two-sided", "greater", "less"], "The side of the null that a test looks for."),
+)

@@ -17,7 +17,9 @@ if TYPE_CHECKING:
 @options.seed
 @click.option("--truth", type=click.Path(), metavar="FILE", help="Parameter values, in place of the fit's.")
 @click.option("--replicates", type=int, metavar="N", help="Refit N data sets and summarise them.")
-@click.option("--clusters", type=int, metavar="N", help="Resample the design to N clusters.")
+@click.option("--clusters", type=int, metavar="N", help="Resize the design to N clusters, keeping its allocation.")
+@click.option("--dropout", type=float, metavar="SHARE", help="Lose this share of clusters by the last visit.")
+@options.cells
 @options.level
 @options.outputs
 @options.workers
@@ -29,6 +31,7 @@ def simulate(call: Invocation, **flags: Any) -> None:
     Examples:
       gcr simulate fit.json --seed 1 -o drawn.csv
       gcr simulate --truth truth.yaml --clusters 40 --replicates 500
+      gcr simulate pilot.json --replicates 500 --by arm --at visit=V4 --dropout 0.2
     """
     call.inputs += [Path(flags["truth"])] if flags["truth"] else []
     call.finish(gcr_cli.simulate(*call.open(), **flags), rows=flags["replicates"] is None)

@@ -105,9 +105,17 @@ class ModelData(PreparedData):
 
     def completed(self) -> ModelData:
         """The rows that an average should cover. Under `dropout` these are all planned rows, seen or not."""
-        if "dropout" not in self.encoder.plan.formulas:
-            return self
+        return self._planned if "dropout" in self.encoder.plan.formulas else self
+
+    @cached_property
+    def _planned(self) -> ModelData:
         return ModelData(self.model, Schedule(self.encoder.plan, self.frame).planned(), self.encoder.planned())
+
+    def with_design(self, design: Design) -> ModelData:
+        """The data with these clusters, which are made of its rows, in place of its own."""
+        data = ModelData(self.model, replace(self.frame, rows=design.rows), self.encoder)
+        data.design = design
+        return data
 
     def clusters(self, workers: Workers | None = None) -> LocalClusters:
         return LocalClusters(self.model.batches(self.design), workers)

@@ -136,6 +136,14 @@ class Study:
 
         return self.clusters.reduce(headings, common)
 
+    def whole_column(self, name: str) -> Column | None:
+        """The rows of a column of the model or of `time`, in the design's order; None if it cannot be read."""
+        assert self._whole is not None
+        column = self._whole.columns.get(name)
+        if column is None and name == self.plan.spec.time:
+            column = (self._time_of_whole or {}).get(name)
+        return None if column is None else column.take(self._whole.rows)
+
     # The visits
 
     @cached_property

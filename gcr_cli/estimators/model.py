@@ -6,8 +6,11 @@ its `Predictor` at an estimate.
 
 from __future__ import annotations
 
+import ast
 import itertools
+import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -25,9 +28,20 @@ from gcr_cli.families.links import LINKS
 from gcr_cli.families.registry import FAMILIES
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.change import SpecChange
-from gcr_cli.spec.expression import quoted, unparse
+from gcr_cli.spec.expression import function_name, quoted, unparse
 from gcr_cli.spec.keys import distance_of
 from gcr_cli.spec.spec import Spec
+
+
+@dataclass(frozen=True)
+class Logarithm:
+    """The logarithm that a response is written as."""
+
+    of: str
+    log_of_base: float  # the factor that makes it a natural logarithm
+
+
+_LOGS_OF_BASES = {"log": 1.0, "log1p": 1.0, "log2": math.log(2), "log10": math.log(10)}
 
 
 class Model(ABC):
@@ -62,6 +76,20 @@ class Model(ABC):
     def response_name(self) -> str:
         response = self.plan.formulas["mean"].response
         return response.label if response else ""
+
+    @property
+    def logarithm(self) -> Logarithm | None:
+        response = self.plan.formulas["mean"].response
+        tree = response.tree if response else None
+        while isinstance(tree, ast.Call) and function_name(tree) == "I":
+            tree = tree.args[0]
+        if (
+            not isinstance(tree, ast.Call)
+            or (name := function_name(tree)) not in _LOGS_OF_BASES
+            or self.family.discrete
+        ):
+            return None
+        return Logarithm(unparse(tree.args[0]) + " + 1" * (name == "log1p"), _LOGS_OF_BASES[name])
 
     @property
     def is_binary(self) -> bool:
@@ -135,12 +163,22 @@ class Model(ABC):
 
     def ratio_name(self, part: str) -> str | None:
         """What exp(estimate) is in this part, if it is anything."""
+        if part == "mean" and self.logarithm and self.link.name == "identity":
+            return "ratio of geometric means"
         if part == "mean":
             logged = {"successes": "risk ratio", "count": "rate ratio"}.get(self.family.response, "ratio of means")
             logged = "risk ratio" if self.family.is_risk else logged
             return {"logit": "odds ratio", "log": logged, "cloglog": "hazard ratio"}.get(self.link.name)
         names = {"zero": "odds ratio", "dispersion": "ratio of dispersions", "dropout": "odds ratio"}
         return names.get(part) if part in self.columns else None
+
+    def ratios(self, part: str, terms: Array) -> Array:
+        """The part's estimates or confidence limits as ratios, or NaN if `ratio_name` has none."""
+        if self.ratio_name(part) is None:
+            return terms * np.nan
+        logarithm = self.logarithm if part == "mean" and self.link.name == "identity" else None
+        with np.errstate(over="ignore"):
+            return np.asarray(np.exp(terms * (logarithm.log_of_base if logarithm else 1.0)))
 
     def separation_remedies(self) -> list[SpecChange]:
         """The changes of spec that only this estimator offers against separation."""

@@ -31,6 +31,9 @@ class Quantities:
     def __sub__(self, other: Quantities) -> Quantities:
         return Quantities(self.values - other.values, self.gradients - other.gradients)
 
+    def times(self, factor: float) -> Quantities:
+        return Quantities(self.values * factor, self.gradients * factor)
+
     def linked(self, link: Link) -> Quantities:
         values = link.forward(self.values)
         return Quantities(values, self.gradients / link.inverse(values)[1][:, None])

@@ -107,7 +107,7 @@ class PooledUncertainty:
         linearised = self._linearised(found)
         pairs = zip(self.members, linearised, strict=True)
         within = average([_covariance(member, quantities.gradients) for member, quantities in pairs])
-        return within + _added_covariance(linearised)
+        return within + _added_covariance(linearised) if len(found) > 1 else within
 
     def joint_test(self, found: Sequence[Quantities]) -> JointTest:
         """Whether all of these quantities are 0: Li, Raghunathan and Rubin's D1, or for one the square of its t."""

@@ -14,7 +14,7 @@ from gcr_cli.design.formulas.pairs import evaluate_inputs, varies_within
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.estimators.predictor import Predictor
 from gcr_cli.inference.quantities import Quantities
-from gcr_cli.margins.changed_rows import ChangedRows, Setting, offset_values, rows_under
+from gcr_cli.margins.changed_rows import ChangedRows, Setting, rows_under
 from gcr_cli.numerics.arrays import Array, spans
 
 CHUNK_CELLS = 150_000  # of a matrix, so that it stays in the cache while it serves every setting
@@ -55,13 +55,18 @@ def level_probabilities(predictor: Predictor, rows: LinearPredictor, shares: Arr
 
 
 def average_responses(
-    predictor: Predictor, data: ModelData, settings: Sequence[Setting], everywhere: bool, total: Total = total_mean
+    predictor: Predictor,
+    data: ModelData,
+    settings: Sequence[Setting],
+    shares: Array,
+    everywhere: bool,
+    total: Total = total_mean,
 ) -> Quantities:
-    """The quantities of `total` for each setting in turn.
+    """The quantities of `total` for each setting in turn, with the rows weighted by `shares` (n,).
 
     Unless the columns are set `everywhere`, offsets and pair covariates stay as they were observed.
     """
-    design, frame, shares = data.design, data.ordered_frame, row_shares(data.design)
+    design, frame = data.design, data.ordered_frame
     parts = {
         part: ChangedRows(data.encoder.columns[part], frame, settings, everywhere) for part in design.mean_predictors
     }
@@ -81,35 +86,25 @@ def average_responses(
     return sums
 
 
-def average_matrix(columns: Columns, data: ModelData, settings: Sequence[Setting]) -> Array:
-    """The weighted average row of the model matrix under each setting; (settings, columns)."""
+def average_matrix(columns: Columns, data: ModelData, settings: Sequence[Setting], shares: Array) -> Array:
+    """The average row of the model matrix under each setting, by the weights `shares` (n,); (settings, columns)."""
     result = np.zeros((len(settings), len(columns.names)))
-    for at, rows, shares in changed_chunks(columns, data, settings):
-        result[at] += shares @ rows.matrix
-    return result
-
-
-def average_offsets(columns: Columns, data: ModelData, settings: Sequence[Setting]) -> Array:
-    """The weighted average offset under each setting; (settings,)."""
-    frame, shares, result = data.ordered_frame, row_shares(data.design), np.zeros(len(settings))
-    for offset in columns.formula.offsets:
-        result += [
-            shares @ offset_values(offset, rows_under(frame, setting, columns.coding.state)) for setting in settings
-        ]
+    for at, rows, span in changed_chunks(columns, data, settings):
+        result[at] += shares[span] @ rows.matrix
     return result
 
 
 def changed_chunks(
     columns: Columns, data: ModelData, settings: Sequence[Setting]
-) -> Iterator[tuple[int, LinearPredictor, Array]]:
+) -> Iterator[tuple[int, LinearPredictor, slice]]:
     """For each chunk of rows and each setting, yield the setting's index, the chunk's linear predictor under it, and
-    the rows' weights. Offsets stay as observed.
+    the chunk's place among the rows. Offsets stay as observed.
     """
-    frame, shares = data.ordered_frame, row_shares(data.design)
+    frame = data.ordered_frame
     changed = ChangedRows(columns, frame, settings, in_offsets=False)
     for span in spans(len(frame), _chunk_rows(data)):
         for at, rows in enumerate(changed.predictors(frame.take(span))):
-            yield at, rows, shares[span]
+            yield at, rows, span
 
 
 def varies_within_clusters(frame: Frame, design: Design, name: str) -> bool:

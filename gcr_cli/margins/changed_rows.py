@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from gcr_cli import notices
 from gcr_cli.design.design import LinearPredictor
 from gcr_cli.design.formulas.coding import Columns
 from gcr_cli.design.rows.frame import Frame
+from gcr_cli.design.ties.tie import ColumnSource, Tie
 from gcr_cli.errors import InputError
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.evaluate import Evaluator
@@ -17,7 +19,17 @@ from gcr_cli.spec.expression import Expression, column_uses
 from gcr_cli.spec.transforms import State
 from gcr_cli.tables.column import Column
 
-Setting = Mapping[str, Column]  # each column has one row, which stands for all, or every row of the table
+
+@dataclass(frozen=True)
+class Shifted:
+    """A numeric column with a step added. Ties without a derivative still see it as it was."""
+
+    base: Column | Tie | None  # None for the column as it was observed
+    step: float
+
+
+SettingValue = Column | Tie | Shifted  # a column has one row, which stands for all
+Setting = Mapping[str, SettingValue]
 
 
 def columns_read(expression: Expression) -> set[str]:
@@ -25,12 +37,36 @@ def columns_read(expression: Expression) -> set[str]:
 
 
 def rows_under(frame: Frame, setting: Setting, state: State) -> Evaluator:
-    def lookup(name: str) -> Column:
-        if name not in setting:
-            return frame[name]
-        return setting[name].take(np.zeros(len(frame), int) if len(setting[name].data) == 1 else frame.rows)
+    return evaluator_under(frame.__getitem__, len(frame), setting, state)
 
-    return Evaluator(lookup, len(frame), state)
+
+def evaluator_under(observed: ColumnSource, size: int, setting: Setting, state: State) -> Evaluator:
+    """An evaluator of `size` rows, whose columns are as `observed` unless the setting has them."""
+
+    def column(name: str, value: SettingValue | None, is_shifted: bool) -> Column:
+        if isinstance(value, Shifted):
+            base = column(name, value.base, is_shifted)
+            return Column(base.values() + value.step, kind=base.kind) if is_shifted else base
+        if isinstance(value, Tie):
+            return value.column(lambda key: column(key, setting.get(key), is_shifted and value.is_smooth), size)
+        return observed(name) if value is None else value.take(np.zeros(size, int))
+
+    return Evaluator(lambda name: column(name, setting.get(name), True), size, state)
+
+
+def unset_columns(setting: Setting, names: Iterable[str]) -> set[str]:
+    """The columns on which these still depend under the setting."""
+    found: set[str] = set()
+    for name in names:
+        value = setting.get(name)
+        value = value.base if isinstance(value, Shifted) else value
+        if not isinstance(value, Column):
+            found |= {name} if value is None else unset_columns(setting, value.keys)
+    return found
+
+
+def is_one_value(setting: Setting, name: str) -> bool:
+    return not unset_columns(setting, [name])
 
 
 def factor_products(columns: Columns, rows: Evaluator, labels: Sequence[str]) -> Array:
@@ -61,7 +97,7 @@ class ChangedRows:
 
     def __init__(self, columns: Columns, frame: Frame, settings: Sequence[Setting], in_offsets: bool) -> None:
         self.columns, self.settings, self.in_offsets = columns, settings, in_offsets
-        fixed = {name for name in settings[0] if all(len(setting[name].data) == 1 for setting in settings)}
+        fixed = {name for name in settings[0] if all(is_one_value(setting, name) for setting in settings)}
         reads = {label: columns_read(factor) for label, factor in columns.formula.factors.items()}
         self.untouched = [label for label, names in reads.items() if names.isdisjoint(settings[0])]
         constant = [label for label, names in reads.items() if names and names <= fixed]

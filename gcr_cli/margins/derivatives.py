@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from gcr_cli import notices
-from gcr_cli.design.formulas.coding import Columns
+from gcr_cli.design.formulas.coding import Columns, breaks_alias
 from gcr_cli.design.rows.frame import Frame
+from gcr_cli.design.ties.tie import FormulaTie, Tie
 from gcr_cli.numerics.arrays import Array, spans
 from gcr_cli.spec.evaluate import Evaluator, numeric
 from gcr_cli.spec.expression import EXTREMES, STATEFUL, column_uses, function_name, unparse
@@ -28,6 +30,30 @@ _DERIVATIVES: dict[str, Callable[[Array], Array]] = {
     "sin": np.cos,
     "cos": lambda x: -np.sin(x),
 }
+
+
+def total_derivatives(columns: Columns, frame: Frame, name: str, ties: Sequence[Tie]) -> Array | None:
+    """`matrix_derivatives`, with the columns that follow smoothly from `name` moving too; each comes after its keys.
+
+    None if it is not estimable, because some row's derivative needs an aliased column that was dropped.
+    """
+    aliases, rows, rates = columns.coding.aliases, frame.evaluator(), {name: np.ones(len(frame))}
+    every = Columns(columns.formula, replace(columns.coding, aliases={})) if aliases else columns
+    total = matrix_derivatives(every, frame, name)
+    for tie in ties:
+        assert isinstance(tie, FormulaTie)
+        with np.errstate(all="ignore"):
+            by_term = [
+                np.sum([_chain(_derivative(rows, term, key), rate) for key, rate in rates.items()], axis=0)
+                for term in tie.terms
+            ]
+            rates[tie.name] = tie.combine(by_term, rows.lookup, rows.size)
+            total += _chain(rates[tie.name][:, None], matrix_derivatives(every, frame, tie.name))
+    for dropped, weights in aliases.items():
+        matrix = total[:, [every.names.index(own) for own in (dropped, *weights)]]
+        if breaks_alias(matrix, np.array([-1.0, *weights.values()])).any():
+            return None
+    return total[:, [every.names.index(own) for own in columns.names]] if aliases else total
 
 
 def matrix_derivatives(columns: Columns, frame: Frame, name: str) -> Array:

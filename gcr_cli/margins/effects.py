@@ -14,17 +14,20 @@ from gcr_cli.design.design import Design, LinearPredictor
 from gcr_cli.design.formulas.coding import UnseenLevelError
 from gcr_cli.design.formulas.covariates import covariates, enters_by_steps
 from gcr_cli.design.formulas.missing_terms import lacks_value, needs_evaluating
-from gcr_cli.errors import InputError
+from gcr_cli.design.rows.frame import Frame
+from gcr_cli.design.ties.tie import UnseenTieError
+from gcr_cli.errors import InputError, joined
 from gcr_cli.estimators.predictor import Predictor
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.inference.quantities import Quantities
 from gcr_cli.inference.wald import within_range
 from gcr_cli.margins.averages import average_responses, row_shares
-from gcr_cli.margins.changed_rows import columns_read
-from gcr_cli.margins.derivatives import matrix_derivatives
-from gcr_cli.margins.levels import contrast_levels, intervals, one_value
+from gcr_cli.margins.changed_rows import Setting, columns_read, rows_under
+from gcr_cli.margins.derivatives import total_derivatives
+from gcr_cli.margins.levels import intervals, one_value
+from gcr_cli.margins.reference_grid import ReferenceGrid
+from gcr_cli.margins.settings import Settings, settle
 from gcr_cli.numerics.arrays import Array
-from gcr_cli.tables.column import Column
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class Effects:
     labels: list[dict[str, str]]
     found: Quantities
     n_rows: int  # that were averaged over
+    notes: list[str]  # on the columns that moved with others
 
 
 def effects_table(fit: Fit, each: Sequence[Effects]) -> pd.DataFrame:
@@ -54,91 +58,107 @@ def effects_table(fit: Fit, each: Sequence[Effects]) -> pd.DataFrame:
 
 
 def average_effects(fit: Fit, data: ModelData) -> Effects:
-    """Each covariate is changed for all rows at once; offsets and pair covariates stay as they are."""
-    plan, contrasts = fit.model.plan, contrast_levels(fit, data)
-    labels, found = [], []
+    """Each covariate is changed for all rows at once, with the columns that follow from it. Offsets and pair covariates
+    stay as they are."""
+    plan, grid = fit.model.plan, ReferenceGrid(fit, data.design.mean_predictors, cuts_are_factors=False, data=data)
+    labels, found, notes = [], [], []
     for name, as_label in covariates(plan, data.frame).items():
         whole = data.frame.columns[name]
-        levels = {level: one_value(whole, level, as_label) for level in contrasts.get(name, ())}
+        levels = {level: one_value(whole, level, as_label) for level in grid.learnt_levels.get(name, ())}
         if levels := intervals(fit.model, name) or levels:
             reference, *others = levels
             names = [f"{level} - {reference}" for level in others]
-            effect = _changes(fit, data, name, list(levels.values()))
+            settings = settle(grid, [{name: column} for column in levels.values()])
+            effect = _changes(fit, data, name, settings)
         elif as_label:
             notices.warn(
                 "no-effect", f"'{name}' has one level or too many to compare, so it has no effect here.", column=name
             )
             continue
         elif enters_by_steps(plan, name):
-            names, effect = ["+1"], _effect_of_adding_one(fit, data, name)
+            settings = settle(grid, [{}], varied=name)
+            names, effect = ["+1"], _effect_of_adding_one(fit, data, name, settings)
         else:
-            names, effect = _derivative_effect(fit, data, name)
+            settings = settle(grid, [{}], varied=name)
+            names, effect = _derivative_effect(fit, data, name, settings)
         labels += [{"term": name, "contrast": contrast} for contrast in names]
         found.append(effect)
+        if moved := [own for own in settings.moving(name if not settings.given else None) if own in grid.in_terms]:
+            notes.append(f"The effect of {name} includes the change in {joined(moved)}.")
     if not found:
         raise InputError("The mean has no covariates, so there are no effects to average.")
-    return Effects(labels, Quantities.stack(found), len(data.frame))
+    return Effects(labels, Quantities.stack(found), len(data.frame), notes)
 
 
-def _changes(fit: Fit, data: ModelData, name: str, columns: list[Column]) -> Quantities:
-    """The change in the average mean when the data's column `name` is replaced by each of `columns[1:]` rather than by
-    `columns[0]`.
-    """
-    means = Quantities(np.full(len(columns), np.nan), np.full((len(columns), len(fit.theta)), np.nan))
-    if known := [at for at, column in enumerate(columns) if _has_means(data, name, column)]:
-        found = average_responses(fit.predictor, data, [{name: columns[at]} for at in known], everywhere=False)
+def _changes(fit: Fit, data: ModelData, name: str, settings: Settings) -> Quantities:
+    """The change in the average mean from the first cell to each other. `name` is the column in which they differ."""
+    count = len(settings.each)
+    means = Quantities(np.full(count, np.nan), np.full((count, len(fit.theta)), np.nan))
+    if known := [at for at, setting in enumerate(settings.each) if _has_means(data, name, setting)]:
+        chosen = [settings.each[at] for at in known]
+        found = average_responses(fit.predictor, data, chosen, settings.shares(data), everywhere=False)
         means.values[known], means.gradients[known] = found.values, found.gradients
+    means = settings.mix_quantities(means)
     return means[1:] - means[:1]
 
 
-def _has_means(data: ModelData, name: str, column: Column) -> bool:
-    """Whether every row still has a mean with this column in place of the data's. If not, it warns."""
-    problem, size = f"An effect of '{name}' is left empty: with '{name}' changed, some rows", len(data.frame.table)
-    whole = column.take(np.zeros(size, int)) if len(column.data) < size else column
-    frame = data.frame.with_columns({name: whole})
+def _has_means(data: ModelData, name: str, setting: Setting) -> bool:
+    """Whether every row still has a mean under the setting. If not, it warns."""
+    problem = f"An effect of '{name}' is left empty: with '{name}' changed, some rows"
     for part in data.design.mean_predictors:
         columns = data.encoder.columns[part]
-        touched = [factor for factor in columns.formula.factors.values() if name in columns_read(factor)]
-        for factor in touched:
-            if needs_evaluating(factor.tree) and lacks_value(factor.tree, frame).any():
-                notices.warn("no-effect", f"{problem} have no value of {factor.label}.")
-                return False
-        needed = {factor.label for factor in touched if factor.label in columns.coding.levels}.union(
-            *columns.coding.empty_cells
-        )
+        rows = rows_under(data.frame, setting, columns.coding.state)
+        touched = [
+            factor for factor in columns.formula.factors.values() if not columns_read(factor).isdisjoint(setting)
+        ]
+        needed = [factor.label for factor in touched if factor.label in columns.coding.levels]
         try:
+            changed = {own: rows.lookup(own) for factor in touched for own in columns_read(factor)}
+            for factor in touched:
+                frame = Frame(data.table, np.arange(rows.size), changed)
+                if needs_evaluating(factor.tree) and lacks_value(factor.tree, frame).any():
+                    notices.warn("no-effect", f"{problem} have no value of {factor.label}.")
+                    return False
             with notices.collecting():  # a changed column may leave a spline's range
-                values = columns.values(frame.evaluator(columns.coding.state), needed)
+                values = columns.values(rows, None if columns.coding.lacks_columns else needed)
         except UnseenLevelError:
             notices.warn("no-effect", f"{problem} have a level that the fit has not seen.")
             return False
-        if any(columns.in_cell(cell, values).any() for cell in columns.coding.empty_cells):
-            notices.warn("no-effect", f"{problem} are in an empty cell of an interaction.")
+        except UnseenTieError as error:
+            notices.warn("no-effect", f"An effect of '{name}' is left empty: {error.problem}")
+            return False
+        if lacking := next((what for what, marks in columns.not_estimable(values, rows.size) if marks.any()), None):
+            where = "are in an empty cell of an interaction" if not columns.coding.aliases else "need a dropped column"
+            notices.warn("no-effect", f"{problem} {where}: no fitted row has {lacking}.")
             return False
     return True
 
 
-def _effect_of_adding_one(fit: Fit, data: ModelData, name: str) -> Quantities:
-    whole = data.frame.columns[name]
+def _effect_of_adding_one(fit: Fit, data: ModelData, name: str, settings: Settings) -> Quantities:
     try:
-        return _changes(fit, data, name, [whole, Column(whole.values() + 1, kind=whole.kind)])
+        return _changes(fit, data, name, settings.shifted(name, [0, 1]))
     except InputError as error:
         raise error.within(f"Cannot add 1 to '{name}' for its effect") from None
 
 
-def _derivative_effect(fit: Fit, data: ModelData, name: str) -> tuple[list[str], Quantities]:
+def _derivative_effect(fit: Fit, data: ModelData, name: str, settings: Settings) -> tuple[list[str], Quantities]:
     """The name of the contrast and the average derivative of the mean in this column.
 
     Where the derivative is infinite, the effect of adding 1 is returned instead.
     """
-    design, frame = data.design, data.ordered_frame
-    derivatives = {part: matrix_derivatives(data.encoder.columns[part], frame, name) for part in design.mean_predictors}
+    design, frame, derivatives = data.design, data.ordered_frame, {}
+    ties = [settings.moved[own] for own in settings.moving(name)]
+    for part in design.mean_predictors:
+        if (matrix := total_derivatives(data.encoder.columns[part], frame, name, ties)) is None:
+            notices.warn("no-effect", f"The slope in '{name}' is left empty, since it needs an aliased column.")
+            return ["slope"], Quantities(np.full(1, np.nan), np.full((1, len(fit.theta)), np.nan))
+        derivatives[part] = matrix
     infinite = ~np.all([np.isfinite(matrix).all(1) for matrix in derivatives.values()], axis=0)
     if not infinite.any():
         return ["slope"], _average_derivative(fit.predictor, design, derivatives, row_shares(design))
     problem = f"{frame.table.place(frame.rows[infinite].min())}: the mean's slope in '{name}' is infinite here"
     try:
-        effect = _effect_of_adding_one(fit, data, name)
+        effect = _effect_of_adding_one(fit, data, name, settings)
     except InputError:
         raise InputError(f"{problem}, so it has no average.", "Leave such rows out with `where`.") from None
     if np.isnan(effect.values[0]):  # it was an empty cell that left the derivative unknown

@@ -13,7 +13,7 @@ NOISE = 1e-7
 
 
 class WholeFormula:
-    """Every column of one part's formula, with those that an empty cell left without information.
+    """Every column of one part's formula, with those that were dropped for an empty cell or as aliased.
 
     Taking a left-out coefficient for 0 is one choice among many that fit alike. A quantity is estimable if it
     does not move in any direction along which the coefficients can move without changing a fitted row.
@@ -33,12 +33,12 @@ class WholeFormula:
         return without_noise(rows @ self.directions, np.abs(rows) @ np.abs(self.directions))
 
 
-def without_noise(sums: Array, sizes: Array) -> Array:
+def without_noise(sums: Array, sizes: Array, noise: float = NOISE) -> Array:
     """The sums, with 0 for any that is only rounding error.
 
     `sizes` are the sums of the absolute values of their terms.
     """
-    return np.where(np.abs(sums) > NOISE * sizes, sums, 0.0)
+    return np.where(np.abs(sums) <= noise * sizes, 0.0, sums)
 
 
 def _free_directions(columns: Columns, data: ModelData, known: list[int]) -> Array:

@@ -14,6 +14,7 @@ from gcr_cli.design.rows.frame import Frame
 from gcr_cli.errors import listing
 from gcr_cli.estimators.model import Model
 from gcr_cli.fitting.fit import Fit
+from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.evaluate import Evaluator, numeric
 from gcr_cli.spec.expression import CATEGORICAL, column_uses, function_name
 from gcr_cli.spec.factors import breaks_of
@@ -81,6 +82,14 @@ def value_groups(model: Model, frame: Frame, name: str) -> dict[str, Column]:
             level = ends if is_a_run else f"{label} = {level}"
         found[level] = Column(members[:1], kind=column.kind)
     return found
+
+
+def same_group(model: Model, frame: Frame, name: str, value: Column) -> Array:
+    """For a column that enters the mean only by one grouping, marks the rows (n,) in the group of this one value."""
+    ((part, tree),) = _factors_reading(model, name).values()
+    state = model.encoding.codings[part].state
+    wanted = Evaluator(lambda _: value, 1, state).column(tree).labels().text()[0]
+    return np.asarray(frame.evaluator(state).column(tree).labels().text() == wanted)
 
 
 def _factors_reading(model: Model, name: str) -> dict[str, tuple[str, ast.expr]]:

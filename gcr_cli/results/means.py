@@ -5,7 +5,7 @@ from typing import TypedDict
 from gcr_cli.results.base import BaseResult, Poolable
 
 
-class MeanRow(TypedDict):
+class EstimateAt(TypedDict):
     """Every number is None where there is no estimate."""
 
     at: dict[str, str]  # each --by and --at column's level; for an ordinal response's probabilities, also its level
@@ -16,7 +16,14 @@ class MeanRow(TypedDict):
     conf_high: float | None
 
 
-class ContrastRow(MeanRow):
+class MeanRow(EstimateAt):
+    # Of the fitted rows in the cell, and None where the cell is no group of rows.
+    n: int | None
+    observed_mean: float | None
+    observed_sd: float | None
+
+
+class ContrastRow(EstimateAt):
     contrast: str  # "difference", "ratio" or "odds-ratio"
     reference: str  # the level of the first --by column with which `at` is compared
     statistic: float | None
@@ -24,7 +31,18 @@ class ContrastRow(MeanRow):
     p_adjusted: float | None
 
 
-class MeansResult(BaseResult, Poolable):
+class Asked(TypedDict):
+    """What the means are, and what their contrasts are tested against."""
+
+    contrast: str
+    geometric: bool
+    change_from: dict[str, str] | None
+    slope: str | None
+    null: float
+    alternative: str
+
+
+class MeansResult(BaseResult, Poolable, Asked):
     what: str  # the main list
     weights: str
     scale: str
@@ -34,3 +52,4 @@ class MeansResult(BaseResult, Poolable):
     level: float
     means: list[MeanRow]
     contrasts: list[ContrastRow]
+    adjust: str

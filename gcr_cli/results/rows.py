@@ -1,10 +1,11 @@
 """The results of `gcr predict` and `gcr simulate`."""
 
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import pandas as pd
 
 from gcr_cli.results.base import BaseResult, Poolable
+from gcr_cli.results.means import Asked
 
 
 class PredictResult(BaseResult, Poolable):
@@ -22,10 +23,8 @@ class SimulatedData(BaseResult):
     data: pd.DataFrame
 
 
-class CalibrationRow(TypedDict):
-    part: str
-    term: str
-    truth: float
+class Calibration(TypedDict):
+    truth: float | None
     mean: float | None
     bias: float | None
     sd: float | None
@@ -33,6 +32,23 @@ class CalibrationRow(TypedDict):
     coverage: float | None
     power: float | None
     n: int
+
+
+class CalibrationRow(Calibration):
+    part: str
+    term: str
+
+
+class ContrastCalibrationRow(Calibration):
+    contrast: str
+    at: dict[str, str]
+    reference: str
+
+
+class AllocationRow(TypedDict):
+    column: str
+    level: str
+    n_clusters: int
 
 
 class SimulationResult(BaseResult):
@@ -45,3 +61,8 @@ class SimulationResult(BaseResult):
     boundary: float
     parameters: list[CalibrationRow]
     level: float  # of the intervals behind `coverage` and `power`
+    dropout: float | None  # the share of clusters that leave; `n_obs` counts the rows before they do
+    allocation: list[AllocationRow]
+    contrasts: NotRequired[list[ContrastCalibrationRow]]  # with --by, as are the next two
+    tested: NotRequired[Asked]
+    averaged_over: NotRequired[str]

@@ -15,21 +15,17 @@ from gcr_cli.analysis.reuse import obtain_fit
 from gcr_cli.data.data_input import DataInput
 from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.design.formulas.coding import Columns
-from gcr_cli.errors import InputError, listing, suggest
+from gcr_cli.errors import InputError, joined, listing, suggest
 from gcr_cli.estimators.parameters import PARTS, Parameters
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.inference.quantities import Quantities
 from gcr_cli.inference.rubin import PooledUncertainty
 from gcr_cli.inference.wald import chi_squared_test
-from gcr_cli.margins.interactions import (
-    empty_where_it_holds,
-    formula_term,
-    holds_the_intercept,
-    partners,
-    type3_hypothesis,
-    where_coefficients_hold,
-)
+from gcr_cli.margins.estimable import WholeFormula
+from gcr_cli.margins.interactions import empty_where_it_holds, formula_term, where_coefficients_hold
+from gcr_cli.margins.reference_grid import ReferenceGrid
+from gcr_cli.margins.type3 import Type3
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.base import header, imputations_field, plain
 from gcr_cli.results.tests import TestResult, TestRow
@@ -95,34 +91,44 @@ def _of_terms(fit: Fit, terms: Sequence[str], type3: bool) -> list[Hypothesis]:
             groups = {
                 key: members for key, members in groups.items() if key[1] != "Intercept" or key[0] == "correlation"
             }
-    return [_of_term(fit, *key, members, type3) for key, members in groups.items()]
+    # Pairs, and rows at risk, have no grid to average over.
+    parts = {
+        part for part, _ in groups if type3 and part in fit.model.columns and part not in ("correlation", "dropout")
+    }
+    completed = fit.completed() if parts else fit
+    grids = {part: (ReferenceGrid(completed, [part]), WholeFormula(completed.data, part)) for part in parts}
+    return [_of_term(fit, part, name, members, grids.get(part)) for (part, name), members in groups.items()]
 
 
-def _of_term(fit: Fit, part: str, name: str, members: list[int], type3: bool) -> Hypothesis:
-    """`name` is that of a term, of one parameter, or "all terms"."""
+def _of_term(
+    fit: Fit, part: str, name: str, members: list[int], grid: tuple[ReferenceGrid, WholeFormula] | None
+) -> Hypothesis:
+    """`name` is that of a term, of one parameter, or "all terms". With a `grid` the test is of type III."""
     count, columns, first = len(fit.theta), fit.model.columns.get(part), fit.model.parameters[members[0]]
     coefficients = Hypothesis(part, name, np.eye(count, count + 1)[members])
     term = formula_term(columns, first.term) if columns and name != "all terms" else None
     if columns is None or term is None:
         return coefficients
-    if not type3 or part in ("correlation", "dropout"):  # pairs, and rows at risk, have no grid to average over
+    if grid is None:
         return replace(coefficients, holds_at=_where_it_holds(columns, term, name)) if term else coefficients
-    if not partners(columns, term) and not holds_the_intercept(columns, term):
+    hypothesis = Type3(*grid, term)
+    if hypothesis.is_plain:
         return coefficients
     if name != first.term:
         raise InputError(f"--type3 tests whole terms, and '{name}' is one parameter.", f"Write --term '{first.term}'.")
-    gradients, holds_at, lost = type3_hypothesis(fit.completed(), part, term)
+    contrasts, lost = hypothesis.contrasts()
+    gradients, holds_at = np.zeros((len(contrasts), count)), hypothesis.holds_at()
+    gradients[:, fit.model.parameters.slices[part]] = contrasts
+    gap = "an aliased column" if columns.coding.aliases else "an empty cell"
     if not len(gradients):
         notices.warn(
-            "not-estimable",
-            f"'{name}' has no type III test, since its average needs an empty cell. {COMPARE_CELLS}",
-            term=name,
+            "not-estimable", f"'{name}' has no type III test, since its average needs {gap}. {COMPARE_CELLS}", term=name
         )
     elif lost:
         notices.warn(
             "not-estimable",
-            f"An empty cell leaves {lost} of the {lost + len(gradients)} contrasts of '{name}' without an estimate, "
-            "so its type III test covers only the rest.",
+            f"{gap.capitalize()} leaves {lost} of the {lost + len(gradients)} contrasts of '{name}' without an "
+            "estimate, so its type III test covers only the rest.",
             term=name,
             n_contrasts=lost,
         )
@@ -130,6 +136,9 @@ def _of_term(fit: Fit, part: str, name: str, members: list[int], type3: bool) ->
 
 
 def _where_it_holds(columns: Columns, term: Term, name: str) -> str | None:
+    own = {column for column, its in zip(columns.names, columns.terms, strict=True) if its == ":".join(term)}
+    if dropped := [column for column, others in columns.coding.aliases.items() if own.intersection(others)]:
+        return ", ".join(filter(None, [where_coefficients_hold(columns, term), f"no effect of {joined(dropped)}"]))
     cell = empty_where_it_holds(columns, term)
     if cell is None:
         return where_coefficients_hold(columns, term) or None

@@ -134,6 +134,11 @@ def _cell_states(value: Column | Basis) -> tuple[Array, list[str | int | None]]:
     return np.int8(2) * (numbers != 0) - (numbers == 1), [0, 1, None]
 
 
+def breaks_alias(matrix: Array, weights: Array) -> Array:
+    """Marks the rows (n,) in which these columns (n, c) do not add up to 0 by the weights (c,), but for rounding."""
+    return np.asarray(np.abs(matrix @ weights) > 1e-6 * (np.abs(matrix) @ np.abs(weights)))
+
+
 def describe_cell(cell: Cell) -> str:
     return " with ".join(
         f"{label} other than 0" if state is None else f"{label} = {state!r}" for label, state in cell.items()
@@ -202,10 +207,8 @@ class Columns:
         for cell in self.coding.empty_cells:
             yield describe_cell(cell), self.in_cell(cell, values)
         for recipes, weights in self._aliases.values():
-            matrix = self._multiply(recipes, values, size)
             labels = dict.fromkeys(label for recipe in recipes for (label, _), _ in recipe)
-            rounding = 1e-6 * (np.abs(matrix) @ np.abs(weights))
-            yield f"this combination of {listing(labels)}", np.abs(matrix @ weights) > rounding
+            yield f"this combination of {listing(labels)}", breaks_alias(self._multiply(recipes, values, size), weights)
 
     def values(self, evaluator: Evaluator, only: Collection[str] | None = None) -> dict[str, Array]:
         """Each factor's numbers (n,), basis (n, fields) or places among its levels (n,)."""

@@ -1,1 +1,1 @@
-"""Marginal means: `cells` says which, `estimates` gives them for one fit, and `rows` adds their uncertainty."""
+"""Marginal means: a `question` says which, `estimates` gives them for one fit, and `rows` adds their uncertainty."""

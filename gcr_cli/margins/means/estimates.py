@@ -2,23 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from gcr_cli import notices
 from gcr_cli.design.design import LinearPredictor
+from gcr_cli.design.formulas.coding import Columns
+from gcr_cli.design.formulas.covariates import enters_by_steps
+from gcr_cli.design.ties.tie import UnseenTieError
 from gcr_cli.errors import InputError, listing
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.inference.quantities import Quantities
 from gcr_cli.margins import averages
-from gcr_cli.margins.changed_rows import Setting
+from gcr_cli.margins.changed_rows import (
+    Setting,
+    columns_read,
+    evaluator_under,
+    offset_values,
+    rows_under,
+    unset_columns,
+)
 from gcr_cli.margins.estimable import WholeFormula, without_noise
-from gcr_cli.margins.means.cells import Cells
 from gcr_cli.margins.means.method import IDENTITY, LOG, LOGIT, Method
-from gcr_cli.margins.reference_grid import ReferenceGrid
+from gcr_cli.margins.means.question import Question
+from gcr_cli.margins.settings import Settings
 from gcr_cli.numerics.arrays import Array
+from gcr_cli.spec.expression import Expression
 
 
 @dataclass(frozen=True)
@@ -34,53 +45,99 @@ class Estimates:
     contrasts: Quantities
 
 
-def estimate_means(fit: Fit, grid: ReferenceGrid, cells: Cells, method: Method) -> Estimates:
+def estimate_means(fit: Fit, question: Question) -> Estimates:
     """The mean of each cell, and the contrasts between cells.
 
     The working gradients are (n, P + d): after θ come the d directions that the data leave free (see `WholeFormula`). A
     quantity is estimable if those entries are 0, as a contrast's may be although its means' are not.
     """
-    model = fit.model
-    settings = [{name: grid.value(name, level) for name, level in at.items()} for at in cells.labels()]
-    is_linear = model.link is IDENTITY and not model.beyond_the_mean_terms
+    model, cells, method, count = fit.model, question.cells, question.method, len(fit.theta)
     wholes = {part: WholeFormula(fit.data, part) for part in fit.data.design.mean_predictors}
     try:
-        if method.weights == "standardised" and not is_linear:
-            shown = _standardised(fit, wholes.values(), settings)
-            shown = means = shown.linked(model.link) if method.scale == "link" else shown
+        if method.slope:
+            shown = means = _slopes(fit, question, wholes)
         else:
-            means, shown = _on_the_link_scale(fit, grid, wholes["mean"], settings, method)
+            means, shown = _averages(fit, question, question.settings, wholes)
+    except UnseenTieError:
+        raise
     except InputError as error:  # whose own remedy is for rows of data
         raise InputError(f"Cannot compute these means: {error.problem}", "Choose other values with --at.") from None
-    each = len(shown.values) // len(settings)
-    others, references = ((each * numbers[:, None] + np.arange(each)).ravel() for numbers in cells.pairs())
-    contrasts = _contrasts(shown[others], shown[references], method.contrast, len(fit.theta))
-    found = Estimates(_estimable(means, len(fit.theta)), _estimable(contrasts, len(fit.theta)))
+    each = len(shown.values) // len(question.settings.counts)
+
+    def places(numbers: Array) -> Array:
+        return (each * numbers[:, None] + np.arange(each)).ravel()
+
+    if logarithm := method.geometric(model):
+        means = compared = shown.times(logarithm.log_of_base)
+    else:
+        compared = _on_the_scale_of(shown, method.contrast)
+    if cells.baseline:
+        means = compared = _difference(
+            compared[: each * len(cells.labels())], compared[places(cells.baselines())], count
+        )
+    others, references = map(places, cells.pairs())
+    found = Estimates(
+        _estimable(means, count), _estimable(_difference(compared[others], compared[references], count), count)
+    )
     if len(unknown := np.flatnonzero(np.isnan(found.means.values))):
         first = ", ".join(f"{name} = {level}" for name, level in cells.labels()[unknown[0] // each].items())
-        if any(whole.directions.size for whole in wholes.values()):
-            cause = "They need a cell of an interaction that holds no fitted row. "
-            if method.weights == "equal":
-                cause += "--weights proportional averages over only the combinations that occur. "
-            cause += "To get them all, leave the interaction out, or of nested factors the inner one."
-        else:
-            cause = "They lie at the end of the link's range."
-        where = f", the first at {first}" if first else ""
         notices.warn(
             "not-estimable",
-            f"{len(unknown):,} of {len(found.means.values):,} means cannot be estimated{where}. {cause}",
+            f"{len(unknown):,} of {len(found.means.values):,} {'slopes' if method.slope else 'means'} cannot be "
+            f"estimated{f', the first at {first}' if first else ''}. {_cause(fit, method, found)}",
             n_means=len(unknown),
         )
     return found
 
 
-def _standardised(fit: Fit, wholes: Iterable[WholeFormula], settings: Sequence[Setting]) -> Quantities:
+def _cause(fit: Fit, method: Method, found: Estimates) -> str:
+    """Why some means have no estimate, and what that does to their contrasts."""
+    codings = [fit.model.columns[part].coding for part in fit.data.design.mean_predictors]
+    lost = int(np.isnan(found.contrasts.values).sum())
+    contrasts = f" So {lost:,} of {len(found.contrasts.values):,} contrasts cannot be either." if lost else ""
+    if aliased := [name for coding in codings for name in coding.aliases]:
+        return f"They need {listing(aliased)}, which the data cannot tell from other columns.{contrasts}"
+    if not any(coding.empty_cells for coding in codings):
+        return f"They lie at the end of the link's range{', or at a step' if method.slope else ''}.{contrasts}"
+    cause = f"They need a cell of an interaction that holds no fitted row.{contrasts} "
+    if method.weights == "equal":
+        cause += "--weights proportional averages over only the combinations that occur. "
+    return cause + "To get them all, leave the interaction out."
+
+
+def _averages(
+    fit: Fit, question: Question, settings: Settings, wholes: Mapping[str, WholeFormula]
+) -> tuple[Quantities, Quantities]:
+    """The cells' means twice: on the scale of their confidence limits, and on the scale that is shown."""
+    model, method = fit.model, question.method
+    if method.weights != "standardised" or (model.link is IDENTITY and not model.beyond_the_mean_terms):
+        return _on_the_link_scale(fit, question, wholes["mean"], settings)
+    shown = _standardised(fit, wholes.values(), settings)
+    shown = shown.linked(model.link) if method.scale == "link" else shown
+    return shown, shown
+
+
+def _slopes(fit: Fit, question: Question, wholes: Mapping[str, WholeFormula]) -> Quantities:
+    """The cells' slopes, by central differences. Where the mean has steps, a second and longer difference finds any."""
+    name, step = question.method.slope, question.step
+    assert name is not None
+    lengths = [step, 4 * step] if enters_by_steps(fit.model.plan, name) else [step]
+    found = []
+    for length in lengths:
+        ends = _averages(fit, question, question.settings.shifted(name, [length, -length]), wholes)[1]
+        half = len(ends.values) // 2
+        found.append(_difference(ends[:half], ends[half:], len(fit.theta), 1e-13).times(0.5 / length))
+    is_smooth = np.isclose(found[0].values, found[-1].values, rtol=1e-2, atol=1e-9 * np.abs(ends.values[:half]) / step)
+    return Quantities(np.where(is_smooth, found[0].values, np.nan), found[0].gradients)
+
+
+def _standardised(fit: Fit, wholes: Iterable[WholeFormula], settings: Settings) -> Quantities:
     data, model = fit.data, fit.model
     total = averages.total_probabilities if model.family.response == "ordered" else averages.total_mean
-    found = averages.average_responses(fit.predictor, data, settings, everywhere=True, total=total)
+    found = averages.average_responses(fit.predictor, data, settings.each, settings.shares(data), True, total)
     if model.beyond_the_mean_terms and not model.marginal_means:
         within = [
-            name for name in settings[0] if averages.varies_within_clusters(data.ordered_frame, data.design, name)
+            name for name in settings.each[0] if averages.varies_within_clusters(data.ordered_frame, data.design, name)
         ]
         if within:
             notices.warn(
@@ -90,36 +147,23 @@ def _standardised(fit: Fit, wholes: Iterable[WholeFormula], settings: Sequence[S
                 columns=within,
             )
     # Through a curved link, one row without an estimate leaves the average without one.
-    unknown = np.zeros(len(settings), bool)
+    unknown = np.zeros(len(settings.each), bool)
     for whole in wholes:
         if whole.directions.size:
-            for at, rows, _ in averages.changed_chunks(whole.columns, data, settings):
+            for at, rows, _ in averages.changed_chunks(whole.columns, data, settings.each):
                 unknown[at] |= whole.drift(rows.matrix).any()
-    unknown = np.repeat(unknown, len(found.values) // len(settings))
-    return Quantities(np.where(unknown, np.nan, found.values), found.gradients)
+    unknown = np.repeat(unknown, len(found.values) // len(settings.each))
+    return settings.mix_quantities(Quantities(np.where(unknown, np.nan, found.values), found.gradients))
 
 
 def _on_the_link_scale(
-    fit: Fit, grid: ReferenceGrid, whole: WholeFormula, settings: Sequence[Setting], method: Method
+    fit: Fit, question: Question, whole: WholeFormula, settings: Settings
 ) -> tuple[Quantities, Quantities]:
-    """Means that are averaged on the link scale.
-
-    They are returned twice: on the scale of their confidence limits, and on the scale that is shown.
-    """
-    model, predictor = fit.model, fit.predictor
-    # The offset itself is averaged, so that offset(log(t)) gives what a column of log t gives.
-    offsets = averages.average_offsets(whole.columns, fit.data, settings)
-    if method.weights != "standardised":
-        centres = grid.at_means([name for name in grid.is_factor if name not in settings[0]])
-        settings = [{**centres, **setting} for setting in settings]
-    if method.weights == "equal":
-        average = np.array(
-            [grid.products(whole.columns, whole.columns.formula.factors, setting) for setting in settings]
-        )
-    else:
-        average = averages.average_matrix(whole.columns, fit.data, settings)
+    """`_averages`, for means that are averaged on the link scale."""
+    model, predictor, method = fit.model, fit.predictor, question.method
+    average, offsets = _average_rows(fit, question, whole.columns, settings)
     rows, drift = LinearPredictor(average[:, whole.kept], offsets), whole.drift(average)
-    gradients = np.zeros((len(settings), len(fit.theta)))
+    gradients = np.zeros((len(average), len(fit.theta)))
     gradients[:, model.parameters.slices["mean"]] = rows.matrix
     if model.family.response != "ordered":
         linear = Quantities(rows(predictor.block("mean")), np.hstack([gradients, drift]))
@@ -129,32 +173,60 @@ def _on_the_link_scale(
         latent = Quantities(gradients @ fit.theta + rows.offset, np.hstack([gradients, drift]))
         return latent, latent
     found = Quantities.stack(
-        [averages.level_probabilities(predictor, rows[at : at + 1], np.ones(1)) for at in range(len(settings))]
+        [averages.level_probabilities(predictor, rows[at : at + 1], np.ones(1)) for at in range(len(average))]
     )
-    unknown = np.repeat(drift.any(1), len(found.values) // len(settings))
+    unknown = np.repeat(drift.any(1), len(found.values) // len(average))
     probabilities = Quantities(np.where(unknown, np.nan, found.values), found.gradients)
     return probabilities.linked(LOGIT), probabilities
 
 
-def _contrasts(others: Quantities, references: Quantities, kind: str, count: int) -> Quantities:
-    """Differences, or the logs of ratios. θ has `count` entries."""
-    if kind != "difference":
-        ends = np.array([others.values, references.values])
-        undefined = ((ends <= 0) | ((ends >= 1) & (kind == "odds-ratio"))).any(0)
-        if undefined.any():
-            wanted = "positive" if kind == "ratio" else "between 0 and 1"
-            notices.warn(
-                "no-ratio",
-                f"Some means are not {wanted}, so they have no {kind.replace('-', ' ')}. Use differences.",
-                contrast=kind,
-            )
-        link = LOG if kind == "ratio" else LOGIT
-        others = Quantities(np.where(undefined, np.nan, others.values), others.gradients).linked(link)
-        references = references.linked(link)
-    found = others - references
-    sizes = np.abs(others.gradients[:, count:]) + np.abs(references.gradients[:, count:])
-    found.gradients[:, count:] = without_noise(found.gradients[:, count:], sizes)
-    return found
+def _average_rows(fit: Fit, question: Question, columns: Columns, settings: Settings) -> tuple[Array, Array]:
+    """Each cell's average row of the model matrix (C, columns), and its average offset (C,)."""
+    grid, state, shares = question.grid, columns.coding.state, settings.shares(fit.data)
+    is_equal = question.method.weights == "equal"
+
+    def average_offset(offset: Expression, setting: Setting) -> float:
+        """An offset's columns are averaged as in any term that reads them. Otherwise the offset itself is averaged, so
+        that offset(log(t)) gives what a column of log t gives."""
+        names = unset_columns(setting, columns_read(offset))
+        if is_equal and names <= grid.in_terms:
+            return float(offset_values(offset, evaluator_under(*grid.crossed(names), setting, state)).mean())
+        return float(shares @ offset_values(offset, rows_under(fit.data.ordered_frame, setting, state)))
+
+    if is_equal:
+        matrix = np.array([grid.products(columns, columns.formula.factors, setting) for setting in settings.each])
+    else:
+        matrix = averages.average_matrix(columns, fit.data, settings.each, shares)
+    offsets = [sum(average_offset(offset, setting) for offset in columns.formula.offsets) for setting in settings.each]
+    return settings.mix(matrix), settings.mix(np.array(offsets, float))
+
+
+def _on_the_scale_of(means: Quantities, contrast: str) -> Quantities:
+    """The means, or their logs or log odds, whichever this kind of contrast takes differences of."""
+    if contrast == "difference":
+        return means
+    undefined = (means.values <= 0) | ((means.values >= 1) & (contrast == "odds-ratio"))
+    if undefined.any():
+        wanted = "positive" if contrast == "ratio" else "between 0 and 1"
+        notices.warn(
+            "no-ratio",
+            f"Some means are not {wanted}, so they have no {contrast.replace('-', ' ')}. Use differences.",
+            contrast=contrast,
+        )
+    defined = Quantities(np.where(undefined, np.nan, means.values), means.gradients)
+    return defined.linked(LOG if contrast == "ratio" else LOGIT)
+
+
+def _difference(first: Quantities, second: Quantities, count: int, noise: float = 1e-10) -> Quantities:
+    """first − second, with exactly 0 for what cancels but for rounding, which would otherwise pass for an estimate.
+
+    θ has `count` entries.
+    """
+    found, sizes = first - second, np.abs(first.gradients) + np.abs(second.gradients)
+    gradients = without_noise(found.gradients, sizes, noise)
+    gradients[:, count:] = without_noise(gradients[:, count:], sizes[:, count:])
+    is_fixed = ~gradients.any(1) & (np.abs(found.values) <= noise * np.abs(first.values))
+    return Quantities(np.where(is_fixed, 0.0, found.values), gradients)
 
 
 def _estimable(found: Quantities, count: int) -> Quantities:

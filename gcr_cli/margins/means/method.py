@@ -1,18 +1,13 @@
-"""How means are averaged and compared, which ways have no meaning for a model, and the sentence that describes each."""
+"""How means are averaged and compared, and which ways have no meaning for a model."""
 
 from __future__ import annotations
 
-import ast
-from collections.abc import Iterable
 from dataclasses import dataclass
 
-from gcr_cli.errors import InputError, counted, suggest
-from gcr_cli.estimators.model import Model
+from gcr_cli.errors import InputError, suggest
+from gcr_cli.estimators.model import Logarithm, Model
 from gcr_cli.families.links import LINKS, Link
-from gcr_cli.margins.changed_rows import columns_read
-from gcr_cli.margins.means.cells import Cells
-from gcr_cli.margins.reference_grid import ReferenceGrid, spell_means
-from gcr_cli.spec.expression import bare_column, function_name
+from gcr_cli.spec.expression import bare_column
 
 CHOICES = {
     "weights": ("standardised", "equal", "proportional"),
@@ -20,6 +15,8 @@ CHOICES = {
     "contrast": ("difference", "ratio", "odds-ratio"),
     "versus": ("reference", "pairwise"),
     "what": ("means", "contrasts"),
+    "adjust": ("holm", "simultaneous", "none"),
+    "alternative": ("two-sided", "greater", "less"),
 }
 IDENTITY, LOG, LOGIT = (LINKS[name] for name in ("identity", "log", "logit"))
 
@@ -35,19 +32,16 @@ def is_transformed(model: Model) -> bool:
     return response is not None and bare_column(response.tree) is None and not model.family.discrete
 
 
-def _takes_a_log(model: Model) -> bool:
-    response = model.plan.formulas["mean"].response
-    tree = response.tree if response else None
-    while isinstance(tree, ast.Call) and function_name(tree) == "I":
-        tree = tree.args[0]
-    return tree is not None and function_name(tree) in ("log", "log2", "log10", "log1p")
-
-
 @dataclass(frozen=True)
 class Method:
     weights: str = "standardised"
     scale: str = "response"
     contrast: str = "difference"
+    slope: str | None = None  # the column in which each mean's slope takes its place
+
+    def geometric(self, model: Model) -> Logarithm | None:
+        """The response's logarithm, if the means are transformed back from it."""
+        return model.logarithm if self.contrast == "ratio" else None
 
     def check(self, model: Model) -> None:
         is_ordinal = model.family.response == "ordered"
@@ -65,11 +59,15 @@ class Method:
             )
         if self.contrast != "difference" and self.scale == "link" and model.link is not IDENTITY:
             raise InputError(f"--contrast {self.contrast} compares responses.", "Leave out --scale link.")
-        if self.contrast == "ratio" and _takes_a_log(model):
+        if self.slope and self.contrast != "difference":
             raise InputError(
-                f"A ratio of means of {model.response_name} would depend on the unit of measurement.",
-                "Use --contrast difference, which is the log of the ratio of geometric means; or model the response "
-                "itself with `link: log`.",
+                f"--slope gives slopes, which --contrast {self.contrast} cannot compare.",
+                "Leave out --contrast. With --scale link, a difference of slopes is the log of a ratio.",
+            )
+        if self.geometric(model) and model.link is not IDENTITY:
+            raise InputError(
+                f"Under the {model.link.name} link, the terms of {model.response_name} give no geometric means.",
+                "Use --contrast difference, or set `link: identity`.",
             )
         are_probabilities = model.family.response in ("successes", "share") or model.family.is_risk
         are_probabilities = are_probabilities or model.link.name in ("logit", "probit", "cloglog")
@@ -79,8 +77,10 @@ class Method:
                 "Use --contrast ratio or difference.",
             )
 
-    def scale_of_means(self, model: Model) -> Link:
+    def scale_of_means(self, model: Model, are_changes: bool = False) -> Link:
         """The scale on which the means' confidence limits are symmetric."""
+        if are_changes or self.slope or self.geometric(model):
+            return self.scale_of_contrasts
         if self.weights == "standardised" or self.scale == "link":
             return IDENTITY
         return LOGIT if model.family.response == "ordered" else model.link
@@ -88,44 +88,3 @@ class Method:
     @property
     def scale_of_contrasts(self) -> Link:
         return IDENTITY if self.contrast == "difference" else LOG
-
-
-def averaged_over(grid: ReferenceGrid, cells: Cells, method: Method) -> str:
-    model = grid.data.model
-    rows = f"the {counted(grid.n_rows, 'planned visit' if model.spec.dropout else 'fitted row')}"
-    others = [name for name in grid.is_factor if name not in cells.levels]
-    if method.weights == "standardised":
-        clauses = [f"{_joined(cells.levels)} set in every row"] if cells.levels else []
-        if others:
-            clauses.append(f"{_joined(others)} as observed")
-        text = f"Standardised: responses are averaged over {rows}"
-        text += f", with {', and '.join(clauses)}." if clauses else "."
-        if method.scale == "link" and model.link.name != "identity":
-            text += f" The {model.link.name} is taken of that average."
-    else:
-        factors = _joined(name for name in others if grid.is_factor[name] and name in grid.in_terms)
-        how = "alike" if method.weights == "equal" else f"as often as they occur in {rows}"
-        scale = "" if model.link.name == "identity" else f" on the {model.link.name} scale"
-        text = f"{method.weights.capitalize()} weights: "
-        text += (
-            f"averaged{scale} over the levels of {factors} {how}" if factors else "no factor is left to average over"
-        )
-        centres = spell_means(grid.at_means(others))
-        text += f", at the mean {_joined(centres)}." if centres else "."
-        if any(columns_read(offset) - set(cells.levels) for offset in model.plan.formulas["mean"].offsets):
-            text += " The offset is at its mean."
-    weights = [model.spec.weights] if model.spec.weights else []
-    if model.plan.trials:
-        weights.append(model.spec.trials or "its trials")
-    if weights:
-        text += f" A row counts by {' times '.join(weights)}."
-    if model.plan.trials:
-        text += " Means are per trial."
-    elif is_transformed(model):
-        text += f" Means are of {model.response_name}, and are not transformed back."
-    return text
-
-
-def _joined(names: Iterable[str]) -> str:
-    *first, last = list(names) or [""]
-    return f"{', '.join(first)} and {last}" if first else last

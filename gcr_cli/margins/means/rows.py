@@ -7,54 +7,88 @@ from typing import Any
 
 import numpy as np
 
+from gcr_cli import limits
 from gcr_cli.estimators.model import Model
 from gcr_cli.families.links import Link
 from gcr_cli.inference.quantities import Quantities
 from gcr_cli.inference.rubin import PooledUncertainty
-from gcr_cli.inference.wald import holm, within_range
-from gcr_cli.margins.means.cells import Cells
+from gcr_cli.inference.wald import within_range
+from gcr_cli.margins.means.hypothesis import Hypothesis
 from gcr_cli.margins.means.method import Method
+from gcr_cli.margins.means.question import Question
 from gcr_cli.margins.pooled import warn_of_fixed_parameters
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.base import plain, records
-from gcr_cli.results.means import ContrastRow, MeanRow
+from gcr_cli.results.means import Asked, ContrastRow, MeanRow
 
 Summary = dict[str, Array]  # as `Uncertainty.summarise` gives it
 _UNBOUNDED = (-np.inf, np.inf)
 
 
 def summarise(pool: PooledUncertainty, found: Sequence[Quantities]) -> Summary:
-    if pool.lacks_std_errors(found):
-        warn_of_fixed_parameters()
-        pool = pool.taking_unknown_as_fixed()
-    return pool.summarise(found)
+    return _able_to_assess(pool, found).summarise(found)
 
 
-def mean_rows(model: Model, cells: Cells, method: Method, summary: Summary) -> list[MeanRow]:
-    labels = _with_response_levels(model, method, cells.labels())
-    return plain(records({"at": labels, **_interval(summary, method.scale_of_means(model), _range(model, method))}))
+def _able_to_assess(pool: PooledUncertainty, found: Sequence[Quantities]) -> PooledUncertainty:
+    if not pool.lacks_std_errors(found):
+        return pool
+    warn_of_fixed_parameters()
+    return pool.taking_unknown_as_fixed()
 
 
-def contrast_rows(model: Model, cells: Cells, method: Method, summary: Summary) -> list[ContrastRow]:
-    if cells.compared is None:
+def mean_rows(question: Question, summary: Summary, observed: Array) -> list[MeanRow]:
+    """`observed` (3, means) holds the number, mean and standard deviation of the responses."""
+    model, cells, method = question.grid.data.model, question.cells, question.method
+    n, mean, sd = observed
+    if logarithm := method.geometric(model):
+        mean, sd = np.exp(logarithm.log_of_base * observed[1:])
+    columns = {
+        "at": _with_response_levels(model, method, cells.labels()),
+        **_interval(summary, method.scale_of_means(model, bool(cells.baseline)), _range(question, 0)),
+        "n": [round(count) if np.isfinite(count) else None for count in n],
+        "observed_mean": mean,
+        "observed_sd": sd,
+    }
+    return plain(records(columns))
+
+
+def contrast_rows(
+    question: Question, hypothesis: Hypothesis, pool: PooledUncertainty, found: Sequence[Quantities]
+) -> list[ContrastRow]:
+    """`found` holds the contrasts of each imputation."""
+    model, cells, method = question.grid.data.model, question.cells, question.method
+    if cells.compared is None or not len(found[0].values):
         return []
-    every = cells.labels()
+    every, pool = cells.labels(), _able_to_assess(pool, found)
     others, references = (
         _with_response_levels(model, method, [every[at] for at in numbers]) for numbers in cells.pairs()
     )
-    width = float(np.ptp(_range(model, method)))
+    is_simultaneous = hypothesis.adjust == "simultaneous"
+    if is_simultaneous:
+        remedy = "Pick fewer levels with --at, or use --adjust holm."
+        limits.enforce(len(others), limits.SIMULTANEOUS, "Contrasts under --adjust simultaneous", remedy)
+    covariance = pool.covariance(found) if is_simultaneous else None
+    summary = hypothesis.tested(method, pool.summarise(found), covariance, pool.members[0].level)
     columns = {
         "contrast": [method.contrast] * len(others),
         "at": others,
         "reference": [label[cells.compared] for label in references],
-        **_interval(
-            summary, method.scale_of_contrasts, (-width, width) if method.contrast == "difference" else _UNBOUNDED
-        ),
-        "statistic": summary["statistic"],
-        "p_value": summary["p_value"],
-        "p_adjusted": holm(summary["p_value"]),
+        **_interval(summary, method.scale_of_contrasts, _range(question, 1)),
+        **{name: summary[name] for name in ("statistic", "p_value", "p_adjusted")},
     }
     return plain(records(columns))
+
+
+def asked_fields(question: Question, hypothesis: Hypothesis) -> Asked:
+    baseline, method = question.cells.baseline, question.method
+    return {
+        "contrast": method.contrast,
+        "geometric": method.geometric(question.grid.data.model) is not None,
+        "change_from": dict([baseline]) if baseline else None,
+        "slope": method.slope,
+        "null": hypothesis.null_value(method),
+        "alternative": hypothesis.alternative,
+    }
 
 
 def _with_response_levels(model: Model, method: Method, labels: list[dict[str, str]]) -> list[dict[str, str]]:
@@ -63,10 +97,19 @@ def _with_response_levels(model: Model, method: Method, labels: list[dict[str, s
     return [{**at, model.response_name: level} for at in labels for level in model.encoding.response.levels or ()]
 
 
-def _range(model: Model, method: Method) -> tuple[float, float]:
-    if method.scale == "link":
+def _range(question: Question, differences: int) -> tuple[float, float]:
+    """The range of the means, or of their changes, after this many further comparisons."""
+    model, method = question.grid.data.model, question.method
+    differences += bool(question.cells.baseline)
+    if (
+        method.scale == "link"
+        or method.slope
+        or method.geometric(model)
+        or (differences and method.contrast != "difference")
+    ):
         return _UNBOUNDED
-    return (0.0, 1.0) if model.family.response == "ordered" else model.range_of_means
+    low, high = (0.0, 1.0) if model.family.response == "ordered" else model.range_of_means
+    return (differences * (low - high), differences * (high - low)) if differences else (low, high)
 
 
 def _interval(summary: Summary, scale: Link, bounds: tuple[float, float]) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from gcr_cli.errors import counted
 from gcr_cli.render.elements import Cell, Element, grid, long_table, short
 from gcr_cli.render.text import percent
+from gcr_cli.render.views.means import contrast_headings, tested_against
 from gcr_cli.results.base import Document
 
 
@@ -17,13 +18,21 @@ def view(result: Document) -> Iterator[Element]:
         f"{result['seed']}, {result['std_errors']} errors: {result['converged']:.1%} gave an estimate."
         + ("" if result["level"] == 0.95 else f" Coverage and power are those of {percent(result['level'])} intervals.")
     )
-    columns: dict[str, Cell] = {
-        "term": "term",
-        "truth": "truth",
-        "bias": "bias",
-        "sd": "sd",
-        "mean error": "mean_std_error",
-    }
-    columns.update(coverage=short("coverage"), power=short("power"))
+    if share := result["dropout"]:
+        yield f"{percent(share)} of the clusters leave by the last visit, at random and evenly over the visits."
+    for name in dict.fromkeys(row["column"] for row in result["allocation"]):
+        counts = [f"{row['n_clusters']:,} in {row['level']}" for row in result["allocation"] if row["column"] == name]
+        yield f"Allocation of clusters by {name}: {', '.join(counts)}."
+    numbers: dict[str, Cell] = {"truth": "truth", "bias": "bias", "sd": "sd", "mean error": "mean_std_error"}
+    numbers.update(coverage=short("coverage"), power=short("power"))
     for part in dict.fromkeys(row["part"] for row in result["parameters"]):
-        yield grid(part.capitalize(), [row for row in result["parameters"] if row["part"] == part], columns)
+        rows = [row for row in result["parameters"] if row["part"] == part]
+        yield grid(part.capitalize(), rows, {"term": "term", **numbers})
+    if contrasts := result.get("contrasts"):
+        title, levels = contrast_headings(contrasts, result["tested"]["change_from"])
+        yield grid(title, contrasts, {**levels, **numbers}, len(levels))
+        side = "two" if result["tested"]["alternative"] == "two-sided" else "one"
+        yield (
+            f"{result['averaged_over']} Power is that of a {side}-sided test at {percent(1 - result['level'])} of "
+            f"{tested_against(result['tested'])}, with no adjustment for several contrasts."
+        )

@@ -45,9 +45,10 @@ def predict(
     if what == "conditional" and level != LEVEL:
         raise InputError("Conditional predictions have no intervals.", "Leave out --level.")
     fit = fixing_unknown_parameters(at_level(fit_for_prediction(given, source, workers), level))
+    notes = fit.model.notes()
     if what == "effects":
         each = on_rows_to_average(fit, source, average_effects)
-        count = each[0].n_rows
+        count, notes = each[0].n_rows, [*notes, *each[0].notes]
         notices.note(f"The effects are averaged over {counted(count, 'row')}.")
         predictions = gather(LocalParts([effects_table(fit, each)]), count, False, False, output)
     else:
@@ -57,7 +58,7 @@ def predict(
     return {
         **header("predict"),
         "what": what,
-        "notes": fit.model.notes(),
+        "notes": notes,
         "n_obs": count,
         "predictions": predictions,
         "level": level,

@@ -10,26 +10,25 @@ import numpy as np
 from gcr_cli.estimators.model import Model
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.inference.quantities import Quantities
-from gcr_cli.margins.means.cells import Cells
 from gcr_cli.margins.means.estimates import estimate_means
-from gcr_cli.margins.means.method import IDENTITY, LOG, LOGIT, Method
+from gcr_cli.margins.means.method import IDENTITY, LOG, LOGIT
+from gcr_cli.margins.means.question import Question
 from gcr_cli.margins.means.rows import summarise
-from gcr_cli.margins.reference_grid import ReferenceGrid
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.expression import is_cbind, unparse
 
 INTERVAL_KEYS = ("estimate", "conf_low", "conf_high")
 
 
-def means_and_contrasts(fit: Fit, grid: ReferenceGrid, cells: Cells) -> dict[str, Any]:
+def means_and_contrasts(fit: Fit, question: Question) -> dict[str, Any]:
     """Columns of standardised `means` (cells,), and of their `differences` and any `ratios` (pairs of cells,)."""
-    model, estimates = fit.model, estimate_means(fit, grid, cells, Method())
+    model, estimates = fit.model, estimate_means(fit, question)
     means, differences = _scores(model, estimates.means), _scores(model, estimates.contrasts)
     scale, intervals = _within_range(fit, means)
     found = {"means": intervals, "scale": scale, "differences": _summary(fit, differences), "ratio_name": None}
     is_odds = model.link is LOGIT and scale == "logit" and model.family.response != "ordered"
     if is_odds or (model.link is LOG and not (means.values <= 0).any()):
-        logs, (others, references) = means.linked(model.link), cells.pairs()
+        logs, (others, references) = means.linked(model.link), question.cells.pairs()
         ratios = _summary(fit, logs[others] - logs[references])
         found["ratios"] = {**ratios, **{key: np.exp(ratios[key]) for key in INTERVAL_KEYS}}
         found["ratio_name"] = "odds ratio" if is_odds else "ratio"
@@ -99,7 +98,7 @@ def term_ratios(fit: Fit) -> list[dict[str, Any]]:
             continue
         rows = [row for row in fit.record["estimates"] if row["part"] == part]
         terms = [
-            {"term": row["term"], "p_value": row["p_value"], **_exponentiated(row)}
+            {"term": row["term"], "p_value": row["p_value"], **_exponentiated(fit.model, row)}
             for row, is_baseline in zip(rows, _baselines([row["term"] for row in rows], linear.matrix), strict=True)
             if not is_baseline
         ]
@@ -108,9 +107,8 @@ def term_ratios(fit: Fit) -> list[dict[str, Any]]:
     return found
 
 
-def _exponentiated(row: Any) -> dict[str, float]:
-    with np.errstate(over="ignore"):
-        return {key: np.exp(np.array(row[key], float)).item() for key in INTERVAL_KEYS}
+def _exponentiated(model: Model, row: Any) -> dict[str, float]:
+    return {key: model.ratios(row["part"], np.array(row[key], float)).item() for key in INTERVAL_KEYS}
 
 
 def _baselines(terms: list[str], matrix: Array) -> Array:

@@ -11,10 +11,10 @@ from gcr_cli.design.formulas.coding import level_codes
 from gcr_cli.design.formulas.covariates import distinct_numbers
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.margins.averages import row_shares, varies_within_clusters
-from gcr_cli.margins.changed_rows import columns_read
+from gcr_cli.margins.changed_rows import columns_read, unset_columns
 from gcr_cli.margins.levels import number_of
 from gcr_cli.margins.means.cells import Cells, choose_cells
-from gcr_cli.margins.means.method import Method, averaged_over
+from gcr_cli.margins.means.question import Question
 from gcr_cli.margins.reference_grid import ReferenceGrid
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.tables.column import spell
@@ -44,7 +44,8 @@ def mean_profiles(fit: Fit) -> dict[str, Any] | None:
         tabled, headline = list(range(len(places))), len(places) - 1
     groups = _reference_first(grid, lines) if lines else None
     cells = Cells({**({lines: groups} if lines and groups else {}), across: places}, lines or across)
-    found = means_and_contrasts(fit, grid, cells)
+    question = Question(grid, cells)
+    found = means_and_contrasts(fit, question)
     return {
         **_axes(grid, across, places, lines, groups),
         **{key: values.reshape(len(places), -1).T for key, values in found.pop("means").items()},
@@ -55,7 +56,7 @@ def mean_profiles(fit: Fit) -> dict[str, Any] | None:
         "is_joined": across == time and _has_order(fit, grid, across),
         "is_curve": is_curve,
         "quantity": mean_name(model),
-        "averaged_over": averaged_over(grid, cells, Method()),
+        "averaged_over": question.describe(),
     }
 
 
@@ -74,8 +75,12 @@ def _curve(grid: ReferenceGrid, name: str) -> tuple[list[str], list[int], int]:
     digits = -int(np.floor(np.log10((high - low) / 4)))
     inner = np.array([*np.linspace(low, high, 5)[1:-1], np.quantile(values, 0.9)])
     inner = inner.round(min(digits, 0) if kind == "date" else digits).clip(low, high)
+    between = np.linspace(low, high, CURVE_POINTS)
+    if not all(tie.is_smooth for tie in grid.ties.following([name]).values()):  # which are known only where seen
+        seen = np.unique(values)
+        inner, between = (seen[np.searchsorted(seen, own).clip(max=len(seen) - 1)] for own in (inner, between))
     tabled = np.unique([low, *inner, high])
-    places = np.union1d(np.linspace(low, high, CURVE_POINTS), tabled)
+    places = np.union1d(between, tabled)
     return spell(places, kind), np.searchsorted(places, tabled).tolist(), int(np.searchsorted(places, inner[-1]))
 
 
@@ -152,10 +157,11 @@ def _time(fit: Fit, grid: ReferenceGrid) -> str | None:
 def _group(fit: Fit, grid: ReferenceGrid, time: str | None) -> str | None:
     """A column with few levels: the first that interacts with time, else the first that describes whole clusters."""
     formula = fit.model.plan.formulas["mean"]
-    terms = [set().union(*(columns_read(formula.factors[label]) for label in term)) for term in formula.terms]
-    names = [
-        name for name in _drawable(grid) if name != time and 1 < len(grid.learnt_levels.get(name, ())) <= MOST_GROUPS
-    ]
+    moved = grid.ties.following([time]) if time else {}
+    reads = [set().union(*(columns_read(formula.factors[label]) for label in term)) for term in formula.terms]
+    terms = [names | unset_columns(moved, names) for names in reads]
+    names = [name for name in _drawable(grid) if name != time and name not in moved]
+    names = [name for name in names if 1 < len(grid.learnt_levels.get(name, ())) <= MOST_GROUPS]
     return min(
         names,
         key=lambda name: (

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from gcr_cli.data.spec_input import read_structured
+from gcr_cli.data.spec_input import damaged_fit, read_structured
+from gcr_cli.design.encoding import Encoding
 from gcr_cli.errors import InputError, suggest
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.parameters import PARTS
@@ -16,28 +18,41 @@ from gcr_cli.tables.read import read_table
 _FORM = "Write each part with its terms, as in `mean: {Intercept: -1, trt: 0.5}`."
 
 
-def read_truth(source: Path | dict[str, Any], model: Model) -> dict[int, float]:
-    """By parameter: from {part: {term: value}}, or from the estimates of a fit as JSON or CSV."""
-    title, content = str(source) if isinstance(source, Path) else "the truth", source
-    if isinstance(source, Path) and source.suffix.lower() == ".csv":
-        table = read_table(source, ReadOptions())
-        value = "truth" if table.has("truth") else "estimate"
-        columns = (table.column(name).labels().text() for name in ("part", "term", value))
-        entries = list(zip(*columns, strict=True))
-    else:
-        if isinstance(source, Path):
-            content = read_structured(source, "file of true values")[0]
-        entries = _entries(content, title)
-    places = {(parameter.part, parameter.name): at for at, parameter in enumerate(model.parameters)}
-    truth = {}
-    for part, term, text in entries:
-        if (part, term) not in places:
-            hint = suggest(f"{part}/{term}", map("/".join, places))
-            raise InputError(f"{title}: the model has no parameter '{part}/{term}'.", hint)
-        if (number := as_number(str(text))) is None:
-            raise InputError(f"{title}: the value of '{part}/{term}' must be a number, not '{text}'.")
-        truth[places[part, term]] = number
-    return truth
+@dataclass(frozen=True)
+class Truth:
+    title: str
+    entries: list[tuple[Any, Any, Any]]  # each (part, term, value)
+    is_of_fit: bool  # its values are a table of estimates, and not a user's own
+    encoding: Encoding | None = None  # of the saved fit that it is
+
+    @staticmethod
+    def read(source: Path | dict[str, Any]) -> Truth:
+        """From {part: {term: value}}, or from the estimates of a fit as JSON or CSV."""
+        title = str(source) if isinstance(source, Path) else "the truth"
+        if isinstance(source, Path) and source.suffix.lower() == ".csv":
+            table = read_table(source, ReadOptions())
+            value = "truth" if table.has("truth") else "estimate"
+            columns = (table.column(name).labels().text() for name in ("part", "term", value))
+            return Truth(title, list(zip(*columns, strict=True)), value == "estimate")
+        content = read_structured(source, "file of true values")[0] if isinstance(source, Path) else source
+        is_of_fit = isinstance(content, dict) and "estimates" in content
+        try:
+            encoding = Encoding.from_json(content["encoding"]) if is_of_fit and "encoding" in content else None
+        except (LookupError, TypeError, ValueError, AttributeError):
+            raise damaged_fit(title) from None
+        return Truth(title, _entries(content, title), is_of_fit, encoding)
+
+    def by_parameter(self, model: Model) -> dict[int, float]:
+        places = {(parameter.part, parameter.name): at for at, parameter in enumerate(model.parameters)}
+        truth = {}
+        for part, term, text in self.entries:
+            if (part, term) not in places:
+                hint = suggest(f"{part}/{term}", map("/".join, places))
+                raise InputError(f"{self.title}: the model has no parameter '{part}/{term}'.", hint)
+            if (number := as_number(str(text))) is None:
+                raise InputError(f"{self.title}: the value of '{part}/{term}' must be a number, not '{text}'.")
+            truth[places[part, term]] = number
+        return truth
 
 
 def _entries(content: Any, title: str) -> list[tuple[Any, Any, Any]]:

@@ -1,0 +1,267 @@
+"""From the values that a user sets to rows that can exist: tied columns move along, and nested ones stay within."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from gcr_cli import notices
+from gcr_cli.data.model_data import ModelData
+from gcr_cli.design.ties.tie import Tie, UnseenTieError
+from gcr_cli.design.ties.ties import visits_attended
+from gcr_cli.design.ties.variables import cells_of
+from gcr_cli.errors import joined
+from gcr_cli.inference.quantities import Quantities
+from gcr_cli.margins.averages import row_shares
+from gcr_cli.margins.changed_rows import Setting, SettingValue, Shifted, is_one_value, rows_under
+from gcr_cli.margins.reference_grid import ReferenceGrid, linked
+from gcr_cli.numerics.arrays import Array, run_sums, starts_of
+from gcr_cli.tables.column import Column
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The S settings behind C cells. A cell is one setting, or an average of several over the levels nested in it."""
+
+    each: list[Setting]  # all name the same columns
+    counts: Array  # (C,) settings of each cell, which are adjacent
+    weights: Array  # (S,) within its cell
+    given: tuple[str, ...]  # the columns that were set
+    moved: dict[str, Tie] = field(default_factory=dict)  # those that follow from them
+    within: dict[str, list[str]] = field(default_factory=dict)  # each nested column, with the set ones that hold it
+    centres: dict[str, Column] = field(default_factory=dict)  # the numeric columns that are at their means
+    visit: str | None = None  # where time is set and clusters miss visits, the column by which each counts once
+
+    def mix(self, values: Array) -> Array:
+        """The cells' averages (C, ...) of the settings' values (S, ...)."""
+        if len(self.counts) == len(self.each):
+            return values
+        sums = run_sums(starts_of(self.counts), values.reshape(len(values), -1), self.weights)
+        return sums.reshape(-1, *values.shape[1:])
+
+    def mix_quantities(self, found: Quantities) -> Quantities:
+        """`mix`, for the same number of quantities from each setting."""
+        values = self.mix(found.values.reshape(len(self.each), -1)).ravel()
+        gradients = self.mix(found.gradients.reshape(len(self.each), -1))
+        return Quantities(values, gradients.reshape(len(values), -1))
+
+    def shares(self, data: ModelData) -> Array:
+        """Each row's weight in the average (n,). With a `visit`, a cluster's rows add up to those of one visit."""
+        shares = row_shares(data.design)
+        if self.visit is None:
+            return shares
+        shares = shares / data.design.per_row(_visits_attended(data, self.visit))
+        return shares / shares.sum()
+
+    def moving(self, varied: str | None) -> list[str]:
+        """The columns that change along with a `varied` one; without that, with the set ones."""
+        if varied is None:
+            return [*self.within, *self.moved]
+        found = [varied]
+        for name, tie in self.moved.items():
+            if tie.is_smooth and any(key in found for key in tie.keys):
+                found.append(name)
+        return found[1:]
+
+    def shifted(self, name: str, steps: Sequence[float]) -> Settings:
+        """All the cells once for each step, with that added to a numeric column."""
+        each = [shift(setting, name, step) for step in steps for setting in self.each]
+        return replace(
+            self, each=each, counts=np.tile(self.counts, len(steps)), weights=np.tile(self.weights, len(steps))
+        )
+
+
+def shift(setting: Setting, name: str, step: float) -> Setting:
+    base = setting.get(name)
+    assert not isinstance(base, Shifted)
+    return {**setting, name: Shifted(base, step)}
+
+
+def settle(
+    grid: ReferenceGrid, cells: Sequence[Mapping[str, Column]], weights: str = "standardised", varied: str | None = None
+) -> Settings:
+    """The settings for cells that all set the same columns. `varied` is a further column, which will be shifted."""
+    given = tuple(cells[0])
+    within = _nested_columns(grid, cells)
+    mixtures = [_mixture(grid, cell, within, weights) for cell in cells]
+    fixed = [*given, *within]
+    sources = [*fixed, varied] if varied and varied not in fixed else fixed
+    moved = grid.ties.following(sources)
+    each: list[Setting] = [{**setting, **moved} for mixture in mixtures for setting, _ in mixture]
+    centres: dict[str, Column] = {}
+    if weights != "standardised":
+        rest = at_centres(grid, each[0], fixed, sources)
+        centres = {name: value for name, value in rest.items() if isinstance(value, Column)}
+        moved = {name: tie for name, tie in moved.items() if rest.get(name) is tie}
+        each = [{**{name: setting[name] for name in fixed}, **rest} for setting in each]
+    settings = Settings(
+        each,
+        np.array([len(mixture) for mixture in mixtures]),
+        np.array([weight for mixture in mixtures for _, weight in mixture]),
+        given,
+        moved,
+        within,
+        centres,
+    )
+    _warn_of_broken_ties(grid, settings, varied)
+    is_at_a_visit = weights == "standardised" and not grid.ties.times.isdisjoint(given)
+    return _counting_clusters_once(grid, settings) if is_at_a_visit else settings
+
+
+def at_centres(
+    grid: ReferenceGrid, setting: Setting, fixed: Collection[str], sources: Collection[str]
+) -> dict[str, SettingValue]:
+    """For the columns that are not `fixed`: each number at its mean, and the ties of those that follow from others.
+
+    The `sources` follow from none.
+    """
+    derived = grid.ties.derived(sources)
+    rest: dict[str, SettingValue] = dict(
+        grid.at_means([name for name in grid.is_factor if name not in (*fixed, *derived)])
+    )
+    first = grid.frame.take(slice(0, 1))
+    for name, tie in derived.items():
+        try:
+            rows_under(first, {**{own: setting[own] for own in fixed}, **rest, name: tie}, {}).lookup(name)
+        except UnseenTieError:
+            if any(key in rest for key in tie.keys):
+                notices.warn(
+                    "tied-column",
+                    f"'{name}' follows from {joined(map(repr, tie.keys))}, but its value at the mean is not known, so "
+                    f"it is averaged apart. {tie.remedy}",
+                    column=name,
+                )
+                rest.update(grid.at_means([name]))
+                continue
+        rest[name] = tie
+    return rest
+
+
+def _nested_columns(grid: ReferenceGrid, cells: Sequence[Mapping[str, Column]]) -> dict[str, list[str]]:
+    """The columns that are nested in set ones, and that nothing else settles; each with those set ones."""
+    within: dict[str, list[str]] = {}
+    settled = {*cells[0], *grid.ties.following(cells[0])}
+    outers = {name: [name] for name in cells[0]}
+    for nest in grid.nests * len(grid.nests):  # so that a chain is followed in any order
+        if nest.outer in outers and nest.inner not in settled:
+            held = [name for name in outers[nest.outer] if all(_rows_with(grid, cell, [name]).any() for cell in cells)]
+            if held:
+                within[nest.inner] = outers[nest.inner] = list(dict.fromkeys([*within.get(nest.inner, ()), *held]))
+    return within
+
+
+def _rows_with(grid: ReferenceGrid, cell: Mapping[str, Column], names: Collection[str]) -> Array:
+    return np.all([grid.rows_at(name, cell[name]) for name in names], axis=0)
+
+
+def _mixture(
+    grid: ReferenceGrid, cell: Mapping[str, Column], within: Mapping[str, list[str]], weights: str
+) -> list[tuple[dict[str, Column], float]]:
+    """The cell with each combination of the nested columns that occurs in it, and that combination's weight."""
+    choices = []
+    for outers, inners in linked({inner: set(outers) for inner, outers in within.items()}):
+        inside = _rows_with(grid, cell, outers)
+        if not inside.any():  # the set values never meet, of which a warning tells
+            inside = np.any([grid.rows_at(name, cell[name]) for name in outers], axis=0)
+        rows, variables = np.flatnonzero(inside), [grid.ties.variables[name] for name in inners]
+        _, first, combination = np.unique(cells_of(variables, rows), return_index=True, return_inverse=True)
+        shares: Array = np.bincount(combination, row_shares(grid.data.design)[rows])
+        # Every cluster stands at every visit, so visits count alike however many attend them.
+        if weights == "equal" or (weights == "standardised" and grid.ties.times.issuperset(inners)):
+            shares = np.ones(len(first))
+        values = [{own.name: own.column.take(rows[[at]]) for own in variables} for at in first]
+        choices.append(list(zip(values, shares / shares.sum(), strict=True)))
+    return [
+        (
+            {**cell, **{name: value for values, _ in chosen for name, value in values.items()}},
+            math.prod(share for _, share in chosen),
+        )
+        for chosen in itertools.product(*choices)
+    ]
+
+
+def _warn_of_broken_ties(grid: ReferenceGrid, settings: Settings, varied: str | None) -> None:
+    """Warn wherever the settings still describe rows that cannot exist."""
+    ties, moved = grid.ties, settings.moved
+    changed = [*settings.given, *settings.within, *filter(None, [varied])]
+    moving = {*changed, *moved}
+    found: dict[str, str] = {}
+    for tie in ties.found:
+        if tie.name not in changed or tie.name not in grid.in_terms:
+            continue
+        follows = f"'{tie.name}' follows from {joined(map(repr, tie.keys))}"
+        if not moving.issuperset(tie.keys):
+            held = joined(f"'{key}'" for key in tie.keys if key not in moving)
+            found.setdefault(tie.name, f"{follows}, so changing it without {held} describes rows that cannot exist.")
+        elif varied not in (tie.name, *tie.keys) and not all(_holds(grid, tie, own) for own in settings.each):
+            found.setdefault(tie.name, f"{follows}, so some of the combinations that are set cannot exist.")
+    for doubt in ties.doubts:
+        if doubt.name not in moving and not moving.isdisjoint(doubt.keys):
+            found.setdefault(
+                doubt.name,
+                f"'{doubt.name}' seems to follow from {joined(map(repr, doubt.keys))}, but stays as it is, so the "
+                "result may describe rows that cannot exist. If it was computed from other columns, write that in the "
+                "formula.",
+            )
+    sloping = {varied, *settings.moving(varied)} if varied else set()
+    for name, tie in moved.items():
+        if name not in sloping and not sloping.isdisjoint(tie.keys) and name in grid.in_terms:
+            found.setdefault(
+                name,
+                f"'{name}' follows from '{varied}', but has no known slope in it, so it is held fixed."
+                + ("" if ties.names_the_visit(name) else f" {tie.remedy}"),
+            )
+    for name, text in found.items():
+        notices.warn("tied-column", text, column=name)
+
+
+def _holds(grid: ReferenceGrid, tie: Tie, setting: Setting) -> bool:
+    """Whether the set value of a tied column is the one that its keys give, or at least they give no other."""
+    if not all(is_one_value(setting, name) for name in (tie.name, *tie.keys)):
+        return True
+    source = rows_under(grid.frame.take(slice(0, 1)), setting, {}).lookup
+    try:
+        wanted, found = tie.column(source, 1), source(tie.name)
+    except UnseenTieError:
+        return True
+    if wanted.kind == "text":
+        return bool(wanted.labels().text()[0] == found.labels().text()[0])
+    return bool(np.isclose(wanted.values(), found.values(), rtol=1e-3)[0])
+
+
+def _visits_attended(data: ModelData, name: str) -> Array:
+    column = data.study().whole_column(name)
+    assert column is not None
+    return visits_attended(column.data, data.design.cluster_of_rows())
+
+
+def _counting_clusters_once(grid: ReferenceGrid, settings: Settings) -> Settings:
+    """The settings with their `visit`, if some clusters were seen at more visits than others."""
+    visit, design = grid.ties.visit, grid.data.design
+    if visit is None or not grid.data.encoder.plan.cluster:
+        return settings
+    attended = _visits_attended(grid.data, visit.name)
+    if attended.min() == attended.max():
+        return settings
+    missed = f"{(attended < attended.max()).sum() // grid.copies:,} of {design.n_clusters // grid.copies:,} clusters"
+    if design.relative_weights is not None:
+        notices.warn(
+            "missed-visits",
+            f"{missed} miss some '{visit.name}', where their weights are not known. So the average is over the rows "
+            "seen, and leans towards those who stayed unless the weights allow for that.",
+            columns=[grid.data.model.spec.weights],
+        )
+        return settings
+    unknown = [name for name in grid.is_factor if name not in settings.each[0] and grid.varies_in_clusters(name)]
+    if unknown and visit.is_discrete and attended.sum() == design.n_rows:
+        notices.warn(
+            "missed-visits",
+            f"{missed} miss some '{visit.name}', where their {joined(map(repr, unknown))} is not known. Each counts "
+            f"once, with the values of the visits that it attended. To choose a value, use --at {unknown[0]}=VALUE.",
+            columns=unknown,
+        )
+    return replace(settings, visit=visit.name)

@@ -1,0 +1,141 @@
+"""The trial that is simulated: how many clusters it has of each kind, and who leaves it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gcr_cli import limits, notices
+from gcr_cli.data.model_data import ModelData
+from gcr_cli.design.design import Design
+from gcr_cli.design.formulas.covariates import covariates
+from gcr_cli.design.formulas.pairs import varies_within
+from gcr_cli.design.rows.visit_names import how_to_order
+from gcr_cli.errors import InputError
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.results.rows import AllocationRow
+from gcr_cli.tables.column import Labels
+
+MOST_ARMS = 12
+MOST_SWAPPED = 1000  # kinds of cluster among which the sample is improved by exchanges
+
+
+def resized(data: ModelData, count: int, generator: np.random.Generator) -> Design:
+    """Whole copies of the design, and for the remainder a sample of its clusters that keeps their allocation."""
+    design = data.design
+    if count < 2:
+        raise InputError("--clusters must be 2 or more.")
+    limits.enforce(count * design.sizes.mean(), limits.SIMULATED_ROWS, "Rows to simulate", "Use fewer clusters.")
+    copies, remainder = divmod(count, design.n_clusters)
+    chosen = [np.tile(np.arange(design.n_clusters), copies)]
+    if remainder:
+        chosen.append(_balanced_sample(_traits(data), remainder, generator))
+    return replace(design.take(np.sort(np.concatenate(chosen))), labels=np.arange(1, count + 1))
+
+
+def _groups(data: ModelData) -> tuple[dict[str, Labels], list[Array]]:
+    """The mean's columns that sort whole clusters into a few groups, by cluster (k,); and for each column with two
+    values that varies within clusters, as the treatment of a stepped wedge does, every cluster's share of one (k,)."""
+    design, frame, groups, shares = data.design, data.ordered_frame, {}, []
+    for name in covariates(data.model.plan, frame):
+        column = frame[name]
+        count = len(np.unique(column.data))
+        if varies_within(column.data, design.starts).any():
+            if count == 2:
+                shares.append(design.cluster_sums((column.data == column.data.max()) * 1.0) / design.sizes)
+        elif count <= MOST_ARMS and (column.kind == "text" or count == 2 or 2 * count <= design.n_clusters):
+            groups[name] = column.take(design.starts[:-1]).labels()
+    return groups, shares
+
+
+def _traits(data: ModelData) -> Array:
+    """(k, t): what a sample of the clusters should have in the design's proportions."""
+    groups, shares = _groups(data)
+    indicators = [labels.codes == code for labels in groups.values() for code in np.unique(labels.codes)]
+    return np.column_stack([np.zeros(data.design.n_clusters), *indicators, *shares])
+
+
+def _balanced_sample(traits: Array, count: int, generator: np.random.Generator) -> Array:
+    """A sample stratified by the kinds of cluster, whose leftover places go so as to balance each trait by itself."""
+    _, first, kind = np.unique(traits, axis=0, return_index=True, return_inverse=True)
+    due = np.bincount(kind) * count / len(traits)
+    taken = np.diff(np.floor(np.append(0, np.cumsum(due)) + generator.uniform(0.01, 0.99))).astype(int)
+    kinds = traits[first]
+    for _ in range(len(kinds) if len(kinds) <= MOST_SWAPPED else 0):
+        over, under = np.flatnonzero(taken > due + 1e-9), np.flatnonzero(taken < due - 1e-9)
+        if not len(over) or not len(under):
+            break
+        excess = (taken - due) @ kinds
+        left = excess - kinds[over]
+        after = (left**2).sum(1)[:, None] + 2 * left @ kinds[under].T + (kinds[under] ** 2).sum(1)
+        if after.min() >= excess @ excess - 1e-9:
+            break
+        out, into = np.unravel_index(after.argmin(), after.shape)
+        taken[over[out]] -= 1
+        taken[under[into]] += 1
+    order = np.lexsort((generator.random(len(kind)), kind))
+    place = np.arange(len(kind)) - np.searchsorted(kind[order], kind[order])
+    return order[place < taken[kind[order]]]
+
+
+def allocation(original: ModelData, simulated: ModelData) -> list[AllocationRow]:
+    """The number of simulated clusters in each of the design's groups."""
+    rows: list[AllocationRow] = []
+    for name, labels in _groups(original)[0].items():
+        found = simulated.ordered_frame[name].take(simulated.design.starts[:-1]).labels().text()
+        rows += [
+            {"column": name, "level": level, "n_clusters": int((found == level).sum())} for level in labels.present()
+        ]
+    return rows
+
+
+@dataclass(frozen=True)
+class Dropout:
+    """Clusters leave completely at random, and equally many after each visit but the last."""
+
+    share: float
+    visit: Array  # (n,) each row's place in its cluster's visits, from 0
+    n_visits: Array  # (k,)
+
+    @staticmethod
+    def of(data: ModelData, share: float) -> Dropout:
+        if isinstance(share, bool) or not isinstance(share, int | float) or not 0 <= share < 1:
+            is_percent = isinstance(share, int | float) and 1 < share < 100
+            example = f"For {share:g}%, write {share / 100:g}." if is_percent else "0.2 loses a fifth of the clusters."
+            raise InputError(f"--dropout must be a share from 0 to below 1, not {share!r}.", example)
+        study, design = data.study(), data.design
+        name, visits, attendance = data.model.spec.time, study.visits, study.attendance
+        if not name:
+            raise InputError("--dropout needs the order of the visits.", "Name their column with --set time=COLUMN.")
+        if visits and not visits.ordered:
+            problem = f"--dropout needs the order of the visits, and the names in '{name}' show none."
+            raise InputError(problem, how_to_order(name, visits.labels))
+        order = visits.of_rows if visits else study.occasions
+        if order is None:
+            raise InputError(
+                f"--dropout needs visits, and '{name}' is neither a schedule nor a series of times in each cluster.",
+                "Set `time` to a complete column that names the visit.",
+            )
+        if attendance and (missed := int(attendance.counts @ ~attendance.seen[:, -1])) and share:
+            notices.warn(
+                "design-has-dropout",
+                f"{missed:,} of the design's {design.n_clusters:,} clusters already lack the last '{name}', and "
+                "--dropout loses further ones. To have just that share, give a design with every visit.",
+                n_clusters=missed,
+            )
+        visit = study.clusters.map(order)[0]
+        visit = visit - design.per_row(np.minimum.reduceat(visit, design.starts[:-1]))
+        return Dropout(share, visit, np.maximum.reduceat(visit, design.starts[:-1]) + 1)
+
+    def apply(self, design: Design, generator: np.random.Generator) -> Design:
+        """The design without the rows that are lost."""
+        count = design.n_clusters
+        luck = (generator.permutation(count) + generator.random()) / count
+        last = np.where(luck < self.share, luck / (self.share or 1) * (self.n_visits - 1), self.n_visits).astype(int)
+        is_seen = self.visit <= design.per_row(last)
+        sizes = np.add.reduceat(is_seen, design.starts[:-1], dtype=int)
+        clusters = np.argsort(sizes, kind="stable")
+        rows = np.flatnonzero(is_seen)
+        rows = rows[np.argsort(np.argsort(clusters)[design.cluster_of_rows()[rows]], kind="stable")]
+        return design.regroup(clusters, sizes[clusters], rows)
