@@ -108,7 +108,7 @@ def settle(
         centres,
     )
     _warn_of_broken_ties(grid, settings, varied)
-    is_at_a_visit = weights == "standardised" and not grid.ties.times.isdisjoint(given)
+    is_at_a_visit = weights == "standardised" and any(map(grid.ties.tells_the_time, given))
     return _counting_clusters_once(grid, settings) if is_at_a_visit else settings
 
 

@@ -55,13 +55,12 @@ def means(
         fit, lambda member: (estimate_means(member.completed(), question), observed(question, member.data)), False
     )
     summary = summarise(fit.pool, [estimates.means for estimates, _ in found])
-    imputed = " Observed values include the imputed ones." if fit.imputations else ""
     return {
         **header("means"),
         "what": what,
         "weights": weights,
         "scale": scale,
-        "averaged_over": question.describe() + imputed,
+        "averaged_over": question.describe(),
         "n_obs": question.grid.n_rows,
         "std_errors": model.spec.std_errors,
         "level": level,

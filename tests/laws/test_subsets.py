@@ -107,7 +107,7 @@ def test_shards_learn_the_contrasts_of_the_whole():
     plan, shards = data.model.plan, np.array_split(np.arange(len(data.frame))[::-1], 30)
     findings = reduce(RowSummary.merge, (examine(plan, data.frame.take(own), {}) for own in shards))
     wanted = {"flag": ["0", "1"], "arm": ["a", "b", "c"], "dose": ["0", "1", "2", "3"]}
-    assert conclude(plan, findings).contrasts == data.model.encoding.contrasts == wanted
+    assert conclude(plan, findings, data.frames).contrasts == data.model.encoding.contrasts == wanted
 
 
 @cache

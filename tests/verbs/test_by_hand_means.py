@@ -87,14 +87,16 @@ def test_standardised_means_average_the_predictions_and_differ_by_the_effect(key
 def test_offsets_and_terms_that_mix_a_set_column_with_another():
     fit = gcr_cli.fit(spec_for("gee", "poisson", "ar1", mean="count ~ I(x * t) + t + offset(log(n))"), DATA)
 
+    once = 1 / DATA.groupby("id").t.transform("size")  # the time is set, so each cluster counts once
+
     def means(theta, n=DATA.n):
         a, b, c = theta["mean"]
-        return np.array([np.mean(n * np.exp(a + b * DATA.x * t + c * t)) for t in (1, 4.5)])
+        return np.array([np.average(n * np.exp(a + b * DATA.x * t + c * t), weights=once) for t in (1, 4.5)])
 
     assert_rows(gcr_cli.means(fit, at={"t": [1, 4.5]}).means, by_delta(fit, means))
     rates = gcr_cli.means(fit, at=["t=1", "n=1", "t=4.50"])
     assert_rows(rates.means, by_delta(fit, lambda theta: means(theta, 1)))
-    assert list(rates.means.t) == ["1", "4.5"] and not rates.warnings
+    assert list(rates.means.t) == ["1", "4.5"] and rates.warning_codes == ["missed-visits"]
     assert warned(gcr_cli.means(fit, at="t=7"), "'t' from 0 to 6, so the means at 7 are extrapolated")
 
 
@@ -190,7 +192,8 @@ def test_a_mean_in_an_empty_cell_is_not_estimable(family, empty):
     for weights in ("standardised", "equal"):
         result = gcr_cli.means(fit, by=["site", "visit"], weights=weights)
         lost = (result.means.site == empty[0]) & (result.means.visit == empty[1])
-        assert result.means[lost].iloc[:, 2:].isna().all(axis=None) and "not estimable" in repr(result)
+        assert result.means[lost].iloc[:, 2:].drop(columns="n").isna().all(axis=None)
+        assert list(result.means.n[lost]) == [0] and "not estimable" in repr(result)
         assert warned(result, f"1 of 9 means cannot be estimated, the first at site = {empty[0]}, visit = {empty[1]}")
         assert_rows(
             result.means[~lost], gcr_cli.means(by_cell, by="cell", weights=weights).means[["estimate", "std_error"]]
@@ -282,8 +285,6 @@ def test_equal_weights_average_over_the_groups_of_a_number(grouping):
     assert_allclose(by_group.estimate, cells.groupby("t").mean())
 
 
-def test_means_of_a_log_say_so_and_have_no_ratio():
+def test_means_of_a_log_say_so():
     fit = gcr_cli.fit(spec_for("gee", "gaussian", mean="log(positive) ~ arm"), DATA)
     assert "Means are of log(positive)" in gcr_cli.means(fit, by="arm").averaged_over
-    with pytest.raises(gcr_cli.InputError, match="ratio of geometric means"):
-        gcr_cli.means(fit, by="arm", contrast="ratio")

@@ -12,6 +12,8 @@ from gcr_cli.design.ties.tie import Doubt, Tie
 from gcr_cli.design.ties.variables import Variable, combinations_of, determines, units_by_cell
 from gcr_cli.numerics.arrays import Array
 
+LEAST_RISES = 10
+
 
 class Ties:
     def __init__(
@@ -51,6 +53,25 @@ class Ties:
         """The columns that follow from time alone."""
         alone = (tie.name for tie in self.found if len(tie.keys) == 1 and tie.keys[0] in self._of_visit)
         return self._of_visit.union(alone)
+
+    def tells_the_time(self, name: str) -> bool:
+        """Whether setting the column sets the time, at least in part.
+
+        It may follow from time; or rule some visits out, as a column of arm and visit together does; or rise with time
+        in every cluster, as an age or a date does.
+        """
+        own, visit = self.variables.get(name), self.visit
+        if name in self.times or own is None or visit is None or not own.varies_in_clusters:
+            return name in self.times
+        if own.is_factor and visit.is_discrete:
+            occurs = np.zeros((visit.count, own.count))
+            occurs[visit.codes, own.codes] = 1
+            return not np.linalg.matrix_power(np.sign(occurs @ occurs.T), visit.count)[0].all()
+        if "text" in (own.column.kind, visit.column.kind):
+            return False
+        order = np.lexsort((visit.values, own.clusters))
+        rises = np.diff(own.values[order])[np.diff(own.clusters[order]) == 0] > 0
+        return len(rises) >= LEAST_RISES and bool(rises.all())
 
     def names_the_visit(self, name: str) -> bool:
         """Whether the column is time itself, under one name or another."""

@@ -52,7 +52,8 @@ def cells_and_contrasts(result: Document, cells: list[Row], title: str, scale: s
         observed = {
             name: field for name, field in observed.items() if any(row[str(field)] is not None for row in cells)
         }
-        yield grid("Observed" + " (geometric)" * result["geometric"], cells, {**levels, **observed}, len(levels))
+        seen = "Observed and imputed" if result.get("n_imputations") else "Observed"
+        yield grid(seen + " (geometric)" * result["geometric"], cells, {**levels, **observed}, len(levels))
     yield grid(f"{title}{scale}", cells, {**levels, **counts, **numbers}, len(levels))
     if contrasts:
         title, levels = contrast_headings(contrasts, result.get("change_from"))

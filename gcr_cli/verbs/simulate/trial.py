@@ -15,7 +15,7 @@ from gcr_cli.design.rows.visit_names import how_to_order
 from gcr_cli.errors import InputError
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.rows import AllocationRow
-from gcr_cli.tables.column import Labels
+from gcr_cli.tables.column import Labels, level_order
 
 MOST_ARMS = 12
 MOST_SWAPPED = 1000  # kinds of cluster among which the sample is improved by exchanges
@@ -84,9 +84,9 @@ def allocation(original: ModelData, simulated: ModelData) -> list[AllocationRow]
     rows: list[AllocationRow] = []
     for name, labels in _groups(original)[0].items():
         found = simulated.ordered_frame[name].take(simulated.design.starts[:-1]).labels().text()
-        rows += [
-            {"column": name, "level": level, "n_clusters": int((found == level).sum())} for level in labels.present()
-        ]
+        levels = labels.present()
+        for level in (levels[at] for at in level_order(levels)):
+            rows.append({"column": name, "level": level, "n_clusters": int((found == level).sum())})
     return rows
 
 
