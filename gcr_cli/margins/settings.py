@@ -17,7 +17,7 @@ from gcr_cli.design.ties.variables import cells_of
 from gcr_cli.errors import joined
 from gcr_cli.inference.quantities import Quantities
 from gcr_cli.margins.averages import row_shares
-from gcr_cli.margins.changed_rows import Setting, SettingValue, Shifted, is_one_value, rows_under
+from gcr_cli.margins.changed_rows import Setting, SettingValue, Shifted, is_one_value, rows_under, unset_columns
 from gcr_cli.margins.reference_grid import ReferenceGrid, linked
 from gcr_cli.numerics.arrays import Array, run_sums, starts_of
 from gcr_cli.tables.column import Column
@@ -200,7 +200,8 @@ def _warn_of_broken_ties(grid: ReferenceGrid, settings: Settings, varied: str | 
         elif varied not in (tie.name, *tie.keys) and not all(_holds(grid, tie, own) for own in settings.each):
             found.setdefault(tie.name, f"{follows}, so some of the combinations that are set cannot exist.")
     for doubt in ties.doubts:
-        if doubt.name not in moving and not moving.isdisjoint(doubt.keys):
+        is_source = doubt.name in unset_columns(moved, doubt.keys)
+        if doubt.name not in moving and not moving.isdisjoint(doubt.keys) and not is_source:
             found.setdefault(
                 doubt.name,
                 f"'{doubt.name}' seems to follow from {joined(map(repr, doubt.keys))}, but stays as it is, so the "

@@ -110,6 +110,13 @@ def test_times_whose_order_the_file_declares(scheduler, tmp_path):
     assert assert_same_on_dask("fit", spec, scattered(frame, tmp_path), scheduler).converged
 
 
+@shardings
+def test_aliased_columns_and_visits_named_in_text(write, scheduler, tmp_path):
+    frame = DATA.assign(visit=[f"Week {4 * t}" for t in DATA.t])
+    spec = {**GEE, "mean": "real ~ visit + arm:t", "time": "visit", "correlation": "exchangeable"}
+    assert "aliased-column" in assert_same_on_dask("fit", spec, write(frame, tmp_path), scheduler).warning_codes
+
+
 def with_row(**cells):
     return pd.concat([DATA.assign(id=DATA.id.astype(str)), DATA[:1].assign(**cells)], ignore_index=True)
 

@@ -25,6 +25,7 @@ def every_result(folder):
         "compare likelihoods": gcr_cli.compare([{**copula, "mean": "positive ~ x"}, copula], data),
         "simulate data": gcr_cli.simulate(gee, data),
         "simulate": gcr_cli.simulate(gee, data, replicates=2),
+        "simulate contrasts": gcr_cli.simulate(gee, data, replicates=2, by="arm", dropout=0.1, jobs=1),
         "check": gcr_cli.check(gee, data),
         "example": gcr_cli.example("ohio", folder),
     }

@@ -100,7 +100,8 @@ class Search:
         if target.is_discrete and target.count <= MOST_STEPS:
             return self._step(key, target)
         is_smooth = not target.is_factor and _roughness(key.values, target.values[:, None])[0] < SMOOTH
-        return Doubt(target.name, (key.name,)) if is_smooth else None
+        is_function = is_smooth and determines(np.unique(key.values, return_inverse=True)[1], target.values)
+        return Doubt(target.name, (key.name,)) if is_function else None
 
     def _step(self, key: Variable, target: Variable) -> Tie | None:
         """The target as groups of a number's values, as an age group is."""

@@ -23,7 +23,7 @@ def as_table(model: Model, design: Design, resampled: bool) -> pd.DataFrame:
     columns = {at: table.column_at(at).take(design.rows[order]).labels().text() for at in named}
     data = pd.DataFrame(columns).set_axis([table.names[at] for at in named], axis=1)
     if resampled:
-        data[table.names[table.position(model.plan.cluster[-1])]] = design.per_row(design.labels)
+        data[table.names[table.position(model.plan.cluster[-1])]] = design.per_row(design.labels)[order]
     for tree, values in _drawn_columns(model, response.tree, design.response, design.trials):
         label = tree.id if isinstance(tree, ast.Name) else unparse(tree)
         name = table.names[table.position(label)] if table.has(label) else label
