@@ -51,6 +51,9 @@ def assess(result: Estimate, design: Design | None, workers: Workers, seed: int 
     else:
         covariance = result.covariance()
     at_boundary, running = np.isin(np.arange(count), list(result.verdict.boundary)), _running_terms(result)
+    whole = blank(covariance, at_boundary & ~running) if running.sum() > 1 else None
+    if kind in RESAMPLING and result.converged and _lost_in_refits(result, covariance).any():
+        whole = blank(result.covariance(), at_boundary & ~running)
     return Uncertainty(
         blank(covariance, at_boundary),
         df,
@@ -60,7 +63,7 @@ def assess(result: Estimate, design: Design | None, workers: Workers, seed: int 
         if (support := result.correlation_support)
         else None,
         ranges=_ranges(model, result.theta),
-        boundary_covariance=blank(covariance, at_boundary & ~running) if running.sum() > 1 else None,
+        boundary_covariance=whole,
     )
 
 
@@ -71,6 +74,18 @@ def _running_terms(result: Estimate) -> Array:
         is_of_rows = boundary.cause == "infinite-terms" and parameters[at].part in ("zero", "dispersion")
         marks[at] = is_of_rows or boundary.cause == "covariance-at-zero"
     return marks
+
+
+def _lost_in_refits(result: Estimate, covariance: Array) -> Array:
+    """Marks (P,) the terms of `zero` and of a dispersion formula that ran to a boundary only in some refits.
+
+    A mean rests on all of them together, so it cannot take some as known. It has the robust standard error instead.
+    """
+    of_rows = [
+        own.part in ("zero", "dispersion") and own.part in result.model.columns for own in result.model.parameters
+    ]
+    is_lost = np.isnan(np.diag(covariance)) & ~np.isin(np.arange(len(covariance)), list(result.verdict.boundary))
+    return np.asarray(is_lost & of_rows)
 
 
 def saved_uncertainty(model: Model, theta: Array, saved: Mapping[str, Any]) -> Uncertainty:
@@ -202,7 +217,10 @@ def _resample(result: Estimate, design: Design, workers: Workers, seed: int | li
     deviations = values - values.mean(0)
     if (lost := np.isnan(deviations[0]) & np.isfinite(result.finite_theta)).any():
         names = listing(model.parameters[at].name for at in np.flatnonzero(lost))
+        robust = _lost_in_refits(result, np.diag(deviations[0])).any()
         notices.warn(
-            "resample-boundary", f"In some refits {names} ran to a boundary, so it has no resampled standard error."
+            "resample-boundary",
+            f"In some refits {names} ran to a boundary, so it has no resampled standard error."
+            + " Means and predictions that need it have robust ones." * bool(robust),
         )
     return deviations.T @ deviations * ((count - 1) / len(values) if is_jackknife else 1 / (len(values) - 1))

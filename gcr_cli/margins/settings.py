@@ -201,20 +201,26 @@ def _warn_of_broken_ties(grid: ReferenceGrid, settings: Settings, varied: str | 
             found.setdefault(tie.name, f"{follows}, so some of the combinations that are set cannot exist.")
     for doubt in ties.doubts:
         is_source = doubt.name in unset_columns(moved, doubt.keys)
-        if doubt.name not in moving and not moving.isdisjoint(doubt.keys) and not is_source:
-            found.setdefault(
-                doubt.name,
-                f"'{doubt.name}' seems to follow from {joined(map(repr, doubt.keys))}, but stays as it is, so the "
-                "result may describe rows that cannot exist. If it was computed from other columns, write that in the "
-                "formula.",
+        keys_move = not moving.isdisjoint(doubt.keys)
+        are_centred = doubt.is_function and settings.centres.keys() >= {doubt.name, *doubt.keys}
+        if (
+            doubt.name not in moving
+            and not is_source
+            and (keys_move or are_centred)
+            or (
+                doubt.is_function
+                and doubt.name in changed
+                and not any(ties.variables[key].is_discrete for key in doubt.keys)
             )
+        ):
+            found.setdefault(doubt.name, doubt.text)
     sloping = {varied, *settings.moving(varied)} if varied else set()
     for name, tie in moved.items():
         if name not in sloping and not sloping.isdisjoint(tie.keys) and name in grid.in_terms:
             found.setdefault(
                 name,
-                f"'{name}' follows from '{varied}', but has no known slope in it, so it is held fixed."
-                + ("" if ties.names_the_visit(name) else f" {tie.remedy}"),
+                f"'{name}' follows from '{varied}', but has no known slope in it, so it is held fixed. For the "
+                "whole change between two values, use `gcr means` with --at and --change-from.",
             )
     for name, text in found.items():
         notices.warn("tied-column", text, column=name)
@@ -257,7 +263,11 @@ def _counting_clusters_once(grid: ReferenceGrid, settings: Settings) -> Settings
             columns=[grid.data.model.spec.weights],
         )
         return settings
-    unknown = [name for name in grid.is_factor if name not in settings.each[0] and grid.varies_in_clusters(name)]
+    unknown = [
+        name
+        for name in grid.is_factor
+        if name not in (*settings.each[0], *grid.ties.times) and grid.varies_in_clusters(name)
+    ]
     if unknown and visit.is_discrete and attended.sum() == design.n_rows:
         notices.warn(
             "missed-visits",

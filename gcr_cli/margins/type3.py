@@ -12,6 +12,7 @@ from functools import cached_property, reduce
 import numpy as np
 from scipy import linalg
 
+from gcr_cli import notices
 from gcr_cli.design.formulas.coding import Columns
 from gcr_cli.design.ties.tie import Tie
 from gcr_cli.margins.changed_rows import (
@@ -101,7 +102,18 @@ class Type3:
 
     @cached_property
     def _setting(self) -> Setting:
-        return at_centres(self.grid, {}, [], list(self._numbers.values()))
+        """The term's own columns follow from no others, unless one is the outer of a nested pair."""
+        factors = [self.columns.formula.factors[label] for label in self.term if label in self.columns.coding.levels]
+        names = {name for factor in factors for name in columns_read(factor) if self.grid.is_factor[name]}
+        names -= {nest.outer for nest in self.grid.nests}
+        return at_centres(self.grid, {}, [], [*self._numbers.values(), *names])
+
+    def warn_of_doubts(self) -> None:
+        """Warn of a column that may be an interaction of the term in disguise."""
+        own = {name for label in self.term for name in columns_read(self.columns.formula.factors[label])}
+        for doubt in self.grid.ties.doubts:
+            if len(doubt.keys) > 1 and doubt.name not in own and not own.isdisjoint(doubt.keys):
+                notices.warn("tied-column", doubt.text, column=doubt.name)
 
     @cached_property
     def _ties(self) -> dict[str, Tie]:

@@ -112,6 +112,7 @@ def _of_term(
     if grid is None:
         return replace(coefficients, holds_at=_where_it_holds(columns, term, name)) if term else coefficients
     hypothesis = Type3(*grid, term)
+    hypothesis.warn_of_doubts()
     if hypothesis.is_plain:
         return coefficients
     if name != first.term:

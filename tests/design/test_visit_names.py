@@ -10,6 +10,7 @@ from gcr_cli.design.rows.visit_names import natural_order
     [
         "Day -14|Day -7|Day 1",
         "visit-2|visit-10",
+        "T-2|T-1|T0|T1",
         "0.5 hours|1 hour|12 hours",
         "Screening|Baseline|V2|V10|Follow-up",
         "Day -7|Baseline|Day 3|Week 2|Week 12|Month 6|1 year|End of study",
@@ -33,6 +34,8 @@ def test_names_that_show_their_order(labels):
     "labels",
     [
         "left|right",
+        "T-3|T-2|T-1",
+        "visit-3|visit2",
         "Week 4|Unscheduled",
         "Pre|Post|Month 3",
         "Week 1|Day 7",

@@ -96,3 +96,22 @@ def test_a_number_that_differs_by_year_does_not_move_the_year():
     fit = gcr_cli.fit(independent("t + rate"), rows)
     result = gcr_cli.means(fit, by="rate", at="rate=4.2,5.2")
     assert result.contrasts.estimate[0] == pytest.approx(fit.estimates.estimate[2]) and has_code(result, "tied-column")
+
+
+def test_two_numbers_that_differ_by_year_stay_apart_without_a_time():
+    rates, prices = np.array([[5.1, 4.2, 6.3, 5.5, 4.0, 7.1, 6.0], [1.2, 3.1, 2.2, 0.4, 2.0, 1.1, 2.9]])
+    fit = gcr_cli.fit(independent("rate + price", time=None), DATA.assign(rate=rates[DATA.t], price=prices[DATA.t]))
+    result = gcr_cli.means(fit, by="rate", at="rate=4.2,5.2")
+    assert result.contrasts.estimate[0] == pytest.approx(fit.estimates.estimate[1]) and not result.warnings
+
+
+@pytest.mark.parametrize("starts", [[1, 3, 5], [3, 9]], ids=["stepped wedge", "difference in differences"])
+def test_a_treatment_that_follows_from_group_and_period_keeps_its_own_test(starts):
+    start = np.array(starts)[DATA.id % len(starts)]
+    rows = DATA.assign(group=start, treated=np.where(DATA.t >= start, "yes", "no"), real=DATA.real + DATA.t)
+    fit = gcr_cli.fit(independent("C(t) + C(group) + treated"), rows)
+    usual, type3 = (gcr_cli.test(fit, type3=own) for own in (False, True))
+    usual, found = (own.tests.set_index("term").statistic for own in (usual, type3))
+    assert found["treated"] == pytest.approx(usual["treated"])
+    if len(starts) > 2:  # which is no product of the two, so the periods are adjusted for it
+        assert found["C(t)"] == pytest.approx(usual["C(t)"]) and has_code(type3, "tied-column")

@@ -23,12 +23,14 @@ def make_data():
     """Five visits, many of them missed, and columns computed from others."""
     rows = clustered(3, 70).query("t < 5").reset_index(drop=True)
     rows["trt"], rows["visit"] = (rows.arm == "b") * 1, "V" + rows.t.astype(str)
-    rows["age"] = np.random.default_rng(0).uniform(20, 60, 70)[rows.id]
+    rows["age"] = np.random.default_rng(0).uniform(20, 60, 70).round(1)[rows.id]
     return rows.assign(
         post=(rows.t > 0) * 1,
         late=np.maximum(rows.t - 2, 0),
         t2=rows.t**2,
         age2=(rows.age - 40) ** 2 / 100,
+        hinge=np.maximum(rows.age - 35, 0),
+        gap=np.abs(rows.age - 41),
         log_age=np.log(rows.age),
         old=np.where(rows.age > 45, "yes", "no"),
         trt_post=rows.trt * (rows.t > 0),
@@ -50,6 +52,8 @@ PAIRS = {
     "product": ("trt + x + trt_x", "trt * x", {"by": "trt", "at": "x=-0.5,1"}),
     "baseline by time": ("arm + C(t) + age + age_t", "arm + C(t) + age + I(age * t / 40)", {"by": "t"}),
     "continuous": ("arm * age + age2", "arm * age + I((age - 40)^2 / 100)", {"by": "arm", "at": "age=33.3"}),
+    "hinge": ("age + hinge", "age + pmax(age - 35, 0)", {"by": "age", "at": "age=30,50"}),
+    "distance": ("age + gap", "age + abs(age - 41)", {"by": "age", "at": "age=30,50"}),
     "log": ("arm + age + log_age", "arm + age + log(age)", {"by": "age", "at": "age=30,50"}),
     "groups": ("arm * old + age", "arm * ifelse(age > 45, 'yes', 'no') + age", {"by": "arm", "at": "age=30,55"}),
 }
@@ -157,12 +161,16 @@ def test_with_imputations_and_dropout(keys):
         ("t + trt_post", {"at": "t=0"}, "'trt_post' seems to follow from 't'"),
         ("t + post", {"by": "post"}, "changing it without 't'"),
         ("t + t2", {"at": ["t=1,2", "t2=1,4"]}, "combinations that are set cannot exist"),
-        ("t + post", {"slope": "t"}, r"write I(t > 0) in place of 'post'"),
+        ("t + post", {"slope": "t"}, "'post' follows from 't', but has no known slope"),
         ("age + wave", {"at": "age=30"}, "'wave' seems to follow from 'age'"),
+        ("arm + age + wave", {"by": "arm", "weights": "equal"}, "'wave' seems to follow from 'age'"),
+        ("arm + when + curve", {"by": "arm"}, "'curve' seems to follow from 'arm' and 'when'"),
+        ("when + age + ratio", {"slope": "age"}, "'when' seems to follow from 'age' and 'ratio'"),
     ],
 )
 def test_where_no_one_answer_can_be_had_there_is_a_warning(terms, flags, words):
-    rows = DATA.assign(wave=np.tanh((DATA.age - 40) / 5))
+    rows = DATA.assign(wave=np.tanh((DATA.age - 40) / 5), curve=DATA.trt * np.sqrt(DATA.when + 1))
+    rows["ratio"] = rows.when / rows.age
     result = gcr_cli.means(spec_for("gee", "gaussian", "independence", mean=f"real ~ {terms}"), rows, **flags)
     assert has_code(result, "tied-column") and words in " ".join(result.warnings)
 

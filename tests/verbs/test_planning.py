@@ -82,3 +82,24 @@ def test_bad_requests(flags, message):
 def test_an_empty_response_needs_true_values():
     with pytest.raises(gcr_cli.InputError, match="--truth FILE"):
         gcr_cli.simulate(SPEC, DESIGN)
+
+
+def test_another_size_keeps_the_sequences_of_a_crossover():
+    cluster, period = np.indices((40, 2)).reshape(2, -1)
+    design = pd.DataFrame({"id": cluster, "t": period, "drug": (cluster + period) % 2})
+    spec = spec_for("gee", "gaussian", "independence", mean="y ~ t + drug")
+    truth = {"mean": dict.fromkeys(["Intercept", "t", "drug"], 0), "dispersion": {"phi": 1}}
+    for seed in range(4):
+        drawn = gcr_cli.simulate(spec, design, truth=truth, clusters=12, seed=seed).data
+        assert len(drawn.query("t == '0' and drug == '1'")) == 6
+
+
+def test_a_pilot_of_another_model_or_with_other_arms():
+    rows = clustered().assign(arm=lambda own: own.arm.mask(own.id % 3 == 0, "c"))
+    spec = spec_for("gee", "binomial", "exchangeable")
+    pilot = gcr_cli.fit(spec, rows).to_dict()
+    assert not has_code(gcr_cli.simulate(spec, rows, truth=pilot), "truth-basis")
+    assert has_code(gcr_cli.simulate({**spec, "link": "probit"}, rows, truth=pilot), "truth-basis")
+    for model, flags in ((spec, {"truth": pilot}), (pilot, {})):
+        with pytest.raises(gcr_cli.InputError, match="level 'c' of 'arm'"):
+            gcr_cli.simulate(model, rows.query("arm != 'c'"), replicates=2, **flags)

@@ -189,3 +189,31 @@ def test_a_reference_group_at_a_boundary_leaves_the_others_their_standard_errors
     # A fit at a boundary stops within 1e-4 standard errors, and the jackknife's deviations are a sixth of one.
     factor, slack = (np.sqrt(39 / 40) * 20 / 19, 1e-3) if std_errors == "jackknife" else (1, 1e-4)
     assert found == pytest.approx(factor * averages.std(ddof=0) / np.sqrt(20), rel=slack)
+
+
+def test_a_nearly_singular_correlation_still_has_hotellings_test():
+    rng = np.random.default_rng(1)
+    y = rng.normal(size=(6, 5))
+    y[:, 4] = y[:, :4] @ [1, -0.5, 0.7, 0.3] + 3e-3 * y[:, 4]
+    cluster, visit = np.indices(y.shape).reshape(2, -1)
+    rows = pd.DataFrame({"id": cluster, "t": visit, "real": y.ravel()})
+    spec = spec_for("likelihood", "gaussian", "unstructured", mean="real ~ C(t)", dispersion="~ C(t)")
+    (found,) = gcr_cli.test({**spec, "std_errors": "kenward-roger"}, rows, term="mean/C(t)")["tests"]
+    steps = np.diff(y)
+    wanted = 6 * steps.mean(0) @ np.linalg.solve(np.cov(steps.T), steps.mean(0)) * 2 / (5 * 4)
+    assert_allclose([found["statistic"], found["df_denominator"]], [wanted, 2], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_mean_whose_terms_run_to_infinity_in_some_refits_has_the_robust_standard_error():
+    """Without its one cluster with zeros, the reference arm has no extra ones."""
+    rng, cluster = np.random.default_rng(0), np.repeat(np.arange(30), 4)
+    is_zero = np.where(cluster % 2, rng.random(120) < 0.4, cluster == 0)
+    rows = pd.DataFrame({"id": cluster, "arm": cluster % 2, "y": (1 + rng.poisson(5, 120)) * ~is_zero})
+    spec = {"estimator": "copula", "family": "zip", "cluster": "id", "mean": "y ~ arm", "zero": "~ arm"}
+    spec["correlation"] = "independence"
+    found, wanted = (
+        gcr_cli.means({**spec, "std_errors": own}, rows, by="arm", jobs=1) for own in ("jackknife", "robust")
+    )
+    assert_allclose(found.means.std_error, wanted.means.std_error)
+    assert "resample-boundary" in found.warning_codes

@@ -171,7 +171,11 @@ class Schedule:
                 "a missed visit needs its number of trials, which this cbind takes from the responses.",
                 "Put the successes alone on the left of `mean`, and name a column of denominators in `trials`.",
             )
-        instead = f"write previous({quoted(name)})" if key == "dropout" else "use its value at the first visit"
+        instead = (
+            f"write previous({quoted(name)})"
+            if key == "dropout"
+            else "write it in the formula, if it is computed from other columns; or use its value at the first visit"
+        )
         raise InputError(
             f"the column '{name}' of `{key}` is needed at {counted(int(lacking.sum()), 'missed visit')}, first for "
             f"{self._name(int(lacking.argmax()))}, and it is neither constant in a cluster nor a function of "

@@ -15,6 +15,8 @@ from gcr_cli.tables.column import Column
 # A hyphen is a minus in "Day -7", and not in "visit-2".
 _TOKEN = re.compile(r"((?:(?<!\S)[-\u2212])?[0-9]+(?:[.,][0-9]+)?)(?:(?:st|nd|rd|th)\b)?|([^\W\d_]+)")
 
+_JOINING = re.compile(r"([^\W\d_]+)-(?=[0-9])")
+
 
 class Phase(IntEnum):
     SCREENING = 1
@@ -63,7 +65,13 @@ class _Label:
 
 def natural_order(labels: Sequence[str]) -> list[str] | None:
     """The labels in order of time, or None unless their words and numbers leave just one order."""
-    read = [_read(label) for label in labels]
+    # A hyphen between a word and a number is a minus if other labels lack it. In "T-2" and "T-1" it could be either.
+    joining = [_JOINING.search(label) for label in labels if re.search("[0-9]", label)]
+    words = {found[1].casefold() for found in joining if found}
+    is_minus = bool(words) and not all(joining)
+    if (is_minus and not words <= {"t", *_DAYS}) or (not is_minus and "t" in words):
+        return None
+    read = [_read(_JOINING.sub(r"\1 -", label) if is_minus else label) for label in labels]
     found = [label for label in read if label]
     if len(found) < len(labels):
         return None

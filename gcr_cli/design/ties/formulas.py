@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,19 +34,28 @@ _SHAPES = (
 )
 
 
-def of_one(key: Variable, target: Variable, sample: Array) -> tuple[FormulaTie, int] | None:
-    """The target as a function of one number, with the number of distinct points to spare."""
-    for shape in (*_SHAPES, *_hinges(key.values, target.values)):
-        # Between two values only a line is a safe guess, and a line has no two values but for two of its key.
-        if shape != ("x",) and (key.is_categorical or target.is_categorical):
-            return None
-        found = _fitted([key], None, target, shape, sample)
-        if found and (found[1] > 0 or key.is_categorical):
-            return found
-    return None
+class Recognised(NamedTuple):
+    tie: FormulaTie
+    spare: int  # distinct points beyond those that any such formula would fit
+    miss: float  # the largest residual, which only the column's rounding explains; 0 for an exact fit
 
 
-def of_two(first: Variable, second: Variable, target: Variable, sample: Array) -> tuple[FormulaTie, int] | None:
+def of_one(key: Variable, target: Variable, sample: Array) -> Recognised | None:
+    """The target as a function of one number."""
+    # Between two values only a line is a safe guess, and no other curve has just two.
+    is_line = key.is_categorical or target.is_categorical
+    shapes = _SHAPES[:1] if is_line else (*_SHAPES, *_bends(key.values[sample], target.values[sample]))
+    found = (_fitted([key], None, target, shape, sample) for shape in shapes)
+    best = None
+    for fit in found:
+        if fit and (fit.spare > 0 or key.is_categorical) and (best is None or fit.miss < best.miss / 2):
+            best = fit
+        if best and not best.miss:
+            break
+    return best
+
+
+def of_two(first: Variable, second: Variable, target: Variable, sample: Array) -> Recognised | None:
     """The target as a product of two numbers, centred or not; or as a line in `second` for each level of `first`."""
     if first.is_factor:
         return _fitted([second], first, target, ("x",), sample)
@@ -53,23 +63,26 @@ def of_two(first: Variable, second: Variable, target: Variable, sample: Array) -
     return next(filter(None, (_fitted([first, second], None, target, shape, sample) for shape in shapes)), None)
 
 
-def _hinges(x: Array, z: Array) -> Iterator[tuple[str]]:
-    """The lines with one bend that z might be, if it is level at either end of x."""
-    for sign, shape in ((1, "pmax(x - {}, 0)"), (-1, "pmin(x, {})")):
-        level = z[(sign * x).argmin()]
-        is_level = z == level
-        if is_level.all():
-            return
-        knots = [sign * (sign * x[is_level]).max()]
-        if len(pd.unique(x[~is_level][:1000])) > 2:
-            slope, intercept = np.polyfit(z[~is_level] - level, x[~is_level], 1) if np.ptp(z[~is_level]) else (0, 0)
-            knots += [intercept] if slope else []
-        yield from ((shape.format(f"{knot:.10g}"),) for knot in knots)
+def _bends(x: Array, z: Array) -> Iterator[tuple[str, ...]]:
+    """The lines with one bend that z might be. The bend is where the lines through the first and last points meet."""
+    x, first = np.unique(x, return_index=True)
+    z = z[first]
+    if len(x) < 4:
+        return
+    for reach in dict.fromkeys([1, len(x) // 10 + 1]):  # a longer base suits a column that was rounded
+        left, right = (z[reach] - z[0]) / (x[reach] - x[0]), (z[-1] - z[-1 - reach]) / (x[-1] - x[-1 - reach])
+        if left == right:
+            continue
+        knot = float(f"{(z[-1] - z[0] + left * x[0] - right * x[-1]) / (left - right):.9g}")
+        # Any four points lie on two lines, so there the bend must be at one of them.
+        if x[0] < knot < x[-1] and (len(x) > 5 or knot in x):
+            beyond = f"pmax(x {'+' if knot < 0 else '-'} {abs(knot):.9g}, 0)"
+            yield (beyond,) if left == 0 else (f"pmin(x, {knot:.9g})",) if right == 0 else ("x", beyond)
 
 
 def _fitted(
     numbers: Sequence[Variable], factor: Variable | None, target: Variable, shape: Sequence[str], sample: Array
-) -> tuple[FormulaTie, int] | None:
+) -> Recognised | None:
     """The least squares fit of the target by these terms in x and y, if it misses no row."""
     names = dict(zip("xy", (variable.name for variable in numbers), strict=False))
     terms = tuple(_named(text, names) for text in ("1", *shape))
@@ -92,7 +105,7 @@ def _fitted(
         coefficients[number] = solved
     n_points = len(rows) if is_discrete else max(len(pd.unique(key.values[sample])) for key in numbers)
     spare = n_points - coefficients.size
-    tolerance = EXACT * min(np.abs(z).max(), 100 * z.std())
+    tolerance = exact = EXACT * min(np.abs(z).max(), 100 * z.std())
     if spare >= AMPLE:
         tolerance = max(tolerance, min(_rounding(z), MOST_ROUNDING * z.std()))
     # A term that adds no more than rounding error is none, so that a square stays exactly a square.
@@ -109,7 +122,8 @@ def _fitted(
     )
     columns = {key.name: key.column for key in keys}
     residuals = tie.column(columns.__getitem__, len(target.values)).values() - target.values
-    return (tie, spare) if np.abs(residuals).max() <= tolerance else None
+    miss = float(np.abs(residuals).max())
+    return Recognised(tie, spare, miss * (miss > exact)) if miss <= tolerance else None
 
 
 def _named(text: str, names: dict[str, str]) -> ast.expr:

@@ -22,12 +22,13 @@ from gcr_cli.design.ties.variables import (
     sample_of,
     units_by_cell,
 )
-from gcr_cli.numerics.arrays import Array
+from gcr_cli.numerics.arrays import Array, group_codes
 from gcr_cli.spec.expression import quoted
 from gcr_cli.tables.column import spell
 
 SURE, DOUBTFUL = 1e-3, 0.1  # probabilities of a tie by luck, below which it counts, and draws a warning
-SMOOTH, ROUGH = 0.005, 0.1  # `_roughness` below which a column is some function of another, and might be one
+SMOOTH, ROUGH = 0.002, 0.2  # `_roughness` below which a column is some function of another, and might be one
+LEAST_POINTS = 12  # on a curve, for its smoothness to tell
 MOST_STEPS = 12
 LEAST_EXPECTED = 10  # clusters with some value at a visit, for it to tell that there are none
 
@@ -49,7 +50,20 @@ class Search:
             keys, wanted = (self.variables[first], self.variables[second]), self.variables[target]
             if alone.isdisjoint((wanted.name, key.name) for key in keys) and (tie := self._of_two(*keys, wanted)):
                 found.append(tie)
-        return found
+        # A carry-over that follows from sequence and period need not follow from the treatment, even where it could.
+        doubted = {
+            tie.name for tie in found if isinstance(tie, Doubt) and len(tie.keys) > 1 and self._by_design(tie.keys)
+        }
+        return [
+            Doubt(tie.name, tie.keys)
+            if tie.name in doubted and len(tie.keys) > 1 and not self._by_design(tie.keys)
+            else tie
+            for tie in found
+        ]
+
+    def _by_design(self, names: Collection[str]) -> bool:
+        """Whether these keys are each fixed by the design, as the arm and the visit are."""
+        return all(key.name in self.times or not key.varies_in_clusters for key in self.keys if key.name in names)
 
     # One key
 
@@ -80,30 +94,34 @@ class Search:
         chance = luck([key], target, self.copies)
         is_sure = chance < (DOUBTFUL if key.name in self.times else SURE)
         found = None if key.is_factor or target.is_factor else formulas.of_one(key, target, self.sample)
-        if found and (is_sure or found[1] >= formulas.AMPLE):
-            return found[0]
+        if found and (is_sure or found.spare >= formulas.AMPLE):
+            return found.tie
         combinations, rows = combinations_of([key])
         values = target.values[rows]
         n_values = len(np.unique(values))
         is_step = not key.is_factor and int(np.count_nonzero(np.diff(values))) <= n_values < key.count
-        # A number that happens to identify a site or a year, as an unemployment rate does, makes nothing else of it.
-        if is_sure and (key.is_categorical or key.name in self.times or is_step):
+        # A number may merely identify a site or a year, as an unemployment rate does. Then its steps may be luck too,
+        # unless it is a dose, whose 0 stands apart.
+        is_dose = is_step and n_values == 2 and key.distinct[0] == 0 and values[0] != values[1]
+        if is_sure and (key.is_categorical or key.name in self.times or is_dose):
             term = _as_steps(key, key.distinct, values) if is_step else ""
             return TableTie(target.name, (key.name,), term, combinations, target.column.take(rows), is_step)
-        if not key.is_categorical and (tie := self._step(key, target)):
+        if key.is_categorical or key.name in self.times:
+            return Doubt(target.name, (key.name,)) if chance < DOUBTFUL else None
+        if tie := self._step(key, target):
             return tie
-        return Doubt(target.name, (key.name,)) if chance < DOUBTFUL else None
+        turns = np.count_nonzero(np.diff(np.sign(np.diff(values)[np.diff(values) != 0])))
+        is_regular = is_step or (not target.is_factor and turns <= (key.count - 4) // 4)
+        return Doubt(target.name, (key.name,)) if is_regular and chance < DOUBTFUL else None
 
     def _of_number(self, key: Variable, target: Variable) -> Tie | Doubt | None:
         if found := None if target.is_factor else formulas.of_one(key, target, self.sample):
-            return found[0]
+            return found.tie
         if target.is_discrete and target.count <= MOST_STEPS:
             return self._step(key, target)
-        is_smooth = not target.is_factor and _roughness(key.values, target.values[:, None])[0] < SMOOTH
-        is_function = is_smooth and determines(np.unique(key.values, return_inverse=True)[1], target.values)
-        return Doubt(target.name, (key.name,)) if is_function else None
+        return Doubt(target.name, (key.name,)) if not target.is_factor and _is_curve(key, target) else None
 
-    def _step(self, key: Variable, target: Variable) -> Tie | None:
+    def _step(self, key: Variable, target: Variable) -> Tie | Doubt | None:
         """The target as groups of a number's values, as an age group is."""
         x, rows, place = np.unique(key.values, return_index=True, return_inverse=True)
         values = target.values[rows]
@@ -111,6 +129,8 @@ class Search:
         chance = np.exp(special.gammaln(len(counts) + 1) - log_arrangements(counts))
         if len(changes) >= len(counts) or chance >= SURE / 10 or not determines(place, target.values):
             return None
+        if not target.is_categorical and key.name not in self.times:  # a rank, say, which may be a covariate of its own
+            return Doubt(target.name, (key.name,))
         ends = np.unique([0, *changes, *(changes + 1), len(x) - 1])
         combinations = Combinations({key.name: x[ends]}, np.arange(len(ends)))
         table = target.column.take(rows[ends])
@@ -127,7 +147,8 @@ class Search:
         units[: len(found)] = found
         table = units.reshape(key.count, target.count)
         expected = np.outer(table.sum(1), table.sum(0)) / table.sum()
-        return Doubt(target.name, (key.name,)) if (expected[table == 0] >= LEAST_EXPECTED).any() else None
+        is_kept_away = (expected[table == 0] >= LEAST_EXPECTED).any()
+        return Doubt(target.name, (key.name,), is_function=False) if is_kept_away else None
 
     # Two keys
 
@@ -148,6 +169,12 @@ class Search:
             else:
                 continue
             likely += [(first, *numbers[places].tolist()) for places in np.argwhere(left < 1e-3)]
+        for first, second in itertools.product(keys, keys):
+            group, x = variables[first], variables[second]
+            if group.is_categorical and group.count <= MOST_STEPS and not x.is_discrete:
+                roughness = _roughness(self.sampled[:, second], self.sampled[:, numbers], group.codes[self.sample])
+                pair = sorted((first, second), key=keys.index)
+                likely += [(*pair, at) for at in numbers[roughness < ROUGH / 10].tolist()]
         discrete = [
             at
             for at in keys
@@ -172,43 +199,72 @@ class Search:
         if any(key.is_categorical and determines(key.codes, target.values) for key in keys):
             return None
         found = None if second.is_factor or target.is_factor else formulas.of_two(first, second, target, self.sample)
-        if found and found[1] >= formulas.AMPLE:
-            return found[0]
+        names = (first.name, second.name)
+        if found and found.spare >= formulas.AMPLE:
+            # Of x, z and their product, any may be the ratio of the other two. A product is mostly written last.
+            order = [variable.name for variable in self.variables]
+            is_last = order.index(target.name) > max(map(order.index, names))
+            return found.tie if is_last or any(key.is_discrete for key in keys) else Doubt(target.name, names)
         if not is_discrete:
-            return None
-        is_product = found is not None and (found[1] > 0 or target.values.min() < 0)
-        if not is_product and not self._is_interaction(keys, target):
-            return None
+            group, x = keys if first.is_categorical else keys[::-1]
+            is_curve = group.is_categorical and not target.is_discrete and _is_curve(x, target, group)
+            return Doubt(target.name, names) if is_curve and not _is_curve(x, target) else None
+        is_formula = found is not None and (found.spare > 0 or target.values.min() < 0)
         chance = luck(keys, target, self.copies)
+        if not is_formula and not _is_product(keys, target):
+            # The treatment of a stepped wedge is such a function too, and yet a period's effect is adjusted for it.
+            return Doubt(target.name, names) if chance < DOUBTFUL and self._may_be_derived(keys, target) else None
         if chance >= SURE:
-            return Doubt(target.name, (first.name, second.name)) if chance < (1 if is_product else DOUBTFUL) else None
+            return Doubt(target.name, names) if chance < (1 if is_formula else DOUBTFUL) else None
         if found:
-            return found[0]
+            return found.tie
         combinations, rows = combinations_of(keys)
-        return TableTie(target.name, (first.name, second.name), "", combinations, target.column.take(rows))
+        return TableTie(target.name, names, "", combinations, target.column.take(rows))
 
-    def _is_interaction(self, keys: list[Variable], target: Variable) -> bool:
-        """Whether the target looks made from the keys, and not like a further factor of a Latin square or a crossover.
-
-        It must be constant at some level of one key. It must also vary at only one level of one key, as a product of
-        indicators does; or else have keys that are each fixed by the design, as the arm and the visit are.
-        """
+    def _may_be_derived(self, keys: list[Variable], target: Variable) -> bool:
+        """Whether the keys are each fixed by the design, and the target is constant at some level of one. The further
+        factor of a Latin square or a complete crossover never is."""
         rows = combinations_of(keys)[1]
-        values, is_constant_somewhere, is_product = target.values[rows], False, False
-        for key in keys:
-            slices = [values[key.codes[rows] == code] for code in range(key.count)]
-            constant = [own for own in slices if (own == own[0]).all()]
-            is_constant_somewhere |= any(len(own) > 1 for own in constant)
-            is_product |= len(constant) == key.count - 1 and len({own[0] for own in constant}) == 1
-        by_design = all(key.name in self.times or not key.varies_in_clusters for key in keys)
-        return is_constant_somewhere and (is_product or by_design)
+        slices = (target.values[rows][key.codes[rows] == code] for key in keys for code in range(key.count))
+        return self._by_design([key.name for key in keys]) and any(
+            len(own) > 1 and (own == own[0]).all() for own in slices
+        )
 
 
-def _roughness(x: Array, columns: Array) -> Array:
-    """For each column (n, m), von Neumann's ratio in the order of x: about 1 if unrelated, 0 if a function of x."""
-    ordered = columns[np.unique(x, return_index=True)[1]]
-    ranks = np.column_stack([np.searchsorted(np.sort(column), column) for column in ordered.T])
-    return np.asarray((np.diff(ranks, axis=0) ** 2.0).mean(0) / np.maximum(2 * ranks.var(0), 1e-300))
+def _is_product(keys: list[Variable], target: Variable) -> bool:
+    """Whether the target has one value except where both keys are among some of their levels, and there follows just
+    one key, as the product of an indicator and anything else does."""
+    rows = combinations_of(keys)[1]
+    values, codes = target.values[rows], [key.codes[rows] for key in keys]
+    for rest in np.unique(values)[: MOST_VISITS + 1]:
+        inside = values != rest
+        spanned = [np.isin(own, own[inside]) for own in codes]
+        is_block = (spanned[0] & spanned[1] == inside).all() and any((~own).sum() > 1 for own in spanned)
+        if is_block and any(determines(own[inside], values[inside]) for own in codes):
+            return True
+    return False
+
+
+def _is_curve(x: Variable, target: Variable, group: Variable | None = None) -> bool:
+    """Whether the target is a smooth function of a number, in every row; with a `group`, one for each of its levels."""
+    groups = group.codes if group else np.zeros(len(x.values), int)
+    is_smooth = _roughness(x.values, target.values[:, None], groups)[0] < SMOOTH
+    return bool(is_smooth) and determines(group_codes(groups, x.values)[1], target.values)
+
+
+def _roughness(x: Array, columns: Array, groups: Array | None = None) -> Array:
+    """For each column (n, m), the share of its variance by which its points miss the lines between their neighbours in
+    x, within any groups (Gasser, Sroka and Jennen-Steinmetz). It is about 1 if unrelated, and 0 for a function of x."""
+    groups = np.zeros(len(x), int) if groups is None else groups
+    rows = group_codes(groups, x)[0]
+    x, z, inner = x[rows], columns[rows], groups[rows][2:] == groups[rows][:-2]
+    if inner.sum() < LEAST_POINTS:
+        return np.ones(columns.shape[1])
+    before = ((x[2:] - x[1:-1])[inner] / (x[2:] - x[:-2])[inner])[:, None]
+    misses = (before * z[:-2][inner] + (1 - before) * z[2:][inner] - z[1:-1][inner]) ** 2 / 1.5
+    # A few wide gaps in x, or steps, must not hide a function.
+    most = np.sort(misses, axis=0)[: len(misses) - len(misses) // 50]
+    return np.asarray(most.mean(0) / np.maximum(z.var(0), 1e-300))
 
 
 def _left_by_products(a: Array, scaled: Array) -> Array:

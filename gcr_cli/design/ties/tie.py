@@ -121,3 +121,12 @@ class Doubt:
 
     name: str
     keys: tuple[str, ...]
+    is_function: bool = True  # false if the keys only rule some of its values out
+
+    @property
+    def text(self) -> str:
+        return (
+            f"'{self.name}' seems to follow from {joined(map(repr, self.keys))}, but does not move with "
+            f"{'it' if len(self.keys) == 1 else 'them'}. That is right if you mean to adjust for one or the other. "
+            "If it is just a term that was computed beforehand, write that term in the formula."
+        )

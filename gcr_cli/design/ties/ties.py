@@ -35,7 +35,7 @@ class Ties:
         if self._clock and self._clock.is_discrete:
             return self._clock
         candidates = [own for name, own in self.variables.items() if name in self._in_terms and _is_schedule(own)]
-        return max(candidates, key=lambda own: own.count, default=self._clock)
+        return max(candidates, key=lambda own: (own.count, own.is_factor), default=self._clock)
 
     @cached_property
     def _of_visit(self) -> set[str]:
@@ -92,10 +92,13 @@ class Ties:
         if len(self.variables) < 2:
             return []
         # A number that merely differs by year, as an unemployment rate does, is not time.
+        visit = self.visit
+        is_known = visit is not None and (visit is self._clock or visit.is_factor)
         times = [
             name
             for name, own in self.variables.items()
-            if name in self._of_visit and (own.is_categorical or self.names_the_visit(name))
+            if name in self._of_visit
+            and (own.is_categorical or (self.names_the_visit(name) and (is_known or _counts_up(own))))
         ]
         return Search(list(self.variables.values()), self._in_terms, times, self._copies).run()
 
@@ -156,6 +159,13 @@ def _is_schedule(variable: Variable) -> bool:
     if not variable.is_discrete or variable.count > 2 * (largest := np.bincount(variable.clusters).max()):
         return False
     return bool(largest > 1 and units_by_cell(variable.codes, variable.clusters).sum() == len(variable.codes))
+
+
+def _counts_up(variable: Variable) -> bool:
+    """Whether its values are whole numbers from 0 or 1, or in equal steps, as those of weeks and years are."""
+    if not variable.is_discrete or (variable.distinct % 1).any():
+        return False
+    return bool(variable.distinct[0] in (0, 1) or np.ptp(np.diff(variable.distinct)) == 0)
 
 
 def visits_attended(times: Array, clusters: Array) -> Array:

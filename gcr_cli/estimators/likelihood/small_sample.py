@@ -12,12 +12,13 @@ import numpy as np
 
 from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
+from gcr_cli.errors import InputError
 from gcr_cli.estimators.likelihood.rows import ScaledRows
 from gcr_cli.estimators.model import Model
 from gcr_cli.inference.kenward_roger import KenwardRoger
 from gcr_cli.inference.reference import Reference
 from gcr_cli.inference.satterthwaite import Satterthwaite
-from gcr_cli.numerics.arrays import Array, scaled_inverse
+from gcr_cli.numerics.arrays import Array
 from gcr_cli.numerics.solver import Solution
 
 
@@ -28,8 +29,8 @@ def model_based(model: Model, clusters: Clusters, solution: Solution, jacobian: 
     block, adjusts = slice(mean.stop, None), model.spec.std_errors == "kenward-roger"
     root = np.linalg.inv(np.linalg.cholesky(information[mean, mean])).T
     covariance = np.zeros_like(information)
-    covariance[block, block] = scaled_inverse(information)[block, block]
-    directions = np.linalg.cholesky(covariance[block, block])
+    directions = _root_of_inverse(information, mean.stop)
+    covariance[block, block] = directions @ directions.T
 
     def sums(batch: Design) -> Sums:
         rows = ScaledRows.at(model, batch, theta)
@@ -57,3 +58,20 @@ def model_based(model: Model, clusters: Clusters, solution: Solution, jacobian: 
     covariance[mean, mean] = root @ adjusted @ root.T
     outer = jacobian[mean, mean] @ root
     return covariance, (KenwardRoger if adjusts else Satterthwaite)(outer @ outer.T, outer @ derivatives @ outer.T)
+
+
+def _root_of_inverse(information: Array, start: int) -> Array:
+    """The Cholesky factor of the inverse's block from `start` on.
+
+    It comes from a factor of the information itself. Where a correlation matrix is nearly singular, the inverse has
+    lost too many digits to have one.
+    """
+    order = np.r_[:start, len(information) - 1 : start - 1 : -1]
+    try:
+        factor = np.linalg.cholesky(information[np.ix_(order, order)])[start:, start:]
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "The information on the covariance parameters is singular, so there are no model-based standard errors.",
+            "Use a `correlation` or a `dispersion` with fewer terms, or `std_errors: robust`.",
+        ) from None
+    return np.tril(np.linalg.inv(factor).T[::-1, ::-1])

@@ -59,7 +59,7 @@ class Question:
         first = self.grid.frame.take(slice(0, 1))
         for tie in self.settings.moved.values():
             for key in (self.grid.ties.variables[name] for name in tie.keys if name in self.cells.levels):
-                if not key.is_discrete or key.is_categorical or len(tie.keys) > 1:
+                if not key.is_discrete or key.is_categorical or not self.grid.ties.names_the_visit(key.name):
                     continue
                 for setting in self.settings.each:
                     source = rows_under(first, setting, {}).lookup

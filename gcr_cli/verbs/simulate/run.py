@@ -26,7 +26,7 @@ from gcr_cli.results.rows import SimulatedData, SimulationResult
 from gcr_cli.verbs.simulate.data_set import as_table
 from gcr_cli.verbs.simulate.replicates import Simulation, calibration, successful
 from gcr_cli.verbs.simulate.source import design_and_truth
-from gcr_cli.verbs.simulate.trial import Dropout, allocation, resized
+from gcr_cli.verbs.simulate.trial import Dropout, allocation, refuse_missing_levels, resized
 
 
 @dataclass(frozen=True)
@@ -91,6 +91,7 @@ def simulate(
             "n_clusters": design.n_clusters,
             "data": drawn,
         }
+    refuse_missing_levels(data, clusters is not None)
     true_fit = Fit(model, theta, Uncertainty(np.zeros((len(theta), len(theta)))), None, known_data=data)
     if contrasts.by:
         question = Question.of(true_fit, contrasts.method, contrasts.by, contrasts.at, False, contrasts.change_from)

@@ -15,7 +15,7 @@ from gcr_cli.data.data_input import DataInput
 from gcr_cli.data.model_data import ModelData
 from gcr_cli.data.preparing import prepare_here
 from gcr_cli.data.spec_input import SpecInput
-from gcr_cli.design.encoding import learn_time
+from gcr_cli.design.encoding import Encoding, learn_time
 from gcr_cli.design.formulas.estimable import refuse_empty_cells
 from gcr_cli.design.formulas.plan import Plan, make_plan
 from gcr_cli.design.learning import learn_encoding
@@ -28,7 +28,7 @@ from gcr_cli.execution.workers import Workers
 from gcr_cli.families.registry import FAMILIES
 from gcr_cli.margins.new_rows import plan_for_new_rows
 from gcr_cli.numerics.arrays import Array
-from gcr_cli.spec.expression import column_uses
+from gcr_cli.spec.expression import bare_column, column_uses
 from gcr_cli.tables.table import Table
 from gcr_cli.verbs.simulate.truth import Truth
 
@@ -54,11 +54,13 @@ def design_and_truth(
         if stated is None or has_responses:
             data = prepare_here(given.spec, source.table(given.spec))
         else:
-            data = _planned_study(plan, table)
+            data = _planned_study(plan, table, stated.encoding if stated else None)
     if stated and (in_its_basis := _in_basis_of(stated, data)) is not data:
         data, fit = in_its_basis, None  # whose estimates are of other columns
     model = data.model
     values = stated.by_parameter(model) if stated else {}
+    if stated:
+        stated.warn_of_other_model(model)
     left = [parameter.path for at, parameter in enumerate(model.parameters) if at not in values]
     if fit:
         theta = fit.theta.copy()
@@ -97,8 +99,18 @@ def _in_basis_of(truth: Truth, data: ModelData) -> ModelData:
         with notices.collecting():  # the rest was told when it was first learnt
             codings = learn_encoding(plan, data.frame, states).codings
     for part in states.keys() - {"correlation"}:  # whose levels, such as its lags, are the design's own
-        shared = {label: levels for label, levels in saved[part].levels.items() if label in codings[part].levels}
-        codings[part] = replace(codings[part], levels={**codings[part].levels, **shared})
+        for label, levels in codings[part].levels.items():
+            pilots = saved[part].levels.get(label, levels)
+            if lacking := [level for level in pilots if level not in levels]:
+                raise InputError(
+                    f"{truth.title} has the level {listing(lacking)} of '{label}', which this design lacks.",
+                    "Fit the pilot to just the design's levels, with `where`; or give the values as YAML.",
+                )
+            if (
+                len(pilots) == len(levels)
+                and bare_column(plan.formulas[part].factors[label].tree) not in plan.spec.levels
+            ):
+                codings[part] = replace(codings[part], levels={**codings[part].levels, label: pilots})
     if all(coding.to_json() == encoding.codings[part].to_json() for part, coding in codings.items()):
         return data
     return ModelData(make_model(plan, replace(encoding, codings=codings)), data.frame)
@@ -116,12 +128,12 @@ def _new_design(model: Model, table: Table) -> ModelData:
     return ModelData(model, frame)
 
 
-def _planned_study(plan: Plan, table: Table) -> ModelData:
-    """A design that has no responses yet, so only the spec can give their levels."""
+def _planned_study(plan: Plan, table: Table, pilot: Encoding | None) -> ModelData:
+    """A design that has no responses yet, so only the spec or a pilot can give their levels."""
     assert plan.response is not None
     spec, name = plan.spec, plan.response.label
     levels = dict(spec.levels)
-    response_levels = levels.pop(name, None)
+    response_levels = levels.pop(name, pilot.response.levels if pilot else None)
     if is_working_poisson(spec) and response_levels and len(response_levels) == 2:
         response = ResponseCoding(response_levels, form="binary")
     else:

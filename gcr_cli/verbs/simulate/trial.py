@@ -12,8 +12,9 @@ from gcr_cli.design.design import Design
 from gcr_cli.design.formulas.covariates import covariates
 from gcr_cli.design.formulas.pairs import varies_within
 from gcr_cli.design.rows.visit_names import how_to_order
-from gcr_cli.errors import InputError
-from gcr_cli.numerics.arrays import Array
+from gcr_cli.design.study import MOST_VISITS
+from gcr_cli.errors import InputError, listing
+from gcr_cli.numerics.arrays import Array, group_codes
 from gcr_cli.results.rows import AllocationRow
 from gcr_cli.tables.column import Labels, level_order
 
@@ -34,26 +35,36 @@ def resized(data: ModelData, count: int, generator: np.random.Generator) -> Desi
     return replace(design.take(np.sort(np.concatenate(chosen))), labels=np.arange(1, count + 1))
 
 
-def _groups(data: ModelData) -> tuple[dict[str, Labels], list[Array]]:
-    """The mean's columns that sort whole clusters into a few groups, by cluster (k,); and for each column with two
-    values that varies within clusters, as the treatment of a stepped wedge does, every cluster's share of one (k,)."""
-    design, frame, groups, shares = data.design, data.ordered_frame, {}, []
+def _groups(data: ModelData) -> dict[str, Labels]:
+    """The mean's columns that sort whole clusters into a few groups, each by cluster (k,)."""
+    design, frame, groups = data.design, data.ordered_frame, {}
     for name in covariates(data.model.plan, frame):
         column = frame[name]
-        count = len(np.unique(column.data))
         if varies_within(column.data, design.starts).any():
-            if count == 2:
-                shares.append(design.cluster_sums((column.data == column.data.max()) * 1.0) / design.sizes)
-        elif count <= MOST_ARMS and (column.kind == "text" or count == 2 or 2 * count <= design.n_clusters):
+            continue
+        count = len(np.unique(column.data))
+        if count <= MOST_ARMS and (column.kind == "text" or count == 2 or 2 * count <= design.n_clusters):
             groups[name] = column.take(design.starts[:-1]).labels()
-    return groups, shares
+    return groups
+
+
+def _sequences(data: ModelData) -> Array:
+    """(k, s): for the columns with few values that vary within clusters, how often each cluster has each combination.
+    These tell apart the sequences of a crossover or a stepped wedge."""
+    design, frame = data.design, data.ordered_frame
+    columns = [frame[name].data for name in covariates(data.model.plan, frame)]
+    columns = [own for own in columns if varies_within(own, design.starts).any() and len(np.unique(own)) <= MOST_VISITS]
+    first, combination = group_codes(np.zeros(design.n_rows), *columns)
+    if len(first) > 4 * MOST_VISITS:
+        return np.zeros((design.n_clusters, 1))
+    counts = np.bincount(design.cluster_of_rows() * len(first) + combination, minlength=design.n_clusters * len(first))
+    return counts.reshape(-1, len(first)) / design.sizes[:, None]
 
 
 def _traits(data: ModelData) -> Array:
     """(k, t): what a sample of the clusters should have in the design's proportions."""
-    groups, shares = _groups(data)
-    indicators = [labels.codes == code for labels in groups.values() for code in np.unique(labels.codes)]
-    return np.column_stack([np.zeros(data.design.n_clusters), *indicators, *shares])
+    indicators = [labels.codes == code for labels in _groups(data).values() for code in np.unique(labels.codes)]
+    return np.column_stack([*indicators, _sequences(data)])
 
 
 def _balanced_sample(traits: Array, count: int, generator: np.random.Generator) -> Array:
@@ -82,12 +93,26 @@ def _balanced_sample(traits: Array, count: int, generator: np.random.Generator) 
 def allocation(original: ModelData, simulated: ModelData) -> list[AllocationRow]:
     """The number of simulated clusters in each of the design's groups."""
     rows: list[AllocationRow] = []
-    for name, labels in _groups(original)[0].items():
+    for name, labels in _groups(original).items():
         found = simulated.ordered_frame[name].take(simulated.design.starts[:-1]).labels().text()
         levels = labels.present()
         for level in (levels[at] for at in level_order(levels)):
             rows.append({"column": name, "level": level, "n_clusters": int((found == level).sum())})
     return rows
+
+
+def refuse_missing_levels(data: ModelData, is_resized: bool) -> None:
+    """Without a row at some level of a factor, no replicate could be fitted."""
+    columns = data.model.columns["mean"]
+    found = columns.values(data.ordered_frame.evaluator(columns.coding.state), columns.coding.levels)
+    for label, levels in columns.coding.levels.items():
+        if lacking := [levels[at] for at in np.setdiff1d(np.arange(len(levels)), found[label])]:
+            raise InputError(
+                f"The trial has no row at the level {listing(lacking)} of '{label}', so it cannot be fitted.",
+                "Use more --clusters, or a design with every level."
+                if is_resized
+                else "Give the design every level, or fit the pilot to just the design's, with `where`.",
+            )
 
 
 @dataclass(frozen=True)

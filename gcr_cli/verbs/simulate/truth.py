@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from gcr_cli import notices
 from gcr_cli.data.spec_input import damaged_fit, read_structured
 from gcr_cli.design.encoding import Encoding
-from gcr_cli.errors import InputError, suggest
+from gcr_cli.errors import InputError, joined, suggest
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.parameters import PARTS
 from gcr_cli.tables.column import as_number
@@ -24,6 +27,7 @@ class Truth:
     entries: list[tuple[Any, Any, Any]]  # each (part, term, value)
     is_of_fit: bool  # its values are a table of estimates, and not a user's own
     encoding: Encoding | None = None  # of the saved fit that it is
+    spec: Mapping[str, Any] = field(default_factory=dict)  # likewise
 
     @staticmethod
     def read(source: Path | dict[str, Any]) -> Truth:
@@ -40,12 +44,20 @@ class Truth:
             encoding = Encoding.from_json(content["encoding"]) if is_of_fit and "encoding" in content else None
         except (LookupError, TypeError, ValueError, AttributeError):
             raise damaged_fit(title) from None
-        return Truth(title, _entries(content, title), is_of_fit, encoding)
+        return Truth(
+            title,
+            _entries(content, title),
+            is_of_fit,
+            encoding,
+            content["spec"] if encoding and isinstance(content.get("spec"), dict) else {},
+        )
 
     def by_parameter(self, model: Model) -> dict[int, float]:
         places = {(parameter.part, parameter.name): at for at, parameter in enumerate(model.parameters)}
         truth = {}
         for part, term, text in self.entries:
+            if part == "dropout" and self.spec.get("dropout"):  # of which `warn_of_other_model` tells
+                continue
             if (part, term) not in places:
                 hint = suggest(f"{part}/{term}", map("/".join, places))
                 raise InputError(f"{self.title}: the model has no parameter '{part}/{term}'.", hint)
@@ -53,6 +65,44 @@ class Truth:
                 raise InputError(f"{self.title}: the value of '{part}/{term}' must be a number, not '{text}'.")
             truth[places[part, term]] = number
         return truth
+
+    def warn_of_other_model(self, model: Model) -> None:
+        """Terms are matched by name, and a name can mean something else in another model."""
+        if self.encoding is None or not self.spec:
+            return
+
+        def meanings(spec: Mapping[str, Any], levels: list[str] | None) -> dict[str, object]:
+            keys = {key: spec.get(key) for key in ("family", "link", "transform", "association", "parameterization")}
+            response = "".join(str(spec.get("mean")).partition("~")[0].split())
+            correlation = str(spec.get("correlation"))
+            return {
+                **{f"`{key}`": value for key, value in keys.items()},
+                "response": re.sub(r"[\w.]+(?![\w.(])", "y", response),  # whose column may have another name
+                "order of the response's levels": levels,
+                "`correlation`": "formula" if "~" in correlation else correlation,
+                "scale of correlations": {
+                    "gee": "moments",
+                    "pseudo-likelihood": "moments",
+                    "likelihood": "moments",
+                }.get(str(spec.get("estimator")), spec.get("estimator")),
+            }
+
+        ours = meanings(model.spec.to_json(), model.encoding.response.levels)
+        theirs = meanings(self.spec, self.encoding.response.levels)
+        if others := [name for name in ours if ours[name] != theirs[name] and None not in (ours[name], theirs[name])]:
+            notices.warn(
+                "truth-basis",
+                f"{self.title} was fitted with another {joined(others)}, so its values mean something else here. Fit "
+                "the pilot with this spec.",
+                keys=others,
+            )
+        if self.spec.get("dropout"):
+            notices.warn(
+                "truth-basis",
+                f"{self.title} was fitted with `dropout`, so its correlation and dispersion are only working values, "
+                "and its dropout terms are not used. --dropout loses clusters at random.",
+                keys=["dropout"],
+            )
 
 
 def _entries(content: Any, title: str) -> list[tuple[Any, Any, Any]]:
