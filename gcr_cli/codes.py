@@ -27,7 +27,7 @@ _CODES = {
         tied-knots unreadable-column unused-key unused-level
     """,
     Stage.STD_ERRORS: """
-        failed-resamples model-errors-assume-normal partly-model-based resample-boundary
+        failed-resamples model-errors-assume-normal nearly-singular partly-model-based resample-boundary
     """,
     Stage.CHECKS: """
         firth-separation gibbs-approximation gibbs-disagreement negative-covariance not-positive-definite

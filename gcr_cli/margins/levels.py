@@ -84,6 +84,14 @@ def value_groups(model: Model, frame: Frame, name: str) -> dict[str, Column]:
     return found
 
 
+def rows_at(column: Column, value: Column) -> Array:
+    """Marks the rows (n,) that hold this one value."""
+    if column.kind != "text":
+        return np.asarray(column.values() == value.values()[0])
+    labels = column.labels()
+    return np.append(match_levels(labels.names, value.labels().text().tolist()) == 0, False)[labels.codes]
+
+
 def same_group(model: Model, frame: Frame, name: str, value: Column) -> Array:
     """For a column that enters the mean only by one grouping, marks the rows (n,) in the group of this one value."""
     ((part, tree),) = _factors_reading(model, name).values()

@@ -13,7 +13,6 @@ from gcr_cli import limits, notices
 from gcr_cli.data.model_data import ModelData
 from gcr_cli.design.formulas.coding import Columns
 from gcr_cli.design.formulas.covariates import value_uses
-from gcr_cli.design.rows.frame import Frame
 from gcr_cli.design.ties.tie import ColumnSource
 from gcr_cli.design.ties.ties import Ties
 from gcr_cli.design.ties.variables import Variable
@@ -25,7 +24,7 @@ from gcr_cli.margins.levels import contrast_levels, intervals, one_value, value_
 from gcr_cli.margins.nesting import Nest, find_nests
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.expression import column_uses
-from gcr_cli.tables.column import Column, match_levels, spell
+from gcr_cli.tables.column import Column, spell
 
 
 class ReferenceGrid:
@@ -41,6 +40,7 @@ class ReferenceGrid:
         self.learnt_levels = contrast_levels(fit, self.data)
         self.is_factor: dict[str, bool] = {}
         self._level_columns: dict[str, Column] = {}
+        self._means: dict[str, Column] = {}
         self.in_terms: set[str] = set()  # the columns that are read by more than offsets
         for part in parts:
             self.in_terms.update(*map(columns_read, fit.model.plan.formulas[part].factors.values()))
@@ -76,6 +76,8 @@ class ReferenceGrid:
             column = study.whole_column(name) if name else None
             if name is None or column is None or column.missing().any():
                 return None
+            if column.kind != "text" and not is_factor:  # whose spelling is not needed
+                column = Column(column.values(), kind=column.kind)
             return Variable(name, column, is_factor or column.kind == "text", clusters)
 
         found = {
@@ -92,18 +94,10 @@ class ReferenceGrid:
         if not self.data.encoder.plan.cluster and all(map(frame.table.has, names)):
             with notices.collecting(), suppress(InputError):
                 return frame.including([(name, True) for name in names], self.data.model.spec).groups(names).codes + 1
-        return self.data.design.cluster_of_rows()
+        return self.data.design.cluster_of_rows().astype(np.int32)
 
     def varies_in_clusters(self, name: str) -> bool:
         return varies_within_clusters(self.frame, self.data.design, name)
-
-    def rows_at(self, name: str, value: Column, frame: Frame | None = None) -> Array:
-        """Marks the rows (n,), by default the grid's own, that hold this one value."""
-        column = (self.frame if frame is None else frame)[name]
-        if column.kind != "text":
-            return np.asarray(column.values() == value.values()[0])
-        labels = column.labels()
-        return np.append(match_levels(labels.names, value.labels().text().tolist()) == 0, False)[labels.codes]
 
     def levels(self, name: str) -> list[str]:
         """The levels of a factor."""
@@ -118,15 +112,15 @@ class ReferenceGrid:
 
     def at_means(self, names: Collection[str]) -> dict[str, Column]:
         """The numeric covariates among these columns, each at its mean over the rows."""
-        shares, means = row_shares(self.data.design), {}
-        for name in names:
-            if name in self.in_terms and not self.is_factor[name]:
-                column = self.frame[name]
-                known = ~column.missing()  # ifelse() and the like keep rows in which a column is missing
-                means[name] = Column(
-                    np.array([np.average(column.values()[known], weights=shares[known])]), kind=column.kind
-                )
-        return means
+        return {name: self._mean(name) for name in names if name in self.in_terms and not self.is_factor[name]}
+
+    def _mean(self, name: str) -> Column:
+        if name not in self._means:
+            column = self.frame[name]
+            known = ~column.missing()  # ifelse() and the like keep rows in which a column is missing
+            mean = np.average(column.values()[known], weights=row_shares(self.data.design)[known])
+            self._means[name] = Column(np.array([mean]), kind=column.kind)
+        return self._means[name]
 
     def products(self, columns: Columns, labels: Collection[str], setting: Setting) -> Array:
         """(columns,): the average of the matrix of just these factors, over all levels of what `setting` leaves.

@@ -18,6 +18,7 @@ from gcr_cli.errors import joined
 from gcr_cli.inference.quantities import Quantities
 from gcr_cli.margins.averages import row_shares
 from gcr_cli.margins.changed_rows import Setting, SettingValue, Shifted, is_one_value, rows_under, unset_columns
+from gcr_cli.margins.levels import rows_at
 from gcr_cli.margins.reference_grid import ReferenceGrid, linked
 from gcr_cli.numerics.arrays import Array, run_sums, starts_of
 from gcr_cli.tables.column import Column
@@ -155,7 +156,7 @@ def _nested_columns(grid: ReferenceGrid, cells: Sequence[Mapping[str, Column]]) 
 
 
 def _rows_with(grid: ReferenceGrid, cell: Mapping[str, Column], names: Collection[str]) -> Array:
-    return np.all([grid.rows_at(name, cell[name]) for name in names], axis=0)
+    return np.all([rows_at(grid.ties.variables[name].column, cell[name]) for name in names], axis=0)
 
 
 def _mixture(
@@ -166,7 +167,7 @@ def _mixture(
     for outers, inners in linked({inner: set(outers) for inner, outers in within.items()}):
         inside = _rows_with(grid, cell, outers)
         if not inside.any():  # the set values never meet, of which a warning tells
-            inside = np.any([grid.rows_at(name, cell[name]) for name in outers], axis=0)
+            inside = np.any([rows_at(grid.ties.variables[name].column, cell[name]) for name in outers], axis=0)
         rows, variables = np.flatnonzero(inside), [grid.ties.variables[name] for name in inners]
         _, first, combination = np.unique(cells_of(variables, rows), return_index=True, return_inverse=True)
         shares: Array = np.bincount(combination, row_shares(grid.data.design)[rows])
@@ -271,8 +272,9 @@ def _counting_clusters_once(grid: ReferenceGrid, settings: Settings) -> Settings
     if unknown and visit.is_discrete and attended.sum() == design.n_rows:
         notices.warn(
             "missed-visits",
-            f"{missed} miss some '{visit.name}', where their {joined(map(repr, unknown))} is not known. Each counts "
-            f"once, with the values of the visits that it attended. To choose a value, use --at {unknown[0]}=VALUE.",
+            f"{missed} miss some '{visit.name}', where no fitted row gives {joined(map(repr, unknown))}. Each "
+            f"counts once, with the values of the visits that it attended. To choose a value, use "
+            f"`gcr means` with --at {unknown[0]}=VALUE.",
             columns=unknown,
         )
     return replace(settings, visit=visit.name)

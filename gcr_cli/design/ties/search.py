@@ -28,6 +28,7 @@ from gcr_cli.tables.column import spell
 
 SURE, DOUBTFUL = 1e-3, 0.1  # probabilities of a tie by luck, below which it counts, and draws a warning
 SMOOTH, ROUGH = 0.002, 0.2  # `_roughness` below which a column is some function of another, and might be one
+CURVE_ROWS = 60  # of the sample for each group, in which to look for a curve by group
 LEAST_POINTS = 12  # on a curve, for its smoothness to tell
 MOST_STEPS = 12
 LEAST_EXPECTED = 10  # clusters with some value at a visit, for it to tell that there are none
@@ -169,12 +170,14 @@ class Search:
             else:
                 continue
             likely += [(first, *numbers[places].tolist()) for places in np.argwhere(left < 1e-3)]
-        for first, second in itertools.product(keys, keys):
-            group, x = variables[first], variables[second]
-            if group.is_categorical and group.count <= MOST_STEPS and not x.is_discrete:
-                roughness = _roughness(self.sampled[:, second], self.sampled[:, numbers], group.codes[self.sample])
-                pair = sorted((first, second), key=keys.index)
-                likely += [(*pair, at) for at in numbers[roughness < ROUGH / 10].tolist()]
+        curves = [at for at in numbers.tolist() if not variables[at].is_discrete]
+        for first in (at for at in keys if variables[at].is_categorical and variables[at].count <= MOST_STEPS):
+            rows = slice(CURVE_ROWS * variables[first].count)
+            groups, values = variables[first].codes[self.sample[rows]], self.sampled[rows, curves]
+            for x, second in zip(values.T, curves, strict=True):
+                if second in keys:
+                    smooth = np.flatnonzero(_roughness(x, values, groups) < ROUGH / 4)
+                    likely += [(*sorted((first, second), key=keys.index), curves[at]) for at in smooth]
         discrete = [
             at
             for at in keys

@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from gcr_cli.design.ties.search import Search
 from gcr_cli.design.ties.tie import Doubt, Tie
@@ -170,4 +171,4 @@ def _counts_up(variable: Variable) -> bool:
 
 def visits_attended(times: Array, clusters: Array) -> Array:
     """The number of distinct times (k,) in each cluster. Both arguments have an entry for each row."""
-    return units_by_cell(clusters, np.unique(times, return_inverse=True)[1])
+    return units_by_cell(clusters, pd.factorize(times)[0])

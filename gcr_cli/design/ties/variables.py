@@ -38,7 +38,9 @@ class Variable:
         if not self.is_factor and len(pd.unique(self.values[:2000])) > MOST_VISITS:
             return None
         codes, distinct = pd.factorize(self.values, sort=True)
-        return (codes, distinct) if self.is_factor or len(distinct) <= MOST_VISITS else None
+        if not self.is_factor and len(distinct) > MOST_VISITS:
+            return None
+        return codes.astype(np.min_scalar_type(-len(distinct))), distinct
 
     @property
     def is_discrete(self) -> bool:
@@ -71,7 +73,7 @@ class Variable:
 
 def determines(cells: Array, values: Array) -> bool:
     """Whether the rows of each cell, numbered from 0, all have one value."""
-    of_cell = np.empty(cells.max() + 1, values.dtype)
+    of_cell = np.empty(int(cells.max()) + 1, values.dtype)
     of_cell[cells] = values
     return bool((of_cell[cells] == values).all())
 
@@ -118,10 +120,10 @@ def log_arrangements(counts: Array) -> float:
 
 
 def sample_of(variables: Sequence[Variable]) -> Array:
-    """Rows on which to rule out most ties quickly. They include some with the rarer values of each variable."""
+    """Rows on which to rule out most ties quickly: a random sample, and then some with each variable's rare values."""
     size = len(variables[0].values)
     if size <= SAMPLED_ROWS:
-        return np.arange(size)
+        return np.random.default_rng(0).permutation(size)
     rows = np.random.default_rng(0).choice(size, SAMPLED_ROWS, replace=False)
     found = [rows]
     for variable in variables:
@@ -129,4 +131,4 @@ def sample_of(variables: Sequence[Variable]) -> Array:
         if counts.max() > SAMPLED_ROWS - RARE_ROWS:
             rare = np.flatnonzero(variable.values != values[counts.argmax()])
             found.append(rare[:: len(rare) // RARE_ROWS + 1])
-    return np.unique(np.concatenate(found))
+    return pd.unique(np.concatenate(found))

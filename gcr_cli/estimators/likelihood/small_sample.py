@@ -10,6 +10,7 @@ where U = R⁻¹X. That is the linear variant of Kenward and Roger's adjustment,
 
 import numpy as np
 
+from gcr_cli import notices
 from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
 from gcr_cli.errors import InputError
@@ -18,8 +19,10 @@ from gcr_cli.estimators.model import Model
 from gcr_cli.inference.kenward_roger import KenwardRoger
 from gcr_cli.inference.reference import Reference
 from gcr_cli.inference.satterthwaite import Satterthwaite
-from gcr_cli.numerics.arrays import Array
+from gcr_cli.numerics.arrays import Array, unit_scaled
 from gcr_cli.numerics.solver import Solution
+
+LEAST_EIGENVALUE = 2e-10  # of the scaled information, below which rounding shows in the degrees of freedom
 
 
 def model_based(model: Model, clusters: Clusters, solution: Solution, jacobian: Array) -> tuple[Array, Reference]:
@@ -74,4 +77,11 @@ def _root_of_inverse(information: Array, start: int) -> Array:
             "The information on the covariance parameters is singular, so there are no model-based standard errors.",
             "Use a `correlation` or a `dispersion` with fewer terms, or `std_errors: robust`.",
         ) from None
+    if np.linalg.eigvalsh(unit_scaled(information))[0] < LEAST_EIGENVALUE:
+        notices.warn(
+            "nearly-singular",
+            "The information on the covariance parameters is nearly singular, as when one visit's responses almost "
+            "follow from the others'. Degrees of freedom and standard errors may then be off by several percent. A "
+            "`correlation` with fewer terms avoids that.",
+        )
     return np.tril(np.linalg.inv(factor).T[::-1, ::-1])

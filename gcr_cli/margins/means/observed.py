@@ -7,7 +7,7 @@ import numpy as np
 from gcr_cli.data.model_data import ModelData
 from gcr_cli.design.formulas.covariates import distinct_numbers
 from gcr_cli.margins.averages import row_shares
-from gcr_cli.margins.levels import same_group
+from gcr_cli.margins.levels import rows_at, same_group
 from gcr_cli.margins.means.cells import MOST_VALUES
 from gcr_cli.margins.means.question import Question
 from gcr_cli.numerics.arrays import Array
@@ -39,16 +39,15 @@ def observed(question: Question, data: ModelData) -> Array:
 def _cells_of_rows(question: Question, data: ModelData) -> tuple[Array, Array]:
     """Each row's cell (n,) or −1; and marks on the cells that are groups of rows, as a point on a scale is not."""
     grid, frame = question.grid, data.ordered_frame
-    cell, is_group = np.zeros(len(frame), int), np.ones(1, bool)
+    cell, is_group = np.zeros(len(frame), np.int32), np.ones(1, bool)
     for name, levels in reversed(question.cells.levels.items()):
-        place, are_groups = np.full(len(frame), -1), []
-        has_few_values = grid.is_factor[name] and name not in grid.intervals
-        has_few_values = has_few_values or distinct_numbers(grid.frame, name, MOST_VALUES) is not None
+        column, place, are_groups = frame[name], np.full(len(frame), -1, np.int32), []
+        is_factor = grid.is_factor[name] and name not in grid.intervals
+        groups = levels if is_factor else distinct_numbers(grid.frame, name, MOST_VALUES) or ()
         for at, level in enumerate(levels):
             value, is_interval = grid.value(name, level), level in grid.intervals.get(name, ())
-            rows = same_group(data.model, frame, name, value) if is_interval else grid.rows_at(name, value, frame)
-            place[rows] = at
-            are_groups.append(is_interval or (has_few_values and grid.rows_at(name, value).any()))
+            place[same_group(data.model, frame, name, value) if is_interval else rows_at(column, value)] = at
+            are_groups.append(is_interval or level in groups)
         cell = np.where((cell < 0) | (place < 0), -1, cell * len(levels) + place)
         is_group = np.outer(is_group, np.array(are_groups)).ravel()
     return cell, is_group
