@@ -48,7 +48,7 @@ def evaluator_under(observed: ColumnSource, size: int, setting: Setting, state: 
             base = column(name, value.base, is_shifted)
             return Column(base.values() + value.step, kind=base.kind) if is_shifted else base
         if isinstance(value, Tie):
-            return value.column(lambda key: column(key, setting.get(key), is_shifted and value.is_smooth), size)
+            return value.column(lambda key: column(key, setting.get(key), is_shifted and value.is_smooth_in(key)), size)
         return observed(name) if value is None else value.take(np.zeros(size, int))
 
     return Evaluator(lambda name: column(name, setting.get(name), True), size, state)

@@ -12,7 +12,7 @@ from numpy.polynomial import chebyshev
 from gcr_cli import notices
 from gcr_cli.design.formulas.coding import Columns, breaks_alias
 from gcr_cli.design.rows.frame import Frame
-from gcr_cli.design.ties.tie import FormulaTie, Tie
+from gcr_cli.design.ties.tie import Tie
 from gcr_cli.numerics.arrays import Array, spans
 from gcr_cli.spec.evaluate import Evaluator, numeric
 from gcr_cli.spec.expression import EXTREMES, STATEFUL, column_uses, function_name, unparse
@@ -40,14 +40,13 @@ def total_derivatives(columns: Columns, frame: Frame, name: str, ties: Sequence[
     aliases, rows, rates = columns.coding.aliases, frame.evaluator(), {name: np.ones(len(frame))}
     every = Columns(columns.formula, replace(columns.coding, aliases={})) if aliases else columns
     total = matrix_derivatives(every, frame, name)
+
+    def rate(tree: ast.expr) -> Array:
+        return np.asarray(np.sum([_chain(_derivative(rows, tree, key), own) for key, own in rates.items()], axis=0))
+
     for tie in ties:
-        assert isinstance(tie, FormulaTie)
         with np.errstate(all="ignore"):
-            by_term = [
-                np.sum([_chain(_derivative(rows, term, key), rate) for key, rate in rates.items()], axis=0)
-                for term in tie.terms
-            ]
-            rates[tie.name] = tie.combine(by_term, rows.lookup, rows.size)
+            rates[tie.name] = tie.derivative(rate, rows.lookup, rows.size)
             total += _chain(rates[tie.name][:, None], matrix_derivatives(every, frame, tie.name))
     for dropped, weights in aliases.items():
         matrix = total[:, [every.names.index(own) for own in (dropped, *weights)]]

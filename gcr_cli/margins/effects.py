@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -57,18 +58,22 @@ def effects_table(fit: Fit, each: Sequence[Effects]) -> pd.DataFrame:
     return table
 
 
-def average_effects(fit: Fit, data: ModelData) -> Effects:
+def average_effects(fit: Fit, data: ModelData, fitted: ReferenceGrid | None = None) -> Effects:
     """Each covariate is changed for all rows at once, with the columns that follow from it. Offsets and pair covariates
-    stay as they are."""
+    stay as they are.
+
+    Which columns follow is learnt from the `fitted` rows if they are given, and otherwise from `data`.
+    """
     plan, grid = fit.model.plan, ReferenceGrid(fit, data.design.mean_predictors, cuts_are_factors=False, data=data)
     labels, found, notes = [], [], []
+    settle_effect = partial(settle, fitted or grid, of_effects=True, counts_once=fitted is None)
     for name, as_label in covariates(plan, data.frame).items():
         whole = data.frame.columns[name]
         levels = {level: one_value(whole, level, as_label) for level in grid.learnt_levels.get(name, ())}
         if levels := intervals(fit.model, name) or levels:
             reference, *others = levels
             names = [f"{level} - {reference}" for level in others]
-            settings = settle(grid, [{name: column} for column in levels.values()])
+            settings = settle_effect([{name: column} for column in levels.values()])
             effect = _changes(fit, data, name, settings)
         elif as_label:
             notices.warn(
@@ -76,10 +81,10 @@ def average_effects(fit: Fit, data: ModelData) -> Effects:
             )
             continue
         elif enters_by_steps(plan, name):
-            settings = settle(grid, [{}], varied=name)
+            settings = settle_effect([{}], varied=name)
             names, effect = ["+1"], _effect_of_adding_one(fit, data, name, settings)
         else:
-            settings = settle(grid, [{}], varied=name)
+            settings = settle_effect([{}], varied=name)
             names, effect = _derivative_effect(fit, data, name, settings)
         labels += [{"term": name, "contrast": contrast} for contrast in names]
         found.append(effect)
@@ -98,6 +103,8 @@ def _changes(fit: Fit, data: ModelData, name: str, settings: Settings) -> Quanti
         chosen = [settings.each[at] for at in known]
         found = average_responses(fit.predictor, data, chosen, settings.shares(data), everywhere=False)
         means.values[known], means.gradients[known] = found.values, found.gradients
+    if settings.unseen:
+        notices.warn("no-effect", f"An effect of '{name}' is left empty: {settings.unseen}")
     means = settings.mix_quantities(means)
     return means[1:] - means[:1]
 

@@ -17,7 +17,8 @@ from gcr_cli.design.ties.variables import cells_of
 from gcr_cli.errors import joined
 from gcr_cli.inference.quantities import Quantities
 from gcr_cli.margins.averages import row_shares
-from gcr_cli.margins.changed_rows import Setting, SettingValue, Shifted, is_one_value, rows_under, unset_columns
+from gcr_cli.margins.broken_ties import sloping_with, warn_of_broken_ties, warn_of_ties_apart
+from gcr_cli.margins.changed_rows import Setting, SettingValue, Shifted, rows_under
 from gcr_cli.margins.levels import rows_at
 from gcr_cli.margins.reference_grid import ReferenceGrid, linked
 from gcr_cli.numerics.arrays import Array, run_sums, starts_of
@@ -36,10 +37,11 @@ class Settings:
     within: dict[str, list[str]] = field(default_factory=dict)  # each nested column, with the set ones that hold it
     centres: dict[str, Column] = field(default_factory=dict)  # the numeric columns that are at their means
     visit: str | None = None  # where time is set and clusters miss visits, the column by which each counts once
+    unseen: str = ""  # why some settings have a weight of NaN
 
     def mix(self, values: Array) -> Array:
         """The cells' averages (C, ...) of the settings' values (S, ...)."""
-        if len(self.counts) == len(self.each):
+        if len(self.counts) == len(self.each) and not self.unseen:
             return values
         sums = run_sums(starts_of(self.counts), values.reshape(len(values), -1), self.weights)
         return sums.reshape(-1, *values.shape[1:])
@@ -62,11 +64,7 @@ class Settings:
         """The columns that change along with a `varied` one; without that, with the set ones."""
         if varied is None:
             return [*self.within, *self.moved]
-        found = [varied]
-        for name, tie in self.moved.items():
-            if tie.is_smooth and any(key in found for key in tie.keys):
-                found.append(name)
-        return found[1:]
+        return sloping_with(varied, self.moved)
 
     def shifted(self, name: str, steps: Sequence[float]) -> Settings:
         """All the cells once for each step, with that added to a numeric column."""
@@ -83,9 +81,17 @@ def shift(setting: Setting, name: str, step: float) -> Setting:
 
 
 def settle(
-    grid: ReferenceGrid, cells: Sequence[Mapping[str, Column]], weights: str = "standardised", varied: str | None = None
+    grid: ReferenceGrid,
+    cells: Sequence[Mapping[str, Column]],
+    weights: str = "standardised",
+    varied: str | None = None,
+    of_effects: bool = False,
+    counts_once: bool = True,
 ) -> Settings:
-    """The settings for cells that all set the same columns. `varied` is a further column, which will be shifted."""
+    """The settings for cells that all set the same columns. `varied` is a further column, which will be shifted.
+
+    Only differences matter `of_effects`. Without `counts_once` the settings are for other rows than the grid's.
+    """
     given = tuple(cells[0])
     within = _nested_columns(grid, cells)
     mixtures = [_mixture(grid, cell, within, weights) for cell in cells]
@@ -95,7 +101,8 @@ def settle(
     each: list[Setting] = [{**setting, **moved} for mixture in mixtures for setting, _ in mixture]
     centres: dict[str, Column] = {}
     if weights != "standardised":
-        rest = at_centres(grid, each[0], fixed, sources)
+        rest, apart = at_centres(grid, fixed, sources)
+        warn_of_ties_apart(own for own in apart if own.name in grid.in_terms)
         centres = {name: value for name, value in rest.items() if isinstance(value, Column)}
         moved = {name: tie for name, tie in moved.items() if rest.get(name) is tie}
         each = [{**{name: setting[name] for name in fixed}, **rest} for setting in each]
@@ -108,38 +115,51 @@ def settle(
         within,
         centres,
     )
-    _warn_of_broken_ties(grid, settings, varied)
+    warn_of_broken_ties(grid, settings.each, [*fixed, *sources], moved, centres, varied, of_effects)
+    settings = _without_unseen(grid, settings)
     is_at_a_visit = weights == "standardised" and any(map(grid.ties.tells_the_time, given))
-    return _counting_clusters_once(grid, settings) if is_at_a_visit else settings
+    return _counting_clusters_once(grid, settings) if is_at_a_visit and counts_once else settings
 
 
 def at_centres(
-    grid: ReferenceGrid, setting: Setting, fixed: Collection[str], sources: Collection[str]
-) -> dict[str, SettingValue]:
+    grid: ReferenceGrid, fixed: Collection[str], sources: Collection[str]
+) -> tuple[dict[str, SettingValue], list[Tie]]:
     """For the columns that are not `fixed`: each number at its mean, and the ties of those that follow from others.
 
-    The `sources` follow from none.
+    The `sources` follow from none. Nor does a step or a table of a number that is at its mean, or the mean number of
+    cigarettes would make everyone a smoker. Such ties are returned apart.
     """
-    derived = grid.ties.derived(sources)
+    derived, apart = grid.ties.derived(sources), []
     rest: dict[str, SettingValue] = dict(
         grid.at_means([name for name in grid.is_factor if name not in (*fixed, *derived)])
     )
-    first = grid.frame.take(slice(0, 1))
+    centred = set(rest)
     for name, tie in derived.items():
-        try:
-            rows_under(first, {**{own: setting[own] for own in fixed}, **rest, name: tie}, {}).lookup(name)
-        except UnseenTieError:
-            if any(key in rest for key in tie.keys):
-                notices.warn(
-                    "tied-column",
-                    f"'{name}' follows from {joined(map(repr, tie.keys))}, but its value at the mean is not known, so "
-                    f"it is averaged apart. {tie.remedy}",
-                    column=name,
-                )
+        if not centred.isdisjoint(tie.keys):
+            centred |= set() if grid.is_factor[name] else {name}
+            if not all(map(tie.is_smooth_in, centred.intersection(tie.keys))):
+                apart.append(tie)
                 rest.update(grid.at_means([name]))
                 continue
         rest[name] = tie
-    return rest
+    return rest, apart
+
+
+def _without_unseen(grid: ReferenceGrid, settings: Settings) -> Settings:
+    """The settings with a weight of NaN on any under which a tied column has no known value, unless all are such."""
+    errors: dict[int, UnseenTieError] = {}
+    names = [name for name, tie in settings.moved.items() if len(tie.keys) > 1 and not tie.is_smooth]
+    for (at, setting), name in itertools.product(enumerate(settings.each), names):
+        try:
+            rows_under(grid.frame, setting, {}).lookup(name)
+        except UnseenTieError as error:
+            errors[at] = error
+    if not 0 < len(errors) < len(settings.each):
+        return settings
+    known = next(setting for at, setting in enumerate(settings.each) if at not in errors)
+    weights = np.where(np.isin(np.arange(len(settings.each)), list(errors)), np.nan, settings.weights)
+    each = [known if at in errors else setting for at, setting in enumerate(settings.each)]
+    return replace(settings, each=each, weights=weights, unseen=str(next(iter(errors.values()))))
 
 
 def _nested_columns(grid: ReferenceGrid, cells: Sequence[Mapping[str, Column]]) -> dict[str, list[str]]:
@@ -183,62 +203,6 @@ def _mixture(
         )
         for chosen in itertools.product(*choices)
     ]
-
-
-def _warn_of_broken_ties(grid: ReferenceGrid, settings: Settings, varied: str | None) -> None:
-    """Warn wherever the settings still describe rows that cannot exist."""
-    ties, moved = grid.ties, settings.moved
-    changed = [*settings.given, *settings.within, *filter(None, [varied])]
-    moving = {*changed, *moved}
-    found: dict[str, str] = {}
-    for tie in ties.found:
-        if tie.name not in changed or tie.name not in grid.in_terms:
-            continue
-        follows = f"'{tie.name}' follows from {joined(map(repr, tie.keys))}"
-        if not moving.issuperset(tie.keys):
-            held = joined(f"'{key}'" for key in tie.keys if key not in moving)
-            found.setdefault(tie.name, f"{follows}, so changing it without {held} describes rows that cannot exist.")
-        elif varied not in (tie.name, *tie.keys) and not all(_holds(grid, tie, own) for own in settings.each):
-            found.setdefault(tie.name, f"{follows}, so some of the combinations that are set cannot exist.")
-    for doubt in ties.doubts:
-        is_source = doubt.name in unset_columns(moved, doubt.keys)
-        keys_move = not moving.isdisjoint(doubt.keys)
-        are_centred = doubt.is_function and settings.centres.keys() >= {doubt.name, *doubt.keys}
-        if (
-            doubt.name not in moving
-            and not is_source
-            and (keys_move or are_centred)
-            or (
-                doubt.is_function
-                and doubt.name in changed
-                and not any(ties.variables[key].is_discrete for key in doubt.keys)
-            )
-        ):
-            found.setdefault(doubt.name, doubt.text)
-    sloping = {varied, *settings.moving(varied)} if varied else set()
-    for name, tie in moved.items():
-        if name not in sloping and not sloping.isdisjoint(tie.keys) and name in grid.in_terms:
-            found.setdefault(
-                name,
-                f"'{name}' follows from '{varied}', but has no known slope in it, so it is held fixed. For the "
-                "whole change between two values, use `gcr means` with --at and --change-from.",
-            )
-    for name, text in found.items():
-        notices.warn("tied-column", text, column=name)
-
-
-def _holds(grid: ReferenceGrid, tie: Tie, setting: Setting) -> bool:
-    """Whether the set value of a tied column is the one that its keys give, or at least they give no other."""
-    if not all(is_one_value(setting, name) for name in (tie.name, *tie.keys)):
-        return True
-    source = rows_under(grid.frame.take(slice(0, 1)), setting, {}).lookup
-    try:
-        wanted, found = tie.column(source, 1), source(tie.name)
-    except UnseenTieError:
-        return True
-    if wanted.kind == "text":
-        return bool(wanted.labels().text()[0] == found.labels().text()[0])
-    return bool(np.isclose(wanted.values(), found.values(), rtol=1e-3)[0])
 
 
 def _visits_attended(data: ModelData, name: str) -> Array:

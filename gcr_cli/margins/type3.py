@@ -14,7 +14,9 @@ from scipy import linalg
 
 from gcr_cli import notices
 from gcr_cli.design.formulas.coding import Columns
-from gcr_cli.design.ties.tie import Tie
+from gcr_cli.design.ties.tie import Doubt, Tie
+from gcr_cli.design.ties.ties import Ties
+from gcr_cli.margins.broken_ties import warn_of_ties_apart
 from gcr_cli.margins.changed_rows import (
     Setting,
     columns_read,
@@ -102,18 +104,34 @@ class Type3:
 
     @cached_property
     def _setting(self) -> Setting:
+        return self._centres[0]
+
+    @cached_property
+    def _centres(self) -> tuple[Setting, list[Tie]]:
         """The term's own columns follow from no others, unless one is the outer of a nested pair."""
         factors = [self.columns.formula.factors[label] for label in self.term if label in self.columns.coding.levels]
         names = {name for factor in factors for name in columns_read(factor) if self.grid.is_factor[name]}
         names -= {nest.outer for nest in self.grid.nests}
-        return at_centres(self.grid, {}, [], [*self._numbers.values(), *names])
+        return at_centres(self.grid, [], [*self._numbers.values(), *names])
 
-    def warn_of_doubts(self) -> None:
-        """Warn of a column that may be an interaction of the term in disguise."""
-        own = {name for label in self.term for name in columns_read(self.columns.formula.factors[label])}
-        for doubt in self.grid.ties.doubts:
+    def warn_of_ties(self, of_mean: Ties) -> None:
+        """Warn of a column that may be an interaction of the term in disguise, or that is averaged by itself.
+
+        The ties `of_mean` may rest on columns that this formula lacks.
+        """
+        factors, ties = self.columns.formula.factors, self.grid.ties
+        own = {name for label in self.term for name in columns_read(factors[label])}
+        known = {tie.name for tie in ties.found}
+        unknown = [Doubt(tie.name, tie.keys) for tie in of_mean.found if tie.name in ties.variables.keys() - known]
+        for doubt in (*ties.doubts, *unknown):
             if len(doubt.keys) > 1 and doubt.name not in own and not own.isdisjoint(doubt.keys):
                 notices.warn("tied-column", doubt.text, column=doubt.name)
+        beside = {name for label in partners(self.columns, self.term) for name in columns_read(factors[label])}
+        warn_of_ties_apart(
+            tie
+            for tie in self._centres[1]
+            if tie.name in beside or (len(tie.keys) > 1 and not own.isdisjoint(tie.keys))
+        )
 
     @cached_property
     def _ties(self) -> dict[str, Tie]:

@@ -96,23 +96,26 @@ def _of_terms(fit: Fit, terms: Sequence[str], type3: bool) -> list[Hypothesis]:
         part for part, _ in groups if type3 and part in fit.model.columns and part not in ("correlation", "dropout")
     }
     completed = fit.completed() if parts else fit
-    grids = {part: (ReferenceGrid(completed, [part]), WholeFormula(completed.data, part)) for part in parts}
-    return [_of_term(fit, part, name, members, grids.get(part)) for (part, name), members in groups.items()]
+    grids = {
+        part: (ReferenceGrid(completed, [part]), WholeFormula(completed.data, part))
+        for part in parts and {"mean", *parts}
+    }
+    return [_of_term(fit, part, name, members, grids) for (part, name), members in groups.items()]
 
 
 def _of_term(
-    fit: Fit, part: str, name: str, members: list[int], grid: tuple[ReferenceGrid, WholeFormula] | None
+    fit: Fit, part: str, name: str, members: list[int], grids: dict[str, tuple[ReferenceGrid, WholeFormula]]
 ) -> Hypothesis:
-    """`name` is that of a term, of one parameter, or "all terms". With a `grid` the test is of type III."""
+    """`name` is that of a term, of one parameter, or "all terms". If its part has a grid, the test is of type III."""
     count, columns, first = len(fit.theta), fit.model.columns.get(part), fit.model.parameters[members[0]]
     coefficients = Hypothesis(part, name, np.eye(count, count + 1)[members])
     term = formula_term(columns, first.term) if columns and name != "all terms" else None
     if columns is None or term is None:
         return coefficients
-    if grid is None:
+    if part not in grids:
         return replace(coefficients, holds_at=_where_it_holds(columns, term, name)) if term else coefficients
-    hypothesis = Type3(*grid, term)
-    hypothesis.warn_of_doubts()
+    hypothesis = Type3(*grids[part], term)
+    hypothesis.warn_of_ties(grids["mean"][0].ties)
     if hypothesis.is_plain:
         return coefficients
     if name != first.term:

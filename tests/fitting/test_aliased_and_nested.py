@@ -115,3 +115,11 @@ def test_a_treatment_that_follows_from_group_and_period_keeps_its_own_test(start
     assert found["treated"] == pytest.approx(usual["treated"])
     if len(starts) > 2:  # which is no product of the two, so the periods are adjusted for it
         assert found["C(t)"] == pytest.approx(usual["C(t)"]) and has_code(type3, "tied-column")
+
+
+def test_the_mean_dose_does_not_make_everyone_exposed():
+    rows = DATA.assign(exposed=np.where(DATA.id % 3, "yes", "no"), dose=(DATA.id % 3 > 0) * (1 + DATA.id % 7))
+    fit = gcr_cli.fit(independent("arm * exposed + dose"), rows)
+    result, terms = gcr_cli.means(fit, by="arm", weights="equal"), fit.estimates.set_index("term").estimate
+    assert result.contrasts.estimate[0] == pytest.approx(terms["arm[T.b]"] + terms["arm[T.b]:exposed[T.yes]"] / 2)
+    assert warned(result, "averaged by itself")

@@ -37,6 +37,10 @@ def make_data():
         trt_t=rows.trt * rows.t,
         trt_x=rows.trt * rows.x,
         age_t=rows.age * rows.t / 40,
+        trt_old=rows.trt * (rows.age > 45),
+        trt_hinge=rows.trt * np.maximum(rows.when - 2, 0),
+        day=rows.when * (rows.t > 0),
+        age_post=rows.age * (rows.t > 0) / 40,
         control=1 - rows.trt,
     )
 
@@ -54,9 +58,14 @@ PAIRS = {
     "continuous": ("arm * age + age2", "arm * age + I((age - 40)^2 / 100)", {"by": "arm", "at": "age=33.3"}),
     "hinge": ("age + hinge", "age + pmax(age - 35, 0)", {"by": "age", "at": "age=30,50"}),
     "distance": ("age + gap", "age + abs(age - 41)", {"by": "age", "at": "age=30,50"}),
+    "arm and hinge": ("trt * when + trt_hinge", "trt * when + trt:pmax(when - 2, 0)", {"by": "trt", "at": "when=1,4"}),
+    "irregular times": ("trt * post + day", "trt * I(day > 0) + day", {"by": "trt", "at": "day=0,3"}),
+    "arm at irregular times": ("trt + day + trt_post", "trt + day + trt:I(day > 0)", {"by": "trt", "at": "day=0,3"}),
+    "baseline after it": ("t + age + age_post", "t + age + I(age * (t > 0) / 40)", {"by": "t"}),
     "log": ("arm + age + log_age", "arm + age + log(age)", {"by": "age", "at": "age=30,50"}),
     "groups": ("arm * old + age", "arm * ifelse(age > 45, 'yes', 'no') + age", {"by": "arm", "at": "age=30,55"}),
 }
+STEPS = {"groups": "age", "irregular times": "day", "arm at irregular times": "day", "baseline after it": "t"}
 
 
 @cache
@@ -95,9 +104,9 @@ def test_means_under_every_estimator(key):
 def test_effects(name):
     found, wanted = (gcr_cli.predict(fitted(terms), what="effects") for terms in PAIRS[name][:2])
     rows = wanted.predictions.merge(found.predictions, on=["term", "contrast"], how="left")
-    if name == "groups":  # a step has no slope
-        assert "'old' follows from 'age', but has no known slope" in " ".join(found.warnings)
-        rows = rows.query("term != 'age'")
+    if name in STEPS:  # which have no slope
+        assert f"follows from '{STEPS[name]}', but has no known slope" in " ".join(found.warnings)
+        rows = rows[rows.term != STEPS[name]]
     assert_allclose(rows[["estimate_y", "std_error_y"]], rows[["estimate_x", "std_error_x"]], rtol=2e-5)
 
 
@@ -165,11 +174,13 @@ def test_with_imputations_and_dropout(keys):
         ("age + wave", {"at": "age=30"}, "'wave' seems to follow from 'age'"),
         ("arm + age + wave", {"by": "arm", "weights": "equal"}, "'wave' seems to follow from 'age'"),
         ("arm + when + curve", {"by": "arm"}, "'curve' seems to follow from 'arm' and 'when'"),
+        ("first + second", {"at": "second=1"}, "'first' and 'second' are never both 1"),
         ("when + age + ratio", {"slope": "age"}, "'when' seems to follow from 'age' and 'ratio'"),
     ],
 )
 def test_where_no_one_answer_can_be_had_there_is_a_warning(terms, flags, words):
-    rows = DATA.assign(wave=np.tanh((DATA.age - 40) / 5), curve=DATA.trt * np.sqrt(DATA.when + 1))
+    rows = DATA.assign(wave=np.tanh((DATA.age - 40) / 5), curve=DATA.trt * np.tanh(DATA.when - 2))
+    rows["first"], rows["second"] = (rows.t == 1) * 1, (rows.t == 2) * 1
     rows["ratio"] = rows.when / rows.age
     result = gcr_cli.means(spec_for("gee", "gaussian", "independence", mean=f"real ~ {terms}"), rows, **flags)
     assert has_code(result, "tied-column") and words in " ".join(result.warnings)
@@ -180,3 +191,30 @@ def test_a_time_between_visits_is_refused_with_the_term_to_write():
         gcr_cli.means(fitted(PAIRS["square"][0]), at="t=1.5")
     found = gcr_cli.means(fitted(PAIRS["square"][0]), at=["t=1.5", "t2=2.25"])
     assert_allclose(found.means[NUMBERS], gcr_cli.means(fitted(PAIRS["square"][1]), at="t=1.5").means[NUMBERS], 1e-5)
+
+
+def test_effects_on_other_rows_keep_the_ties_of_the_fitted_ones():
+    controls = DATA.query("trt == 0")
+    found, wanted = (gcr_cli.predict(fitted(own), controls, what="effects") for own in PAIRS["arm and visit"][:2])
+    assert_allclose(found.predictions.query("term != 'trt_post'")[NUMBERS], wanted.predictions[NUMBERS], rtol=2e-5)
+
+
+def test_a_small_trial_shows_an_exact_square_or_product():
+    rows = DATA.query("id < 8").assign(trt_age=lambda own: own.trt * own.age, square=lambda own: own.age**2)
+    spec = spec_for("gee", "gaussian", "independence")
+    for forms in (("trt + age + trt_age", "trt * age"), ("trt + age + square", "trt + age + I(age^2)")):
+        fits = (gcr_cli.fit({**spec, "mean": f"real ~ {terms}"}, rows) for terms in forms)
+        assert_same_means(*fits, by="trt", at="age=30,50")
+
+
+def test_a_tied_column_that_one_cell_never_shows_leaves_just_that_cell_empty():
+    rows, spec = DATA.query("trt == 0 or t < 4"), spec_for("gee", "gaussian", "independence")
+    result = gcr_cli.means({**spec, "mean": "real ~ visit + trt + trt_post"}, rows, by=["trt", "visit"])
+    assert list(result.means.estimate.isna()) == [False] * 9 + [True] and has_code(result, "not-estimable")
+
+
+def test_type3_in_another_formula_warns_of_a_tie_that_the_mean_shows():
+    spec = spec_for(
+        "gee", "gaussian", "independence", mean="real ~ visit + trt + trt_post", dispersion="~ trt + trt_post"
+    )
+    assert has_code(gcr_cli.test(spec, DATA, type3=True, term="dispersion/trt"), "tied-column")

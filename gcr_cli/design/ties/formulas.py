@@ -39,6 +39,11 @@ class Recognised(NamedTuple):
     spare: int  # distinct points beyond those that any such formula would fit
     miss: float  # the largest residual, which only the column's rounding explains; 0 for an exact fit
 
+    def is_proven(self, target: Variable) -> bool:
+        """Whether the fit is no luck, even if no two clusters share their keys."""
+        is_varied = not target.is_discrete or target.count > 3
+        return self.spare >= AMPLE or (self.spare >= 2 and is_varied and not self.miss)
+
 
 def of_one(key: Variable, target: Variable, sample: Array) -> Recognised | None:
     """The target as a function of one number."""

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from gcr_cli.design.study import MOST_VISITS
-from gcr_cli.design.ties import formulas
-from gcr_cli.design.ties.tie import Combinations, Doubt, TableTie, Tie
+from gcr_cli.design.ties import formulas, screens
+from gcr_cli.design.ties.tie import Combinations, Doubt, Exclusive, GatedTie, TableTie, Tie, UnseenTieError
 from gcr_cli.design.ties.variables import (
     MOST_COMBINATIONS,
     Variable,
@@ -22,14 +24,11 @@ from gcr_cli.design.ties.variables import (
     sample_of,
     units_by_cell,
 )
-from gcr_cli.numerics.arrays import Array, group_codes
+from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.expression import quoted
 from gcr_cli.tables.column import spell
 
 SURE, DOUBTFUL = 1e-3, 0.1  # probabilities of a tie by luck, below which it counts, and draws a warning
-SMOOTH, ROUGH = 0.002, 0.2  # `_roughness` below which a column is some function of another, and might be one
-CURVE_ROWS = 60  # of the sample for each group, in which to look for a curve by group
-LEAST_POINTS = 12  # on a curve, for its smoothness to tell
 MOST_STEPS = 12
 LEAST_EXPECTED = 10  # clusters with some value at a visit, for it to tell that there are none
 
@@ -51,6 +50,9 @@ class Search:
             keys, wanted = (self.variables[first], self.variables[second]), self.variables[target]
             if alone.isdisjoint((wanted.name, key.name) for key in keys) and (tie := self._of_two(*keys, wanted)):
                 found.append(tie)
+        tied = {tie.name for tie in found if isinstance(tie, Tie)}
+        found += [tie for gate in self.keys for tie in self._gated_by(gate, tied)]
+        found += self._exclusive_indicators()
         # A carry-over that follows from sequence and period need not follow from the treatment, even where it could.
         doubted = {
             tie.name for tie in found if isinstance(tie, Doubt) and len(tie.keys) > 1 and self._by_design(tie.keys)
@@ -72,7 +74,7 @@ class Search:
         if key.is_discrete:
             are_likely = self._determined(key.codes[self.sample])
         else:
-            are_likely = _roughness(key.values[self.sample], self.sampled) < ROUGH
+            are_likely = screens.roughness(key.values[self.sample], self.sampled) < screens.ROUGH
         for target, is_likely in zip(self.variables, are_likely, strict=True):
             # trt × week shows the arm, but does not make it.
             is_backwards = not key.is_factor and key.varies_in_clusters and not target.varies_in_clusters
@@ -95,7 +97,7 @@ class Search:
         chance = luck([key], target, self.copies)
         is_sure = chance < (DOUBTFUL if key.name in self.times else SURE)
         found = None if key.is_factor or target.is_factor else formulas.of_one(key, target, self.sample)
-        if found and (is_sure or found.spare >= formulas.AMPLE):
+        if found and (is_sure or found.is_proven(target)):
             return found.tie
         combinations, rows = combinations_of([key])
         values = target.values[rows]
@@ -120,18 +122,22 @@ class Search:
             return found.tie
         if target.is_discrete and target.count <= MOST_STEPS:
             return self._step(key, target)
-        return Doubt(target.name, (key.name,)) if not target.is_factor and _is_curve(key, target) else None
+        return Doubt(target.name, (key.name,)) if not target.is_factor and screens.is_curve(key, target) else None
 
     def _step(self, key: Variable, target: Variable) -> Tie | Doubt | None:
         """The target as groups of a number's values, as an age group is."""
         x, rows, place = np.unique(key.values, return_index=True, return_inverse=True)
         values = target.values[rows]
-        counts, changes = np.unique(values, return_counts=True)[1], np.flatnonzero(np.diff(values))
-        chance = np.exp(special.gammaln(len(counts) + 1) - log_arrangements(counts))
-        if len(changes) >= len(counts) or chance >= SURE / 10 or not determines(place, target.values):
+        changes, value = np.flatnonzero(np.diff(values)), pd.factorize(values)[0]
+        if len(changes) > value.max() or not determines(place, target.values):
             return None
-        if not target.is_categorical and key.name not in self.times:  # a rank, say, which may be a covariate of its own
-            return Doubt(target.name, (key.name,))
+        # Clusters that share a time, or a dose of 0, are each evidence. Others may share a value by sharing a state.
+        is_shared = key.name in self.times or (x[0] == 0 and changes.tolist() == [0])
+        units = np.maximum(units_by_cell(place, key.clusters) / self.copies, 1.0) if is_shared else None
+        chance = np.exp(special.gammaln(value.max() + 2) - log_arrangements(np.bincount(value, units)))
+        is_rank = not target.is_categorical and key.name not in self.times  # which may be a covariate of its own
+        if chance >= SURE / 10 or is_rank:
+            return Doubt(target.name, (key.name,)) if chance < DOUBTFUL / 2 else None
         ends = np.unique([0, *changes, *(changes + 1), len(x) - 1])
         combinations = Combinations({key.name: x[ends]}, np.arange(len(ends)))
         table = target.column.take(rows[ends])
@@ -151,7 +157,59 @@ class Search:
         is_kept_away = (expected[table == 0] >= LEAST_EXPECTED).any()
         return Doubt(target.name, (key.name,), is_function=False) if is_kept_away else None
 
+    def _exclusive_indicators(self) -> Iterator[Doubt]:
+        indicators = [
+            key for key in self.keys if not key.is_factor and key.is_discrete and key.distinct.tolist() == [0, 1]
+        ]
+        sampled = np.array([key.values[self.sample] for key in indicators]).reshape(len(indicators), len(self.sample))
+        for one, other in ((indicators[j], indicators[k]) for j, k in np.argwhere(sampled @ sampled.T == 0)):
+            units = np.append(units_by_cell(cells_of([one, other]), one.clusters), np.zeros(4))[:4] / self.copies
+            if not units[3] and units[1] * units[2] / units.sum() >= LEAST_EXPECTED / 3:
+                yield Exclusive(one.name, (other.name,), is_function=False)
+
     # Two keys
+
+    def _gated_by(self, gate: Variable, tied: Collection[str]) -> Iterator[Tie | Doubt]:
+        """The columns not yet `tied` that are an indicator of some of the gate's levels times a function of a key."""
+        if not gate.is_discrete or gate.count > MOST_VISITS or not (gate.is_categorical or gate.name in self.times):
+            return
+        by_level = [self.sampled[gate.codes[self.sample] == code] for code in range(gate.count)]
+        are_constant = np.array([(own == own[:1]).all(0) & (len(own) > 1) for own in by_level])
+        for at in np.flatnonzero(are_constant.any(0) & ~are_constant.all(0)).tolist():
+            target = self.variables[at]
+            if target.name in (*tied, *self.times) or target.is_factor:
+                continue
+            rest = float(by_level[are_constant[:, at].argmax()][0, at])
+            is_on = np.bincount(gate.codes, target.values != rest) > 0
+            rows = is_on[gate.codes]
+            n_off = len(pd.unique(gate.clusters[~rows])) / self.copies
+            if np.mean(target.values[rows] == rest) ** n_off > DOUBTFUL / 10:  # as a rare event's would be by luck
+                continue
+            for key in self.keys:
+                is_backwards = not target.varies_in_clusters and (key.varies_in_clusters or gate.varies_in_clusters)
+                if not (key.is_categorical or key is gate or key is target or is_backwards):
+                    yield from self._gated(gate, is_on, rest, key, target)
+
+    def _gated(
+        self, gate: Variable, is_on: Array, rest: float, key: Variable, target: Variable
+    ) -> Iterator[Tie | Doubt]:
+        rows, keys = is_on[gate.codes], (gate.name, key.name)
+        x, z = key.take(rows), target.take(rows)
+        if np.ptp(x.values) == 0 or np.ptp(z.values) == 0:
+            return
+        for inner in Search([x, z], [key.name], self.times, self.copies)._with_one_key(x):
+            if isinstance(inner, Doubt):
+                yield from [Doubt(target.name, keys)] * inner.is_function
+                continue
+            if isinstance(inner, TableTie) and inner.is_step:
+                inner = _reaching(inner, key.values)
+            try:
+                is_whole = bool(np.isfinite(inner.column(lambda _: key.column, len(rows)).values()).all())
+            except UnseenTieError:  # the other rows have values of the key at which it was never seen
+                is_whole = False
+            term = f"{quoted(gate.name)}:{inner.term}" if inner.term and gate.count == 2 else ""
+            tie = GatedTie(target.name, keys, term, combinations_of([gate])[0], is_on, rest, inner)
+            yield tie if is_whole else Doubt(target.name, keys)
 
     def _likely_pairs(self) -> Iterator[tuple[int, int, int]]:
         """The places of two keys, any factor first, and of a target that they may determine."""
@@ -164,20 +222,12 @@ class Search:
         likely = []
         for first in keys if len(numbers) > 1 else ():
             if not variables[first].is_factor:
-                left = _left_by_products(scaled[:, numbers == first][:, 0], scaled)
+                left = screens.left_by_products(scaled[:, numbers == first][:, 0], scaled)
             elif variables[first].count <= MOST_VISITS:
-                left = _left_by_lines(variables[first].codes[self.sample], scaled)
+                left = screens.left_by_lines(variables[first].codes[self.sample], scaled)
             else:
                 continue
             likely += [(first, *numbers[places].tolist()) for places in np.argwhere(left < 1e-3)]
-        curves = [at for at in numbers.tolist() if not variables[at].is_discrete]
-        for first in (at for at in keys if variables[at].is_categorical and variables[at].count <= MOST_STEPS):
-            rows = slice(CURVE_ROWS * variables[first].count)
-            groups, values = variables[first].codes[self.sample[rows]], self.sampled[rows, curves]
-            for x, second in zip(values.T, curves, strict=True):
-                if second in keys:
-                    smooth = np.flatnonzero(_roughness(x, values, groups) < ROUGH / 4)
-                    likely += [(*sorted((first, second), key=keys.index), curves[at]) for at in smooth]
         discrete = [
             at
             for at in keys
@@ -203,15 +253,13 @@ class Search:
             return None
         found = None if second.is_factor or target.is_factor else formulas.of_two(first, second, target, self.sample)
         names = (first.name, second.name)
-        if found and found.spare >= formulas.AMPLE:
+        if found and found.is_proven(target):
             # Of x, z and their product, any may be the ratio of the other two. A product is mostly written last.
             order = [variable.name for variable in self.variables]
             is_last = order.index(target.name) > max(map(order.index, names))
             return found.tie if is_last or any(key.is_discrete for key in keys) else Doubt(target.name, names)
         if not is_discrete:
-            group, x = keys if first.is_categorical else keys[::-1]
-            is_curve = group.is_categorical and not target.is_discrete and _is_curve(x, target, group)
-            return Doubt(target.name, names) if is_curve and not _is_curve(x, target) else None
+            return None
         is_formula = found is not None and (found.spare > 0 or target.values.min() < 0)
         chance = luck(keys, target, self.copies)
         if not is_formula and not _is_product(keys, target):
@@ -248,46 +296,13 @@ def _is_product(keys: list[Variable], target: Variable) -> bool:
     return False
 
 
-def _is_curve(x: Variable, target: Variable, group: Variable | None = None) -> bool:
-    """Whether the target is a smooth function of a number, in every row; with a `group`, one for each of its levels."""
-    groups = group.codes if group else np.zeros(len(x.values), int)
-    is_smooth = _roughness(x.values, target.values[:, None], groups)[0] < SMOOTH
-    return bool(is_smooth) and determines(group_codes(groups, x.values)[1], target.values)
-
-
-def _roughness(x: Array, columns: Array, groups: Array | None = None) -> Array:
-    """For each column (n, m), the share of its variance by which its points miss the lines between their neighbours in
-    x, within any groups (Gasser, Sroka and Jennen-Steinmetz). It is about 1 if unrelated, and 0 for a function of x."""
-    groups = np.zeros(len(x), int) if groups is None else groups
-    rows = group_codes(groups, x)[0]
-    x, z, inner = x[rows], columns[rows], groups[rows][2:] == groups[rows][:-2]
-    if inner.sum() < LEAST_POINTS:
-        return np.ones(columns.shape[1])
-    before = ((x[2:] - x[1:-1])[inner] / (x[2:] - x[:-2])[inner])[:, None]
-    misses = (before * z[:-2][inner] + (1 - before) * z[2:][inner] - z[1:-1][inner]) ** 2 / 1.5
-    # A few wide gaps in x, or steps, must not hide a function.
-    most = np.sort(misses, axis=0)[: len(misses) - len(misses) // 50]
-    return np.asarray(most.mean(0) / np.maximum(z.var(0), 1e-300))
-
-
-def _left_by_products(a: Array, scaled: Array) -> Array:
-    """[j, k]: the share of column k's variance that a, column j and their product leave. Columns have length 1."""
-    products = scaled * a[:, None]
-    products -= products.mean(0)
-    products /= np.maximum(np.linalg.norm(products, axis=0), 1e-300)
-    terms = np.stack([np.broadcast_to(a, scaled.T.shape), scaled.T, products.T], axis=1)  # (m, 3, n)
-    cross = terms @ scaled
-    return np.asarray(1 - (cross * (np.linalg.pinv(terms @ terms.mT, 1e-10, hermitian=True) @ cross)).sum(1))
-
-
-def _left_by_lines(groups: Array, scaled: Array) -> Array:
-    """[j, k]: the share of column k's variance that a line in column j for each group leaves."""
-    left = np.zeros((scaled.shape[1],) * 2)
-    for group in np.unique(groups):
-        centred = scaled[groups == group] - scaled[groups == group].mean(0)
-        gram = centred.T @ centred
-        left += np.diag(gram) - gram**2 / np.maximum(np.diag(gram), 1e-20)[:, None]
-    return left
+def _reaching(step: TableTie, x: Array) -> TableTie:
+    """A step just after the least value, as at a baseline, with every greater one of x beyond it."""
+    seen = np.array(step.combinations.values[step.keys[0]])
+    if len(seen) < 3 or step.table.data[0] == step.table.data[1]:
+        return step
+    seen[1] = x[x > seen[0]].min()
+    return replace(step, combinations=Combinations({step.keys[0]: seen}, step.combinations.numbers))
 
 
 def _as_steps(key: Variable, x: Array, values: Array) -> str:

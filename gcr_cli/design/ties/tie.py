@@ -6,7 +6,6 @@ import ast
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from gcr_cli.spec.evaluate import Evaluator
 from gcr_cli.tables.column import Column, Kind, match_levels
 
 ColumnSource = Callable[[str], Column]
+Rate = Callable[[ast.expr], Array]
 
 
 class UnseenTieError(InputError):
@@ -49,7 +49,6 @@ def _places(increasing: Array, wanted: Array) -> Array:
 
 @dataclass(frozen=True)
 class Tie(ABC):
-    is_smooth: ClassVar[bool]  # it has a derivative in its numeric keys
     name: str
     keys: tuple[str, ...]
     term: str  # how to write it in a formula; empty if that is not known
@@ -57,6 +56,18 @@ class Tie(ABC):
     @abstractmethod
     def column(self, source: ColumnSource, size: int) -> Column:
         """Its values in `size` rows, whose keys come from `source`."""
+
+    @property
+    def is_smooth(self) -> bool:
+        return all(map(self.is_smooth_in, self.keys))
+
+    def is_smooth_in(self, key: str) -> bool:
+        """Whether it has a `derivative` in this key, or the key is a factor that only picks among smooth functions."""
+        return False
+
+    def derivative(self, rate: Rate, source: ColumnSource, size: int) -> Array:
+        """(size,), given the derivative of any expression in its keys."""
+        raise NotImplementedError
 
     @property
     def remedy(self) -> str:
@@ -75,7 +86,6 @@ class Tie(ABC):
 class TableTie(Tie):
     """A value for each combination of the keys that was seen."""
 
-    is_smooth = False
     combinations: Combinations
     table: Column  # (C,)
     is_step: bool = False  # a step function of one number, which keeps its value between two that share it
@@ -96,7 +106,6 @@ class TableTie(Tie):
 class FormulaTie(Tie):
     """A sum of terms in the numeric keys, whose coefficients may differ by the levels of a factor."""
 
-    is_smooth = True
     groups: Combinations
     terms: tuple[ast.expr, ...]
     coefficients: Array  # (C, terms)
@@ -104,15 +113,71 @@ class FormulaTie(Tie):
 
     def column(self, source: ColumnSource, size: int) -> Column:
         rows = Evaluator(source, size, {})
-        column = Column(self.combine([rows.numbers(term) for term in self.terms], source, size))
+        column = Column(self._combine([rows.numbers(term) for term in self.terms], source, size))
         return replace(column, kind=self.kind)
 
-    def combine(self, values: list[Array], source: ColumnSource, size: int) -> Array:
+    def is_smooth_in(self, key: str) -> bool:
+        return True
+
+    def derivative(self, rate: Rate, source: ColumnSource, size: int) -> Array:
+        return self._combine(list(map(rate, self.terms)), source, size)
+
+    def _combine(self, values: list[Array], source: ColumnSource, size: int) -> Array:
         """The sum (size,), given each term's values or derivatives."""
         places = self.groups.find(source, size)
         if (places < 0).any():
             raise self.unseen(source, int(places.argmin()))
         return np.sum([self.coefficients[places, at] * value for at, value in enumerate(values)], axis=0)
+
+
+@dataclass(frozen=True)
+class GatedTie(Tie):
+    """A number that is constant at some levels of its first key, and at the others a function of its second."""
+
+    levels: Combinations  # of the first key
+    is_on: Array  # (C,)
+    rest: float
+    inner: Tie
+
+    @property
+    def _ends(self) -> Array | None:
+        """The first key's two values, if it is a number that has just two. Between them the tie is a line."""
+        values = self.levels.values[self.keys[0]]
+        return None if isinstance(values, list) or len(values) > 2 else values
+
+    def is_smooth_in(self, key: str) -> bool:
+        if key != self.keys[0]:
+            return self.inner.is_smooth
+        return self._ends is not None or isinstance(self.levels.values[key], list)
+
+    def _gate(self, source: ColumnSource, size: int) -> Array:
+        if self._ends is not None:
+            share = (source(self.keys[0]).values() - self._ends[0]) / np.ptp(self._ends)
+            return np.asarray(share if self.is_on[1] else 1 - share)
+        places = self.levels.find(source, size)
+        if (places < 0).any():
+            raise self.unseen(source, int(places.argmin()))
+        return np.asarray(self.is_on[places] * 1.0)
+
+    def _excess(self, source: ColumnSource, rows: Array) -> Array:
+        """The inner function less `rest` in the marked rows, and 0 in the others, where it need not be defined."""
+        result = np.zeros(len(rows))
+        if rows.any():
+            result[rows] = self.inner.column(lambda key: source(key).take(rows), int(rows.sum())).values() - self.rest
+        return result
+
+    def column(self, source: ColumnSource, size: int) -> Column:
+        gate = self._gate(source, size)
+        return Column(self.rest + gate * self._excess(source, gate != 0), kind="number")
+
+    def derivative(self, rate: Rate, source: ColumnSource, size: int) -> Array:
+        gate = self._gate(source, size)
+        inner = self.inner.derivative(rate, source, size) if self.inner.is_smooth else 0.0
+        result = np.where(gate == 0, 0.0, gate * inner)
+        if self._ends is None:
+            return result
+        of_gate = rate(ast.Name(self.keys[0])) * (1 if self.is_on[1] else -1) / np.ptp(self._ends)
+        return np.asarray(result + of_gate * self._excess(source, of_gate != 0))
 
 
 @dataclass(frozen=True)
@@ -129,4 +194,16 @@ class Doubt:
             f"'{self.name}' seems to follow from {joined(map(repr, self.keys))}, but does not move with "
             f"{'it' if len(self.keys) == 1 else 'them'}. That is right if you mean to adjust for one or the other. "
             "If it is just a term that was computed beforehand, write that term in the formula."
+        )
+
+
+@dataclass(frozen=True)
+class Exclusive(Doubt):
+    """An indicator that is never 1 where its key is, as the dummies of one factor are not."""
+
+    @property
+    def text(self) -> str:
+        return (
+            f"'{self.name}' and '{self.keys[0]}' are never both 1, as if they were levels of one factor, but "
+            f"'{self.name}' does not move. Put that factor in the formula, or use `gcr means` with --at {self.name}=0."
         )

@@ -66,6 +66,9 @@ class Variable:
         """Whether it is a factor, or a number with two values."""
         return self.is_factor or (self.is_discrete and self.count == 2)
 
+    def take(self, rows: Array) -> Variable:
+        return Variable(self.name, self.column.take(rows), self.is_factor, self.clusters[rows])
+
     @cached_property
     def varies_in_clusters(self) -> bool:
         return not determines(self.clusters, self.values)

@@ -81,10 +81,11 @@ def estimate_means(fit: Fit, question: Question) -> Estimates:
     )
     if len(unknown := np.flatnonzero(np.isnan(found.means.values))):
         first = ", ".join(f"{name} = {level}" for name, level in cells.labels()[unknown[0] // each].items())
+        cause = question.settings.unseen or _cause(fit, method, found)
         notices.warn(
             "not-estimable",
             f"{len(unknown):,} of {len(found.means.values):,} {'slopes' if method.slope else 'means'} cannot be "
-            f"estimated{f', the first at {first}' if first else ''}. {_cause(fit, method, found)}",
+            f"estimated{f', the first at {first}' if first else ''}. {cause}",
             n_means=len(unknown),
         )
     return found

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -11,7 +13,7 @@ from gcr_cli import notices
 from gcr_cli.analysis.level import at_level
 from gcr_cli.analysis.reuse import fit_for_prediction
 from gcr_cli.data.data_file import LocalFile
-from gcr_cli.data.data_input import DataInput, open_shards
+from gcr_cli.data.data_input import DataInput, named_data, open_shards
 from gcr_cli.data.model_data import ModelData
 from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.design.build import Encoder
@@ -25,6 +27,7 @@ from gcr_cli.inference.wald import LEVEL
 from gcr_cli.margins.effects import average_effects, effects_table
 from gcr_cli.margins.new_rows import encoder_for, rows_to_predict, without_unseen_levels
 from gcr_cli.margins.pooled import fixing_unknown_parameters, on_rows_to_average
+from gcr_cli.margins.reference_grid import ReferenceGrid
 from gcr_cli.results.base import header, imputations_field
 from gcr_cli.results.rows import PredictResult
 from gcr_cli.spec.spec import Spec
@@ -47,7 +50,8 @@ def predict(
     fit = fixing_unknown_parameters(at_level(fit_for_prediction(given, source, workers), level))
     notes = fit.model.notes()
     if what == "effects":
-        each = on_rows_to_average(fit, source, average_effects)
+        fitted = None if fit.is_of(source) else _fitted_rows(fit, given)
+        each = on_rows_to_average(fit, source, partial(average_effects, fitted=fitted))
         count, notes = each[0].n_rows, [*notes, *each[0].notes]
         notices.note(f"The effects are averaged over {counted(count, 'row')}.")
         predictions = gather(LocalParts([effects_table(fit, each)]), count, False, False, output)
@@ -64,6 +68,17 @@ def predict(
         "level": level,
         **imputations_field(len(fit.imputations)),
     }
+
+
+def _fitted_rows(fit: Fit, given: SpecInput) -> ReferenceGrid | None:
+    """The rows that were fitted, if they are still at hand. Other rows may not show which columns follow from which."""
+    with notices.collecting(), notices.listening(None), suppress(InputError):
+        source = fit.source or named_data(given)
+        if source and replace(fit).is_of(source):
+            whole = replace(fit, source=source).completed()
+            return ReferenceGrid(whole, whole.data.design.mean_predictors, cuts_are_factors=False)
+    notices.note("The fitted data are not at hand, so these rows must show which columns follow from others.")
+    return None
 
 
 def _predict_rows(
