@@ -176,6 +176,12 @@ def commands():
             command(GCR, "cv", "--folds", "5", "--repeats", "15", cwd=folder, runs=2),
             15,
         )
+    with tempfile.TemporaryDirectory() as folder:
+        gcr_cli.fit(ROOT / "specs" / "btheb.yaml").save(Path(folder, "fit.json"))
+        ours = command(GCR, "means", "fit.json", "--by", "treatment", "--by", "visit", cwd=folder)
+        ratio = ours / command(sys.executable, "-c", "import pandas, formulaic")
+        measured = f"{ours:.3g} s, {ratio:.2f}× `import pandas, formulaic`"
+        row("`gcr means` of the saved btheb fit, by arm and visit", measured, "1 s", ours <= 1)
     for words, modules, limit in ((["fit", "specs/ohio.yaml"], "pandas, formulaic", 1.4), (["--help"], "click", 2)):
         ours, base = command(GCR, *words, cwd=ROOT), command(sys.executable, "-c", f"import {modules}")
         measured = f"{ours:.3g} s, {ours / base:.2f}× `import {modules}`"
