@@ -95,11 +95,10 @@ def _of_terms(fit: Fit, terms: Sequence[str], type3: bool) -> list[Hypothesis]:
     parts = {
         part for part, _ in groups if type3 and part in fit.model.columns and part not in ("correlation", "dropout")
     }
-    completed = fit.completed() if parts else fit
-    grids = {
-        part: (ReferenceGrid(completed, [part]), WholeFormula(completed.data, part))
-        for part in parts and {"mean", *parts}
-    }
+    completed = fit
+    if parts:
+        completed, parts = fit.completed(), {"mean", *parts}  # the mean's ties bear on every part
+    grids = {part: (ReferenceGrid(completed, [part]), WholeFormula(completed.data, part)) for part in parts}
     return [_of_term(fit, part, name, members, grids) for (part, name), members in groups.items()]
 
 
