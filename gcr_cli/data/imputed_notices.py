@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
 
 from gcr_cli import notices
-from gcr_cli.errors import InputError
+from gcr_cli.errors import InputError, joined
 from gcr_cli.notices import Notice
 
 Outcome = TypeVar("Outcome")
@@ -16,10 +16,10 @@ MOST_NAMED = 6
 
 def named(numbers: Sequence[int]) -> str:
     """As "imputation 3" or "imputations 3, 5 and 7"."""
-    *first, last = map(str, numbers)
-    if len(numbers) > MOST_NAMED:
-        first, last = first[: MOST_NAMED - 1], f"{len(numbers) - MOST_NAMED + 1:,} more"
-    return f"imputations {', '.join(first)} and {last}" if first else f"imputation {last}"
+    names = list(map(str, numbers))
+    if len(names) > MOST_NAMED:
+        names = [*names[: MOST_NAMED - 1], f"{len(names) - MOST_NAMED + 1:,} more"]
+    return f"imputation{'s' if len(names) > 1 else ''} {joined(names)}"
 
 
 def warn_once(by_imputation: Mapping[int, Sequence[Notice]]) -> None:

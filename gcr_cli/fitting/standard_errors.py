@@ -52,7 +52,7 @@ def assess(result: Estimate, design: Design | None, workers: Workers, seed: int 
         covariance = result.covariance()
     at_boundary, running = np.isin(np.arange(count), list(result.verdict.boundary)), _running_terms(result)
     whole = blank(covariance, at_boundary & ~running) if running.sum() > 1 else None
-    if kind in RESAMPLING and result.converged and _lost_in_refits(result, covariance).any():
+    if kind in RESAMPLING and result.converged and _lost_in_refits(result, np.diag(covariance)).any():
         whole = blank(result.covariance(), at_boundary & ~running)
     return Uncertainty(
         blank(covariance, at_boundary),
@@ -76,7 +76,7 @@ def _running_terms(result: Estimate) -> Array:
     return marks
 
 
-def _lost_in_refits(result: Estimate, covariance: Array) -> Array:
+def _lost_in_refits(result: Estimate, variances: Array) -> Array:
     """Marks (P,) the terms of `zero` and of a dispersion formula that ran to a boundary only in some refits.
 
     A mean rests on all of them together, so it cannot take some as known. It has the robust standard error instead.
@@ -84,7 +84,7 @@ def _lost_in_refits(result: Estimate, covariance: Array) -> Array:
     of_rows = [
         own.part in ("zero", "dispersion") and own.part in result.model.columns for own in result.model.parameters
     ]
-    is_lost = np.isnan(np.diag(covariance)) & ~np.isin(np.arange(len(covariance)), list(result.verdict.boundary))
+    is_lost = np.isnan(variances) & ~np.isin(np.arange(len(variances)), list(result.verdict.boundary))
     return np.asarray(is_lost & of_rows)
 
 
@@ -217,7 +217,7 @@ def _resample(result: Estimate, design: Design, workers: Workers, seed: int | li
     deviations = values - values.mean(0)
     if (lost := np.isnan(deviations[0]) & np.isfinite(result.finite_theta)).any():
         names = listing(model.parameters[at].name for at in np.flatnonzero(lost))
-        robust = _lost_in_refits(result, np.diag(deviations[0])).any()
+        robust = _lost_in_refits(result, deviations[0] ** 2).any()
         notices.warn(
             "resample-boundary",
             f"In some refits {names} ran to a boundary, so it has no resampled standard error."

@@ -88,7 +88,7 @@ def average_effects(fit: Fit, data: ModelData, fitted: ReferenceGrid | None = No
             names, effect = _derivative_effect(fit, data, name, settings)
         labels += [{"term": name, "contrast": contrast} for contrast in names]
         found.append(effect)
-        if moved := [own for own in settings.moving(name if not settings.given else None) if own in grid.in_terms]:
+        if moved := [own for own in settings.moving if own in grid.in_terms]:
             notes.append(f"The effect of {name} includes the change in {joined(moved)}.")
     if not found:
         raise InputError("The mean has no covariates, so there are no effects to average.")
@@ -121,8 +121,8 @@ def _has_means(data: ModelData, name: str, setting: Setting) -> bool:
         needed = [factor.label for factor in touched if factor.label in columns.coding.levels]
         try:
             changed = {own: rows.lookup(own) for factor in touched for own in columns_read(factor)}
+            frame = Frame(data.table, np.arange(rows.size), changed)
             for factor in touched:
-                frame = Frame(data.table, np.arange(rows.size), changed)
                 if needs_evaluating(factor.tree) and lacks_value(factor.tree, frame).any():
                     notices.warn("no-effect", f"{problem} have no value of {factor.label}.")
                     return False
@@ -154,7 +154,7 @@ def _derivative_effect(fit: Fit, data: ModelData, name: str, settings: Settings)
     Where the derivative is infinite, the effect of adding 1 is returned instead.
     """
     design, frame, derivatives = data.design, data.ordered_frame, {}
-    ties = [settings.moved[own] for own in settings.moving(name)]
+    ties = [settings.moved[own] for own in settings.moving]
     for part in design.mean_predictors:
         if (matrix := total_derivatives(data.encoder.columns[part], frame, name, ties)) is None:
             notices.warn("no-effect", f"The slope in '{name}' is left empty, since it needs an aliased column.")

@@ -37,6 +37,7 @@ class Settings:
     within: dict[str, list[str]] = field(default_factory=dict)  # each nested column, with the set ones that hold it
     centres: dict[str, Column] = field(default_factory=dict)  # the numeric columns that are at their means
     visit: str | None = None  # where time is set and clusters miss visits, the column by which each counts once
+    varied: str | None = None  # the column that will be shifted, for a slope
     unseen: str = ""  # why some settings have a weight of NaN
 
     def mix(self, values: Array) -> Array:
@@ -60,11 +61,10 @@ class Settings:
         shares = shares / data.design.per_row(_visits_attended(data, self.visit))
         return shares / shares.sum()
 
-    def moving(self, varied: str | None) -> list[str]:
-        """The columns that change along with a `varied` one; without that, with the set ones."""
-        if varied is None:
-            return [*self.within, *self.moved]
-        return sloping_with(varied, self.moved)
+    @property
+    def moving(self) -> list[str]:
+        """The columns that change along with the `varied` one; without that, with the set ones."""
+        return [*self.within, *self.moved] if self.varied is None else sloping_with(self.varied, self.moved)
 
     def shifted(self, name: str, steps: Sequence[float]) -> Settings:
         """All the cells once for each step, with that added to a numeric column."""
@@ -114,6 +114,7 @@ def settle(
         moved,
         within,
         centres,
+        varied=varied,
     )
     warn_of_broken_ties(grid, settings.each, [*fixed, *sources], moved, centres, varied, of_effects)
     settings = _without_unseen(grid, settings)

@@ -64,10 +64,9 @@ def diagnose(
 def _residuals(fit: Fit, data: PreparedData, workers: Workers, seed: int) -> Residuals:
     residuals = Residuals(fit, workers, data, seed)
     visits = residuals.study.visits
-    if visits and not visits.ordered and not fit.model.spec.dropout:
-        checked = CheckedFit(data, data.clusters(workers), residuals.estimate, workers)
-        if notice := visit_order.skipped(checked, "These tests do not allow for dropout"):
-            notices.give(notice)
+    is_unordered = visits and not visits.ordered and not fit.model.spec.dropout
+    if is_unordered and (notice := visit_order.skipped(residuals.study, "These tests do not allow for dropout")):
+        notices.give(notice)
     if residuals.occasions:
         notices.note("Dropout may depend on earlier responses, so the tests use innovations in the order of time.")
         checked = CheckedFit(data, data.clusters(workers), residuals.estimate, workers)

@@ -12,7 +12,7 @@ from gcr_cli.errors import InputError
 from gcr_cli.execution.workers import Workers
 from gcr_cli.inference.rubin import average
 from gcr_cli.margins.means.estimates import estimate_means
-from gcr_cli.margins.means.hypothesis import Hypothesis
+from gcr_cli.margins.means.hypothesis import NEEDS_BY, Hypothesis
 from gcr_cli.margins.means.method import Method, check_choices
 from gcr_cli.margins.means.observed import observed
 from gcr_cli.margins.means.question import Question
@@ -43,11 +43,11 @@ def means(
     method = Method(weights, scale, contrast, slope)
     hypothesis.check(method)
     if not by and ((versus, what) != ("reference", "means") or hypothesis != Hypothesis()):
-        raise InputError("Contrasts compare the levels of the first --by column.", "Name one.")
+        raise InputError(*NEEDS_BY)
     fit = at_level(obtain_fit(given, source, workers), level)
     model = fit.model
     if not by and contrast != "difference" and not change_from and not method.geometric(model):
-        raise InputError("Contrasts compare the levels of the first --by column.", "Name one.")
+        raise InputError(*NEEDS_BY)
     question = Question.of(fit.completed(), method, by, at, versus == "pairwise", change_from)
     if what == "contrasts" or hypothesis != Hypothesis():
         question.require_contrasts()

@@ -5,6 +5,7 @@ from __future__ import annotations
 from gcr_cli.advice.checked_fit import CheckedFit, Subject
 from gcr_cli.advice.checks import informative_dropout
 from gcr_cli.design.rows.visit_names import how_to_order, natural_order
+from gcr_cli.design.study import Study
 from gcr_cli.errors import listing
 from gcr_cli.notices import Notice
 
@@ -24,20 +25,22 @@ def check(fit: CheckedFit) -> Notice | None:
             f"{how_to_order(visits.name, natural)} For another reference level, use relevel() in the formula.",
             {"column": visits.name},
         )
-    return skipped(fit, "The check for informative dropout was skipped") if informative_dropout.applies(fit) else None
+    if not informative_dropout.applies(fit):
+        return None
+    return skipped(fit.study, "The check for informative dropout was skipped")
 
 
-def skipped(fit: CheckedFit, what: str) -> Notice | None:
+def skipped(study: Study, what: str) -> Notice | None:
     """A warning that begins with `what`, if some clusters miss visits that have no known order."""
-    visits, attendance = fit.study.visits, fit.study.attendance
+    visits, attendance = study.visits, study.attendance
     if visits is None or attendance is None or visits.ordered or attendance.has_repeats:
         return None
-    n_incomplete = int(attendance.counts @ ~attendance.seen.all(1))
-    if n_incomplete < informative_dropout.LEAST_SHARE * fit.clusters.totals.clusters:
+    n_clusters, n_incomplete = int(attendance.counts.sum()), int(attendance.counts @ ~attendance.seen.all(1))
+    if n_incomplete < informative_dropout.LEAST_SHARE * n_clusters:
         return None
     return Notice(
         CODE,
-        f"{what}: {n_incomplete:,} of {fit.clusters.totals.clusters:,} clusters miss some '{visits.name}', whose names "
+        f"{what}: {n_incomplete:,} of {n_clusters:,} clusters miss some '{visits.name}', whose names "
         f"show no order in time. {how_to_order(visits.name, visits.labels)}",
         {"column": visits.name, "n_incomplete": n_incomplete},
     )

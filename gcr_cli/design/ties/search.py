@@ -149,13 +149,15 @@ class Search:
             return None
         if target.name in self.times or key.count * target.count > MOST_COMBINATIONS:
             return None
-        units = np.zeros(key.count * target.count)
-        found = units_by_cell(cells_of([key, target]), key.clusters) / self.copies
-        units[: len(found)] = found
-        table = units.reshape(key.count, target.count)
+        table = self._units_by_levels(key, target)
         expected = np.outer(table.sum(1), table.sum(0)) / table.sum()
         is_kept_away = (expected[table == 0] >= LEAST_EXPECTED).any()
         return Doubt(target.name, (key.name,), is_function=False) if is_kept_away else None
+
+    def _units_by_levels(self, first: Variable, second: Variable) -> Array:
+        """The number of clusters with a row at each pair of their levels; (first's, second's)."""
+        found = units_by_cell(cells_of([first, second]), first.clusters) / self.copies
+        return np.pad(found, (0, first.count * second.count - len(found))).reshape(first.count, second.count)
 
     def _exclusive_indicators(self) -> Iterator[Doubt]:
         indicators = [
@@ -163,8 +165,8 @@ class Search:
         ]
         sampled = np.array([key.values[self.sample] for key in indicators]).reshape(len(indicators), len(self.sample))
         for one, other in ((indicators[j], indicators[k]) for j, k in np.argwhere(sampled @ sampled.T == 0)):
-            units = np.append(units_by_cell(cells_of([one, other]), one.clusters), np.zeros(4))[:4] / self.copies
-            if not units[3] and units[1] * units[2] / units.sum() >= LEAST_EXPECTED / 3:
+            table = self._units_by_levels(one, other)
+            if not table[1, 1] and table[0, 1] * table[1, 0] / table.sum() >= LEAST_EXPECTED / 3:
                 yield Exclusive(one.name, (other.name,), is_function=False)
 
     # Two keys
@@ -199,7 +201,8 @@ class Search:
             return
         for inner in Search([x, z], [key.name], self.times, self.copies)._with_one_key(x):
             if isinstance(inner, Doubt):
-                yield from [Doubt(target.name, keys)] * inner.is_function
+                if inner.is_function:
+                    yield Doubt(target.name, keys)
                 continue
             if isinstance(inner, TableTie) and inner.is_step:
                 inner = _reaching(inner, key.values)

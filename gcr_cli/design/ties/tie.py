@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -71,8 +71,14 @@ class Tie(ABC):
 
     @property
     def remedy(self) -> str:
-        keys = " and ".join(f"'{key}'" for key in self.keys)
+        keys = joined(f"'{key}'" for key in self.keys)
         return f"In the formula, write {self.term or f'the function of {keys}'} in place of '{self.name}'."
+
+    def _known(self, places: Array, source: ColumnSource) -> Array:
+        """The rows' places among the combinations that were seen, none of which may be -1."""
+        if (places < 0).any():
+            raise self.unseen(source, int(places.argmin()))
+        return places
 
     def unseen(self, source: ColumnSource, row: int) -> UnseenTieError:
         at = " and ".join(f"{key} = {source(key).take(np.array([row])).labels().text()[0]}" for key in self.keys)
@@ -97,9 +103,7 @@ class TableTie(Tie):
             above = np.searchsorted(seen, source(self.keys[0]).values())
             below, above = (above - 1).clip(0), above.clip(max=len(seen) - 1)
             places = np.where((places < 0) & (self.table.data[below] == self.table.data[above]), below, places)
-        if (places < 0).any():
-            raise self.unseen(source, int(places.argmin()))
-        return self.table.take(places)
+        return self.table.take(self._known(places, source))
 
 
 @dataclass(frozen=True)
@@ -113,8 +117,7 @@ class FormulaTie(Tie):
 
     def column(self, source: ColumnSource, size: int) -> Column:
         rows = Evaluator(source, size, {})
-        column = Column(self._combine([rows.numbers(term) for term in self.terms], source, size))
-        return replace(column, kind=self.kind)
+        return Column(self._combine([rows.numbers(term) for term in self.terms], source, size), kind=self.kind)
 
     def is_smooth_in(self, key: str) -> bool:
         return True
@@ -124,9 +127,7 @@ class FormulaTie(Tie):
 
     def _combine(self, values: list[Array], source: ColumnSource, size: int) -> Array:
         """The sum (size,), given each term's values or derivatives."""
-        places = self.groups.find(source, size)
-        if (places < 0).any():
-            raise self.unseen(source, int(places.argmin()))
+        places = self._known(self.groups.find(source, size), source)
         return np.sum([self.coefficients[places, at] * value for at, value in enumerate(values)], axis=0)
 
 
@@ -154,9 +155,7 @@ class GatedTie(Tie):
         if self._ends is not None:
             share = (source(self.keys[0]).values() - self._ends[0]) / np.ptp(self._ends)
             return np.asarray(share if self.is_on[1] else 1 - share)
-        places = self.levels.find(source, size)
-        if (places < 0).any():
-            raise self.unseen(source, int(places.argmin()))
+        places = self._known(self.levels.find(source, size), source)
         return np.asarray(self.is_on[places] * 1.0)
 
     def _excess(self, source: ColumnSource, rows: Array) -> Array:

@@ -12,6 +12,8 @@ from gcr_cli.inference.simultaneous import MaximumT
 from gcr_cli.margins.means.method import Method, check_choices
 from gcr_cli.numerics.arrays import Array
 
+NEEDS_BY = ("Contrasts compare the levels of the first --by column.", "Name one.")
+
 
 @dataclass(frozen=True)
 class Hypothesis:

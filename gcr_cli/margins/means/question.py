@@ -70,9 +70,7 @@ class Question:
         """What was averaged over, in words."""
         sentences = [self._standardised() if self.method.weights == "standardised" else self._on_a_grid()]
         model, method, settings = self.grid.data.model, self.method, self.settings
-        along = [
-            name for name, tie in settings.moved.items() if name in settings.moving(method.slope) or self._is_set(name)
-        ]
+        along = [name for name in settings.moved if name in settings.moving or self._is_set(name)]
         for name in along:
             sentences.append(f"{name} moves with {joined(settings.moved[name].keys)}.")
         for name, outers in settings.within.items():

@@ -17,7 +17,7 @@ from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.inference.uncertainty import Uncertainty
 from gcr_cli.inference.wald import LEVEL
-from gcr_cli.margins.means.hypothesis import Hypothesis
+from gcr_cli.margins.means.hypothesis import NEEDS_BY, Hypothesis
 from gcr_cli.margins.means.method import Method, check_choices
 from gcr_cli.margins.means.question import Question
 from gcr_cli.margins.means.rows import asked_fields
@@ -43,7 +43,7 @@ class Contrasts:
         check_choices(weights=self.method.weights, contrast=self.method.contrast)
         self.hypothesis.check(self.method)
         if not self.by and self != Contrasts(self.by):
-            raise InputError("Contrasts compare the levels of the first --by column.", "Name one.")
+            raise InputError(*NEEDS_BY)
         if self.by and replicates is None:
             raise InputError("--by gives the power of contrasts, which needs many data sets.", "Add --replicates 1000.")
 
