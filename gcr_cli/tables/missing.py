@@ -13,7 +13,7 @@ from gcr_cli.tables.options import ReadOptions
 from gcr_cli.tables.spellings import DATE_ORDERS, decimal_marks, parse_dates, parse_numbers
 
 ValueLabels = Mapping[float | str, str]
-_IMPUTATION_NAMES = (".imp", "_mi_m", "_imputation_", "imputation_")  # of mice, Stata, SAS and SPSS
+_IMPUTATION_NAMES = (".imp", "_mi_m", "_mj", "_imputation_", "_imputat", "imputation_")  # of mice, Stata, SAS and SPSS
 
 
 def numbers_imputations(name: str) -> bool:
