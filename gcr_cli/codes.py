@@ -22,6 +22,7 @@ _CODES = {
     """,
     Stage.ESTIMATE: """
         aliased-column ambiguous-name boundary close-lags clusters-never-seen complete-original dot-in-formula
+        carried-forward mixed-parameters
         dropped-rows empty-cell event-level guessed-date-order guessed-decimal irregular-times labelled-codes
         level-order missing-as-level rounded-ids row-of-totals saved-warning similar-levels stacked-imputations
         tied-knots unreadable-column unused-key unused-level

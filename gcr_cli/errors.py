@@ -7,6 +7,10 @@ from typing import Any, Self
 class InputError(ValueError):
     """Bad usage, spec or data. Its message is the `problem`, and then the `remedy` where there is one."""
 
+    # Where it stands among the errors that shards raise side by side: the least is the one that a single shard would
+    # have met first. It is empty unless the error names a row.
+    rank: tuple[int, ...] = ()
+
     def __init__(self, problem: str, remedy: str = "") -> None:
         self.problem, self.remedy = problem, remedy
         super().__init__(f"{problem} {remedy}" if remedy else problem)

@@ -19,6 +19,7 @@ from gcr_cli.design.formulas.plan import Plan, make_plan
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.design.rows.imputations import ORIGINAL, apart_by_imputation, part_of, rows_by_imputation
 from gcr_cli.design.rows.selection import load_columns, select_rows, where_uses
+from gcr_cli.design.rows.telltales import warn_of_telltales
 from gcr_cli.design.rows.usable import check_for_misreads, report_exclusions, warn_of_clusters_never_seen
 from gcr_cli.errors import counted
 from gcr_cli.estimators.model import Model
@@ -54,6 +55,7 @@ def prepare_imputed(spec: Spec, table: Table) -> ImputedData:
     first = next(iter(frames.values()))
     check_for_misreads(plan, LocalParts([first]))
     _report_dropped(spec, first)
+    warn_of_telltales(plan, LocalParts([first]))
     warn_of_clusters_never_seen(spec, LocalParts([first]))
     if original is not None:
         checks.warn_of_complete_original(plan, table, original, rows)

@@ -5,18 +5,20 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from gcr_cli.data.data_file import DataFile, LocalFile
-from gcr_cli.design.build import Encoder, RowReader
+from gcr_cli.design.build import Encoder
 from gcr_cli.design.clusters import Clusters, LocalClusters, Outcome, ShardedClusters
 from gcr_cli.design.design import Design
 from gcr_cli.design.formulas.plan import Plan
 from gcr_cli.design.learning import learn_encoding
 from gcr_cli.design.rows.frame import Exclusions, Frame
 from gcr_cli.design.rows.schedule import Schedule
+from gcr_cli.design.rows.tied_times import TiedTimesError, refuse_tied_times, rows_that_show_ties
+from gcr_cli.design.rows.times import arrange
 from gcr_cli.design.study import Study
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.registry import make_model
@@ -25,6 +27,8 @@ from gcr_cli.execution.workers import Workers
 from gcr_cli.results.base import ClusterSizes
 from gcr_cli.tables.shard import ShardTable
 from gcr_cli.tables.table import Table
+
+SEARCHED_ROWS = 200_000  # of all shards, for a column that tells apart the rows with one time
 
 
 class PreparedData(ABC):
@@ -128,14 +132,26 @@ class ShardedData(PreparedData):
         self.model, self.file, self.frames, self.exclusions, self.n_rows = model, file, frames, exclusions, n_rows
 
     def clusters(self, workers: Workers | None = None) -> Clusters:
-        return clusters_of(self.model, self.frames, self.file.row_reader(self.model.spec.read))
+        try:
+            return clusters_of(self.model, self.frames)
+        except TiedTimesError:
+            self._explain_ties()
+            raise
+
+    def _explain_ties(self) -> None:
+        """Refuse again from some whole clusters with all their columns, which may show a remedy."""
+        plan, most = self.model.plan, max(SEARCHED_ROWS // len(self.frames), 1000)
+        ids = np.sort(np.concatenate(self.frames.collect(partial(rows_that_show_ties, plan, most))))
+        uses = [(name, as_label) for _, name, as_label in plan.uses() if name in (*plan.cluster, plan.time)]
+        rows = self.file.row_reader(plan.spec.read)(ids).including(uses, plan.spec, self.model.encoding.reading.kinds)
+        refuse_tied_times(plan, *arrange(plan, rows))
 
 
-def clusters_of(model: Model, frames: Parts[Frame], row_reader: RowReader | None = None) -> Clusters:
+def clusters_of(model: Model, frames: Parts[Frame]) -> Clusters:
     def batches(frame: Frame) -> Clusters:
         if isinstance(frame.table, ShardTable):  # every pass may load it from disk, so it keeps only the visits
             frame = replace(frame, table=frame.table.only(filter(None, [model.spec.time])))
-        return LocalClusters(model.batches(model.encoder.design(frame, row_reader)))
+        return LocalClusters(model.batches(model.encoder.design(frame)))
 
     shards = frames.map(batches).hear()
     return shards.items[0] if isinstance(shards, LocalParts) else ShardedClusters(shards)

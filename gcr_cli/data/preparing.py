@@ -16,6 +16,7 @@ from gcr_cli.design.formulas.plan import Plan, make_plan
 from gcr_cli.design.learning import learn_encoding
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.design.rows.selection import load_columns
+from gcr_cli.design.rows.telltales import telltale_columns, warn_of_copies
 from gcr_cli.design.rows.usable import usable_rows, warn_of_clusters_never_seen
 from gcr_cli.errors import InputError, counted
 from gcr_cli.estimators.model import Model
@@ -23,7 +24,7 @@ from gcr_cli.estimators.registry import make_model
 from gcr_cli.execution.parts import Parts
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.spec import Spec
-from gcr_cli.tables.missing import numbers_imputations
+from gcr_cli.tables.cdisc import visit_number_column
 from gcr_cli.tables.table import Table
 
 
@@ -43,6 +44,8 @@ def prepare_together(specs: Sequence[Spec], file: DataFile) -> list[PreparedData
     _refuse_other_readings(specs)
     tables = _tables_for(plans, file)
     usable = [usable_rows(plan, tables, file.title) for plan in plans]
+    options = specs[0].read
+    warn_of_copies(plans[0], usable[0].frames, file.outline(options), file.row_reader(options))
     frames, sizes = [rows.frames for rows in usable], usable[0].sizes
     if len(specs) > 1:
         frames, sizes = _common_rows(frames)
@@ -69,7 +72,8 @@ def _tables_for(plans: Sequence[Plan], file: DataFile) -> Parts[Table]:
         load_columns(plan, outline)
     # The checks read these columns even where no model does.
     times = [plan.spec.time for plan in plans if plan.spec.time]
-    file.carry([*times, *filter(numbers_imputations, file.names)], options)
+    numbers = [name for time in times if (name := visit_number_column(outline, time))]
+    file.carry([*times, *numbers, *telltale_columns(outline)], options)
     return file.tables(outline, plans[0].cluster)
 
 

@@ -1,6 +1,6 @@
 """Builds a Design from chosen rows and a learnt encoding."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -14,18 +14,14 @@ from gcr_cli.design.formulas.pairs import evaluate_inputs
 from gcr_cli.design.formulas.plan import Plan
 from gcr_cli.design.response import read_response
 from gcr_cli.design.rows.frame import Frame
-from gcr_cli.design.rows.repeats import candidate_names, cluster_remedy, readable_columns, separating_columns
 from gcr_cli.design.rows.schedule import Schedule
+from gcr_cli.design.rows.tied_times import refuse_tied_times
 from gcr_cli.design.rows.times import arrange
 from gcr_cli.design.rows.usable import usable_frame
 from gcr_cli.design.rows.weights import read_weights
 from gcr_cli.errors import InputError
 from gcr_cli.numerics.arrays import Array, spans
-from gcr_cli.tables.shard import row_ids
 from gcr_cli.tables.table import Table
-
-RowReader = Callable[[Array], Frame]
-SEARCHED_ROWS = 20_000  # of a shard, for a column that tells apart the rows with one time
 
 
 class Encoder:
@@ -45,8 +41,7 @@ class Encoder:
         with _locating(frame):
             return read_response(self.plan, frame, rows, self.encoding.response, trials)
 
-    def design(self, frame: Frame, row_reader: RowReader | None = None) -> Design:
-        """A shard lacks the columns that no model uses. `row_reader` fetches them, if a refusal needs them."""
+    def design(self, frame: Frame) -> Design:
         plan = self.plan
         if "dropout" in plan.formulas:
             return self._with_schedule(frame)
@@ -77,7 +72,7 @@ class Encoder:
             dispersion_moves_mean=plan.dispersion_moves_mean,
         )
         if plan.time:
-            _refuse_tied_times(plan, design, row_reader)
+            refuse_tied_times(plan, frame, starts, labels, time)
         return design
 
     def planned(self) -> "Encoder":
@@ -117,30 +112,6 @@ def _trials(plan: Plan, frame: Frame) -> Array:
     return trials
 
 
-def _refuse_tied_times(plan: Plan, design: Design, row_reader: RowReader | None) -> None:
-    tied = np.diff(design.time) == 0
-    tied[design.starts[1:-1] - 1] = False
-    if not tied.any():
-        return
-    first = int(np.flatnonzero(tied)[design.rows[:-1][tied].argmin()])
-    searched, rows = design, Frame(design.table, design.rows, {})
-    if row_reader:  # enough clusters to tell, from the first with a tie
-        start = np.searchsorted(design.starts, tied.argmax(), side="right") - 1
-        stop = min(np.searchsorted(design.starts, design.starts[start] + SEARCHED_ROWS), design.n_clusters)
-        searched = design.take(slice(start, stop))
-        rows = row_reader(row_ids(design.table, searched.rows))
-    columns = readable_columns(rows.table, candidate_names(plan, rows.table), rows.rows)
-    if centres := separating_columns(searched.cluster_of_rows(), searched.time, searched.rows, columns):
-        remedy = f"The column '{centres[0]}' tells all such rows apart. {cluster_remedy(plan, centres[0])} Otherwise"
-    else:
-        remedy = "Correct or remove one, add to `cluster` any centre in which the ids restart, or"
-    raise InputError(
-        f"Duplicate times: {design.name_pair(first, first + 1)} have the same '{plan.time}', and this correlation "
-        "needs an order.",
-        f"{remedy} use a correlation that needs no order.",
-    )
-
-
 def build_linear(columns: Columns, frame: Frame) -> LinearPredictor:
     """Works in chunks, so that only the finished matrix is ever held whole."""
     shape = len(frame), len(columns.names)
@@ -166,7 +137,7 @@ def build_linear(columns: Columns, frame: Frame) -> LinearPredictor:
 
 def _refuse(frame: Frame, bad: Array, problem: str, remedy: str = "") -> None:
     if bad.any():
-        raise InputError(f"{frame.table.place(frame.rows[bad].min())}: {problem}", remedy)
+        raise frame.refusal(bad, problem, remedy)
 
 
 @contextmanager
@@ -176,5 +147,5 @@ def _locating(frame: Frame) -> Iterator[None]:
         yield
     except UnseenLevelError as error:
         error.rows = frame.rows[error.positions]
-        error.within(frame.table.place(error.rows.min()))
+        frame.table.blame(error.rows.min(), error)
         raise

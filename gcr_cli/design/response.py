@@ -139,9 +139,9 @@ def read_response(plan: Plan, frame: Frame, rows: Evaluator, coding: ResponseCod
             if np.isfinite(y).all():
                 remedy = f"{remedy} {other_family(plan.spec, y)}".lstrip()
             at = int(np.flatnonzero(bad)[frame.rows[bad].argmin()])
-            raise InputError(
-                f"{frame.place(at)}: the response '{name}' is {spell(y[at : at + 1])[0]}, but "
-                f"`family: {family.name}` needs {needs}",
+            raise frame.refusal(
+                bad,
+                f"the response '{name}' is {spell(y[at : at + 1])[0]}, but `family: {family.name}` needs {needs}",
                 remedy,
             )
 
@@ -160,8 +160,9 @@ def read_response(plan: Plan, frame: Frame, rows: Evaluator, coding: ResponseCod
         bad = (y < 0) | (y > trials) | (y != np.round(y))
         if bad.any():
             at = int(np.flatnonzero(bad)[frame.rows[bad].argmin()])
-            raise InputError(
-                f"{frame.place(at)}: {name} has {y[at]:g} successes and {trials[at] - y[at]:g} failures.",
+            raise frame.refusal(
+                bad,
+                f"{name} has {y[at]:g} successes and {trials[at] - y[at]:g} failures.",
                 "Both must be whole numbers, 0 or more.",
             )
     elif family.response == "successes" and not plan.spec.trials:

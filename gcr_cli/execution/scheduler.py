@@ -53,7 +53,7 @@ class Connection:
         return self.client.map(self.task(function), *arguments, pure=False, priority=next(self.priorities))
 
     def gather(self, wanted: list[Any]) -> list[Any]:
-        results = _in_background(lambda: self.client.gather(wanted))
+        results = _in_background(lambda: self._results(wanted))
         since, last = time.monotonic(), None
         while not futures.wait([results], WATCH_SECONDS).done:
             state = self.look()
@@ -67,6 +67,17 @@ class Connection:
         if error and not isinstance(error, InputError):
             self.explain(error)
         return results.result()
+
+    def _results(self, wanted: list[Any]) -> list[Any]:
+        """Where several tasks refuse rows, the error is that of the first such row, whichever task ends first."""
+        try:
+            return self.client.gather(wanted)
+        except InputError as error:
+            if not error.rank:
+                raise
+            others = (future.exception() for future in wanted)
+            ranked = [other for other in others if isinstance(other, InputError) and other.rank]
+            raise min([error, *ranked], key=lambda other: other.rank) from None
 
     def look(self) -> dict[str, Any]:
         """The state of the cluster, once any worker that is new has been checked."""

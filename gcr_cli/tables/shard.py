@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 from gcr_cli.numerics.arrays import Array, starts_of
 from gcr_cli.tables.convert import arrow_column, arrow_table, without_views
 from gcr_cli.tables.options import ReadOptions
+from gcr_cli.tables.shared_values import SharedValues
 from gcr_cli.tables.table import ColumnError, Table
 
 ROW = "\0row"  # the column of each row's place in the data set, from 0
@@ -29,6 +30,9 @@ class Heading:
     title: str
     options: ReadOptions
     unreadable: dict[str, tuple[str, str]]  # the problem and the remedy of each column that could not be read
+    # By the position of a column of text: its values in the rows in use, and in all rows, which `where` sees.
+    in_use: Mapping[int, SharedValues] = field(default_factory=dict)
+    in_all_rows: Mapping[int, SharedValues] = field(default_factory=dict)
 
 
 class ShardTable(Table):
@@ -47,6 +51,25 @@ class ShardTable(Table):
 
     def holds(self, name: str) -> bool:
         return self.has(name) and self.in_file(name) in self.arrow.schema.names
+
+    def text_columns(self) -> list[str]:
+        """Those that it holds."""
+        kinds = (pa.types.is_dictionary, pa.types.is_string, pa.types.is_large_string, pa.types.is_binary)
+        held = {field.name for field in self.arrow.schema if any(is_kind(field.type) for is_kind in kinds)}
+        names = [name for name, stored in zip(self.names, self.heading.schema.names, strict=True) if stored in held]
+        return [name for name in names if name and self.names.count(name) == 1]
+
+    def under(self, heading: Heading) -> ShardTable:
+        """The same rows, with the columns that are loaded already."""
+        table = ShardTable(heading, self.arrow)
+        table.loaded = dict(self.loaded)
+        return table
+
+    def shared_values(self, name: str) -> SharedValues | None:
+        return self.heading.in_use.get(self.position(name))
+
+    def before_where(self) -> ShardTable:
+        return self.under(replace(self.heading, in_use=self.heading.in_all_rows))
 
     def in_file(self, name: str) -> str:
         return self.heading.schema.names[self.position(name)]
@@ -97,9 +120,15 @@ def shard_of_rows(rows: Any, keys: Sequence[str], count: int) -> Array:
             key_hashes = pd.util.hash_array(column.values() + 0.0)
         else:
             labels = column.labels()
-            key_hashes = pd.util.hash_array(np.array([*labels.names, ""], object))[labels.codes]
+            key_hashes = pd.util.hash_array(_folded([*labels.names, ""]))[labels.codes]
         hashes = hashes * np.uint64(31) + key_hashes
     return (hashes % np.uint64(count)).astype(np.int64)
+
+
+def _folded(labels: list[str]) -> Array:
+    """Labels that differ only in case, spacing or leading zeros go to one shard, which can then warn of them."""
+    lower = pc.utf8_lower(pa.array(labels, pa.large_string()))
+    return pc.replace_substring_regex(lower, r"^\+?0*|\s|\.0*$", "").to_numpy(zero_copy_only=False)
 
 
 def to_parcels(rows: Any, shards: Array, count: int) -> dict[int, bytes]:

@@ -4,14 +4,16 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 from gcr_cli import notices
 from gcr_cli.errors import InputError, listing, suggest
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.tables.column import Column
 from gcr_cli.tables.options import ReadOptions
+from gcr_cli.tables.shared_values import SharedValues
 
+Error = TypeVar("Error", bound=InputError)
 # Takes the columns' positions, and those among them whose exact spelling matters.
 Loader = Callable[[list[int], Collection[int]], list[Column]]
 
@@ -103,6 +105,19 @@ class Table:
 
     def place(self, row: int) -> str:
         return f"{self.title}, {self.row_name(row)}"
+
+    def blame(self, row: int, error: Error) -> Error:
+        """The error, with the place of the row put before its problem."""
+        error.rank = (int(self.record(row)),)
+        return error.within(self.place(row))
+
+    def shared_values(self, name: str) -> SharedValues | None:
+        """What all shards hold in a column of text, if the table is one of several shards."""
+        return None
+
+    def before_where(self) -> "Table":
+        """The table, with columns that are typed by all rows of the data, and not only by those in use."""
+        return self
 
     def load_at(self, positions: set[int], as_labels: set[int]) -> None:
         wanted = positions - set(self.loaded)

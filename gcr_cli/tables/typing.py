@@ -24,6 +24,7 @@ from gcr_cli.tables.table import Table
 
 MOST_DOSES = 8  # up to this many values such as "10 mg" pass for the levels of a factor
 MOST_CODED_LEVELS = 13  # 0 to 11, and 12+
+FEWEST_CODED_ROWS, LEAST_CODED_SHARE = 5, 0.02  # that hold a code such as 7p or 3a
 LONG_STUDY = 15 * 365  # days
 _LOGICAL = {"true": 1.0, "false": 0.0}
 _MEASUREMENT = re.compile(r"-?([$€£¥]?) ?-?[0-9][0-9.,]*( ?[%$€£¥]| [^\s0-9]{1,8}|)")
@@ -34,6 +35,7 @@ _BOUND = r"(\d+(?:\.\d+)?)"
 _TOP_CODE = re.compile(rf"{_BOUND} ?(?:\+|plus|(?:or|and) (?:more|over|above))|(?:>=?|≥|more than|over) ?{_BOUND}")
 _BOTTOM_CODE = re.compile(rf"{_BOUND} (?:or|and) (?:less|fewer|under|below)|(?:<=?|≤|less than|under) ?{_BOUND}")
 _BAND = re.compile(rf"{_BOUND} ?(?:-|\u2013|to) ?{_BOUND}")
+_NUMBERED_CODE = re.compile(r"[0-9]+[A-Za-z]+")
 _NULL_WORDS = {"null", "(null)", "[null]", "<null>"}
 _REMEDIES = {
     "number": ("decimal", "`read: {decimal: ','}` or `read: {decimal: '.'}`"),
@@ -51,23 +53,28 @@ def settle(table: Table, name: str, rows: Array, wanted: Kind | None = None, as_
     if whole.names is None or whole.kind is not None:
         return whole
     counts = np.bincount(whole.data[rows] + 1, minlength=len(whole.names) + 1)[1:]
+    if shared := table.shared_values(name):
+        whole, counts = shared.joined(whole, counts)
     column, counts = whole.keep_names(np.flatnonzero(counts)), counts[counts > 0]
     names, as_text = column.names or [], replace(column, numbers=None, kind="text")
     if wanted == "text":
         return _in_order(as_text)
 
     def refuse(bad: Array, problem: str, remedy: str) -> InputError:
-        row = int(rows[np.flatnonzero(np.append(bad, False)[column.data[rows]])[0]])
-        text = shorten(names[column.data[row]])
-        if row < 2 and "header_line" in table.details and bad.sum() <= 2:
-            remedy += " If that row is part of the header, set `read: {skip_below: N}`."
-        return InputError(f"{table.place(row)}: column '{name}' holds '{text}', {problem}", remedy)
+        if shared and (first := shared.first_of(list(compress(names, bad)))):  # it may be on another shard
+            place, text = f"{table.title}, row {first[0]}", first[1]
+        else:
+            row = int(rows[np.append(bad, False)[column.data[rows]]].min())
+            place, text = table.place(row), names[column.data[row]]
+            if row < 2 and "header_line" in table.details and bad.sum() <= 2:
+                remedy += " If that row is part of the header, set `read: {skip_below: N}`."
+        return InputError(f"{place}: column '{name}' holds '{shorten(text)}', {problem}", remedy)
 
     kinds: list[Kind] = ["number", "date"]
     for kind in kinds:
         key, remedy = _REMEDIES[kind]
         if kind == "number":
-            readings = _number_readings(table, name, column, as_labels)
+            readings = _number_readings(table, name, column, _untyped_names(whole), as_labels)
         else:
             readings = _date_readings(table, name, names, as_labels)
         numbers = readings[0]
@@ -81,7 +88,7 @@ def settle(table: Table, name: str, rows: Array, wanted: Kind | None = None, as_
             return _in_order(_respelled(replace(column, numbers=numbers, kind=kind, doubt=None)))
         majority = counts[parsed].sum() > counts.sum() / 2 or parsed.mean() > 0.5
         mostly = parsed.sum() > 1 and (majority or all(map(_LEDGER_NEGATIVE.fullmatch, compress(names, ~parsed))))
-        if wanted == kind or (mostly and not as_labels and not _are_coded_levels(names, numbers)):
+        if wanted == kind or (mostly and not as_labels and not _are_coded_levels(names, numbers, counts)):
             raise refuse(
                 ~parsed,
                 f"which is not a {kind} like its other values.",
@@ -95,11 +102,18 @@ def settle(table: Table, name: str, rows: Array, wanted: Kind | None = None, as_
     return _in_order(as_text)
 
 
-def _are_coded_levels(names: list[str], numbers: Array) -> bool:
-    """Whether these are a few numbers and ranges that cover none of them, as 0, 1, 2 and 3+ are."""
+def _are_coded_levels(names: list[str], numbers: Array, counts: Array) -> bool:
+    """Whether these are a few numbers and ranges that cover none of them, as 0, 1, 2 and 3+ are.
+
+    Codes such as 01, 23, 46 and 7p are levels too, if the one that is no number is too common for a slip of typing.
+    """
     if len(names) > MOST_CODED_LEVELS:
         return False
-    plain = numbers[~np.isnan(numbers)]
+    is_word = np.isnan(numbers)
+    is_common = counts[is_word].min() >= max(FEWEST_CODED_ROWS, LEAST_CODED_SHARE * counts.sum())
+    plain = numbers[~is_word]
+    if is_common and all(map(_NUMBERED_CODE.fullmatch, compress(names, is_word))) and (plain % 1 == 0).all():
+        return True
     for name in (name.lower() for name, number in zip(names, numbers, strict=True) if np.isnan(number)):
         if found := _TOP_CODE.fullmatch(name):
             bound = float(found[1] or found[2])
@@ -188,15 +202,17 @@ def warn_of_rounded_ids(name: str, column: Column) -> None:
         )
 
 
-def _number_readings(table: Table, name: str, column: Column, as_labels: bool) -> list[Array]:
-    """The names as numbers (NaN where they are none), under each decimal mark that could be meant."""
+def _number_readings(table: Table, name: str, column: Column, texts: list[str], as_labels: bool) -> list[Array]:
+    """The names as numbers (NaN where they are none), under each decimal mark that could be meant.
+
+    `texts` are from all rows, since those that `where` leaves out still show the column's decimal mark.
+    """
     names, declared = column.names or [], table.options.decimal
     if names and all(text.lower() in _LOGICAL for text in names):
         return [np.array([_LOGICAL[text.lower()] for text in names])]
-    # Rows that `where` leaves out still show the column's decimal mark.
-    marks = [declared] if declared else decimal_marks(_untyped_names(table.column(name)), table.separator)
+    marks = [declared] if declared else decimal_marks(texts, table.separator)
     if not declared and not as_labels:
-        marks = _checked_marks(table, name, marks)
+        marks = _checked_marks(table, name, texts, marks)
     readings = [_as_numbers(names, mark) for mark in marks]
     if column.numbers is not None:
         readings = [np.where(np.isnan(column.numbers), reading, column.numbers) for reading in readings]
@@ -209,12 +225,11 @@ def _untyped_names(column: Column) -> list[str]:
     return [name for name, number in zip(column.names or (), column.numbers, strict=True) if np.isnan(number)]
 
 
-def _checked_marks(table: Table, name: str, marks: list[str]) -> list[str]:
+def _checked_marks(table: Table, name: str, texts: list[str], marks: list[str]) -> list[str]:
     """The possible decimal marks of a column whose cells leave that open, as 1,234 does.
 
     The model's other columns of numbers may settle it or put it in doubt. They never turn one reading into another.
     """
-    texts = _untyped_names(table.column(name))
     example = next((text for text in texts if ("," in text or "." in text) and is_number(text)), None)
     if example is None or decimal_evidence(texts) or ("." in example and table.separator in (",", None)):
         return marks

@@ -12,16 +12,13 @@ from gcr_cli import notices
 from gcr_cli.advice.checked_fit import CheckedFit, Subject
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
-from gcr_cli.design.rows.repeats import (
-    candidate_names,
-    cluster_remedy,
-    clusters_with_repeats,
-    readable_columns,
-    separating_columns,
-)
+from gcr_cli.design.rows.repeats import candidate_names, cluster_remedy, clusters_with_repeats, separating_columns
+from gcr_cli.design.rows.stacked import suggests_imputations
+from gcr_cli.design.rows.unused_columns import readable_columns
 from gcr_cli.design.study import column_of
 from gcr_cli.notices import Notice
 from gcr_cli.numerics.arrays import Array, group_codes
+from gcr_cli.tables.cdisc import parameter_columns
 from gcr_cli.tables.column import Column
 from gcr_cli.tables.shard import row_ids
 
@@ -50,6 +47,9 @@ def check(fit: CheckedFit) -> Notice | None:
     with notices.listening(None):
         modelled = {rows.table.position(name) for key, name, _ in model.plan.uses() if key == "correlation"}
     if not centres or any(rows.table.position(name) in modelled for name in centres):
+        return None
+    outcomes = [*parameter_columns(rows.table), *([model.spec.stack.name] if model.spec.stack else [])]
+    if any(name in outcomes or suggests_imputations(name) for name in centres):  # the rows are one subject's
         return None
     centre = pd.factorize(columns[centres[0]].data)[0]
     needed = RELATED_THOUGH_DIFFERENT if _differ_as_subjects(cluster, centre, sample["matrix"]) else RELATED

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gcr_cli.design.rows.reading import Reading
+from gcr_cli.design.rows.visit_numbers import in_numbered_order
 from gcr_cli.errors import InputError
 from gcr_cli.numerics.arrays import Array, group_codes
 from gcr_cli.spec.evaluate import Evaluator, with_levels
@@ -79,6 +80,10 @@ class Frame:
     def place(self, position: int) -> str:
         return self.table.place(int(self.rows[position]))
 
+    def refusal(self, bad: Array, problem: str, remedy: str = "") -> InputError:
+        """The error for the first row in the file among those that `bad` (n,) marks."""
+        return self.table.blame(int(self.rows[bad].min()), InputError(problem, remedy))
+
     def including(self, uses: Iterable[tuple[str, bool]], spec: Spec, kinds: Mapping[str, Kind] | None = None) -> Frame:
         """The frame with these (column, read as a mere label) too, typed by what its rows hold."""
         as_labels: dict[str, bool] = {}
@@ -97,6 +102,8 @@ class Frame:
                 column = replace(column.as_text(), numbers=column.numbers)
             elif wanted and column.kind == "text" and column.numbers is not None:
                 column = replace(column, kind=wanted)
+            if levels is None:
+                column = in_numbered_order(self.table, name, column, self.rows)
             warn_of_lookalikes(name, column, as_label)
             added[name] = column
         return self.with_columns(added)
@@ -109,9 +116,7 @@ class Frame:
             raise error.within(flag) from None
         missing = frame[column].missing()
         if missing.any():
-            raise InputError(
-                f"{self.place(int(missing.argmax()))}: '{column}' is missing, and {flag} needs it.", "Fill it in."
-            )
+            raise self.refusal(missing, f"'{column}' is missing, and {flag} needs it.", "Fill it in.")
         return frame.groups([column])
 
     def groups(self, names: Iterable[str]) -> Labels:

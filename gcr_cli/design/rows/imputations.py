@@ -1,4 +1,4 @@
-"""A table of stacked imputed data sets: which rows are whose, and a warning where the spec overlooks them."""
+"""A table of stacked imputed data sets: which rows are whose."""
 
 from __future__ import annotations
 
@@ -7,14 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from gcr_cli import notices
 from gcr_cli.design.formulas.plan import Plan
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.errors import InputError
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.spec import Spec
 from gcr_cli.tables.column import Column
-from gcr_cli.tables.missing import numbers_imputations
 from gcr_cli.tables.table import Table
 
 ORIGINAL = 0  # the number of the rows as they were before imputing
@@ -60,19 +58,3 @@ def apart_by_imputation(plan: Plan, table: Table) -> Plan:
     """The plan for rows of several imputations at once, in which each has its own copy of every cluster."""
     name = plan.spec.imputation
     return replace(plan, cluster=(name, *plan.cluster)) if name and table.has(name) else plan
-
-
-def warn_if_stacked(spec: Spec, table: Table, rows: Array | slice) -> None:
-    """`rows` are those about to be fitted as one data set."""
-    if spec.imputation:
-        return
-    for at, name in enumerate(table.names):
-        if numbers_imputations(name) and (count := len(table.column_at(at).take(rows).labels().present())) > 1:
-            notices.warn(
-                "stacked-imputations",
-                f"The column '{name}' has {count:,} values in the rows used, so these look like stacked imputed data "
-                "sets. Fitted as one, they count every row several times and imputed values as observed, so standard "
-                f"errors can be far too small. Add `imputation: {name}` to the spec.",
-                column=name,
-                n_values=count,
-            )

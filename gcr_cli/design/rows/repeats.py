@@ -1,21 +1,16 @@
 """Times that repeat within clusters, and the columns that would tell those rows apart."""
 
-from collections import Counter
 from collections.abc import Mapping
-from contextlib import suppress
 
 import numpy as np
 
 from gcr_cli import notices
 from gcr_cli.design.formulas.plan import Plan
-from gcr_cli.errors import InputError
+from gcr_cli.design.rows.unused_columns import MOST_COLUMNS, unique_names
 from gcr_cli.numerics.arrays import Array, group_codes
 from gcr_cli.spec.expression import column_uses
 from gcr_cli.tables.column import Column
-from gcr_cli.tables.missing import numbers_imputations
 from gcr_cli.tables.table import Table
-
-MOST_COLUMNS = 200  # that are searched
 
 
 def clusters_with_repeats(cluster: Array, time: Array) -> Array:
@@ -32,23 +27,8 @@ def candidate_names(plan: Plan, table: Table) -> list[str]:
     taken = [*plan.cluster, plan.spec.time, *(dict(column_uses(response.tree)) if response else ())]
     with notices.listening(None):
         positions = {table.position(name) for name in taken if table.has(name)}
-    counts = Counter(table.names)
-    return [name for at, name in enumerate(table.names) if name and counts[name] == 1 and at not in positions][
-        :MOST_COLUMNS
-    ]
-
-
-def readable_columns(table: Table, names: list[str], rows: Array | slice) -> dict[str, Column]:
-    """These rows of each column that can be read. A fault in a column that the model does not use is no matter."""
-    found: dict[str, Column] = {}
-    if table.loader is None:
-        return found
-    with notices.collecting(), suppress(InputError):
-        table.load(names, names)
-    for name in names:
-        with notices.collecting(), suppress(InputError):
-            found[name] = table.column(name).take(rows)
-    return found
+    unused = [name for name in unique_names(table) if table.names.index(name) not in positions]
+    return unused[:MOST_COLUMNS]
 
 
 def separating_columns(cluster: Array, time: Array, rows: Array, columns: Mapping[str, Column]) -> list[str]:
@@ -71,6 +51,4 @@ def separating_columns(cluster: Array, time: Array, rows: Array, columns: Mappin
 
 
 def cluster_remedy(plan: Plan, centre: str) -> str:
-    if numbers_imputations(centre):
-        return f"If it numbers stacked imputed data sets, set `imputation: {centre}`."
     return f"If the ids restart in each '{centre}', set `cluster: [{', '.join([centre, *plan.cluster])}]`."

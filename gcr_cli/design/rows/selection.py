@@ -1,6 +1,7 @@
 """Chooses the rows that a model uses, and accounts for every row that it does not."""
 
 import ast
+import itertools
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from gcr_cli import notices
 from gcr_cli.design.formulas.missing_terms import lacks_value, needed_columns, needs_evaluating
 from gcr_cli.design.formulas.pairs import row_inputs
 from gcr_cli.design.formulas.plan import Plan, write_out
+from gcr_cli.design.rows.blanks import with_blanks
 from gcr_cli.design.rows.frame import NO_TRIALS, NO_WEIGHT, Exclusions, Frame
 from gcr_cli.design.rows.reading import Reading
 from gcr_cli.errors import InputError, counted, listing, suggest
@@ -17,6 +19,7 @@ from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.expression import column_uses, is_stateful, parse_expression, unparse
 from gcr_cli.spec.spec import Spec
 from gcr_cli.spec.transforms import State
+from gcr_cli.tables.cdisc import visit_number_column
 from gcr_cli.tables.column import Column
 from gcr_cli.tables.table import Table
 
@@ -24,13 +27,13 @@ from gcr_cli.tables.table import Table
 class MissingValueError(InputError):
     """Under `missing: error`: the first place where the column `name` has no value, and how many rows lack it."""
 
-    def __init__(self, place: str, name: str, count: int) -> None:
+    def __init__(self, place: str, name: str, count: int, rank: tuple[int, ...] = ()) -> None:
         problem = f"{place}: '{name}' is missing, as in {counted(count, 'row')} in all."
         super().__init__(problem, "Fill the values in, or set `missing: drop`.")
-        self.place, self.name, self.count = place, name, count
+        self.place, self.name, self.count, self.rank = place, name, count, rank
 
-    def __reduce__(self) -> tuple[type, tuple[str, str, int]]:
-        return MissingValueError, (self.place, self.name, self.count)
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return MissingValueError, (self.place, self.name, self.count, self.rank)
 
 
 def select_rows(plan: Plan, table: Table, reading: Reading | None = None) -> Frame:
@@ -40,11 +43,12 @@ def select_rows(plan: Plan, table: Table, reading: Reading | None = None) -> Fra
     verdict, by_where = evaluate_where(spec, table, reading)
     total = len(table)
     rows: Array = np.arange(total, dtype=np.int32 if total < 2**31 else np.int64)
-    reasons, unknown = {}, 0
+    reasons, unknown, checks = {}, 0, itertools.count()
 
     def account(name: str, lacking: Array) -> None:
+        check = next(checks)
         if len(lacking) and spec.missing == "error":
-            raise MissingValueError(table.place(lacking[0]), name, len(lacking))
+            raise MissingValueError(table.place(lacking[0]), name, len(lacking), (check, int(table.record(lacking[0]))))
         if len(lacking):
             reasons[name] = len(lacking)
 
@@ -54,9 +58,9 @@ def select_rows(plan: Plan, table: Table, reading: Reading | None = None) -> Fra
     passed, complete = len(rows), np.ones(len(rows), bool)
     for name in _needed_columns(plan):
         lacking = table.column(name).missing()
-        if lacking.any():
-            account(name, rows[lacking[rows]])
-            complete &= ~lacking[rows]
+        lacking = lacking[rows] if lacking.any() else np.zeros(len(rows), bool)
+        account(name, rows[lacking])
+        complete &= ~lacking
     uses = [(name, as_label) for _, name, as_label in plan.uses()]
     kinds = reading.kinds if reading else None
     if "dropout" in plan.formulas:  # the rows of missed visits may hold covariates, so they are typed too
@@ -94,6 +98,15 @@ def select_rows(plan: Plan, table: Table, reading: Reading | None = None) -> Fra
         exclusions=Exclusions(total - passed - unknown, unknown + passed - len(frame), reasons),
         reading=Reading(kinds, {**(by_where.orders or {}), **orders}, by_where.where),
     )
+
+
+def rows_to_type(plan: Plan, table: Table, reading: Reading | None) -> Array:
+    """The rows by which `select_rows` types the columns: those that pass `where` and have the values it needs."""
+    verdict, _ = evaluate_where(plan.spec, table, reading)
+    kept = np.ones(len(table), bool) if verdict is None else verdict == 1
+    for name in _needed_columns(plan):
+        kept &= ~table.column(name).missing()
+    return np.flatnonzero(kept)
 
 
 def row_expressions(plan: Plan) -> Iterator[tuple[str, ast.expr]]:
@@ -143,7 +156,7 @@ def evaluate_where(spec: Spec, table: Table, reading: Reading | None) -> tuple[A
     compared = {name for name, as_label in uses if not as_label}
     # A column keeps its `levels` only where their order is needed, so that unlisted levels can be filtered out.
     levels = {name: listed for name, listed in spec.levels.items() if name in compared and not _are_numbers(listed)}
-    frame = Frame(table, np.arange(len(table)), {}).including(uses, spec.changed(levels=levels))
+    frame = Frame(table.before_where(), np.arange(len(table)), {}).including(uses, spec.changed(levels=levels))
     frame, orders = _with_orders(frame, compared, spec, reading)
     state: State = {}
     if reading and reading.where is not None:
@@ -156,7 +169,9 @@ def evaluate_where(spec: Spec, table: Table, reading: Reading | None) -> tuple[A
             key="where",
         )
     with spec.blaming("where"):
-        verdict = frame.evaluator(state, strict=reading is None).truth(condition)
+        # A shard cannot tell whether a column is empty on the others, but it is not strict either.
+        written_out = with_blanks(condition, table, lambda name: not reading and bool(frame[name].missing().all()))
+        verdict = frame.evaluator(state, strict=reading is None).truth(written_out)
     return verdict, Reading(orders=orders, where=state)
 
 
@@ -212,8 +227,9 @@ def _refuse_infinite(frame: Frame) -> None:
             continue
         infinite = np.isinf(frame[name].values())
         if infinite.any():
-            raise InputError(
-                f"{frame.place(int(infinite.argmax()))}: '{name}' is infinite.",
+            raise frame.refusal(
+                infinite,
+                f"'{name}' is infinite.",
                 "Correct it, or list it under `read: {na: [...]}` if it means missing.",
             )
 
@@ -244,4 +260,5 @@ def load_columns(plan: Plan, table: Table, fitting: bool = True) -> None:
     if any(key == "imputation" for key, _, _ in uses) and not table.separator:  # a text file has no value labels
         with notices.collecting():  # a label on some of these numbers never means missing
             table.load([spec.imputation])
-    table.load([name for _, name, _ in uses], spelled)
+    names = [name for _, name, _ in uses]
+    table.load([*names, *filter(None, (visit_number_column(table, name) for name in names))], spelled)

@@ -25,6 +25,11 @@ FEWEST_REPEATED, LEAST_SHARE = 5, 0.1  # of the rows that must be the same in al
 _SUGGESTIVE_NAME = re.compile(r"(?i)imput|^[\W_]*(imp|mi|mj)[\W_]*(no|nr|num|number|id|index|m|set)?[\W_]*$")
 
 
+def suggests_imputations(name: str) -> bool:
+    """Whether people give such a name to the column that numbers imputations. It may still mean something else."""
+    return numbers_imputations(name) or _SUGGESTIVE_NAME.search(name) is not None
+
+
 def find_imputation_index(table: Table) -> str | None:
     """The column that numbers the table's imputations, where no spec says what the other columns are."""
     return imputation_index(readable_columns(table, unique_names(table), slice(None)))
@@ -47,7 +52,7 @@ def imputation_index(
             continue
         if numbers_imputations(name) and np.ptp(numbers):
             return name
-        is_suggestive = bool(_SUGGESTIVE_NAME.search(name))
+        is_suggestive = suggests_imputations(name)
         copies = _copies(numbers, cluster) if is_suggestive or name not in in_model else None
         if copies is None:
             continue

@@ -12,16 +12,23 @@ from gcr_cli import notices
 from gcr_cli.design.formulas.plan import Plan
 from gcr_cli.design.rows.excerpts import excerpt, in_file_order, join, one_of_each
 from gcr_cli.design.rows.frame import Exclusions, Frame
-from gcr_cli.design.rows.imputations import warn_if_stacked
 from gcr_cli.design.rows.reading import Reading
-from gcr_cli.design.rows.selection import MissingValueError, evaluate_where, select_rows, where_condition, where_uses
+from gcr_cli.design.rows.selection import (
+    MissingValueError,
+    evaluate_where,
+    rows_to_type,
+    select_rows,
+    where_condition,
+    where_uses,
+)
+from gcr_cli.design.rows.sharing import Shared, every_row, share_values, shared
+from gcr_cli.design.rows.telltales import warn_of_telltales
 from gcr_cli.errors import InputError, counted
 from gcr_cli.execution.parts import LocalParts, Parts
 from gcr_cli.notices import Notice
 from gcr_cli.numerics.arrays import group_codes
 from gcr_cli.spec.expression import is_stateful
 from gcr_cli.spec.spec import Spec
-from gcr_cli.tables.missing import numbers_imputations
 from gcr_cli.tables.table import Table
 from gcr_cli.tables.totals import LastRow, check_last_row, columns_naming_totals, refuse_named_totals
 from gcr_cli.tables.typing import warn_of_rounded_ids
@@ -43,7 +50,7 @@ def usable_rows(plan: Plan, tables: Parts[Table], title: str, reading: Reading |
 
     Without a `reading` these are the rows to fit: one is learnt from them, and they are checked for signs of a misread.
     """
-    frames = _select(plan, tables, reading or _learn_where(plan.spec, tables))
+    frames = _select(plan, tables, reading)
     if reading is None:
         check_for_misreads(plan, frames)
     sizes, exclusions = zip(*frames.collect(lambda frame: (len(frame), frame.exclusions)), strict=True)
@@ -54,7 +61,7 @@ def usable_rows(plan: Plan, tables: Parts[Table], title: str, reading: Reading |
     usable = UsableRows(frames, list(sizes), Exclusions(filtered, dropped, dict(reasons)))
     report_exclusions(usable.exclusions, sum(sizes), title)
     if reading is None:
-        _warn_if_stacked(plan.spec, usable.filled)
+        warn_of_telltales(plan, usable.filled)
     return usable
 
 
@@ -63,34 +70,43 @@ def usable_frame(plan: Plan, table: Table, reading: Reading | None = None) -> Fr
     return usable_rows(plan, LocalParts([table]), table.title, reading).frames.items[0]
 
 
-def _learn_where(spec: Spec, tables: Parts[Table]) -> Reading | None:
-    """What `where` learns from all shards together. A single shard learns it while its rows are selected."""
+def _select(plan: Plan, tables: Parts[Table], reading: Reading | None) -> Parts[Frame]:
+    """Each shard's rows. A single shard learns what it needs as it selects them; several learn it first."""
     if len(tables) == 1:
-        return None
+        return tables.map(partial(select_rows, plan, reading=reading)).hear()
+    by_where = {name for name, _ in where_uses(plan.spec)}
+    in_all_rows = share_values(tables, every_row, only=by_where) if by_where else {}
+    reading = reading or _learn_where(plan.spec, tables, in_all_rows)
+    # Ids are many, and each cluster is on one shard, so their type is no matter.
+    ids = set(plan.cluster) - {name for key, name, _ in plan.uses() if key != "cluster"}
+    in_use = share_values(tables, lambda table: rows_to_type(plan, shared(table, in_all_rows), reading), without=ids)
+
+    def select(plan: Plan, table: Table) -> Frame:
+        return select_rows(plan, shared(table, in_all_rows, in_use), reading)
+
+    try:
+        return tables.map(partial(select, plan)).hear()
+    except MissingValueError as error:  # which has counted one shard's rows
+        place, name, lenient = error.place, error.name, plan.without("missing")
+        counts = tables.collect(lambda table: select(lenient, table).exclusions.reasons.get(name, 0))
+        raise MissingValueError(place, name, sum(counts)) from None
+
+
+def _learn_where(spec: Spec, tables: Parts[Table], in_all_rows: Shared) -> Reading:
+    """What `where` learns from all shards together."""
     if not spec.where:
         return Reading(where={})
     uses = where_uses(spec)
 
     def needed_rows(table: Table) -> Frame:
         """Every row for a centre or scale, else one row with each value of text."""
-        frame = Frame(table, np.arange(len(table)), {})
+        frame = Frame(shared(table, in_all_rows), every_row(table), {})
         rows = slice(None) if is_stateful(where_condition(spec)) else one_of_each(frame, uses)
         return excerpt(frame, [name for name, _ in uses], rows)
 
     return tables.combine(
         needed_rows, lambda parts: Reading(where=evaluate_where(spec, join(parts).table, None)[1].where)
     )
-
-
-def _select(plan: Plan, tables: Parts[Table], reading: Reading | None) -> Parts[Frame]:
-    try:
-        return tables.map(partial(select_rows, plan, reading=reading)).hear()
-    except MissingValueError as error:  # which has counted one shard's rows
-        if len(tables) == 1:
-            raise
-        place, name, lenient = error.place, error.name, plan.without("missing")
-        counts = tables.collect(lambda table: select_rows(lenient, table, reading).exclusions.reasons.get(name, 0))
-        raise MissingValueError(place, name, sum(counts)) from None
 
 
 def check_for_misreads(plan: Plan, frames: Parts[Frame]) -> None:
@@ -124,19 +140,6 @@ def _refuse_named_totals(spec: Spec, name: str, excerpts: list[Frame]) -> None:
     if name not in frame.columns:
         frame = frame.including([(name, True)], spec)
     refuse_named_totals(frame.table, name, frame.columns[name], frame.rows)
-
-
-def _warn_if_stacked(spec: Spec, frames: Parts[Frame]) -> None:
-    def needed_rows(frame: Frame) -> Frame | None:
-        names = list(filter(numbers_imputations, frame.table.names))
-        return excerpt(frame, names, one_of_each(frame, [(name, True) for name in names])) if names else None
-
-    def warn(excerpts: list[Frame | None]) -> None:
-        if found := [part for part in excerpts if part is not None]:
-            frame = join(found)
-            warn_if_stacked(spec, frame.table, frame.rows)
-
-    frames.combine(needed_rows, warn)
 
 
 def report_exclusions(exclusions: Exclusions, remaining: int, title: str) -> None:

@@ -7,7 +7,6 @@ import numpy as np
 from gcr_cli.design.formulas.pairs import varies_within
 from gcr_cli.design.formulas.plan import Plan
 from gcr_cli.design.rows.frame import Frame
-from gcr_cli.errors import InputError
 from gcr_cli.numerics.arrays import Array, run_sums
 from gcr_cli.spec.change import SpecChange
 from gcr_cli.spec.expression import quoted
@@ -25,15 +24,13 @@ def read_weights(plan: Plan, frame: Frame, starts: Array) -> tuple[Array, Array 
     with plan.spec.blaming("weights"):
         weights = frame.evaluator().numbers(ast.Name(name, ast.Load()))
     if (weights < 0).any():
-        place = frame.table.place(frame.rows[weights < 0].min())
-        raise InputError(f"{place}: the weight '{name}' is negative.", "Correct it.")
+        raise frame.refusal(weights < 0, f"the weight '{name}' is negative.", "Correct it.")
     varies = varies_within(weights, starts)
     if not varies.any():
         return weights[starts[:-1]], None
     if refusal := _why_not_by_row(plan.spec):
         reason, remedy = refusal
-        place = frame.table.place(frame.rows[varies].min())
-        raise InputError(f"{place}: the weight '{name}' varies within its cluster, {reason}", remedy)
+        raise frame.refusal(varies, f"the weight '{name}' varies within its cluster, {reason}", remedy)
     sizes = np.diff(starts)
     means = run_sums(starts, weights) / sizes
     return means, weights / np.repeat(means, sizes)

@@ -89,9 +89,10 @@ def _check_fold_column(data: ModelData, column: str) -> None:
     frame, design = data.ordered_frame, data.design
     varies = varies_within(frame.complete_labels(column, data.model.spec, "--fold-column").codes, design.starts)
     if varies.any():
-        position = int(varies.argmax())
-        raise InputError(
-            f"{frame.place(position)}: '{column}' varies within cluster '{design.per_row(design.labels)[position]}'.",
+        position = int(np.flatnonzero(varies)[frame.rows[varies].argmin()])
+        raise frame.refusal(
+            varies,
+            f"'{column}' varies within cluster '{design.per_row(design.labels)[position]}'.",
             "A fold holds whole clusters, so give all rows of a cluster the same fold.",
         )
 
