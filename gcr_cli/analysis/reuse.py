@@ -18,11 +18,11 @@ from gcr_cli.advice.failures import estimate_or_explain
 from gcr_cli.analysis.restore import restore
 from gcr_cli.analysis.run import run_fit
 from gcr_cli.codes import STAGES, Stage
-from gcr_cli.data.data_input import DataInput, locate_data, named_data, open_data, open_shards
+from gcr_cli.data.data_input import DataInput, keep_here, locate_data, named_data, open_data, open_shards
 from gcr_cli.data.preparing import prepare
 from gcr_cli.data.spec_input import SpecInput
-from gcr_cli.design.rows.frame import Frame
 from gcr_cli.errors import InputError, listing
+from gcr_cli.estimators.registry import ESTIMATORS
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.fit import Fit, hash_matches
 from gcr_cli.inference.uncertainty import Uncertainty
@@ -62,19 +62,19 @@ def saved_record(given: SpecInput, source: DataInput | None, seed: int | None = 
     return given.saved
 
 
-def saved_fit_of(given: SpecInput, source: DataInput, rows: Frame, seed: int | None) -> Fit | None:
-    """The saved fit, if it can be reused and was fitted to exactly these rows.
+def saved_fit_of(given: SpecInput, source: DataInput, n_rows: int, seed: int | None) -> Fit | None:
+    """The saved fit, if it can be reused and was fitted to exactly the `n_rows` rows in hand.
 
-    `rows` are a subset of those that its spec can use.
+    Those are a subset of the rows that its spec can use.
     """
     record = saved_record(given, source, seed)
     if record is None:
         return None
-    if record.get("n_obs") != len(rows):
+    if record.get("n_obs") != n_rows:
         notices.warn(
             "refitted",
             f"The fit from {given.spec.title} used further rows, so the model is fitted again without them.",
-            n_rows=len(rows),
+            n_rows=n_rows,
         )
         return None
     return replace(restore(given.spec, record), source=source)
@@ -93,6 +93,12 @@ def needs_data(given: SpecInput) -> bool:
     return given.saved is None or bool(given.changed_keys) or given.data_is_set
 
 
+def keep_here_if_older(given: SpecInput, source: DataInput, workers: Workers) -> None:
+    encoding = given.saved.get("encoding") if given.saved else None
+    if isinstance(encoding, dict) and encoding.get("where") is None and not given.changed_keys:
+        keep_here(source, workers, "the saved fit does not record all that shards need to know")
+
+
 def obtain_fit(
     given: SpecInput, source: DataInput | None, workers: Workers, seed: int | None = None, std_errors: bool = True
 ) -> Fit:
@@ -103,6 +109,7 @@ def obtain_fit(
     if source is None and needs_data(given):
         source = locate_data(given)
     if source:
+        keep_here_if_older(given, source, workers)
         open_shards(given.spec, source, workers)  # so that the workers take its hash
     if record := saved_record(given, source, seed):
         fit = replace(restore(given.spec, record), source=source)
@@ -118,6 +125,16 @@ def obtain_fit(
     new = run_fit(given.spec, source, workers, seed_for(given, seed))
     # A new fit passes through its saved form too, so that a spec and its saved fit cannot differ.
     return replace(restore(given.spec, new.record), source=source).knowing(new.data, new.estimate)
+
+
+def fit_to_average(given: SpecInput, source: DataInput, workers: Workers, seed: int | None = None) -> Fit:
+    """`obtain_fit`, with its rows on the workers if they can be averaged there."""
+    if not ESTIMATORS[given.spec.estimator].marginal_means:
+        keep_here(source, workers, "under this estimator a row's mean depends on its whole cluster")
+    fit = obtain_fit(given, source, workers, seed)
+    if open_shards(given.spec, source, workers):
+        fit.rows(workers)
+    return fit
 
 
 def fit_for_prediction(given: SpecInput, rows: DataInput, workers: Workers) -> Fit:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -30,6 +31,7 @@ class DataInput:
         self.origin = origin
         self.recorded_hash = recorded_hash  # which a saved fit's file must still have
         self.shards: ShardedFile | None = None  # once Dask workers read the data
+        self.stays_here = False  # once it is settled that they do not
         self._tables: dict[object, Table] = {}
 
     @property
@@ -166,16 +168,27 @@ def _recorded_file(file: Path, folder: Path, digest: str) -> Path:
     return found[0] if found else file
 
 
+def keep_here(source: DataInput, workers: Workers, reason: str) -> None:
+    """Have this process read all the rows, although there may be Dask workers, and say so before it does."""
+    if workers.connection and not source.stays_here and isinstance(source.origin, Path):
+        notices.note(f"All rows of {source.title} will be loaded here, and not on the Dask workers, since {reason}.")
+        source.stays_here = True
+
+
 def open_shards(spec: Spec, source: DataInput, workers: Workers) -> ShardedFile | None:
-    """The data on the workers, if there are workers and they can read them."""
+    """The data on the workers, if there are workers and they can read them. If they cannot, a note says why."""
     path, connection = source.origin, workers.connection
-    if connection is None or spec.stack or spec.dropout or spec.imputation or not isinstance(path, Path):
+    if connection is None or not isinstance(path, Path) or not path.exists():
         return None
-    if not path.is_dir() and not (path.is_file() and is_parquet(Source(source.title, path))):
+    if key := next((key for key in ("stack", "dropout", "imputation") if getattr(spec, key)), None):
+        keep_here(source, workers, f"`{key}` needs them all at once")
+    elif not path.is_dir() and not (path.is_file() and is_parquet(Source(source.title, path))):
+        keep_here(source, workers, "the workers read only Parquet")
+    if source.stays_here:
         return None
     if source.shards is None or source.shards.connection is not connection:
         if blind := connection.workers_without(str(path.resolve())):
-            notices.note(f"The Dask worker {blind[0]} has no {path.resolve()}, so the data are read here.")
+            keep_here(source, workers, f"the worker {blind[0]} has no {path.resolve()}")
             return None
         source.shards = ShardedFile(path, source.title, connection)
     if source.recorded_hash:
@@ -186,3 +199,12 @@ def open_shards(spec: Spec, source: DataInput, workers: Workers) -> ShardedFile 
 def open_data(spec: Spec, source: DataInput, workers: Workers) -> DataFile:
     """The data on the workers if they can be there, and else in this process."""
     return open_shards(spec, source, workers) or LocalFile(source.table(spec))
+
+
+def open_together(specs: Sequence[Spec], source: DataInput, workers: Workers) -> DataFile:
+    """`open_data` for several models of the same rows."""
+    if any(set(spec.cluster) != set(specs[0].cluster) for spec in specs):
+        keep_here(source, workers, "the specs name their clusters by different columns")
+    for spec in specs[1:]:
+        open_shards(spec, source, workers)  # any of them may need the rows here
+    return open_data(specs[0], source, workers)

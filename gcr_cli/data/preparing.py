@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -45,7 +45,8 @@ def prepare_together(specs: Sequence[Spec], file: DataFile) -> list[PreparedData
     tables = _tables_for(plans, file)
     usable = [usable_rows(plan, tables, file.title) for plan in plans]
     options = specs[0].read
-    warn_of_copies(plans[0], usable[0].frames, file.outline(options), file.row_reader(options))
+    if index := warn_of_copies(plans[0], usable[0].frames, file.outline(options), file.row_reader(options)):
+        usable = [replace(rows, frames=rows.frames.map(partial(replace, stacked_under=index))) for rows in usable]
     frames, sizes = [rows.frames for rows in usable], usable[0].sizes
     if len(specs) > 1:
         frames, sizes = _common_rows(frames)
@@ -53,7 +54,7 @@ def prepare_together(specs: Sequence[Spec], file: DataFile) -> list[PreparedData
     for plan, shards, rows in zip(plans, frames, usable, strict=True):
         warn_of_clusters_never_seen(plan.spec, rows.frames)
         model = make_model(plan, learn_encoding(plan, shards.take(filled)))
-        prepared.append(PreparedData.of(model, file, shards.take(filled), rows.exclusions, sum(sizes)))
+        prepared.append(PreparedData.of(model, file, replace(rows, frames=shards, sizes=sizes)))
     for other in prepared[1:]:
         _compare(prepared[0], other)
     return prepared
@@ -62,7 +63,7 @@ def prepare_together(specs: Sequence[Spec], file: DataFile) -> list[PreparedData
 def rows_of_fit(model: Model, file: DataFile) -> PreparedData:
     """The rows that a fit to this file used."""
     rows = usable_rows(model.plan, _tables_for([model.plan], file), file.title, model.encoding.reading)
-    return PreparedData.of(model, file, rows.filled, rows.exclusions, sum(rows.sizes))
+    return PreparedData.of(model, file, rows)
 
 
 def _tables_for(plans: Sequence[Plan], file: DataFile) -> Parts[Table]:

@@ -125,3 +125,8 @@ class ShardedClusters(Clusters):
 
     def transformed(self, function: Callable[[Design], Design]) -> ShardedClusters:
         return ShardedClusters(self.shards.map(lambda shard: shard.transformed(function)))
+
+
+def joined_clusters(shards: Parts[Clusters]) -> Clusters:
+    """The inverse of `Clusters.parts`."""
+    return shards.items[0] if isinstance(shards, LocalParts) else ShardedClusters(shards)

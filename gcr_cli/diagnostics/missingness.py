@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
-from gcr_cli.data.model_data import ModelData
+from gcr_cli.data.model_data import PreparedData
 from gcr_cli.design.rows.usable import clusters_never_seen
 from gcr_cli.results.setup import Missingness
 
@@ -12,7 +14,7 @@ SHOWN_PATTERNS = 10
 SEEN, MISSED = "x", "."
 
 
-def missingness(data: ModelData) -> Missingness | None:
+def missingness(data: PreparedData) -> Missingness | None:
     """The pattern of missed visits in the rows in use, or None unless `time` names visits that clusters share."""
     visits, attendance = data.study().visits, data.study().attendance
     if visits is None or attendance is None:
@@ -37,6 +39,6 @@ def missingness(data: ModelData) -> Missingness | None:
         "n_complete": counts[kinds == "complete"].sum(),
         "n_dropout": counts[kinds == "dropout"].sum() if is_known else None,
         "n_gaps": counts[kinds == "gaps"].sum() if is_known else None,
-        "n_never_seen": clusters_never_seen(data.model.spec, data.frame),
+        "n_never_seen": sum(data.every_shard.collect(partial(clusters_never_seen, data.model.spec))),
         "n_incomplete": counts[kinds != "complete"].sum(),
     }

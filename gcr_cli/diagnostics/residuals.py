@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -11,7 +10,7 @@ import numpy as np
 
 from gcr_cli import limits, notices
 from gcr_cli.covariance.layout import PairFunction
-from gcr_cli.data.model_data import PreparedData
+from gcr_cli.data.model_data import PreparedData, count_sizes
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
 from gcr_cli.design.rows.frame import Frame
@@ -110,11 +109,8 @@ class Residuals:
     @cached_property
     def size_counts(self) -> tuple[Array, Array]:
         """The sizes that clusters have, in order, and how many have each."""
-        counted: Counter[int] = self.rows.reduce(
-            lambda rows: Counter(rows.sizes.tolist()), lambda parts: sum(parts, Counter())
-        )
-        sizes, counts = np.array(sorted(counted.items()), float).T
-        return sizes, counts
+        sizes, counts = count_sizes(self.rows.map(lambda rows: rows.sizes))
+        return sizes.astype(float), counts.astype(float)
 
     @property
     def influence_function(self) -> Callable[[Design], Array]:

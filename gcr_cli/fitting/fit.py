@@ -84,6 +84,11 @@ class Fit:
                 self.known_data = _fitted_rows(self.model, table)
         return self.known_data
 
+    @property
+    def averaged(self) -> PreparedData:
+        """`data`; or the same rows on the workers, if `rows` has put them there and each row has a mean by itself."""
+        return self.known_shards if self.known_shards and self.model.marginal_means else self.data
+
     def completed(self) -> Fit:
         """The fit whose `data` are the rows that an average should cover. They may have no responses."""
         return replace(self, known_data=self.data.completed()) if self.model.spec.dropout else self

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from gcr_cli.data.model_data import ModelData
+from gcr_cli.data.model_data import ModelData, PreparedData
 from gcr_cli.design.design import Design, LinearPredictor
 from gcr_cli.design.formulas.coding import Columns
 from gcr_cli.design.formulas.pairs import evaluate_inputs, varies_within
 from gcr_cli.design.rows.frame import Frame
+from gcr_cli.design.ties.ties import visits_attended
 from gcr_cli.estimators.predictor import Predictor
 from gcr_cli.inference.quantities import Quantities
 from gcr_cli.margins.changed_rows import ChangedRows, Setting, rows_under
@@ -25,6 +27,43 @@ def row_shares(design: Design) -> Array:
     """Each row's weight in an average (n,), adding up to 1. It is the sampling weight times the trials."""
     weights = design.row_weights * design.trials
     return weights / weights.sum()
+
+
+def average(rows: PreparedData, of_shard: Callable[[ModelData, Array], Array], visit: str | None = None) -> Array:
+    """An average over all rows, from `of_shard`, which gives that of one shard from its rows' shares (n,).
+
+    With the column `visit`, a cluster's rows count together as much as those of one visit.
+    """
+
+    def weighted(data: ModelData) -> tuple[float, Array]:
+        weights = data.design.row_weights * data.design.trials
+        if visit is not None:
+            weights = weights / data.design.per_row(visits_attended_in(data, visit))
+        return weights.sum(), of_shard(data, weights / weights.sum())
+
+    def merged(parts: list[tuple[float, Array]]) -> tuple[float, Array]:
+        total = sum(weight for weight, _ in parts)
+        return total, np.sum([weight / total * found for weight, found in parts], axis=0)
+
+    return rows.shards.reduce(weighted, merged)[1]
+
+
+def average_quantities(
+    rows: PreparedData, of_shard: Callable[[ModelData, Array], Quantities], visit: str | None = None
+) -> Quantities:
+    def side_by_side(data: ModelData, shares: Array) -> Array:
+        found = of_shard(data, shares)
+        return np.column_stack([found.values, found.gradients])
+
+    found = average(rows, side_by_side, visit)
+    return Quantities(found[:, 0], found[:, 1:])
+
+
+def visits_attended_in(data: ModelData, visit: str) -> Array:
+    """The number of distinct values (k,) that each cluster has in this column."""
+    column = data.study().whole_column(visit)
+    assert column is not None
+    return visits_attended(column.data, data.design.cluster_of_rows())
 
 
 def total_mean(predictor: Predictor, design: Design, shares: Array) -> Quantities:
@@ -56,16 +95,22 @@ def level_probabilities(predictor: Predictor, rows: LinearPredictor, shares: Arr
 
 def average_responses(
     predictor: Predictor,
-    data: ModelData,
+    rows: PreparedData,
     settings: Sequence[Setting],
-    shares: Array,
+    visit: str | None,
     everywhere: bool,
     total: Total = total_mean,
 ) -> Quantities:
-    """The quantities of `total` for each setting in turn, with the rows weighted by `shares` (n,).
+    """The averages of the quantities of `total` for each setting in turn.
 
     Unless the columns are set `everywhere`, offsets and pair covariates stay as they were observed.
     """
+    return average_quantities(rows, partial(_responses_of_shard, predictor, settings, everywhere, total), visit)
+
+
+def _responses_of_shard(
+    predictor: Predictor, settings: Sequence[Setting], everywhere: bool, total: Total, data: ModelData, shares: Array
+) -> Quantities:
     design, frame = data.design, data.ordered_frame
     parts = {
         part: ChangedRows(data.encoder.columns[part], frame, settings, everywhere) for part in design.mean_predictors
@@ -86,12 +131,16 @@ def average_responses(
     return sums
 
 
-def average_matrix(columns: Columns, data: ModelData, settings: Sequence[Setting], shares: Array) -> Array:
-    """The average row of the model matrix under each setting, by the weights `shares` (n,); (settings, columns)."""
-    result = np.zeros((len(settings), len(columns.names)))
-    for at, rows, span in changed_chunks(columns, data, settings):
-        result[at] += shares[span] @ rows.matrix
-    return result
+def average_matrix(columns: Columns, rows: PreparedData, settings: Sequence[Setting], visit: str | None) -> Array:
+    """The average row of the model matrix under each setting; (settings, columns)."""
+
+    def of_shard(data: ModelData, shares: Array) -> Array:
+        result = np.zeros((len(settings), len(columns.names)))
+        for at, changed, span in changed_chunks(columns, data, settings):
+            result[at] += shares[span] @ changed.matrix
+        return result
+
+    return average(rows, of_shard, visit)
 
 
 def changed_chunks(
@@ -110,6 +159,10 @@ def changed_chunks(
 def varies_within_clusters(frame: Frame, design: Design, name: str) -> bool:
     """Whether the column varies within any cluster. `frame` must be in the design's order."""
     return bool(varies_within(frame[name].data, design.starts).any())
+
+
+def varies_in_any_cluster(rows: PreparedData, name: str) -> bool:
+    return any(rows.shards.collect(lambda data: varies_within_clusters(data.ordered_frame, data.design, name)))
 
 
 def _chunk_rows(data: ModelData) -> int:

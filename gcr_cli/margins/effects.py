@@ -10,19 +10,19 @@ import numpy as np
 import pandas as pd
 
 from gcr_cli import notices
-from gcr_cli.data.model_data import ModelData
+from gcr_cli.data.model_data import ModelData, PreparedData
 from gcr_cli.design.design import Design, LinearPredictor
 from gcr_cli.design.formulas.coding import UnseenLevelError
 from gcr_cli.design.formulas.covariates import covariates, enters_by_steps
 from gcr_cli.design.formulas.missing_terms import lacks_value, needs_evaluating
 from gcr_cli.design.rows.frame import Frame
-from gcr_cli.design.ties.tie import UnseenTieError
+from gcr_cli.design.ties.tie import Tie, UnseenTieError
 from gcr_cli.errors import InputError, joined
 from gcr_cli.estimators.predictor import Predictor
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.inference.quantities import Quantities
 from gcr_cli.inference.wald import within_range
-from gcr_cli.margins.averages import average_responses, row_shares
+from gcr_cli.margins.averages import average_quantities, average_responses
 from gcr_cli.margins.changed_rows import Setting, columns_read, rows_under
 from gcr_cli.margins.derivatives import total_derivatives
 from gcr_cli.margins.levels import intervals, one_value
@@ -58,17 +58,17 @@ def effects_table(fit: Fit, each: Sequence[Effects]) -> pd.DataFrame:
     return table
 
 
-def average_effects(fit: Fit, data: ModelData, fitted: ReferenceGrid | None = None) -> Effects:
+def average_effects(fit: Fit, data: PreparedData, fitted: ReferenceGrid | None = None) -> Effects:
     """Each covariate is changed for all rows at once, with the columns that follow from it. Offsets and pair covariates
     stay as they are.
 
     Which columns follow is learnt from the `fitted` rows if they are given, and otherwise from `data`.
     """
-    plan, grid = fit.model.plan, ReferenceGrid(fit, data.design.mean_predictors, cuts_are_factors=False, data=data)
+    plan, grid = fit.model.plan, ReferenceGrid(fit, cuts_are_factors=False, data=data)
     labels, found, notes = [], [], []
     settle_effect = partial(settle, fitted or grid, of_effects=True, counts_once=fitted is None)
-    for name, as_label in covariates(plan, data.frame).items():
-        whole = data.frame.columns[name]
+    for name, as_label in covariates(plan, grid.frame).items():
+        whole = grid.frame.columns[name]
         levels = {level: one_value(whole, level, as_label) for level in grid.learnt_levels.get(name, ())}
         if levels := intervals(fit.model, name) or levels:
             reference, *others = levels
@@ -92,16 +92,16 @@ def average_effects(fit: Fit, data: ModelData, fitted: ReferenceGrid | None = No
             notes.append(f"The effect of {name} includes the change in {joined(moved)}.")
     if not found:
         raise InputError("The mean has no covariates, so there are no effects to average.")
-    return Effects(labels, Quantities.stack(found), len(data.frame), notes)
+    return Effects(labels, Quantities.stack(found), data.n_rows, notes)
 
 
-def _changes(fit: Fit, data: ModelData, name: str, settings: Settings) -> Quantities:
+def _changes(fit: Fit, data: PreparedData, name: str, settings: Settings) -> Quantities:
     """The change in the average mean from the first cell to each other. `name` is the column in which they differ."""
     count = len(settings.each)
     means = Quantities(np.full(count, np.nan), np.full((count, len(fit.theta)), np.nan))
     if known := [at for at, setting in enumerate(settings.each) if _has_means(data, name, setting)]:
         chosen = [settings.each[at] for at in known]
-        found = average_responses(fit.predictor, data, chosen, settings.shares(data), everywhere=False)
+        found = average_responses(fit.predictor, data, chosen, settings.visit, everywhere=False)
         means.values[known], means.gradients[known] = found.values, found.gradients
     if settings.unseen:
         notices.warn("no-effect", f"An effect of '{name}' is left empty: {settings.unseen}")
@@ -109,8 +109,15 @@ def _changes(fit: Fit, data: ModelData, name: str, settings: Settings) -> Quanti
     return means[1:] - means[:1]
 
 
-def _has_means(data: ModelData, name: str, setting: Setting) -> bool:
+def _has_means(data: PreparedData, name: str, setting: Setting) -> bool:
     """Whether every row still has a mean under the setting. If not, it warns."""
+    reason = next(filter(None, data.shards.collect(partial(_why_no_means, name, setting))), None)
+    if reason:
+        notices.warn("no-effect", reason)
+    return not reason
+
+
+def _why_no_means(name: str, setting: Setting, data: ModelData) -> str | None:
     problem = f"An effect of '{name}' is left empty: with '{name}' changed, some rows"
     for part in data.design.mean_predictors:
         columns = data.encoder.columns[part]
@@ -124,46 +131,60 @@ def _has_means(data: ModelData, name: str, setting: Setting) -> bool:
             frame = Frame(data.table, np.arange(rows.size), changed)
             for factor in touched:
                 if needs_evaluating(factor.tree) and lacks_value(factor.tree, frame).any():
-                    notices.warn("no-effect", f"{problem} have no value of {factor.label}.")
-                    return False
+                    return f"{problem} have no value of {factor.label}."
             with notices.collecting():  # a changed column may leave a spline's range
                 values = columns.values(rows, None if columns.coding.lacks_columns else needed)
         except UnseenLevelError:
-            notices.warn("no-effect", f"{problem} have a level that the fit has not seen.")
-            return False
+            return f"{problem} have a level that the fit has not seen."
         except UnseenTieError as error:
-            notices.warn("no-effect", f"An effect of '{name}' is left empty: {error.problem}")
-            return False
+            return f"An effect of '{name}' is left empty: {error.problem}"
         if lacking := next((what for what, marks in columns.not_estimable(values, rows.size) if marks.any()), None):
             where = "are in an empty cell of an interaction" if not columns.coding.aliases else "need a dropped column"
-            notices.warn("no-effect", f"{problem} {where}: no fitted row has {lacking}.")
-            return False
-    return True
+            return f"{problem} {where}: no fitted row has {lacking}."
+    return None
 
 
-def _effect_of_adding_one(fit: Fit, data: ModelData, name: str, settings: Settings) -> Quantities:
+def _effect_of_adding_one(fit: Fit, data: PreparedData, name: str, settings: Settings) -> Quantities:
     try:
         return _changes(fit, data, name, settings.shifted(name, [0, 1]))
     except InputError as error:
         raise error.within(f"Cannot add 1 to '{name}' for its effect") from None
 
 
-def _derivative_effect(fit: Fit, data: ModelData, name: str, settings: Settings) -> tuple[list[str], Quantities]:
+class _NoSlopeError(InputError):
+    """The slope needs an aliased column."""
+
+
+class _InfiniteSlopeError(InputError):
+    pass
+
+
+def _slope_of_shard(predictor: Predictor, name: str, ties: list[Tie], data: ModelData, shares: Array) -> Quantities:
+    design, frame, derivatives = data.design, data.ordered_frame, {}
+    for part in design.mean_predictors:
+        if (matrix := total_derivatives(data.encoder.columns[part], frame, name, ties)) is None:
+            raise _NoSlopeError(f"The slope in '{name}' is left empty, since it needs an aliased column.")
+        derivatives[part] = matrix
+    infinite = ~np.all([np.isfinite(matrix).all(1) for matrix in derivatives.values()], axis=0)
+    if infinite.any():
+        error = _InfiniteSlopeError(f"the mean's slope in '{name}' is infinite here")
+        raise frame.table.blame(frame.rows[infinite].min(), error)
+    return _average_derivative(predictor, design, derivatives, shares)
+
+
+def _derivative_effect(fit: Fit, data: PreparedData, name: str, settings: Settings) -> tuple[list[str], Quantities]:
     """The name of the contrast and the average derivative of the mean in this column.
 
     Where the derivative is infinite, the effect of adding 1 is returned instead.
     """
-    design, frame, derivatives = data.design, data.ordered_frame, {}
     ties = [settings.moved[own] for own in settings.moving]
-    for part in design.mean_predictors:
-        if (matrix := total_derivatives(data.encoder.columns[part], frame, name, ties)) is None:
-            notices.warn("no-effect", f"The slope in '{name}' is left empty, since it needs an aliased column.")
-            return ["slope"], Quantities(np.full(1, np.nan), np.full((1, len(fit.theta)), np.nan))
-        derivatives[part] = matrix
-    infinite = ~np.all([np.isfinite(matrix).all(1) for matrix in derivatives.values()], axis=0)
-    if not infinite.any():
-        return ["slope"], _average_derivative(fit.predictor, design, derivatives, row_shares(design))
-    problem = f"{frame.table.place(frame.rows[infinite].min())}: the mean's slope in '{name}' is infinite here"
+    try:
+        return ["slope"], average_quantities(data, partial(_slope_of_shard, fit.predictor, name, ties))
+    except _NoSlopeError as error:
+        notices.warn("no-effect", error.problem)
+        return ["slope"], Quantities(np.full(1, np.nan), np.full((1, len(fit.theta)), np.nan))
+    except _InfiniteSlopeError as error:
+        problem = error.problem
     try:
         effect = _effect_of_adding_one(fit, data, name, settings)
     except InputError:

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import partial
+
 import numpy as np
 
-from gcr_cli.data.model_data import ModelData
+from gcr_cli.data.model_data import ModelData, PreparedData
 from gcr_cli.design.formulas.coding import Coding, Columns
 from gcr_cli.margins.averages import changed_chunks
-from gcr_cli.numerics.arrays import Array
+from gcr_cli.margins.changed_rows import Setting
+from gcr_cli.numerics.arrays import Array, triangular_factor
 
 NOISE = 1e-7
 
@@ -19,7 +23,7 @@ class WholeFormula:
     does not move in any direction along which the coefficients can move without changing a fitted row.
     """
 
-    def __init__(self, data: ModelData, part: str) -> None:
+    def __init__(self, data: PreparedData, part: str) -> None:
         """`data` are the fit's own rows."""
         fitted = data.model.columns[part]
         self.columns = Columns(fitted.formula, Coding(fitted.coding.levels, fitted.coding.fields, fitted.coding.state))
@@ -32,6 +36,13 @@ class WholeFormula:
         """(n, d): how these combinations (n, columns) move in each direction, with exactly 0 for rounding noise."""
         return without_noise(rows @ self.directions, np.abs(rows) @ np.abs(self.directions))
 
+    def drifts_under(self, settings: Sequence[Setting], data: ModelData) -> Array:
+        """Marks the settings (S,) under which some row of the shard has no estimate."""
+        found = np.zeros(len(settings), bool)
+        for at, rows, _ in changed_chunks(self.columns, data, settings):
+            found[at] |= self.drift(rows.matrix).any()
+        return found
+
 
 def without_noise(sums: Array, sizes: Array, noise: float = NOISE) -> Array:
     """The sums, with 0 for any that is only rounding error.
@@ -41,7 +52,19 @@ def without_noise(sums: Array, sizes: Array, noise: float = NOISE) -> Array:
     return np.where(np.abs(sums) <= noise * sizes, 0.0, sums)
 
 
-def _free_directions(columns: Columns, data: ModelData, known: list[int]) -> Array:
+def _stacked_root(roots: list[Array]) -> Array:
+    return triangular_factor(np.vstack(roots))
+
+
+def _root(columns: Columns, data: ModelData) -> Array:
+    """The R of a QR decomposition of the shard's model matrix."""
+    root = np.zeros((0, len(columns.names)))
+    for _, rows, _ in changed_chunks(columns, data, [{}]):
+        root = _stacked_root([root, rows.matrix])
+    return root
+
+
+def _free_directions(columns: Columns, data: PreparedData, known: list[int]) -> Array:
     """A basis (columns, d) of the null space of the model matrix, with one direction for each column that is not
     `known`.
     """
@@ -50,9 +73,7 @@ def _free_directions(columns: Columns, data: ModelData, known: list[int]) -> Arr
     directions = np.eye(count)[:, left_out]
     if not len(left_out):
         return directions
-    root = np.zeros((0, count))
-    for _, rows, _ in changed_chunks(columns, data, [{}]):
-        root = np.asarray(np.linalg.qr(np.vstack([root, rows.matrix]), mode="r"))
+    root = data.shards.reduce(partial(_root, columns), _stacked_root)
     norms = np.linalg.norm(root, axis=0)
     norms[norms == 0] = 1.0
     scaled = np.linalg.lstsq(root[:, known] / norms[known], root[:, left_out] / norms[left_out])[0]

@@ -9,20 +9,20 @@ import numpy as np
 
 from gcr_cli import notices
 from gcr_cli.data.model_data import ModelData
-from gcr_cli.design.formulas.covariates import covariates, factor_levels, learn_contrasts, mean_factors
+from gcr_cli.design.formulas.covariates import covariates, factor_levels, factors_reading, grouping_of, learn_contrasts
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.errors import listing
 from gcr_cli.estimators.model import Model
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.evaluate import Evaluator, numeric
-from gcr_cli.spec.expression import CATEGORICAL, column_uses, function_name
+from gcr_cli.spec.expression import CATEGORICAL, function_name
 from gcr_cli.spec.factors import breaks_of
 from gcr_cli.tables.column import Column, Kind, as_number, match_levels, spell
 from gcr_cli.tables.spellings import DATE_ORDERS, parse_date
 
 
-def contrast_levels(fit: Fit, data: ModelData) -> dict[str, list[str]]:
+def contrast_levels(fit: Fit, data: ModelData, are_fitted: bool) -> dict[str, list[str]]:
     """The levels to compare for each covariate, as the fit learnt them.
 
     An older saved fit records only its factors' levels, so `data` supply the rest.
@@ -31,7 +31,7 @@ def contrast_levels(fit: Fit, data: ModelData) -> dict[str, list[str]]:
     if encoding.contrasts is not None:
         return encoding.contrasts
     unknown = [name for name in covariates(plan, data.frame) if name not in factor_levels(plan, encoding.codings)]
-    if unknown and data is not fit.known_data:
+    if unknown and not are_fitted:
         notices.warn(
             "older-fit",
             f"The saved fit does not record whether {listing(unknown)} should have a slope or a contrast, so these "
@@ -43,7 +43,7 @@ def contrast_levels(fit: Fit, data: ModelData) -> dict[str, list[str]]:
 
 def intervals(model: Model, name: str) -> dict[str, Column]:
     """If the column enters the mean only by one cut(), each of its levels with a column of one row that lies in it."""
-    readers = _factors_reading(model, name)
+    readers = factors_reading(model.plan, name)
     if len(readers) != 1:
         return {}
     ((label, (part, tree)),) = readers.items()
@@ -62,17 +62,10 @@ def intervals(model: Model, name: str) -> dict[str, Column]:
 def value_groups(model: Model, frame: Frame, name: str) -> dict[str, Column]:
     """If a numeric column enters the mean only by one grouping, such as I(age > 60), each group of these rows with a
     column of one row that lies in it."""
-    readers, column = _factors_reading(model, name), frame[name]
-    if len(readers) != 1 or column.kind == "text":
+    grouping, column = grouping_of(model.plan, model.encoding.codings, name), frame[name]
+    if grouping is None or column.kind == "text" or column.missing().any():
         return {}
-    ((label, (part, tree)),) = readers.items()
-    coding, inner = model.encoding.codings[part], tree
-    while isinstance(inner, ast.Call) and function_name(inner) == "I":
-        inner = inner.args[0]
-    is_grouping = label in coding.levels or isinstance(inner, ast.Compare | ast.BoolOp)
-    if not is_grouping or set(dict(column_uses(tree))) != {name} or column.missing().any():
-        return {}
-    groups, values = frame.evaluator(coding.state).column(tree).labels(), column.values()
+    label, coding, groups, values = grouping.label, grouping.coding, grouping.groups(frame), column.values()
     found = {}
     for level in coding.levels.get(label) or groups.present():
         members = values[groups.codes == groups.names.index(level)]
@@ -94,16 +87,10 @@ def rows_at(column: Column, value: Column) -> Array:
 
 def same_group(model: Model, frame: Frame, name: str, value: Column) -> Array:
     """For a column that enters the mean only by one grouping, marks the rows (n,) in the group of this one value."""
-    ((part, tree),) = _factors_reading(model, name).values()
+    ((part, tree),) = factors_reading(model.plan, name).values()
     state = model.encoding.codings[part].state
     wanted = Evaluator(lambda _: value, 1, state).column(tree).labels().text()[0]
     return np.asarray(frame.evaluator(state).column(tree).labels().text() == wanted)
-
-
-def _factors_reading(model: Model, name: str) -> dict[str, tuple[str, ast.expr]]:
-    """The part and the expression of each of the mean's factors that reads the column."""
-    factors = mean_factors(model.plan)
-    return {factor.label: (part, factor.tree) for part, factor in factors if name in dict(column_uses(factor.tree))}
 
 
 def number_of(text: str, kind: Kind | None) -> float | None:

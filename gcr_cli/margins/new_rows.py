@@ -9,7 +9,7 @@ import numpy as np
 from gcr_cli import notices
 from gcr_cli.data.data_file import DataFile, LocalFile
 from gcr_cli.data.data_input import DataInput
-from gcr_cli.data.model_data import ModelData
+from gcr_cli.data.model_data import ModelData, PreparedData
 from gcr_cli.design.build import Encoder
 from gcr_cli.design.formulas.coding import UnseenLevelError
 from gcr_cli.design.formulas.estimable import without_empty_cells
@@ -98,12 +98,12 @@ def without_unseen_levels(model: Model, encoder: Encoder, frames: Parts[Frame]) 
     return found.map(lambda kept: kept[0])
 
 
-def rows_to_average(fit: Fit, source: DataInput) -> ModelData:
+def rows_to_average(fit: Fit, source: DataInput) -> PreparedData:
     """The rows that an average covers: the fitted rows if `source` is the fit's data, and otherwise all rows that can
     be predicted, with any weights and trials.
     """
     if fit.is_of(source):
-        return fit.data.completed()
+        return fit.averaged.completed()
     return other_rows_to_average(fit.model, source.new_table(fit.model.spec))
 
 

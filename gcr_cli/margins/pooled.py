@@ -12,7 +12,7 @@ from gcr_cli import notices
 from gcr_cli.data.data_input import DataInput
 from gcr_cli.data.imputed import data_of_each
 from gcr_cli.data.imputed_notices import for_each
-from gcr_cli.data.model_data import ModelData
+from gcr_cli.data.model_data import ModelData, PreparedData
 from gcr_cli.design.rows.imputations import ORIGINAL, part_of, rows_by_imputation
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.inference import wald
@@ -45,7 +45,7 @@ def on_fitted_rows(fit: Fit, work: Callable[[Fit], Outcome], completed: bool = T
     )
 
 
-def on_rows_to_average(fit: Fit, source: DataInput, work: Callable[[Fit, ModelData], Outcome]) -> list[Outcome]:
+def on_rows_to_average(fit: Fit, source: DataInput, work: Callable[[Fit, PreparedData], Outcome]) -> list[Outcome]:
     if not fit.imputations:
         return [work(fit, rows_to_average(fit, source))]
     if fit.is_of(source):

@@ -4,40 +4,49 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping
-from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from gcr_cli import limits, notices
-from gcr_cli.data.model_data import ModelData
+from gcr_cli import limits
+from gcr_cli.data.model_data import ModelData, PreparedData
+from gcr_cli.data.sample import sample_of
 from gcr_cli.design.formulas.coding import Columns
 from gcr_cli.design.formulas.covariates import value_uses
 from gcr_cli.design.ties.tie import ColumnSource
 from gcr_cli.design.ties.ties import Ties
-from gcr_cli.design.ties.variables import Variable
-from gcr_cli.errors import InputError
 from gcr_cli.fitting.fit import Fit
-from gcr_cli.margins.averages import row_shares, varies_within_clusters
+from gcr_cli.margins.averages import average, varies_in_any_cluster
 from gcr_cli.margins.changed_rows import Setting, columns_read, evaluator_under, factor_products, unset_columns
 from gcr_cli.margins.levels import contrast_levels, intervals, one_value, value_groups
-from gcr_cli.margins.nesting import Nest, find_nests
+from gcr_cli.margins.nesting import Nest
+from gcr_cli.margins.structure import Structure
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.expression import column_uses
 from gcr_cli.tables.column import Column, spell
 
 
 class ReferenceGrid:
-    """The columns that some parts' formulas read, offsets included, in the fit's own rows."""
+    """The columns that some parts' formulas read, offsets included, in the fit's own rows.
+
+    `rows` are all of those, here or on shards. `frame` holds only a sample of them, in which every level and range
+    shows, so nothing may be averaged over it.
+    """
 
     def __init__(
-        self, fit: Fit, parts: Collection[str], cuts_are_factors: bool = True, data: ModelData | None = None
+        self,
+        fit: Fit,
+        parts: Collection[str] | None = None,
+        cuts_are_factors: bool = True,
+        data: PreparedData | None = None,
     ) -> None:
-        """Other `data` may take the place of the fit's own rows."""
-        self.data, self.copies = data or fit.data, 1 if data else len(fit.members)
-        self.frame, self._parts = self.data.ordered_frame, list(parts)
-        self.n_rows = len(self.frame) // self.copies  # of one imputation, where the frame holds several
-        self.learnt_levels = contrast_levels(fit, self.data)
+        """The parts are by default those on which the mean depends. Other `data` may stand for the fit's own rows."""
+        self.rows, self.copies = data or fit.averaged, 1 if data else len(fit.members)
+        self.model, self.sample = self.rows.model, sample_of(self.rows)
+        parts = list(self.sample.design.mean_predictors if parts is None else parts)
+        self.frame, self.parts = self.sample.ordered_frame, parts
+        self.n_rows = self.rows.n_rows // self.copies  # of one imputation, where the rows are those of several
+        self.learnt_levels = contrast_levels(fit, self.sample, self.rows in (fit.known_data, fit.known_shards))
         self.is_factor: dict[str, bool] = {}
         self._level_columns: dict[str, Column] = {}
         self._means: dict[str, Column] = {}
@@ -62,42 +71,23 @@ class ReferenceGrid:
 
     @property
     def ties(self) -> Ties:
-        return self._ties_and_nests[0]
+        return self._structure.ties
 
     @property
     def nests(self) -> list[Nest]:
-        return self._ties_and_nests[1]
+        return self._structure.nests
 
     @cached_property
-    def _ties_and_nests(self) -> tuple[Ties, list[Nest]]:
-        study, clusters = self.data.study(), self._clusters
-
-        def variable(name: str | None, is_factor: bool) -> Variable | None:
-            column = study.whole_column(name) if name else None
-            if name is None or column is None or column.missing().any():
-                return None
-            if column.kind != "text" and not is_factor:  # whose spelling is not needed
-                column = Column(column.values(), kind=column.kind)
-            return Variable(name, column, is_factor or column.kind == "text", clusters)
-
-        found = {
-            name: variable(name, is_factor and name not in self.intervals) for name, is_factor in self.is_factor.items()
-        }
-        clock = found.get(study.clock or "") or variable(study.clock, False)
-        ties = Ties({name: own for name, own in found.items() if own}, self.in_terms, clock, self.copies)
-        return ties, find_nests([self.data.model.columns[part] for part in self._parts], ties)
+    def nested_shares(self) -> Array:
+        return self._structure.nested_shares(self.rows)
 
     @cached_property
-    def _clusters(self) -> Array:
-        """Each row's cluster (n,). New rows may name theirs although no mean needs it."""
-        names, frame = self.data.model.plan.cluster, self.frame
-        if not self.data.encoder.plan.cluster and all(map(frame.table.has, names)):
-            with notices.collecting(), suppress(InputError):
-                return frame.including([(name, True) for name in names], self.data.model.spec).groups(names).codes + 1
-        return self.data.design.cluster_of_rows().astype(np.int32)
+    def _structure(self) -> Structure:
+        is_factor = {name: as_factor and name not in self.intervals for name, as_factor in self.is_factor.items()}
+        return Structure.of(self.rows, self.sample, self.parts, is_factor, self.in_terms, self.copies)
 
     def varies_in_clusters(self, name: str) -> bool:
-        return varies_within_clusters(self.frame, self.data.design, name)
+        return varies_in_any_cluster(self.rows, name)
 
     def levels(self, name: str) -> list[str]:
         """The levels of a factor."""
@@ -116,10 +106,8 @@ class ReferenceGrid:
 
     def _mean(self, name: str) -> Column:
         if name not in self._means:
-            column = self.frame[name]
-            known = ~column.missing()  # ifelse() and the like keep rows in which a column is missing
-            mean = np.average(column.values()[known], weights=row_shares(self.data.design)[known])
-            self._means[name] = Column(np.array([mean]), kind=column.kind)
+            total, share = average(self.rows, partial(_known_part, name))
+            self._means[name] = Column(np.array([total / share]), kind=self.frame.columns[name].kind)
         return self._means[name]
 
     def products(self, columns: Columns, labels: Collection[str], setting: Setting) -> Array:
@@ -168,6 +156,13 @@ class ReferenceGrid:
             column = self.frame[name]
             self._level_columns[name] = column.take(np.unique(column.data, return_index=True)[1])
         return self._level_columns[name]
+
+
+def _known_part(name: str, data: ModelData, shares: Array) -> Array:
+    """The weighted sum of a column, and the share of rows that have it. ifelse() keeps some that do not."""
+    values = data.ordered_frame[name].values()
+    known = ~np.isnan(values)
+    return np.array([shares[known] @ values[known], shares[known].sum()])
 
 
 def linked(reads: Mapping[str, set[str]]) -> list[tuple[set[str], list[str]]]:

@@ -6,17 +6,17 @@ import itertools
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from gcr_cli import notices
-from gcr_cli.data.model_data import ModelData
+from gcr_cli.data.model_data import count_sizes
 from gcr_cli.design.ties.tie import Tie, UnseenTieError
-from gcr_cli.design.ties.ties import visits_attended
 from gcr_cli.design.ties.variables import cells_of
 from gcr_cli.errors import joined
 from gcr_cli.inference.quantities import Quantities
-from gcr_cli.margins.averages import row_shares
+from gcr_cli.margins.averages import visits_attended_in
 from gcr_cli.margins.broken_ties import sloping_with, warn_of_broken_ties, warn_of_ties_apart
 from gcr_cli.margins.changed_rows import Setting, SettingValue, Shifted, rows_under
 from gcr_cli.margins.levels import rows_at
@@ -52,14 +52,6 @@ class Settings:
         values = self.mix(found.values.reshape(len(self.each), -1)).ravel()
         gradients = self.mix(found.gradients.reshape(len(self.each), -1))
         return Quantities(values, gradients.reshape(len(values), -1))
-
-    def shares(self, data: ModelData) -> Array:
-        """Each row's weight in the average (n,). With a `visit`, a cluster's rows add up to those of one visit."""
-        shares = row_shares(data.design)
-        if self.visit is None:
-            return shares
-        shares = shares / data.design.per_row(_visits_attended(data, self.visit))
-        return shares / shares.sum()
 
     @property
     def moving(self) -> list[str]:
@@ -191,7 +183,7 @@ def _mixture(
             inside = np.any([rows_at(grid.ties.variables[name].column, cell[name]) for name in outers], axis=0)
         rows, variables = np.flatnonzero(inside), [grid.ties.variables[name] for name in inners]
         _, first, combination = np.unique(cells_of(variables, rows), return_index=True, return_inverse=True)
-        shares: Array = np.bincount(combination, row_shares(grid.data.design)[rows])
+        shares: Array = np.bincount(combination, grid.nested_shares[rows])
         # Every cluster stands at every visit, so visits count alike however many attend them.
         if weights == "equal" or (weights == "standardised" and grid.ties.times.issuperset(inners)):
             shares = np.ones(len(first))
@@ -206,27 +198,21 @@ def _mixture(
     ]
 
 
-def _visits_attended(data: ModelData, name: str) -> Array:
-    column = data.study().whole_column(name)
-    assert column is not None
-    return visits_attended(column.data, data.design.cluster_of_rows())
-
-
 def _counting_clusters_once(grid: ReferenceGrid, settings: Settings) -> Settings:
     """The settings with their `visit`, if some clusters were seen at more visits than others."""
-    visit, design = grid.ties.visit, grid.data.design
-    if visit is None or not grid.data.encoder.plan.cluster:
+    visit, rows = grid.ties.visit, grid.rows
+    if visit is None or not grid.sample.encoder.plan.cluster:
         return settings
-    attended = _visits_attended(grid.data, visit.name)
-    if attended.min() == attended.max():
+    attended, counts = count_sizes(rows.shards.map(partial(visits_attended_in, visit=visit.name)))
+    if len(attended) == 1:
         return settings
-    missed = f"{(attended < attended.max()).sum() // grid.copies:,} of {design.n_clusters // grid.copies:,} clusters"
-    if design.relative_weights is not None:
+    missed = f"{counts[:-1].sum() // grid.copies:,} of {counts.sum() // grid.copies:,} clusters"
+    if rows.total(lambda data: data.design.relative_weights is not None):
         notices.warn(
             "missed-visits",
             f"{missed} miss some '{visit.name}', where their weights are not known. So the average is over the rows "
             "seen, and leans towards those who stayed unless the weights allow for that.",
-            columns=[grid.data.model.spec.weights],
+            columns=[grid.model.spec.weights],
         )
         return settings
     unknown = [
@@ -234,7 +220,7 @@ def _counting_clusters_once(grid: ReferenceGrid, settings: Settings) -> Settings
         for name in grid.is_factor
         if name not in (*settings.each[0], *grid.ties.times) and grid.varies_in_clusters(name)
     ]
-    if unknown and visit.is_discrete and attended.sum() == design.n_rows:
+    if unknown and visit.is_discrete and attended @ counts == rows.n_rows:
         notices.warn(
             "missed-visits",
             f"{missed} miss some '{visit.name}', where no fitted row gives {joined(map(repr, unknown))}. Each "

@@ -24,6 +24,10 @@ def visit_number_column(table: Table, name: str) -> str | None:
     return _named(table, _VISIT_NUMBERS.get(name.upper()))
 
 
+def names_visits(table: Table, name: str) -> bool:
+    return name.upper() in _VISIT_NUMBERS and is_cdisc(table)
+
+
 def parameter_columns(table: Table) -> list[str]:
     """The columns that say which outcome a row holds, with the short code first."""
     is_cdisc_table = is_cdisc(table)

@@ -12,7 +12,7 @@ import numpy as np
 from gcr_cli import limits, notices
 from gcr_cli.analysis.level import at_level
 from gcr_cli.analysis.reuse import obtain_fit
-from gcr_cli.data.data_input import DataInput
+from gcr_cli.data.data_input import DataInput, keep_here
 from gcr_cli.data.model_data import ModelData
 from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.design.design import Design
@@ -63,6 +63,7 @@ def correlations(
             "correlation",
             remedy="Set `correlation: exchangeable`, or a formula.",
         )
+    keep_here(source, workers, "the pairs are grouped here")
     fit = at_level(obtain_fit(given, source, workers), level)
     each = on_fitted_rows(fit, lambda member: _sums(member, by, workers), completed=False)
     if fit.imputations and any(len(values) for sums in each for part in sums.distinct for values in part):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 from gcr_cli.analysis.level import at_level
-from gcr_cli.analysis.reuse import obtain_fit
+from gcr_cli.analysis.reuse import fit_to_average
 from gcr_cli.data.data_input import DataInput
 from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.errors import InputError
@@ -44,7 +44,7 @@ def means(
     hypothesis.check(method)
     if not by and ((versus, what) != ("reference", "means") or hypothesis != Hypothesis()):
         raise InputError(*NEEDS_BY)
-    fit = at_level(obtain_fit(given, source, workers), level)
+    fit = at_level(fit_to_average(given, source, workers), level)
     model = fit.model
     if not by and contrast != "difference" and not change_from and not method.geometric(model):
         raise InputError(*NEEDS_BY)
@@ -52,7 +52,7 @@ def means(
     if what == "contrasts" or hypothesis != Hypothesis():
         question.require_contrasts()
     found = on_fitted_rows(
-        fit, lambda member: (estimate_means(member.completed(), question), observed(question, member.data)), False
+        fit, lambda member: (estimate_means(member.completed(), question), observed(question, member.averaged)), False
     )
     summary = summarise(fit.pool, [estimates.means for estimates, _ in found])
     return {

@@ -11,7 +11,7 @@ import numpy as np
 
 from gcr_cli import notices
 from gcr_cli.analysis.level import at_level
-from gcr_cli.analysis.reuse import obtain_fit
+from gcr_cli.analysis.reuse import fit_to_average, obtain_fit
 from gcr_cli.data.data_input import DataInput
 from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.design.formulas.coding import Columns
@@ -60,7 +60,8 @@ def test(
 ) -> TestResult:
     if type3 and constraints and not terms:
         raise InputError("--type3 changes the tests of terms, and not of constraints.", "Leave it out, or add --term.")
-    fit = at_level(obtain_fit(given, source, workers), level)
+    fit = fit_to_average(given, source, workers) if type3 and source else obtain_fit(given, source, workers)
+    fit = at_level(fit, level)
     hypotheses = _of_constraints(fit.model.parameters, constraints)
     if terms or not constraints:
         hypotheses = [*_of_terms(fit, terms, type3), *hypotheses]
@@ -98,7 +99,7 @@ def _of_terms(fit: Fit, terms: Sequence[str], type3: bool) -> list[Hypothesis]:
     completed = fit
     if parts:
         completed, parts = fit.completed(), {"mean", *parts}  # the mean's ties bear on every part
-    grids = {part: (ReferenceGrid(completed, [part]), WholeFormula(completed.data, part)) for part in parts}
+    grids = {part: (ReferenceGrid(completed, [part]), WholeFormula(completed.averaged, part)) for part in parts}
     return [_of_term(fit, part, name, members, grids) for (part, name), members in groups.items()]
 
 

@@ -1,4 +1,6 @@
-"""cv, diagnose and predict on Parquet: the client reads no rows, and gets what a local run gives."""
+"""Verbs on Parquet: the client does not read the file, and gets what a local run gives."""
+
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -7,6 +9,7 @@ from helpers import EVERY_ESTIMATOR, clustered, spec_for
 from laws.documents import assert_same
 
 import gcr_cli
+from gcr_cli import notices
 
 pytest.importorskip("distributed")
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("dask")]
@@ -95,6 +98,82 @@ def test_own_rows_with_a_level_that_the_fit_never_saw(same_on_shards, folder):
     lone = DATA.when[DATA.real.isna()].iloc[0]
     fit = gcr_cli.fit({**GEE, "mean": f'real ~ ifelse(when == {float(lone)!r}, "lone", arm)'}, folder)
     assert "have no prediction" in " ".join(same_on_shards(gcr_cli.predict, fit).warnings)
+
+
+@pytest.fixture
+def small_sample(monkeypatch):
+    monkeypatch.setattr("gcr_cli.data.sample.SAMPLED_ROWS", 40)
+    monkeypatch.setattr("gcr_cli.data.sample.SAMPLED_CLUSTERS", 10)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"by": ["arm", "t"], "contrast": "odds-ratio"},
+        {"by": "site", "weights": "equal"},
+        {"by": "arm", "slope": "x", "weights": "proportional"},
+    ],
+    ids=["standardised", "equal", "slope"],
+)
+def test_means(options, same_on_shards, folder, small_sample):
+    spec = spec_for("gee", "binomial", "independence", mean="binary ~ arm * t + x + site + offset(w / 9)", weights="w")
+    local = same_on_shards(gcr_cli.means, gcr_cli.fit(spec, folder), **options)
+    assert local.means.estimate.notna().all()
+
+
+def test_effects_and_type_3_tests(same_on_shards, folder, small_sample):
+    fit = gcr_cli.fit({**GEE, "mean": "real ~ arm * site + x + I(when > 2)"}, folder)
+    same_on_shards(gcr_cli.predict, fit, what="effects")
+    same_on_shards(gcr_cli.test, fit, type3=True)
+
+
+def test_comparing_a_saved_fit_with_a_spec(same_on_shards, folder):
+    spec = spec_for("likelihood", "gaussian", "exchangeable", method="ml", mean="real ~ x + arm")
+    larger = gcr_cli.fit(
+        {**spec, "correlation": "~ 1 + same(family)", "transform": "identity", "mean": "real ~ x * arm"}, folder
+    )
+    assert "likelihood ratio" in set(same_on_shards(gcr_cli.compare, [spec, larger]).tests.test)
+
+
+def test_the_numbers_of_a_report(same_on_shards, folder, small_sample, monkeypatch):
+    monkeypatch.setattr("gcr_cli.diagnostics.influence.REFITTED", 1)
+    fit = gcr_cli.fit({**GEE, "mean": "real ~ arm * t + x", "dispersion": "~ x", "correlation": "exchangeable"}, folder)
+
+    def numbers(fit, folder, **options):
+        documents = []
+        monkeypatch.setattr("gcr_cli.render.figures.draw_all", lambda *_: {})
+        monkeypatch.setattr("gcr_cli.render.page.to_page", lambda document, _: documents.append(document) or "")
+        gcr_cli.report(fit, folder, **options)
+        return SimpleNamespace(to_dict=documents[0].copy, **documents[0])
+
+    local = same_on_shards(numbers, fit)
+    assert all([local.means, local.spread, local.responses, local.typical_cluster, local.scan])
+
+
+@pytest.mark.parametrize(
+    "verb, keys, reason",
+    [
+        (gcr_cli.simulate, {}, "whole data sets are drawn"),
+        (gcr_cli.correlations, {"correlation": "exchangeable"}, "the pairs are grouped here"),
+        (gcr_cli.means, {"std_errors": "bootstrap", "bootstrap_replicates": 20}, "each refit for the bootstrap"),
+        (gcr_cli.diagnose, {"stack": {"columns": ["x", "w"], "value": "y"}, "mean": "y ~ item"}, "`stack` needs"),
+    ],
+    ids=["simulate", "correlations", "bootstrap", "stack"],
+)
+def test_a_verb_that_loads_the_rows_says_so_first(verb, keys, reason, scheduler, folder, monkeypatch):
+    class Stop(Exception):
+        pass
+
+    def stop(*_):
+        raise Stop
+
+    notes, listener = [], notices.Listener()
+    listener.note = notes.append
+    monkeypatch.setattr("gcr_cli.data.data_input.read_table", stop)
+    with notices.listening(listener), pytest.raises(Stop):
+        verb({**GEE, **keys}, folder, scheduler=scheduler)
+    (note,) = notes
+    assert "will be loaded here" in note and reason in note
 
 
 def test_missing_values_are_counted_on_all_shards(scheduler, folder):

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import EVERY_ESTIMATOR, spec_for
+from helpers import EVERY_ESTIMATOR, data, spec_for
 from laws.cases import DATA, expected, plain_case, run
 from laws.documents import assert_same
 from laws.table import ONE_OF_EACH, estimators, verbs
@@ -121,26 +121,58 @@ def with_row(**cells):
     return pd.concat([DATA.assign(id=DATA.id.astype(str)), DATA[:1].assign(**cells)], ignore_index=True)
 
 
-@shardings
-@pytest.mark.parametrize(
-    "frame, keys, words",
-    [
-        (with_row(id="Total"), {}, "looks like a summary"),
-        (DATA, {"mean": 'real ~ x + I(arm == "bb")'}, "is never 'bb'"),
-        (DATA, {"missing": "error"}, "'real' is missing, as in 2 rows"),
-        (
-            pd.concat([DATA.assign(centre=name) for name in "AB"], ignore_index=True),
-            {"correlation": "ar1"},
-            r"set `cluster: \[centre, id\]`",
-        ),
-    ],
-    ids=["total", "level", "missing", "ties"],
-)
-def test_refusals_are_the_same(frame, keys, words, write, scheduler, tmp_path):
-    path = one_piece(frame, tmp_path) if write is scattered and "Total" in set(frame.id) else write(frame, tmp_path)
-    for address in (None, scheduler):
-        with pytest.raises(gcr_cli.InputError, match=words):
-            gcr_cli.fit({**GEE, **keys}, path, scheduler=address)
+def with_cells(name, cells, kind=str):
+    """The data with a column of text in which some rows, by their positions, have other values."""
+    column = DATA[name].map(kind, na_action="ignore").astype(object)
+    column.iloc[list(cells)] = list(cells.values())
+    return DATA.assign(**{name: column if kind is str else column.astype(float)})
+
+
+def outcome(spec, path, **options):
+    """The refusal, or the fit with its warnings."""
+    try:
+        return gcr_cli.fit({**GEE, **spec}, path, **options).to_dict()
+    except gcr_cli.InputError as error:
+        return {"refusal": str(error)}
+
+
+LATE = [len(DATA) - 1, len(DATA) - 9, len(DATA) - 20, 60]  # rows in several clusters, which go to different shards
+DAYS = pd.Timestamp("2021-03-01") + pd.to_timedelta(DATA.t + 20 * (DATA.id == 2), "D")
+TWO_CENTRES = pd.concat([DATA.assign(centre=name, real=DATA.real + len(name)) for name in ("A", "BB")])
+COPIES = pd.concat([DATA.assign(copy=k, real=DATA.real + k**2 * DATA.x * (DATA.t == 1)) for k in (1, 2, 3)])
+ADQS = data("adqs")
+ADAM = {"cluster": "USUBJID", "time": "AVISIT", "mean": "AVAL ~ TRTP + AVISIT"}
+AWKWARD = {
+    "total": (with_row(id="Total"), {}, "looks like a summary"),
+    "level": (DATA, {"mean": 'real ~ x + I(arm == "bb")'}, "is never 'bb'"),
+    "missing": (DATA, {"missing": "error"}, "'real' is missing, as in 2 rows"),
+    "ties": (TWO_CENTRES, {"correlation": "ar1"}, "set `cluster: [centre, id]`"),
+    "word among numbers": (with_cells("x", dict.fromkeys(LATE, "n.d.")), {}, "holds 'n.d.', which is not a number"),
+    "infinite": (with_cells("x", dict.fromkeys(LATE, np.inf), float), {}, "'x' is infinite"),
+    "negative weight": (with_cells("w", dict.fromkeys(LATE, -1), float), {"weights": "w"}, "is negative"),
+    "top code": (with_cells("t", {LATE[0]: "9+"}), {"mean": "real ~ t", "time": None}, "t[T.9+]"),
+    "word left out": (with_cells("t", {60: "end"}), {"mean": "real ~ t", "where": 't != "end"'}, "'term': 't'"),
+    "decimal comma": (
+        with_cells("w", {at: "1,5" if at == 60 else f"{at % 7 + 1},250" for at in range(len(DATA))}),
+        {"mean": "real ~ w"},
+        "'term': 'w'",
+    ),
+    "day first": (DATA.assign(day=DAYS.dt.strftime("%d/%m/%Y")), {"mean": "real ~ day"}, "'term': 'day'"),
+    "lookalikes": (with_cells("arm", dict.fromkeys(np.flatnonzero(DATA.id == 2), "B")), {}, "similar-levels"),
+    "imputations": (COPIES, {"time": None}, "Add `imputation: copy`"),
+    "parameters": (ADQS, ADAM, "mixed-parameters"),
+    "records": (ADQS, {**ADAM, "correlation": "ar1"}, 'PARAMCD == "HAMD17" and DTYPE != "LOCF" and ANL01FL'),
+    "numbered visits": (ADQS, {**ADAM, "where": 'PARAMCD == "HAMD17" and DTYPE == ""'}, "[T.Week 2]"),
+}
+
+
+@pytest.mark.parametrize("frame, keys, words", AWKWARD.values(), ids=AWKWARD)
+def test_refusals_and_warnings_are_the_same(frame, keys, words, scheduler, tmp_path, monkeypatch):
+    monkeypatch.setattr("gcr_cli.data.sharded_file.ShardedFile.n_shards", 5)
+    frame.to_parquet(tmp_path / "data.parquet", row_group_size=len(frame) // 3, index=False)
+    local = outcome(keys, tmp_path / "data.parquet")
+    assert words in local.get("refusal", str(local))
+    assert_same(outcome(keys, tmp_path / "data.parquet", scheduler=scheduler), local)
 
 
 def test_a_last_row_of_sums_is_refused(scheduler, tmp_path):

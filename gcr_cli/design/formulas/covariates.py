@@ -14,7 +14,7 @@ from gcr_cli.design.formulas.coding import Coding
 from gcr_cli.design.formulas.plan import Plan
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.spec.expression import CATEGORICAL, MISSING, RECODING, Expression, bare_column, column_uses, function_name
-from gcr_cli.tables.column import level_order, spell
+from gcr_cli.tables.column import Labels, level_order, spell
 
 MOST_STEPS = 10
 INDICATOR = ["0", "1"]
@@ -64,6 +64,37 @@ def covariates(plan: Plan, frame: Frame) -> dict[str, bool]:
         for name, as_label in value_uses(factor.tree):
             found[name] = found.get(name, False) or as_label or frame.columns[name].kind == "text"
     return found
+
+
+def factors_reading(plan: Plan, name: str) -> dict[str, tuple[str, ast.expr]]:
+    """The part and the expression of each of the mean's factors that reads the column."""
+    factors = mean_factors(plan)
+    return {factor.label: (part, factor.tree) for part, factor in factors if name in dict(column_uses(factor.tree))}
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """A factor that puts the values of one column into groups, as I(age > 60) does."""
+
+    label: str
+    tree: ast.expr
+    coding: Coding
+
+    def groups(self, frame: Frame) -> Labels:
+        return frame.evaluator(self.coding.state).column(self.tree).labels()
+
+
+def grouping_of(plan: Plan, codings: Mapping[str, Coding], name: str) -> Grouping | None:
+    """The one grouping by which the column enters the mean, if it enters in no other way."""
+    readers = factors_reading(plan, name)
+    if len(readers) != 1:
+        return None
+    ((label, (part, tree)),) = readers.items()
+    inner = tree
+    while isinstance(inner, ast.Call) and function_name(inner) == "I":
+        inner = inner.args[0]
+    is_grouping = label in codings[part].levels or isinstance(inner, ast.Compare | ast.BoolOp)
+    return Grouping(label, tree, codings[part]) if is_grouping and set(dict(column_uses(tree))) == {name} else None
 
 
 def enters_by_steps(plan: Plan, name: str) -> bool:

@@ -61,6 +61,7 @@ class Frame:
     exclusions: Exclusions = field(default_factory=Exclusions)
     reading: Reading = field(default_factory=Reading)  # as learnt from these rows, or as applied to them
     incomplete: Array = field(default_factory=lambda: np.empty(0, int))  # rows that pass `where`, but were dropped
+    stacked_under: str | None = None  # a column that seems to number imputations, which the spec overlooks
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -33,7 +33,7 @@ class Reading:
             orders[name] = list(dict.fromkeys([*orders.get(name, ()), *levels]))
         return replace(self, orders=orders)
 
-    def in_order(self, name: str, column: Column) -> Column:
+    def in_order(self, name: str, column: Column, names_visits: bool = False) -> Column:
         """The column with its levels in the fit's order, whatever order its own file declares."""
         if self.orders is None:
             return column
@@ -45,7 +45,9 @@ class Reading:
         if learnt is None:
             return _reordered(column, np.array(level_order(column.names), int), False) if column.ordered else column
         places = match_levels(column.names, learnt)
-        if column.ordered and (np.diff(places[places >= 0]) > 0).all():
+        # A visit that these rows lack is still a step between those that they have.
+        in_steps = names_visits and column.numbers is None and not column.nominal and bool((places >= 0).all())
+        if column.ordered and (np.diff(places[places >= 0]) > 0).all() and not in_steps:
             return column  # it agrees with the fit, and may place further levels too
         if (places < 0).any():  # nothing says where a new level belongs
             return _reordered(column, np.argsort(np.where(places < 0, len(learnt), places), kind="stable"), False)
@@ -53,7 +55,8 @@ class Reading:
         if column.numbers is not None:
             numbers = np.full(len(learnt), np.nan)
             numbers[places] = column.numbers
-        return replace(column, data=np.append(places, -1)[column.data], names=learnt, numbers=numbers, ordered=True)
+        column = replace(column, data=np.append(places, -1)[column.data], names=learnt, numbers=numbers)
+        return replace(column, ordered=True, in_steps=column.in_steps or in_steps)
 
 
 def _as_levels(column: Column) -> Column:
@@ -70,4 +73,5 @@ def _reordered(column: Column, order: Array, ordered: bool) -> Column:
         names=[column.names[code] for code in order],
         numbers=None if column.numbers is None else column.numbers[order],
         ordered=ordered,
+        in_steps=False,
     )

@@ -4,9 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from gcr_cli import notices
 from gcr_cli.design.formulas.plan import Plan
-from gcr_cli.design.rows.unused_columns import MOST_COLUMNS, unique_names
+from gcr_cli.design.rows.unused_columns import MOST_COLUMNS, names_in_file, unique_names
 from gcr_cli.numerics.arrays import Array, group_codes
 from gcr_cli.spec.expression import column_uses
 from gcr_cli.tables.column import Column
@@ -25,10 +24,8 @@ def candidate_names(plan: Plan, table: Table) -> list[str]:
     """The columns that might be a centre."""
     response = plan.formulas["mean"].response
     taken = [*plan.cluster, plan.spec.time, *(dict(column_uses(response.tree)) if response else ())]
-    with notices.listening(None):
-        positions = {table.position(name) for name in taken if table.has(name)}
-    unused = [name for name in unique_names(table) if table.names.index(name) not in positions]
-    return unused[:MOST_COLUMNS]
+    in_file = names_in_file(table, filter(None, taken))
+    return [name for name in unique_names(table) if name not in in_file][:MOST_COLUMNS]
 
 
 def separating_columns(cluster: Array, time: Array, rows: Array, columns: Mapping[str, Column]) -> list[str]:

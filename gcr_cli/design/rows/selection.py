@@ -2,7 +2,7 @@
 
 import ast
 import itertools
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -19,9 +19,11 @@ from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.expression import column_uses, is_stateful, parse_expression, unparse
 from gcr_cli.spec.spec import Spec
 from gcr_cli.spec.transforms import State
-from gcr_cli.tables.cdisc import visit_number_column
+from gcr_cli.tables.cdisc import names_visits, visit_number_column
 from gcr_cli.tables.column import Column
 from gcr_cli.tables.table import Table
+
+_WHERE = "the `where` condition"
 
 
 class MissingValueError(InputError):
@@ -53,7 +55,7 @@ def select_rows(plan: Plan, table: Table, reading: Reading | None = None) -> Fra
             reasons[name] = len(lacking)
 
     if verdict is not None:
-        account("the `where` condition", rows[np.isnan(verdict)])
+        account(_WHERE, rows[np.isnan(verdict)])
         rows, unknown = rows[verdict == 1], int(np.isnan(verdict).sum())
     passed, complete = len(rows), np.ones(len(rows), bool)
     for name in _needed_columns(plan):
@@ -98,6 +100,16 @@ def select_rows(plan: Plan, table: Table, reading: Reading | None = None) -> Fra
         exclusions=Exclusions(total - passed - unknown, unknown + passed - len(frame), reasons),
         reading=Reading(kinds, {**(by_where.orders or {}), **orders}, by_where.where),
     )
+
+
+def in_order_of_checks(plan: Plan, reasons: Mapping[str, int]) -> dict[str, int]:
+    """The reasons for which several shards dropped rows, in the order in which `select_rows` meets them."""
+    checks = [_WHERE, *_needed_columns(plan), *(unparse(tree) for _, tree in row_expressions(plan))]
+
+    def place(name: str) -> int:
+        return checks.index(name) if name in checks else len(checks) + name.endswith(NO_WEIGHT)
+
+    return {name: reasons[name] for name in sorted(reasons, key=place)}
 
 
 def rows_to_type(plan: Plan, table: Table, reading: Reading | None) -> Array:
@@ -196,7 +208,9 @@ def _with_orders(
     listed = {frame.table.position(name) for name in spec.levels if frame.table.has(name)}
     columns = {name: frame.columns[name] for name in sorted(names) if frame.table.position(name) not in listed}
     if reading and reading.orders is not None:
-        columns = {name: reading.in_order(name, column) for name, column in columns.items()}
+        columns = {
+            name: reading.in_order(name, column, names_visits(frame.table, name)) for name, column in columns.items()
+        }
     else:
         columns = {name: _in_saved_order(name, column, spec) for name, column in columns.items()}
     orders = {name: column.names for name, column in columns.items() if column.ordered and column.names}

@@ -130,8 +130,8 @@ class _Cells:
 
     @property
     def is_clearly_repeated(self) -> bool:
-        """Whether it repeats in enough copies for its number of values. Two eyes often agree in a yes or a no."""
-        return self._repeats and len(self.values) >= (2 if self._chance < 0.02 else 3 if self.is_many_valued else 5)
+        """Whether it repeats in enough copies for its number of values. Two censored times are often equal."""
+        return self._repeats and len(self.values) >= (3 if self.is_many_valued else 5)
 
     @property
     def could_be_imputed(self) -> bool:

@@ -19,7 +19,7 @@ from gcr_cli.design.rows.excerpts import excerpt, in_file_order, join, one_of_ea
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.design.rows.selection import where_uses
 from gcr_cli.design.rows.stacked import LEAST_SHARE, imputation_index, suggests_imputations
-from gcr_cli.design.rows.unused_columns import MOST_COLUMNS, readable_columns, unique_names
+from gcr_cli.design.rows.unused_columns import MOST_COLUMNS, names_in_file, readable_columns, unique_names
 from gcr_cli.errors import listing
 from gcr_cli.execution.parts import Parts
 from gcr_cli.numerics.arrays import Array, group_codes
@@ -62,12 +62,12 @@ def _in_order_of_rows(column: Column) -> list[str]:
 
 
 def _warn_of_column(plan: Plan, table: Table, name: str, values: list[str]) -> None:
-    spec, modelled = plan.spec, _names_in_file(table, [name for _, name, _ in plan.uses()])
+    spec, modelled = plan.spec, names_in_file(table, [name for _, name, _ in plan.uses()])
     if numbers_imputations(name):
         if len(values) > 1 and not spec.imputation:
             _warn_of_stacking(name, len(values))
     elif name == cdisc.derivation_column(table):
-        is_chosen = name in modelled or name in _names_in_file(table, [name for name, _ in where_uses(spec)])
+        is_chosen = name in modelled or name in names_in_file(table, [name for name, _ in where_uses(spec)])
         if (carried := cdisc.carried_forward(values)) and not is_chosen:
             notices.warn(
                 "carried-forward",
@@ -96,21 +96,14 @@ def _warn_of_stacking(name: str, count: int) -> None:
     )
 
 
-def _names_in_file(table: Table, names: list[str]) -> set[str]:
-    with notices.listening(None):
-        return {table.names[table.position(name)] for name in names if table.has(name)}
-
-
-def stacked_under(plan: Plan, frame: Frame, cluster: Array) -> str | None:
+def _stacked_under(plan: Plan, frame: Frame, cluster: Array) -> str | None:
     """The column that numbers imputations among these rows, which are in the file's order and in `cluster` (n,)."""
-    if plan.spec.imputation:
-        return None
     table, response = frame.table, plan.formulas["mean"].response
-    in_model = _names_in_file(table, [*(name for _, name, _ in plan.uses()), *filter(None, [plan.spec.time])])
+    in_model = names_in_file(table, [*(name for _, name, _ in plan.uses()), *filter(None, [plan.spec.time])])
     names = sorted(unique_names(table), key=lambda name: not (name in in_model or suggests_imputations(name)))
     return imputation_index(
         readable_columns(table, names[:MOST_COLUMNS], frame.rows),
-        _names_in_file(table, [name for name, _ in column_uses(response.tree)] if response else []),
+        names_in_file(table, [name for name, _ in column_uses(response.tree)] if response else []),
         cluster,
         in_model,
     )
@@ -126,27 +119,29 @@ class _Leading:
     twins: int  # rows that agree with another of their cluster in every column of the model
 
 
-def warn_of_copies(plan: Plan, frames: Parts[Frame], outline: Table, read_rows: RowReader) -> None:
-    """Warn of stacked imputations whose index has no name that gives it away.
+def warn_of_copies(plan: Plan, frames: Parts[Frame], outline: Table, read_rows: RowReader) -> str | None:
+    """Warn of stacked imputations whose index has no name that gives it away, and return that index.
 
     Reading the columns that the model does not use takes time, so the model's own must first show rows that repeat.
     """
     if plan.spec.imputation or any(map(numbers_imputations, outline.names)):
-        return
+        return None
     keys = [name for name in plan.cluster if not suggests_imputations(name)] or list(plan.cluster)
     parts = frames.collect(partial(_leading, keys))
     ids, is_used = (np.concatenate([getattr(part, field) for part in parts]) for field in ("ids", "is_used"))
     has_copies = np.gcd.reduce([part.divisor for part in parts]) > 1
     has_copies &= sum(part.twins for part in parts) >= LEAST_SHARE * len(ids)
     if not len(ids) or not (has_copies or any(map(suggests_imputations, outline.names))):
-        return
+        return None
     rows = read_rows(np.sort(ids))
     with notices.listening(None):
         cluster = group_codes(*(column.data for column in readable_columns(rows.table, keys, rows.rows).values()))[1]
-    if index := stacked_under(plan, rows, cluster):
+    if index := _stacked_under(plan, rows, cluster):
         count = len(rows.table.column(index).take(rows.rows[is_used[np.argsort(ids)]]).labels().present())
         if count > 1:
             _warn_of_stacking(index, count)
+            return index
+    return None
 
 
 def _leading(keys: list[str], frame: Frame) -> _Leading:

@@ -10,15 +10,15 @@ from gcr_cli.design.formulas.plan import Plan
 from gcr_cli.design.rows.conditions import equal_to, narrowed, none_of
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.design.rows.repeats import candidate_names, cluster_remedy, clusters_with_repeats, separating_columns
-from gcr_cli.design.rows.telltales import stacked_under
 from gcr_cli.design.rows.times import arrange
-from gcr_cli.design.rows.unused_columns import readable_columns
+from gcr_cli.design.rows.unused_columns import names_in_file, readable_columns
 from gcr_cli.errors import InputError, listing
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.change import SpecChange
 from gcr_cli.spec.expression import quoted
 from gcr_cli.tables import cdisc
 from gcr_cli.tables.column import Column
+from gcr_cli.tables.missing import numbers_imputations
 from gcr_cli.tables.shard import row_ids
 from gcr_cli.tables.table import Table
 
@@ -38,7 +38,7 @@ def refuse_tied_times(plan: Plan, frame: Frame, starts: Array, labels: Array, ti
     first = int(np.flatnonzero(tied)[frame.rows[:-1][tied].argmin()])
     cluster, table = np.repeat(np.arange(len(labels)), np.diff(starts)), frame.table
     one, other = sorted(frame.rows[first : first + 2])
-    error = TiedTimesError(
+    error = (InputError if frame.stacked_under else TiedTimesError)(
         f"Duplicate times: cluster '{labels[cluster[first]]}' of {table.title}, {table.row_name(one)} and "
         f"{table.row_name(other)} have the same '{plan.time}', and this correlation needs an order.",
         _remedy(plan, frame, cluster, time),
@@ -60,12 +60,14 @@ def rows_that_show_ties(plan: Plan, most: int, frame: Frame) -> Array:
 
 
 def _remedy(plan: Plan, frame: Frame, cluster: Array, time: Array) -> str:
-    spec, otherwise = plan.spec, "Otherwise use a correlation that needs no order."
-    in_file = np.argsort(frame.rows, kind="stable")
-    if index := stacked_under(plan, frame.take(in_file), cluster[in_file]):
-        return f"The rows repeat under '{index}'. If it numbers stacked imputed data sets, set `imputation: {index}`."
+    spec, in_file = plan.spec, np.argsort(frame.rows, kind="stable")
     columns = readable_columns(frame.table, candidate_names(plan, frame.table), frame.rows)
-    if found := _analysis_rows(frame.table, columns, cluster, time, in_file):
+    named = (name for name, column in columns.items() if numbers_imputations(name) and np.ptp(column.data))
+    if index := frame.stacked_under or next(named, None):
+        return f"The rows repeat under '{index}'. If it numbers stacked imputed data sets, set `imputation: {index}`."
+    modelled = names_in_file(frame.table, [name for _, name, _ in plan.uses()])
+    parameters = [name for name in cdisc.parameter_columns(frame.table) if name in columns]
+    if modelled.isdisjoint(parameters) and (found := _analysis_rows(frame.table, columns, cluster, time, in_file)):
         conditions, cause = found
         return f"{cause} Set {narrowed(spec, *conditions)}, which leaves one row for each visit."
     centres = separating_columns(cluster, time, frame.rows, columns)
@@ -74,13 +76,18 @@ def _remedy(plan: Plan, frame: Frame, cluster: Array, time: Array) -> str:
             "Correct or remove one, add to `cluster` any centre in which the ids restart, or use a correlation that "
             "needs no order."
         )
-    name = spec.stack.name if spec.stack and spec.stack.name in centres else centres[0]
-    one_value = narrowed(spec, _first_value(name, columns[name], in_file)[0])
-    told = f"The column '{name}' tells all such rows apart."
-    if spec.stack and name == spec.stack.name:
+    items = [name for name in (*parameters, spec.stack and spec.stack.name) if name and name in centres]
+    name = (items or centres)[0]
+    remedies = [f"The column '{name}' tells all such rows apart."]
+    if items:
         joint = SpecChange({"correlation": f"~ 1 + same({quoted(name)}) + same({quoted(str(plan.time))})"})
-        return f"{told} To model the items together, set {joint}. To keep one, set {one_value}."
-    return f"{told} {cluster_remedy(plan, name)} If it names different outcomes, keep one with {one_value}. {otherwise}"
+        remedies.append(f"To model its outcomes together, set {joint}.")
+    else:
+        remedies.append(cluster_remedy(plan, name))
+    if modelled.isdisjoint([name, *items]):
+        one_value = narrowed(spec, _first_value(name, columns[name], in_file)[0])
+        remedies.append(f"To keep just one{'' if items else ' of its values'}, set {one_value}.")
+    return " ".join(remedies if items else [*remedies, "Otherwise use a correlation that needs no order."])
 
 
 def _analysis_rows(

@@ -1,6 +1,7 @@
 """Reads columns that no model uses, for the checks that look for a cause in them."""
 
 from collections import Counter
+from collections.abc import Iterable
 from contextlib import suppress
 
 from gcr_cli import notices
@@ -16,6 +17,12 @@ def unique_names(table: Table) -> list[str]:
     """The names that just one column has."""
     counts = Counter(table.names)
     return [name for name in table.names if name and counts[name] == 1]
+
+
+def names_in_file(table: Table, names: Iterable[str]) -> set[str]:
+    """The file's own spellings of those of these names that it has."""
+    with notices.listening(None):
+        return {table.names[table.position(name)] for name in names if table.has(name)}
 
 
 def readable_columns(table: Table, names: list[str], rows: Array | slice) -> dict[str, Column]:

@@ -16,6 +16,7 @@ from gcr_cli.design.rows.reading import Reading
 from gcr_cli.design.rows.selection import (
     MissingValueError,
     evaluate_where,
+    in_order_of_checks,
     rows_to_type,
     select_rows,
     where_condition,
@@ -54,11 +55,9 @@ def usable_rows(plan: Plan, tables: Parts[Table], title: str, reading: Reading |
     if reading is None:
         check_for_misreads(plan, frames)
     sizes, exclusions = zip(*frames.collect(lambda frame: (len(frame), frame.exclusions)), strict=True)
-    reasons: Counter[str] = Counter()
-    for shard in sorted(exclusions, key=lambda shard: -len(shard.reasons)):  # the longest list has the columns in order
-        reasons.update(shard.reasons)
+    reasons = in_order_of_checks(plan, sum((Counter(shard.reasons) for shard in exclusions), Counter[str]()))
     filtered, dropped = sum(shard.filtered for shard in exclusions), sum(shard.dropped for shard in exclusions)
-    usable = UsableRows(frames, list(sizes), Exclusions(filtered, dropped, dict(reasons)))
+    usable = UsableRows(frames, list(sizes), Exclusions(filtered, dropped, reasons))
     report_exclusions(usable.exclusions, sum(sizes), title)
     if reading is None:
         warn_of_telltales(plan, usable.filled)

@@ -1,12 +1,13 @@
 """Orders visits that are named in text by the column that numbers them, as AVISITN does AVISIT."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
 from gcr_cli.design.rows.unused_columns import readable_columns
 from gcr_cli.numerics.arrays import Array
-from gcr_cli.tables.cdisc import visit_number_column
+from gcr_cli.tables.cdisc import names_visits, visit_number_column
 from gcr_cli.tables.column import Column, level_order
 from gcr_cli.tables.table import Table
 from gcr_cli.tables.typing import settle
@@ -26,21 +27,22 @@ def visit_numbers(table: Table, name: str, rows: Array) -> dict[str, float]:
 
 
 def in_numbered_order(table: Table, name: str, column: Column, rows: Array) -> Column:
-    """The typed column with its visits in the order of their numbers. Any without a number come last.
+    """The typed column with its visits in the order of their numbers, each one step after the one before.
 
-    An order that the file declares stands, unless it is an unordered factor's and merely alphabetical.
+    Any without a number come last. An order that the file declares stands, unless it is merely alphabetical.
     """
-    names = column.names or []
-    if column.kind != "text" or visit_number_column(table, name) is None:
+    if column.kind != "text" or column.numbers is not None or not names_visits(table, name):
         return column
-    if column.ordered and not (column.nominal and _is_alphabetical(names)):
-        return column
-    shared = table.shared_values(name)
+    names, shared = column.names or [], table.shared_values(name)
     numbers = shared.visit_numbers if shared else visit_numbers(table, name, rows)
-    if len(set(numbers.values())) < 2:
+    if len(set(numbers.values())) < 2 and (not column.ordered or column.nominal):
         return column
-    order = np.argsort([numbers.get(label, np.inf) for label in names], kind="stable")
-    return replace(column.keep_names(order), ordered=True, nominal=False, doubt=None)
+    in_use = {*column.take(rows).labels().present(), *(compress(shared.names, shared.counts) if shared else ())}
+    order = [code for code, label in enumerate(names) if label in in_use]
+    if not column.ordered or (column.nominal and _is_alphabetical(names)):
+        order.sort(key=lambda code: numbers.get(names[code], np.inf))
+        column = replace(column, nominal=False, doubt=None)
+    return replace(column.keep_names(np.array(order, int)), ordered=True, in_steps=not column.nominal)
 
 
 def _is_alphabetical(names: list[str]) -> bool:

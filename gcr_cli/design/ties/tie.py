@@ -21,6 +21,8 @@ Rate = Callable[[ast.expr], Array]
 class UnseenTieError(InputError):
     """A tied column has no known value, because no fitted row has these values of its keys."""
 
+    unseen: Array  # (n,) marks the rows that have such values
+
 
 @dataclass(frozen=True)
 class Combinations:
@@ -77,7 +79,9 @@ class Tie(ABC):
     def _known(self, places: Array, source: ColumnSource) -> Array:
         """The rows' places among the combinations that were seen, none of which may be -1."""
         if (places < 0).any():
-            raise self.unseen(source, int(places.argmin()))
+            error = self.unseen(source, int(places.argmin()))
+            error.unseen = places < 0
+            raise error
         return places
 
     def unseen(self, source: ColumnSource, row: int) -> UnseenTieError:
@@ -161,8 +165,14 @@ class GatedTie(Tie):
     def _excess(self, source: ColumnSource, rows: Array) -> Array:
         """The inner function less `rest` in the marked rows, and 0 in the others, where it need not be defined."""
         result = np.zeros(len(rows))
-        if rows.any():
-            result[rows] = self.inner.column(lambda key: source(key).take(rows), int(rows.sum())).values() - self.rest
+        try:
+            if rows.any():
+                inner = self.inner.column(lambda key: source(key).take(rows), int(rows.sum()))
+                result[rows] = inner.values() - self.rest
+        except UnseenTieError as error:
+            result[rows] = error.unseen
+            error.unseen = result > 0
+            raise
         return result
 
     def column(self, source: ColumnSource, size: int) -> Column:

@@ -81,10 +81,10 @@ def choose_cells(
             and grid.ties.names_the_visit(name)
             and not (pairwise and name == by[0])
         ):
-            levels[name] = grid.data.study().order_in_time(name, levels[name]) or levels[name]
+            levels[name] = grid.rows.study().order_in_time(name, levels[name]) or levels[name]
     baseline = _baseline(grid, levels, *change_from) if change_from else None
     if by and by[0] not in at:
-        reference = _reference(grid.data.model, by[0]) or _all(grid, by[0])[0]
+        reference = _reference(grid.model, by[0]) or _all(grid, by[0])[0]
         if baseline and baseline[0] == by[0]:
             reference = baseline[1]
         levels[by[0]] = sorted(levels[by[0]], key=lambda level: level != reference)

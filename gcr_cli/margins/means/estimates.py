@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from gcr_cli import notices
+from gcr_cli.data.model_data import ModelData
 from gcr_cli.design.design import LinearPredictor
 from gcr_cli.design.formulas.coding import Columns
 from gcr_cli.design.formulas.covariates import enters_by_steps
@@ -25,11 +27,12 @@ from gcr_cli.margins.changed_rows import (
     unset_columns,
 )
 from gcr_cli.margins.estimable import WholeFormula, without_noise
-from gcr_cli.margins.means.method import IDENTITY, LOG, LOGIT, Method
+from gcr_cli.margins.means.method import IDENTITY, LOG, LOGIT
 from gcr_cli.margins.means.question import Question
 from gcr_cli.margins.settings import Settings
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.expression import Expression
+from gcr_cli.spec.transforms import State
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ def estimate_means(fit: Fit, question: Question) -> Estimates:
     quantity is estimable if those entries are 0, as a contrast's may be although its means' are not.
     """
     model, cells, method, count = fit.model, question.cells, question.method, len(fit.theta)
-    wholes = {part: WholeFormula(fit.data, part) for part in fit.data.design.mean_predictors}
+    wholes = {part: WholeFormula(fit.averaged, part) for part in question.grid.parts}
     try:
         if method.slope:
             shown = means = _slopes(fit, question, wholes)
@@ -81,7 +84,7 @@ def estimate_means(fit: Fit, question: Question) -> Estimates:
     )
     if len(unknown := np.flatnonzero(np.isnan(found.means.values))):
         first = ", ".join(f"{name} = {level}" for name, level in cells.labels()[unknown[0] // each].items())
-        cause = question.settings.unseen or _cause(fit, method, found)
+        cause = question.settings.unseen or _cause(fit, question, found)
         notices.warn(
             "not-estimable",
             f"{len(unknown):,} of {len(found.means.values):,} {'slopes' if method.slope else 'means'} cannot be "
@@ -91,9 +94,9 @@ def estimate_means(fit: Fit, question: Question) -> Estimates:
     return found
 
 
-def _cause(fit: Fit, method: Method, found: Estimates) -> str:
+def _cause(fit: Fit, question: Question, found: Estimates) -> str:
     """Why some means have no estimate, and what that does to their contrasts."""
-    codings = [fit.model.columns[part].coding for part in fit.data.design.mean_predictors]
+    method, codings = question.method, [fit.model.columns[part].coding for part in question.grid.parts]
     lost = int(np.isnan(found.contrasts.values).sum())
     contrasts = f" So {lost:,} of {len(found.contrasts.values):,} contrasts cannot be either." if lost else ""
     if aliased := [name for coding in codings for name in coding.aliases]:
@@ -133,13 +136,11 @@ def _slopes(fit: Fit, question: Question, wholes: Mapping[str, WholeFormula]) ->
 
 
 def _standardised(fit: Fit, wholes: Iterable[WholeFormula], settings: Settings) -> Quantities:
-    data, model = fit.data, fit.model
+    data, model = fit.averaged, fit.model
     total = averages.total_probabilities if model.family.response == "ordered" else averages.total_mean
-    found = averages.average_responses(fit.predictor, data, settings.each, settings.shares(data), True, total)
+    found = averages.average_responses(fit.predictor, data, settings.each, settings.visit, True, total)
     if model.beyond_the_mean_terms and not model.marginal_means:
-        within = [
-            name for name in settings.each[0] if averages.varies_within_clusters(data.ordered_frame, data.design, name)
-        ]
+        within = [name for name in settings.each[0] if averages.varies_in_any_cluster(data, name)]
         if within:
             notices.warn(
                 "conditional-means",
@@ -151,8 +152,7 @@ def _standardised(fit: Fit, wholes: Iterable[WholeFormula], settings: Settings) 
     unknown = np.zeros(len(settings.each), bool)
     for whole in wholes:
         if whole.directions.size:
-            for at, rows, _ in averages.changed_chunks(whole.columns, data, settings.each):
-                unknown[at] |= whole.drift(rows.matrix).any()
+            unknown |= data.total(partial(whole.drifts_under, settings.each))
     unknown = np.repeat(unknown, len(found.values) // len(settings.each))
     return settings.mix_quantities(Quantities(np.where(unknown, np.nan, found.values), found.gradients))
 
@@ -183,7 +183,7 @@ def _on_the_link_scale(
 
 def _average_rows(fit: Fit, question: Question, columns: Columns, settings: Settings) -> tuple[Array, Array]:
     """Each cell's average row of the model matrix (C, columns), and its average offset (C,)."""
-    grid, state, shares = question.grid, columns.coding.state, settings.shares(fit.data)
+    grid, state, rows = question.grid, columns.coding.state, fit.averaged
     is_equal = question.method.weights == "equal"
 
     def average_offset(offset: Expression, setting: Setting) -> float:
@@ -192,14 +192,18 @@ def _average_rows(fit: Fit, question: Question, columns: Columns, settings: Sett
         names = unset_columns(setting, columns_read(offset))
         if is_equal and names <= grid.in_terms:
             return float(offset_values(offset, evaluator_under(*grid.crossed(names), setting, state)).mean())
-        return float(shares @ offset_values(offset, rows_under(fit.data.ordered_frame, setting, state)))
+        return float(averages.average(rows, partial(_offset_of_shard, offset, setting, state), settings.visit))
 
     if is_equal:
         matrix = np.array([grid.products(columns, columns.formula.factors, setting) for setting in settings.each])
     else:
-        matrix = averages.average_matrix(columns, fit.data, settings.each, shares)
+        matrix = averages.average_matrix(columns, rows, settings.each, settings.visit)
     offsets = [sum(average_offset(offset, setting) for offset in columns.formula.offsets) for setting in settings.each]
     return settings.mix(matrix), settings.mix(np.array(offsets, float))
+
+
+def _offset_of_shard(offset: Expression, setting: Setting, state: State, data: ModelData, shares: Array) -> Array:
+    return np.asarray(shares @ offset_values(offset, rows_under(data.ordered_frame, setting, state)))
 
 
 def _on_the_scale_of(means: Quantities, contrast: str) -> Quantities:

@@ -36,7 +36,7 @@ class Question:
     ) -> Question:
         """The checked question. The fit's data must be the rows that an average covers."""
         method.check(fit.model)
-        grid = ReferenceGrid(fit, fit.data.design.mean_predictors)
+        grid = ReferenceGrid(fit)
         cells = choose_cells(grid, by, at, pairwise, change_from)
         question = Question(grid, cells, method, _step(fit, grid, cells, method) if method.slope else 0.0)
         question.refuse_unseen_ties()
@@ -69,7 +69,7 @@ class Question:
     def describe(self) -> str:
         """What was averaged over, in words."""
         sentences = [self._standardised() if self.method.weights == "standardised" else self._on_a_grid()]
-        model, method, settings = self.grid.data.model, self.method, self.settings
+        model, method, settings = self.grid.model, self.method, self.settings
         along = [name for name in settings.moved if name in settings.moving or self._is_set(name)]
         for name in along:
             sentences.append(f"{name} moves with {joined(settings.moved[name].keys)}.")
@@ -99,18 +99,16 @@ class Question:
 
     @property
     def _rows(self) -> str:
-        return (
-            f"the {counted(self.grid.n_rows, 'planned visit' if self.grid.data.model.spec.dropout else 'fitted row')}"
-        )
+        return f"the {counted(self.grid.n_rows, 'planned visit' if self.grid.model.spec.dropout else 'fitted row')}"
 
     def _standardised(self) -> str:
-        grid, link = self.grid, self.grid.data.model.link
+        grid, link = self.grid, self.grid.model.link
         clauses = [f"{joined(self.cells.levels)} set in every row"] if self.cells.levels else []
         if others := [name for name in grid.is_factor if not self._is_set(name)]:
             clauses.append(f"{joined(others)} as observed")
         over = self._rows
         if self.settings.visit:
-            clusters = counted(grid.data.design.n_clusters // grid.copies, "cluster")
+            clusters = counted(grid.rows.n_clusters // grid.copies, "cluster")
             over = f"the {clusters}, however many visits each attended"
         text = f"Standardised: responses are averaged over {over}" + (
             f", with {', and '.join(clauses)}." if clauses else "."
@@ -120,7 +118,7 @@ class Question:
         return text
 
     def _on_a_grid(self) -> str:
-        grid, model, setting = self.grid, self.grid.data.model, self.settings.each[0]
+        grid, model, setting = self.grid, self.grid.model, self.settings.each[0]
         factors = [name for name in grid.is_factor if name not in setting and name in grid.in_terms]
         how = "alike" if self.method.weights == "equal" else f"as often as they occur in {self._rows}"
         scale = "" if model.link is IDENTITY else f" on the {model.link.name} scale"
@@ -154,7 +152,7 @@ def _step(fit: Fit, grid: ReferenceGrid, cells: Cells, method: Method) -> float:
             f"Choose where to take it, with --at {name}=V1,V2; or write a bend with pmax().",
         )
     values = grid.frame[name].values()
-    step = fit.predictor.difference_step(grid.data.design) * (np.nanstd(values) or 1.0)
+    step = fit.predictor.difference_step(grid.sample.design) * (np.nanstd(values) or 1.0)
     if fit.model.marginal_means and np.nanmin(values) > 0:  # where a log or a root is steep
         step = np.clip(1e-4 * np.nanmin(values), 1e-3 * step, step)
     return float(2.0 ** np.floor(np.log2(step)))

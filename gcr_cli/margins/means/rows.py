@@ -38,7 +38,7 @@ def _able_to_assess(pool: PooledUncertainty, found: Sequence[Quantities]) -> Poo
 
 def mean_rows(question: Question, summary: Summary, observed: Array) -> list[MeanRow]:
     """`observed` (3, means) holds the number, mean and standard deviation of the responses."""
-    model, cells, method = question.grid.data.model, question.cells, question.method
+    model, cells, method = question.grid.model, question.cells, question.method
     n, mean, sd = observed
     if logarithm := method.geometric(model):
         mean, sd = np.exp(logarithm.log_of_base * observed[1:])
@@ -56,7 +56,7 @@ def contrast_rows(
     question: Question, hypothesis: Hypothesis, pool: PooledUncertainty, found: Sequence[Quantities]
 ) -> list[ContrastRow]:
     """`found` holds the contrasts of each imputation."""
-    model, cells, method = question.grid.data.model, question.cells, question.method
+    model, cells, method = question.grid.model, question.cells, question.method
     if cells.compared is None or not len(found[0].values):
         return []
     every, pool = cells.labels(), _able_to_assess(pool, found)
@@ -83,7 +83,7 @@ def asked_fields(question: Question, hypothesis: Hypothesis) -> Asked:
     baseline, method = question.cells.baseline, question.method
     return {
         "contrast": method.contrast,
-        "geometric": method.geometric(question.grid.data.model) is not None,
+        "geometric": method.geometric(question.grid.model) is not None,
         "change_from": dict([baseline]) if baseline else None,
         "slope": method.slope,
         "null": hypothesis.null_value(method),
@@ -99,7 +99,7 @@ def _with_response_levels(model: Model, method: Method, labels: list[dict[str, s
 
 def _range(question: Question, differences: int) -> tuple[float, float]:
     """The range of the means, or of their changes, after this many further comparisons."""
-    model, method = question.grid.data.model, question.method
+    model, method = question.grid.model, question.method
     differences += bool(question.cells.baseline)
     if (
         method.scale == "link"

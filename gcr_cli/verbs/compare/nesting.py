@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import ast
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from gcr_cli.covariance.structure import LinearStructure
-from gcr_cli.data.model_data import ModelData
+from gcr_cli.data.model_data import ModelData, PreparedData
 from gcr_cli.design.design import LinearPredictor
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.parameters import Parameter
-from gcr_cli.numerics.arrays import Array
+from gcr_cli.numerics.arrays import Array, triangular_factor
 from gcr_cli.spec.keys import distance_of
 
 _SHARED_KEYS = ("estimator", "family", "link", "power", "pair_weights", "method", "parameterization")
 MOST_PAIRS = 200_000
 
 
-def extra_parameters(small: ModelData, large: ModelData) -> list[int]:
+def extra_parameters(small: PreparedData, large: PreparedData) -> list[int]:
     """The parameters that, set to 0, turn the large model into the small one; none if that cannot be."""
     a, b = small.model, large.model
     if any(a.spec.values.get(key) != b.spec.values.get(key) for key in _SHARED_KEYS) or not _shares_dispersion(a, b):
@@ -33,24 +35,49 @@ def extra_parameters(small: ModelData, large: ModelData) -> list[int]:
     small_identities = _identities(a)
     if not same_structure or not set(small_identities) <= set(places):
         return []
-    order, other = np.argsort(small.design.rows), np.argsort(large.design.rows)
-    for part, linear in small.design.predictors.items():  # equal names must mean equal columns
-        wide = large.design.predictors.get(part)
-        if wide is None:
-            return []
-        kept = [places[small_identities[at]] - b.parameters.slices[part].start for at in a.parameters.indices(part)]
-        pairs = ((linear.matrix[order], wide.matrix[other][:, kept]), (linear.offset[order], wide.offset[other]))
-        if not all(np.allclose(*pair, rtol=1e-10, atol=0) for pair in pairs):
-            return []
+    columns = {
+        part: [places[small_identities[at]] - b.parameters.slices[part].start for at in a.parameters.indices(part)]
+        for part in a.columns
+        if part != "correlation" and part in b.columns
+    }
+    if not all(small.shards.collect(partial(_have_equal_columns, columns), large.shards)):
+        return []
     return sorted(set(places.values()) - {places[identity] for identity in small_identities})
 
 
-def have_one_mean(one: ModelData, other: ModelData) -> bool:
+def _have_equal_columns(columns: dict[str, list[int]], small: ModelData, large: ModelData) -> bool:
+    """Whether equal names mean equal columns. `columns` are the places of the small model's in the large one's."""
+    order = _places_in(large, small)
+    for part, linear in small.design.predictors.items():
+        if part not in large.design.predictors:
+            return False
+        wide = large.design.predictors[part][order]
+        pairs = ((linear.matrix, wide.matrix[:, columns[part]]), (linear.offset, wide.offset))
+        if not all(np.allclose(*pair, rtol=1e-10, atol=0) for pair in pairs):
+            return False
+    return True
+
+
+def _places_in(large: ModelData, small: ModelData) -> Array:
+    """The places (n,) of the small design's rows in the large one."""
+    places = np.empty(small.design.rows.max() + 1, int)
+    places[large.design.rows] = np.arange(large.design.n_rows)
+    return places[small.design.rows]
+
+
+def have_one_mean(one: PreparedData, other: PreparedData) -> bool:
     """Whether the two means can fit just the same values, under any coding or order of their terms."""
-    if one.model.link.name != other.model.link.name or one.design.mean.matrix.shape != other.design.mean.matrix.shape:
+    a, b = one.model, other.model
+    if a.link.name != b.link.name or a.parameters.size("mean") != b.parameters.size("mean"):
         return False
-    first, second = (data.design.mean[np.argsort(data.design.rows)] for data in (one, other))
-    return _spans(first.matrix, np.column_stack([second.matrix, second.offset - first.offset]))
+    return _spans(other, one, partial(_linear_predictors, lambda data: data.design.mean))
+
+
+def _linear_predictors(
+    predictor_of: Callable[[ModelData], LinearPredictor], small: ModelData, large: ModelData
+) -> tuple[Array, Array]:
+    narrow, wide = predictor_of(small), predictor_of(large)[_places_in(large, small)]
+    return np.column_stack([narrow.matrix, narrow.offset - wide.offset]), wide.matrix
 
 
 def _structure_of(model: Model) -> tuple[object, ...]:
@@ -84,20 +111,17 @@ def _identities(model: Model) -> list[tuple[str, ...]]:
     return [identity(parameter) for parameter in model.parameters]
 
 
-def lies_within(small: ModelData, theta: Array, large: ModelData) -> bool:
+def lies_within(small: PreparedData, theta: Array, large: PreparedData) -> bool:
     """Whether the large model can give every mean, variance and correlation that the small one can, near its estimate.
 
     That need not be by setting terms to 0: exchangeable and ar1 lie within toeplitz, and that within unstructured.
     """
     if len(small.model.parameters) >= len(large.model.parameters):
         return False
-    places = np.empty(small.design.rows.max() + 1, int)
-    places[large.design.rows] = np.arange(large.design.n_rows)
-    order = places[small.design.rows]  # of the small design's rows in the large one
-    for narrow, wide in ((small.design.mean, large.design.mean), (_log_dispersion(small), _log_dispersion(large))):
-        if not _spans(wide.matrix[order], np.column_stack([narrow.matrix, narrow.offset - wide.offset[order]])):
+    for predictor_of in (lambda data: data.design.mean, _log_dispersion):
+        if not _spans(small, large, partial(_linear_predictors, predictor_of)):
             return False
-    return _correlation_lies_within(small, theta, large, order)
+    return _correlation_lies_within(small, theta, large)
 
 
 def _log_dispersion(data: ModelData) -> LinearPredictor:
@@ -107,7 +131,7 @@ def _log_dispersion(data: ModelData) -> LinearPredictor:
     return LinearPredictor(np.ones((rows, count)), np.full(rows, 0.0 if count else np.log(data.model.spec.dispersion)))
 
 
-def _correlation_lies_within(small: ModelData, theta: Array, large: ModelData, order: Array) -> bool:
+def _correlation_lies_within(small: PreparedData, theta: Array, large: PreparedData) -> bool:
     a, b = small.model, large.model
     if a.spec.structure == "independence":
         return True
@@ -118,22 +142,40 @@ def _correlation_lies_within(small: ModelData, theta: Array, large: ModelData, o
         return False
     if b.spec.transform == "hyperspherical" and a.plan.time != b.plan.time:
         return False
+    return _spans(small, large, partial(_pair_columns, theta, is_linear))
+
+
+def _pair_columns(theta: Array, is_linear: bool, small: ModelData, large: ModelData) -> tuple[Array, Array] | None:
+    model, order = small.model, _places_in(large, small)
     narrow, wide, done = [], [], 0
-    step = -(-len(small.design.pairs) // MOST_PAIRS)
-    for batch in a.batches(small.design):
+    step = max(-(-len(small.design.pairs) // MOST_PAIRS), 1)
+    for batch in model.batches(small.design):
         _, first, second = batch.pairs.at(np.arange(0, len(batch.pairs), step))
         if len(first):
             if is_linear:  # the small model's correlations themselves, and every direction in which they can move
-                narrow.append(np.column_stack(a.predictor(theta).associations(batch)(first, second)))
+                narrow.append(np.column_stack(model.predictor(theta).associations(batch)(first, second)))
             else:
                 narrow.append(batch.pair_covariates(first, second))
             wide.append(large.design.pair_covariates(order[first + done], order[second + done]))
         done += batch.n_rows
-    return _spans(np.vstack(wide), np.vstack(narrow))
+    return (np.vstack(narrow), np.vstack(wide)) if narrow else None
 
 
-def _spans(wide: Array, narrow: Array) -> bool:
-    """Whether the columns of `wide` (n, p) span those of `narrow` (n, q)."""
-    basis = np.linalg.qr(wide)[0]
-    left = narrow - basis @ (basis.T @ narrow)
-    return bool((np.linalg.norm(left, axis=0) <= 1e-8 * np.linalg.norm(narrow, axis=0)).all())
+def _spans(
+    small: PreparedData, large: PreparedData, columns_of: Callable[[ModelData, ModelData], tuple[Array, Array] | None]
+) -> bool:
+    """Whether the large model's columns span the small one's. `columns_of` gives both for a shard, small first."""
+
+    def root(*shards: ModelData) -> list[tuple[Array, int]]:
+        """The R of a QR decomposition, which keeps all inner products; and the number of the large model's columns."""
+        found = columns_of(*shards)
+        return [] if found is None else [(triangular_factor(np.hstack(found[::-1])), found[1].shape[1])]
+
+    def merged(parts: list[list[tuple[Array, int]]]) -> list[tuple[Array, int]]:
+        roots = [found for part in parts for found in part]
+        return [(triangular_factor(np.vstack([matrix for matrix, _ in roots])), roots[0][1])] if roots else []
+
+    return all(
+        (np.linalg.norm(matrix[count:, count:], axis=0) <= 1e-8 * np.linalg.norm(matrix[:, count:], axis=0)).all()
+        for matrix, count in small.shards.reduce(root, merged, large.shards)
+    )

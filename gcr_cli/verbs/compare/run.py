@@ -14,21 +14,20 @@ from gcr_cli.advice.boundaries import warn_of_boundaries
 from gcr_cli.advice.checked_fit import CheckedFit, Subject
 from gcr_cli.advice.checks import run_checks
 from gcr_cli.advice.failures import estimate_or_explain, explain_failure
-from gcr_cli.analysis.reuse import repeat_warnings, saved_fit_of, seed_for
+from gcr_cli.analysis.reuse import keep_here_if_older, repeat_warnings, saved_fit_of, seed_for
 from gcr_cli.codes import Stage
-from gcr_cli.data.data_file import LocalFile
-from gcr_cli.data.data_input import DataInput
-from gcr_cli.data.model_data import ModelData
-from gcr_cli.data.preparing import prepare_together
+from gcr_cli.data.data_input import DataInput, keep_here, open_together
+from gcr_cli.data.model_data import ModelData, PreparedData
+from gcr_cli.data.preparing import prepare_together, rows_of_fit
 from gcr_cli.data.spec_input import SpecInput
-from gcr_cli.design.clusters import Clusters
+from gcr_cli.design.clusters import Clusters, joined_clusters
 from gcr_cli.design.design import Design
 from gcr_cli.errors import InputError, listing
 from gcr_cli.estimators.model import Model
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.estimation import Estimate, trustworthy
 from gcr_cli.fitting.fit import Fit
-from gcr_cli.fitting.standard_errors import assess
+from gcr_cli.fitting.standard_errors import RESAMPLING, assess
 from gcr_cli.inference.sandwich import sandwich
 from gcr_cli.inference.uncertainty import Uncertainty
 from gcr_cli.inference.wald import adjusted_ratio_test, chi_squared_test
@@ -36,9 +35,11 @@ from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.base import header, plain
 from gcr_cli.results.tests import CompareResult, JointTest, ModelRow, NestedTestRow
 from gcr_cli.spec.keys import MODEL_BASED
+from gcr_cli.tables.column import Column
 from gcr_cli.verbs.compare.nesting import extra_parameters, have_one_mean, lies_within
 
 TIE = 1e-5  # criteria that differ by less differ only by rounding and the solver's tolerance
+_PHI = "\0phi"  # a name that no column of the data has
 
 
 @dataclass
@@ -46,7 +47,7 @@ class Candidate:
     """One of the models, fitted to the common rows."""
 
     name: str
-    data: ModelData
+    data: PreparedData
     clusters: Clusters
     result: Estimate
     seed: int
@@ -58,7 +59,7 @@ class Candidate:
             repeat_warnings(self.saved.record, [Stage.STD_ERRORS])
             return self.saved.uncertainty
         if self.known_uncertainty is None:
-            self.known_uncertainty = assess(self.result, self.data.design, workers, self.seed)
+            self.known_uncertainty = assess(self.result, self.data.whole, workers, self.seed)
             explain_failure(self.result, self.data, workers)
             trustworthy(self.result)
         return self.known_uncertainty
@@ -68,7 +69,11 @@ def compare(
     named: Sequence[tuple[str, SpecInput]], source: DataInput, workers: Workers, seed: int | None
 ) -> CompareResult:
     specs = [given.spec for _, given in named]
-    models = cast(list[ModelData], prepare_together(specs, LocalFile(source.table(specs[0]))))
+    if resampled := [spec.std_errors for spec in specs if spec.std_errors in RESAMPLING]:
+        keep_here(source, workers, f"each refit for the {resampled[0]} needs them all")
+    for _, given in named:
+        keep_here_if_older(given, source, workers)
+    models = prepare_together(specs, open_together(specs, source, workers))
     _refuse_other_criteria([name for name, _ in named], [data.model for data in models])
     candidates = [
         _candidate(name, given, data, source, workers, seed) for (name, given), data in zip(named, models, strict=True)
@@ -80,8 +85,8 @@ def compare(
             tests.append({"smaller": small.name, "larger": large.name, "test": kind, **test})
     result: CompareResult = {
         **header("compare"),
-        "n_obs": models[0].design.n_rows,
-        "n_clusters": models[0].design.n_clusters,
+        "n_obs": models[0].n_rows,
+        "n_clusters": candidates[0].clusters.totals.clusters,
         "ranked_by": ranked_by,
         "models": rows,
         "tests": tests,
@@ -105,13 +110,13 @@ def _refuse_other_criteria(names: list[str], models: list[Model]) -> None:
 
 
 def _candidate(
-    name: str, given: SpecInput, data: ModelData, source: DataInput, workers: Workers, seed: int | None
+    name: str, given: SpecInput, data: PreparedData, source: DataInput, workers: Workers, seed: int | None
 ) -> Candidate:
-    saved = saved_fit_of(given, source, data.frame, seed)
+    saved = saved_fit_of(given, source, data.n_rows, seed)
     if saved:
-        data = saved.data
+        data = _with_model_of(saved, data)
+    result = saved.solved_on(data, workers) if saved else estimate_or_explain(data, workers)
     clusters = data.clusters(workers)
-    result = saved.solved(workers) if saved else estimate_or_explain(data, workers)
     checked = CheckedFit(data, clusters, result, workers)
     if saved:
         warn_of_boundaries(checked)
@@ -119,18 +124,33 @@ def _candidate(
     return Candidate(name, data, clusters, result, seed_for(given, seed), saved)
 
 
+def _with_model_of(saved: Fit, data: PreparedData) -> PreparedData:
+    """The same rows, as the saved fit read them."""
+    return saved.data if data.whole else rows_of_fit(saved.model, data.file)
+
+
+def _at_dispersions_of(richest: Candidate, candidate: Candidate) -> Clusters:
+    """The candidate's clusters, with the richest model's φ as the column `_PHI`."""
+    dispersions = richest.result.equations.dispersions(richest.result.theta)
+
+    def attach(clusters: Clusters, data: ModelData) -> Clusters:
+        by_row = np.empty(len(data.table))  # the models may order their rows differently
+        by_row[data.design.rows] = dispersions(data.design)[0]
+        return clusters.transformed(lambda batch: replace(batch, columns={**batch.columns, _PHI: Column(by_row)}))
+
+    return joined_clusters(candidate.clusters.parts().map(attach, richest.data.shards))
+
+
 def _criteria(candidates: list[Candidate]) -> tuple[list[ModelRow], str | None]:
     """Each model's criteria at the dispersion of the richest, and the criterion that ranks them."""
     richest = max(
         candidates, key=lambda candidate: (candidate.data.model.parameters.size("mean"), len(candidate.result.theta))
     )
-    design = richest.data.design
-    phi, tau = richest.result.equations.dispersions(richest.result.theta)(design)
-    by_row = np.empty(design.rows.max() + 1)  # the models may order their rows differently
-    by_row[design.rows] = phi
+    of_richest = richest.result.equations.dispersions(richest.result.theta)
+    (tau,) = richest.data.shards.take([0]).collect(lambda data: of_richest(data.design)[1])
 
     def dispersions(batch: Design) -> tuple[Array, float]:
-        return by_row[batch.rows], tau
+        return batch.columns[_PHI].data[batch.rows], tau
 
     rows: list[dict[str, Any]] = []
     for candidate in candidates:
@@ -138,7 +158,7 @@ def _criteria(candidates: list[Candidate]) -> tuple[list[ModelRow], str | None]:
             candidate.data.model,
             replace(candidate.result.criteria_inputs(), dispersions=dispersions),
         )
-        criteria = candidate.result.equations.criteria(candidate.clusters, criteria_inputs)
+        criteria = candidate.result.equations.criteria(_at_dispersions_of(richest, candidate), criteria_inputs)
         # Sampling weights have no natural unit, so they are scaled to a mean of 1.
         criteria = {name: value / candidate.clusters.totals.mean_weight for name, value in criteria.items()}
         objective = criteria_inputs.objective if model.objective_name else None

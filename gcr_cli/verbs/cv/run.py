@@ -16,8 +16,7 @@ from gcr_cli.advice.checked_fit import CheckedFit, Subject
 from gcr_cli.advice.checks import run_checks
 from gcr_cli.advice.failures import estimate_or_explain
 from gcr_cli.analysis.reuse import saved_record
-from gcr_cli.data.data_file import DataFile, LocalFile
-from gcr_cli.data.data_input import DataInput, named_data, open_shards
+from gcr_cli.data.data_input import DataInput, named_data, open_together
 from gcr_cli.data.model_data import ModelData, PreparedData
 from gcr_cli.data.preparing import prepare_together
 from gcr_cli.data.spec_input import SpecInput
@@ -30,7 +29,6 @@ from gcr_cli.fitting.fit import hash_matches
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.base import header, plain
 from gcr_cli.results.cv import CvResult, FailureRow
-from gcr_cli.spec.spec import Spec
 from gcr_cli.verbs.cv.folds import Folding
 from gcr_cli.verbs.cv.scoring import Competitor, Scorer, metrics_for
 from gcr_cli.verbs.cv.tally import Observed, Tally, summarise_tallies
@@ -53,7 +51,7 @@ def cross_validate(
     independence = given.spec.changed(correlation="independence", transform=None)
     specs = [given.spec, independence, *(rival.spec for _, rival in against)]
     names = ["spec", "independence", *(name for name, _ in against)]
-    file = _open(specs, source, workers)
+    file = open_together(specs, source, workers)
     _warn_of_other_data(given, against, source)
     file.carry(filter(None, [stratify, fold_column]), given.spec.read)
     models = prepare_together(specs, file)
@@ -115,16 +113,6 @@ def cross_validate(
         found = pd.concat(tables).sort_values(["repeat", "row"], kind="stable") if tables else pd.DataFrame()
         result["predictions"] = found.reset_index(drop=True)
     return plain(result)
-
-
-def _open(specs: list[Spec], source: DataInput, workers: Workers) -> DataFile:
-    file = open_shards(specs[0], source, workers)
-    if any(spec.dropout for spec in specs):  # its schedule needs all the rows at once
-        file = None
-    if file and any(set(spec.cluster) != set(specs[0].cluster) for spec in specs):
-        notices.note("The specs name their clusters by different columns, so the data are read here.")
-        file = None
-    return file or LocalFile(source.table(specs[0]))
 
 
 def _dropout_weights(models: list[PreparedData], workers: Workers) -> Array | None:

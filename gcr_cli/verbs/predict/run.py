@@ -11,9 +11,9 @@ import pandas as pd
 
 from gcr_cli import notices
 from gcr_cli.analysis.level import at_level
-from gcr_cli.analysis.reuse import fit_for_prediction
+from gcr_cli.analysis.reuse import fit_for_prediction, keep_here_if_older
 from gcr_cli.data.data_file import LocalFile
-from gcr_cli.data.data_input import DataInput, named_data, open_shards
+from gcr_cli.data.data_input import DataInput, keep_here, named_data, open_shards
 from gcr_cli.data.model_data import ModelData
 from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.design.build import Encoder
@@ -50,6 +50,12 @@ def predict(
     fit = fixing_unknown_parameters(at_level(fit_for_prediction(given, source, workers), level))
     notes = fit.model.notes()
     if what == "effects":
+        keep_here_if_older(given, source, workers)
+        is_sharded = open_shards(fit.model.spec, source, workers) is not None  # first, so that workers take the hash
+        if not fit.is_of(source) or not fit.model.marginal_means:
+            keep_here(source, workers, "these effects are averaged here")
+        elif is_sharded:
+            fit.rows(workers)
         fitted = None if fit.is_of(source) else _fitted_rows(fit, given)
         each = on_rows_to_average(fit, source, partial(average_effects, fitted=fitted))
         count, notes = each[0].n_rows, [*notes, *each[0].notes]
@@ -76,7 +82,7 @@ def _fitted_rows(fit: Fit, given: SpecInput) -> ReferenceGrid | None:
         source = fit.source or named_data(given)
         if source and replace(fit).is_of(source):
             whole = replace(fit, source=source).completed()
-            return ReferenceGrid(whole, whole.data.design.mean_predictors, cuts_are_factors=False)
+            return ReferenceGrid(whole, cuts_are_factors=False)
     notices.note("The fitted data are not at hand, so these rows must show which columns follow from others.")
     return None
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gcr_cli.data.sample import sample_of
 from gcr_cli.estimators.model import Model
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.inference.quantities import Quantities
@@ -92,7 +93,7 @@ def term_ratios(fit: Fit) -> list[dict[str, Any]]:
     """For each part whose exp(term) is a ratio: its name, and its terms other than baselines."""
     assert fit.record is not None
     found = []
-    for part, linear in fit.data.design.mean_predictors.items():
+    for part, linear in sample_of(fit.averaged).design.mean_predictors.items():
         name = fit.model.ratio_name(part)
         if name is None:
             continue

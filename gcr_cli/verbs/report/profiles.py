@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from gcr_cli.data.model_data import ModelData
 from gcr_cli.design.formulas.coding import level_codes
 from gcr_cli.design.formulas.covariates import distinct_numbers
+from gcr_cli.design.rows.frame import Frame
 from gcr_cli.fitting.fit import Fit
-from gcr_cli.margins.averages import row_shares, varies_within_clusters
 from gcr_cli.margins.changed_rows import columns_read, unset_columns
 from gcr_cli.margins.levels import number_of
 from gcr_cli.margins.means.cells import Cells, choose_cells
@@ -28,7 +30,7 @@ def mean_profiles(fit: Fit) -> dict[str, Any] | None:
 
     The contrasts are of each group with the first, place by place; without groups, of each place with the first.
     """
-    model, grid = fit.model, ReferenceGrid(fit, fit.data.design.mean_predictors, cuts_are_factors=False)
+    model, grid = fit.model, ReferenceGrid(fit, cuts_are_factors=False)
     # Where a row's mean depends on its cluster, one time for all rows would describe no real cluster.
     time = _time(fit, grid) if model.marginal_means else None
     group = _group(fit, grid, time)
@@ -88,7 +90,7 @@ def standard_deviation_profiles(fit: Fit) -> dict[str, Any] | None:
     """The fitted and the observed standard deviation (groups, places), along the dispersion's own columns."""
     if not fit.model.spec.dispersion_formula:
         return None
-    grid, design = ReferenceGrid(fit, ["dispersion"]), fit.data.design
+    grid = ReferenceGrid(fit, ["dispersion"])
     drawable = _drawable(grid)
     time = _time(fit, grid)
     across = time or min(drawable, key=lambda name: bool(_values(fit, grid, name, MOST_GROUPS)), default=None)
@@ -96,21 +98,23 @@ def standard_deviation_profiles(fit: Fit) -> dict[str, Any] | None:
         return None
     lines = next((name for name in drawable if name != across and _values(fit, grid, name, MOST_GROUPS)), None)
     places, place = _classes(fit, grid, across)
-    groups, group = _classes(fit, grid, lines) if lines else (None, np.zeros(design.n_rows, int))
-    cell, shares = group * len(places) + place, row_shares(design) / design.trials
-    count = len(places) * len(groups or [""])
+    groups, group = _classes(fit, grid, lines) if lines else (None, lambda frame: np.zeros(len(frame), int))
+    predictor, count = fit.predictor, len(places) * len(groups or [""])
 
-    def root_mean(squares: Array) -> Array:
-        totals = np.bincount(cell, shares * squares / design.trials**2, count)
-        return np.sqrt(totals / np.bincount(cell, shares, count)).reshape(-1, len(places))
+    def sums(data: ModelData) -> Array:
+        design, frame = data.design, data.ordered_frame
+        cell, (mean, variance) = group(frame) * len(places) + place(frame), predictor.marginal(design).moments()
+        terms = (1.0, variance / design.trials**2, ((design.response - mean) / design.trials) ** 2)
+        return np.array([np.bincount(cell, design.row_weights * term, count) for term in terms])
 
-    mean, variance = fit.predictor.marginal(design).moments()
+    weights, *squares = grid.rows.total(sums)
+    fitted, observed = (np.sqrt(total / weights).reshape(-1, len(places)) for total in squares)
     return {
         **_axes(grid, across, places, lines, groups),
         "is_time": across == time or not grid.is_factor[across],
         "is_joined": (across == time or not grid.is_factor[across]) and _has_order(fit, grid, across),
-        "fitted": root_mean(variance),
-        "observed": root_mean((design.response - mean) ** 2),
+        "fitted": fitted,
+        "observed": observed,
         "quantity": f"standard deviation of {outcome_name(fit.model)}",
     }
 
@@ -139,9 +143,9 @@ def _drawable(grid: ReferenceGrid) -> list[str]:
 def _time(fit: Fit, grid: ReferenceGrid) -> str | None:
     """Among the grid's columns: the clock, or a factor that names its values; or else a factor that no cluster
     repeats, as a visit."""
-    frame, design, study = grid.frame, fit.data.design, fit.data.study()
+    frame, design, study = grid.frame, grid.sample.design, grid.rows.study()
     clock = study.clock
-    names = [name for name in _drawable(grid) if name in grid.in_terms and varies_within_clusters(frame, design, name)]
+    names = [name for name in _drawable(grid) if name in grid.in_terms and grid.varies_in_clusters(name)]
     if clock in names:
         return clock
     names = [name for name in names if _values(fit, grid, name, MOST_LEVELS)]
@@ -164,10 +168,7 @@ def _group(fit: Fit, grid: ReferenceGrid, time: str | None) -> str | None:
     names = [name for name in names if 1 < len(grid.learnt_levels.get(name, ())) <= MOST_GROUPS]
     return min(
         names,
-        key=lambda name: (
-            not any({name, time} <= term for term in terms),
-            varies_within_clusters(grid.frame, fit.data.design, name),
-        ),
+        key=lambda name: (not any({name, time} <= term for term in terms), grid.varies_in_clusters(name)),
         default=None,
     )
 
@@ -182,7 +183,7 @@ def _values(fit: Fit, grid: ReferenceGrid, name: str, most: int) -> list[str] | 
     levels = grid.levels(name)
     if len(levels) > most:
         return None
-    return fit.data.study().order_in_time(name, levels) or levels
+    return grid.rows.study().order_in_time(name, levels) or levels
 
 
 def _has_order(fit: Fit, grid: ReferenceGrid, name: str) -> bool:
@@ -190,18 +191,17 @@ def _has_order(fit: Fit, grid: ReferenceGrid, name: str) -> bool:
 
     Without one, a line through them would draw rises and falls that are not there.
     """
-    return not grid.is_factor[name] or fit.data.study().order_in_time(name, grid.levels(name)) is not None
+    return not grid.is_factor[name] or grid.rows.study().order_in_time(name, grid.levels(name)) is not None
 
 
-def _classes(fit: Fit, grid: ReferenceGrid, name: str) -> tuple[list[str], Array]:
-    """A column's values, or the means of its quantile bins where it has many; and each row's place among them."""
+def _classes(fit: Fit, grid: ReferenceGrid, name: str) -> tuple[list[str], Callable[[Frame], Array]]:
+    """A column's values, or the means of its quantile bins where it has many; and what places rows among them."""
     column = grid.frame[name]
     levels = _values(fit, grid, name, MOST_LEVELS if grid.is_factor[name] else MOST_TIMES)
     if levels and grid.is_factor[name]:
-        return levels, level_codes(column, levels, name)
+        return levels, lambda frame: level_codes(frame[name], levels, name)
     values = column.values()
-    if levels:
-        return levels, np.unique(values, return_inverse=True)[1]
-    edges = np.quantile(values, np.linspace(0, 1, BINS + 1)[1:-1])
-    place = np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
-    return spell(np.bincount(place, values) / np.bincount(place), column.kind or "number"), place
+    edges = np.unique(values) if levels else np.quantile(values, np.linspace(0, 1, BINS + 1)[1:-1])
+    filled, place = np.unique(np.searchsorted(edges, values), return_inverse=True)
+    labels = levels or spell(np.bincount(place, values) / np.bincount(place), column.kind or "number")
+    return labels, lambda frame: np.searchsorted(filled, np.searchsorted(edges, frame[name].values()))

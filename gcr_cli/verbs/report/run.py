@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from gcr_cli import notices
 from gcr_cli.advice.scan import scan
 from gcr_cli.analysis.level import at_level
-from gcr_cli.analysis.reuse import obtain_fit
-from gcr_cli.data.data_input import DataInput
+from gcr_cli.analysis.reuse import fit_to_average
+from gcr_cli.data.data_input import DataInput, open_shards
+from gcr_cli.data.model_data import ModelData, PreparedData
+from gcr_cli.data.sample import sample_of
 from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.design.clusters import Outcome
 from gcr_cli.design.formulas.covariates import covariates
@@ -24,31 +25,33 @@ from gcr_cli.diagnostics.residuals import Residuals
 from gcr_cli.diagnostics.splits import EVERY_PAIR, Split
 from gcr_cli.diagnostics.subgroups import PairGroups
 from gcr_cli.errors import InputError
+from gcr_cli.estimators.predictor import Predictor
 from gcr_cli.execution.workers import Workers
-from gcr_cli.families.distribution import Discrete
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.inference.wald import critical_value
-from gcr_cli.margins.averages import varies_within_clusters
+from gcr_cli.margins.averages import varies_in_any_cluster
 from gcr_cli.margins.effects import average_effects, effects_table
 from gcr_cli.margins.pooled import fixing_unknown_parameters
-from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.base import header, plain
 from gcr_cli.results.cv import CvResult
 from gcr_cli.results.report import ReportResult
 from gcr_cli.spec.expression import quoted, unparse
 from gcr_cli.verbs.report.findings import mean_name, term_ratios
 from gcr_cli.verbs.report.profiles import mean_profiles, standard_deviation_profiles
+from gcr_cli.verbs.report.responses import response_checks
 
-SHOWN_ROWS, SHOWN_POINTS, SHOWN_COUNTS = 30, 3000, 16
+SHOWN_ROWS = 30
 
 
 def report(
     given: SpecInput, source: DataInput, workers: Workers, seed: int | None, cv: CvResult | None, level: float
 ) -> ReportResult:
-    fit = at_level(obtain_fit(given, source, workers, seed), level)
+    if file := open_shards(given.spec, source, workers):
+        file.carry(file.names, given.spec.read)  # for the scan
+    fit = at_level(fit_to_average(given, source, workers, seed), level)
     assert fit.record is not None
-    model = fit.model
-    residuals = functools.cache(lambda: Residuals(fit, workers, seed=seed or 0))  # lazily: a limit may refuse them
+    model, rows = fit.model, fit.averaged
+    residuals = cache(lambda: Residuals(fit, workers, rows, seed or 0))  # lazily: a limit may refuse them
 
     def of_residuals(name: str, compute: Callable[[], Outcome]) -> Outcome | None:
         """A section that rests on residuals.
@@ -66,20 +69,20 @@ def report(
         "references": model.references,
         "association": model.association,
         "has_network": not model.marginal_means,
-        "cluster_sizes": fit.data.cluster_sizes,
-        "missingness": missingness(fit.data),
+        "cluster_sizes": rows.cluster_sizes,
+        "missingness": missingness(rows),
         "level": level,
         "cv": cv,
-        "weights_vary": _weights_vary(fit),
+        "weights_vary": bool(model.spec.weights) and varies_in_any_cluster(rows, model.spec.weights),
         "means": means,
         "effects": None if means else _section("effects", lambda: _effects(fit.completed())),
         "ratios": term_ratios(fit),
         "spread": of_residuals("spread", lambda: standard_deviation_profiles(fit)),
         "correlogram": of_residuals("correlogram", lambda: _correlogram(residuals(), level)),
         "scan": of_residuals("scan", lambda: scan(residuals(), workers)),
-        "typical_cluster": _section("typical cluster", lambda: _typical_cluster(fit)),
-        "responses": of_residuals("responses", lambda: _responses(fit, level)),
-        "influence": _section("influence", lambda: influential_clusters(fit, workers)),
+        "typical_cluster": _section("typical cluster", lambda: _typical_cluster(fit.predictor, rows)),
+        "responses": of_residuals("responses", lambda: response_checks(fit.predictor, rows, level)),
+        "influence": _section("influence", lambda: influential_clusters(fit, workers, rows)),
     }
     return plain(result)
 
@@ -92,18 +95,13 @@ def _section(name: str, compute: Callable[[], Outcome]) -> Outcome | None:
         return None
 
 
-def _weights_vary(fit: Fit) -> bool:
-    name = fit.model.spec.weights
-    return bool(name) and varies_within_clusters(fit.data.ordered_frame, fit.data.design, name)
-
-
 def _effects(fit: Fit) -> dict[str, Any] | None:
-    if not covariates(fit.model.plan, fit.data.frame):
+    if not covariates(fit.model.plan, sample_of(fit.averaged).frame):
         return None
     fit = fixing_unknown_parameters(fit)
     return {
         "quantity": mean_name(fit.model),
-        "rows": effects_table(fit, [average_effects(fit, fit.data)]).to_dict("records"),
+        "rows": effects_table(fit, [average_effects(fit, fit.averaged)]).to_dict("records"),
     }
 
 
@@ -138,12 +136,25 @@ def _correlogram(residuals: Residuals, level: float) -> list[dict[str, Any]]:
     ]
 
 
-def _typical_cluster(fit: Fit) -> dict[str, Any] | None:
-    """The cluster that the median row belongs to, with like rows side by side."""
-    model, design, predictor = fit.model, fit.data.design, fit.predictor
-    at = int(np.searchsorted(design.starts, design.n_rows // 2, side="right")) - 1
-    at = at if design.sizes[at] > 1 else design.n_clusters - 1
-    cluster, frame = (design.take(slice(at, at + 1)), fit.data.ordered_frame.take(slice(*design.starts[at : at + 2])))
+def _typical_cluster(predictor: Predictor, rows: PreparedData) -> dict[str, Any] | None:
+    """Of the clusters as large as the median row's, the one whose label comes first."""
+    sizes, counts = rows.size_counts
+    size = sizes[np.searchsorted((sizes * counts).cumsum(), rows.n_rows // 2, side="right")]
+    size = size if size > 1 else sizes[-1]
+
+    def first_label(data: ModelData) -> tuple[int, str] | None:
+        labels = data.design.labels[data.design.sizes == size].astype(str)
+        return min(zip(np.char.str_len(labels).tolist(), labels.tolist(), strict=True), default=None)
+
+    (_, label), shard = min((first, at) for at, first in enumerate(rows.shards.collect(first_label)) if first)
+    return rows.shards.take([shard]).collect(partial(_one_cluster, predictor, label))[0]
+
+
+def _one_cluster(predictor: Predictor, label: str, data: ModelData) -> dict[str, Any] | None:
+    """Its correlations, with like rows side by side."""
+    model, design = predictor.model, data.design
+    at = int(np.argmax(design.labels.astype(str) == label))
+    cluster, frame = design.take(slice(at, at + 1)), data.ordered_frame.take(slice(*design.starts[at : at + 2]))
     if cluster.n_rows < 2 or not model.parameters.indices("correlation"):
         return None
     keys = [column.data for column in cluster.pair_inputs.values()]
@@ -168,45 +179,3 @@ def _typical_cluster(fit: Fit) -> dict[str, Any] | None:
     if by and frame[by].kind == "number":
         labels = [f"{float(label):.4g}" if "." in label else label for label in labels]
     return {"cluster": cluster.labels[0], "n_rows": cluster.n_rows, "by": by or "row", "labels": labels, **matrices}
-
-
-def _responses(fit: Fit, level: float) -> dict[str, Any]:
-    model, design, predictor = fit.model, fit.data.design, fit.predictor
-    distribution, y = predictor.marginal(design), design.response
-    mean, variance = distribution.moments()
-    shown = np.argsort(design.rows)[:: -(-design.n_rows // SHOWN_POINTS)]
-    pearson = (y - mean) / np.sqrt(variance)
-    found = {
-        "points": {"mean": (mean / design.trials)[shown], "residual": pearson[shown]},
-        "trend": _binned(mean / design.trials, pearson, design.cluster_of_rows(), level),
-    }
-    if model.family.response in ("successes", "share") or model.family.is_risk:
-        found["calibration"] = _binned(mean / design.trials, y / design.trials, design.cluster_of_rows(), level)
-    elif isinstance(distribution, Discrete):
-        least = 1 if model.family.response == "ordered" else 0
-        edges = np.arange(least, y.max() + 1)
-        if len(edges) > SHOWN_COUNTS and not least:  # zero keeps a bar of its own
-            edges = np.unique(np.append(0, np.geomspace(1, y.max(), SHOWN_COUNTS).round()))
-        expected = np.zeros(len(edges))
-        for _, values, probabilities in distribution.grids():
-            expected += np.bincount(
-                np.searchsorted(edges[1:], values.ravel(), "right"), probabilities.ravel(), len(edges)
-            )
-        labels = [f"{a:.0f}" if b == a + 1 else f"{a:.0f}-{b - 1:.0f}" for a, b in zip(edges, edges[1:], strict=False)]
-        found["counts"] = {
-            "labels": model.encoding.response.levels or [*labels, f"{edges[-1]:.0f}+"],
-            "observed": np.bincount(np.searchsorted(edges[1:], y, "right"), minlength=len(edges)),
-            "expected": expected,
-        }
-    return found
-
-
-def _binned(mean: Array, values: Array, cluster: Array, level: float) -> dict[str, Array]:
-    """Averages by tenth of the fitted mean, with cluster-robust margins of error."""
-    bins = np.searchsorted(np.unique(np.quantile(mean, np.linspace(0.1, 0.9, 9))), mean)
-    rows = pd.DataFrame({"bin": bins, "cluster": cluster, "mean": mean, "value": values})
-    rows["deviation"] = values - rows.groupby("bin")["value"].transform("mean")
-    squares = (rows.groupby(["bin", "cluster"])["deviation"].sum() ** 2).groupby("bin").sum()
-    grouped = rows.groupby("bin")
-    margin = critical_value(None, level) * np.sqrt(squares) / grouped.size()
-    return {**{name: grouped[name].mean().to_numpy() for name in ("mean", "value")}, "margin": margin.to_numpy()}

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gcr_cli import limits, notices
-from gcr_cli.data.data_input import DataInput
+from gcr_cli.data.data_input import DataInput, keep_here
 from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.errors import InputError, counted
 from gcr_cli.execution.workers import Workers
@@ -74,6 +74,7 @@ def simulate(
             "dropout",
             remedy="To simulate the visits that were seen, add `--set dropout=` and give the values in --truth.",
         )
+    keep_here(source, workers, "whole data sets are drawn and fitted")
     original, theta = design_and_truth(given, source, workers, truth)
     model, data = original.model, original
     if clusters is not None:
