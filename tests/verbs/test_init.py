@@ -83,7 +83,8 @@ def test_ids_that_return_in_each_period_are_not_split():
 
 def test_the_outer_level_is_the_cluster_if_it_has_enough_groups():
     spec, comments, _ = init(data("prenatal"))
-    assert spec["cluster"] == "community" and spec["mean"].startswith("prenat ~") and "same(mom)" in comments
+    assert spec["cluster"] == "community" and spec["mean"].startswith("prenat ~")
+    assert spec["correlation"] == "~ 1 + same(mom)"
     assert not {"kid", "mom"} & terms(spec)
     spec, comments, _ = init(panel().rename(columns={"a": "id"}).assign(clinic=lambda own: own.id // 8))
     assert spec["cluster"] == "id" and "within the 5 groups of 'clinic'" in comments

@@ -6,16 +6,20 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from gcr_cli import notices
-from gcr_cli.errors import InputError
+from gcr_cli.errors import InputError, listing
 from gcr_cli.tables.table import Table
 from gcr_cli.verbs.init.cluster import CLEAR, CLOSE, PLAUSIBLE, Candidate, enclosing, judge, nested_ids, rank_clusters
 from gcr_cli.verbs.init.grouping import Grouping
+from gcr_cli.verbs.init.nesting import inner_groupings
+from gcr_cli.verbs.init.outcome import describe_outcome
 from gcr_cli.verbs.init.profile import Profile
-from gcr_cli.verbs.init.roles import describe_outcome, rank_responses, rank_times
+from gcr_cli.verbs.init.response import Response, rank_responses, rivals
+from gcr_cli.verbs.init.times import rank_times
 
 Answer = TypeVar("Answer")
 NONE = "-"  # as the time
 MOST_RESPONSES = 3  # guesses to try
+MOST_LISTED = 8  # candidates for the response
 
 
 @dataclass(frozen=True)
@@ -28,20 +32,39 @@ class Given:
     ask: Callable[[str, str | None], str] | None = None  # takes a question and its default
 
 
+@dataclass(frozen=True)
+class ResponseChoice:
+    profile: Profile
+    notes: list[str]
+    candidates: Sequence[Profile] = ()  # with itself, if the guess is unsure
+
+    @property
+    def doubt(self) -> str | None:
+        if not self.candidates:
+            return None
+        names = listing((profile.name for profile in self.candidates), MOST_LISTED)
+        return f"The data do not show which column is the response. The candidates, the likeliest first, are {names}."
+
+
 class Choices:
     def __init__(self, table: Table, profiles: list[Profile], given: Given) -> None:
         self.table, self.profiles, self.given = table, profiles, given
         self.notes: dict[str, list[str]] = defaultdict(list)
         self.roles: dict[Profile, str] = {}
-        self.inner_ids: list[Profile] = []  # nested in the cluster
+        self.inner: list[Grouping] = []  # within the cluster, the coarsest first
         self.given_response = None if given.response is None else self._flag("response", given.response)
         self.given_time = None if given.time in (None, NONE) else self._flag("time", str(given.time))
         self.given_cluster = [self._flag("cluster", name) for name in given.cluster]
         self.ranked = rank_clusters(profiles, list(self.roles))
 
     @property
+    def inner_ids(self) -> list[Profile]:
+        return [profile for grouping in self.inner for profile in grouping.columns if profile not in self.roles]
+
+    @property
     def free(self) -> list[Profile]:
-        return [profile for profile in self.profiles if profile not in self.roles and profile not in self.inner_ids]
+        taken = {*self.roles, *self.inner_ids}
+        return [profile for profile in self.profiles if profile not in taken]
 
     @property
     def has_plausible_cluster(self) -> bool:
@@ -70,9 +93,7 @@ class Choices:
             )
         self.roles.update(dict.fromkeys(chosen.grouping.columns, "cluster"))
         chosen.inner = chosen.inner or next(iter(nested_ids(chosen.grouping, self.ranked)), None)
-        for profile in chosen.inner.columns if chosen.inner else ():
-            if profile not in self.roles:
-                self.inner_ids.append(profile)
+        self.inner = inner_groupings(chosen.grouping, self.free, [chosen.inner] if chosen.inner else [])
         for outer in enclosing(chosen.grouping, self.ranked)[:2]:
             self.notes["cluster"].append(
                 f"These lie within the {outer.grouping.count:,} groups of {outer.grouping.title}. If rows of such a "
@@ -80,9 +101,10 @@ class Choices:
             )
         return chosen
 
-    def time(self, unit: Grouping, cluster: Grouping) -> Profile | None:
-        """Choose the time column, if any. `unit` is what is measured repeatedly: the cluster, or an id within it."""
-        ranked = [] if self.given.time else rank_times(unit, self.free)
+    def time(self, cluster: Grouping) -> Profile | None:
+        """Choose the time column, if any: one that orders the rows of an inner grouping, or else of the cluster."""
+        units = [] if self.given.time else [*self.inner[::-1], cluster]
+        ranked = next(filter(None, (rank_times(unit, self.free) for unit in units)), [])
         guess = ranked[0][0] if ranked else None
         if self.given.time:
             chosen = self.given_time
@@ -105,20 +127,23 @@ class Choices:
                 self.notes["time"].append("Some clusters repeat a time, which ar1 and unstructured refuse.")
         return chosen
 
-    def responses(self, cluster: Grouping) -> list[tuple[Profile, list[str]]]:
-        """The columns to try in turn, each with its comments."""
+    def responses(self, cluster: Grouping, time: Profile | None) -> list[ResponseChoice]:
+        """The columns to try in turn."""
         if self.given_response:
-            return [(self.given_response, ["The response is your choice."])]
-        ranked = rank_responses(cluster, self.free)
+            return [ResponseChoice(self.given_response, ["The response is your choice."])]
+        ranked = rank_responses(cluster, self.inner, time, self.free)
         if not ranked:
             problem = f"{self.table.title} has no column left that could be a response."
             if refusal := next((profile.refusal for profile in self.free if profile.refusal), None):
                 raise InputError(f"{problem} {refusal.problem}", refusal.remedy)
             raise InputError(problem, "It needs numbers, or a few levels, besides the cluster and the time.")
+        guesses = [_guess(ranked, at) for at in range(min(len(ranked), MOST_RESPONSES))]
         if self.given.ask:
-            chosen = self._ask("Response", ranked[0][0].name, lambda text: self._find("response", text))
-            return [(chosen, ["The response is your choice."])]
-        return [(profile, _why(ranked[at:])) for at, (profile, _) in enumerate(ranked[:MOST_RESPONSES])]
+            if doubt := guesses[0].doubt:
+                notices.note(doubt)
+            chosen = self._ask("Response", ranked[0].profile.name, lambda text: self._find("response", text))
+            return [ResponseChoice(chosen, ["The response is your choice."])]
+        return guesses
 
     def _explain_cluster(self, best: Candidate) -> None:
         notes, second = self.notes["cluster"], self.ranked[1] if len(self.ranked) > 1 else None
@@ -182,3 +207,10 @@ def _why(ranked: Sequence[tuple[Profile, str]]) -> list[str]:
     return [
         f"{word} {profile.title}: {why}." for word, (profile, why) in zip(("Guessed", "Second:"), ranked, strict=False)
     ]
+
+
+def _guess(ranked: Sequence[Response], at: int) -> ResponseChoice:
+    """The guess in this place. Any but the first is unsure, since it is tried only when likelier ones do not fit."""
+    candidates = [*(likelier.profile for likelier in ranked[: at + 1]), *rivals(ranked[at:])]
+    notes = _why([(response.profile, response.why) for response in ranked[at:]])
+    return ResponseChoice(ranked[at].profile, notes, candidates if len(candidates) > 1 else ())

@@ -52,7 +52,7 @@ def rank_clusters(profiles: Sequence[Profile], taken: Sequence[Profile] = ()) ->
         ranked = [outer, *(candidate for candidate in ranked if candidate is not outer)]
     # A second name for the same groups is no rival.
     return ranked[:1] + [
-        candidate for candidate in ranked[1:] if not _same_groups(candidate.grouping, ranked[0].grouping)
+        candidate for candidate in ranked[1:] if not candidate.grouping.has_groups_of(ranked[0].grouping)
     ]
 
 
@@ -180,10 +180,6 @@ def _outer(best: Candidate, others: Sequence[Candidate]) -> Candidate | None:
     """The outermost grouping that encloses `best` and has enough groups for robust standard errors, if there is one."""
     large = [candidate for candidate in enclosing(best.grouping, others) if candidate.grouping.count >= ENOUGH_OUTER]
     return min(large, key=lambda candidate: candidate.grouping.count, default=None)
-
-
-def _same_groups(first: Grouping, second: Grouping) -> bool:
-    return first.count == second.count and all(map(first.is_constant, second.columns))
 
 
 def _names(profiles: Sequence[Profile]) -> list[str]:

@@ -11,8 +11,8 @@ import yaml
 
 from gcr_cli.errors import listing
 from gcr_cli.tables.stack import Stack
+from gcr_cli.verbs.init.outcome import Outcome
 from gcr_cli.verbs.init.profile import Profile, in_formula
-from gcr_cli.verbs.init.roles import Outcome
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Draft:
             "estimator: pseudo-likelihood",
             "# A named structure such as exchangeable, or a formula over pairs of rows. `gcr diagnose` suggests terms.",
             *self._notes("correlation"),
-            f"correlation: {self.correlation}",
+            f"correlation: {_yaml(self.correlation)}",
             "",
             "# Columns:",
             *(f"#   {_printable(profile.summary())}" for profile in self.columns),
@@ -100,7 +100,7 @@ def _yaml(value: Any) -> str:
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(_yaml, value)) + "]"
     text = str(value)
-    if re.fullmatch(r"(\w|\.*/)[\w ./~+`-]*", text) and _reads_as_itself(text):
+    if re.fullmatch(r"(\w|\.*/|~ )[\w ./~+`()-]*", text) and _reads_as_itself(text):
         return text
     return '"' + "".join(f"\\{c}" if c in '"\\' else c if c.isprintable() else f"\\U{ord(c):08x}" for c in text) + '"'
 

@@ -77,6 +77,9 @@ class Grouping:
         groups, codes = self._beside(other)
         return _combinations(groups, codes) == len(groups)
 
+    def has_groups_of(self, other: "Grouping") -> bool:
+        return self.count == other.count and all(map(self.is_constant, other.columns))
+
     def is_balanced(self, other: Profile) -> bool:
         """Whether every group has each value equally often, as only a plan arranges."""
         groups, codes = self._beside(other)
@@ -105,10 +108,25 @@ class Grouping:
 
     def rises(self, other: Profile) -> bool:
         """Whether the column rises down the rows of nearly every group."""
-        groups, codes = self._beside(other)
-        order = np.argsort(groups, kind="stable")
-        steps = np.diff(codes[order])[np.diff(groups[order]) == 0]
+        steps = self.steps(other.codes, other.known)
         return len(steps) > 7 and bool((steps > 0).mean() > 0.98)
+
+    def changes(self, other: Profile) -> float:
+        """The share of a group's rows in which the column differs from the row before."""
+        steps = self.steps(other.codes, other.known)
+        return float((steps != 0).mean()) if len(steps) else 0.0
+
+    def steps(self, values: Array, known: Array) -> Array:
+        """The differences between successive rows of a group, among the sampled rows that are `known`."""
+        rows = self.rows[known[self.rows]]
+        rows = rows[np.argsort(self.codes[rows], kind="stable")]
+        return np.diff(values[rows])[np.diff(self.codes[rows]) == 0]
+
+    def share_within(self, other: Profile) -> float:
+        """The share of the variance of the column's ranks that lies within groups."""
+        groups, codes = self._beside(other)
+        means = np.bincount(groups, codes) / np.maximum(np.bincount(groups), 1)
+        return float(np.var(codes - means[groups]) / np.var(codes)) if len(codes) and np.ptp(codes) else 0.0
 
     def _beside(self, other: Profile) -> tuple[Array, Array]:
         """The group and the other column's code, for the sampled rows that have both."""

@@ -68,6 +68,14 @@ class Profile:
         is_rising = self.distinct > 20 and (np.diff(self.values) > 0).all()
         return bool(is_rising or np.ptp(self.values) == self.distinct - 1)
 
+    @cached_property
+    def is_serial(self) -> bool:
+        """Whether it numbers many groups of rows in the order of the file: 1, 1, 2, 3, 3 and so on."""
+        if not self.whole or self.distinct <= 20:
+            return False
+        steps = np.diff(self.values[self.known])
+        return bool((steps >= 0).all() and np.nanmin(self.values) in (0, 1) and np.median(steps[steps > 0]) == 1)
+
     @property
     def levels(self) -> list[str]:
         return self.column.labels().present()

@@ -17,12 +17,12 @@ from gcr_cli.execution.workers import Workers
 from gcr_cli.notices import Notice
 from gcr_cli.spec.spec import Spec, build_spec
 from gcr_cli.tables.read import Data
-from gcr_cli.verbs.init.choices import Choices, Given
-from gcr_cli.verbs.init.cluster import Candidate
+from gcr_cli.verbs.init.choices import Choices, Given, ResponseChoice
+from gcr_cli.verbs.init.correlation import EXCHANGEABLE, INDEPENDENCE, choose_correlation
 from gcr_cli.verbs.init.draft import Draft
 from gcr_cli.verbs.init.grouping import SAMPLE_ROWS, sample_groups
-from gcr_cli.verbs.init.profile import Profile, in_formula, profile_columns
-from gcr_cli.verbs.init.roles import describe_outcome
+from gcr_cli.verbs.init.outcome import describe_outcome
+from gcr_cli.verbs.init.profile import profile_columns
 from gcr_cli.verbs.init.shape import TableShape, choose_shape
 from gcr_cli.verbs.init.terms import choose_terms
 
@@ -59,13 +59,19 @@ def starter_spec(origin: Data, data: str | None, overrides: Sequence[str], given
         profiles = profile_columns(table)
         if len(profiles) < 2:
             raise InputError(f"{table.title} needs a cluster column and a response that vary.", "Check its separator.")
-        for draft in _drafts(choose_shape(Choices(table, profiles, given)), data, reading):
+        for draft, response in _drafts(choose_shape(Choices(table, profiles, given)), data, reading):
             attempt = _make_it_fit(draft, source)
             if attempt.failure:
                 failures.append(f"With the response {draft.response.title}, no model fits: {attempt.failure}")
                 continue
             for failure in failures:
                 notices.warn("starter-left-out", failure)
+            if response.doubt:
+                notices.warn(
+                    "uncertain-response",
+                    f"{response.doubt} Check it, or name the response with --response.",
+                    candidates=[profile.name for profile in response.candidates],
+                )
             notices.give(*attempt.warnings)
             notes = {**attempt.draft.notes, "trial": [f"A trial fit on {attempt.rows} converged.", *failures]}
             return replace(attempt.draft, notes=notes).text()
@@ -74,24 +80,19 @@ def starter_spec(origin: Data, data: str | None, overrides: Sequence[str], given
     )
 
 
-def _drafts(shape: TableShape, data: str | None, reading: Spec) -> Iterator[Draft]:
+def _drafts(shape: TableShape, data: str | None, reading: Spec) -> Iterator[tuple[Draft, ResponseChoice]]:
     """One draft for each response that is worth a try."""
     choices = shape.choices
-    cluster = choices.cluster()
-    grouping = cluster.grouping
-    time = choices.time(cluster.inner or grouping, grouping)
+    grouping = choices.cluster().grouping
+    time = choices.time(grouping)
     for profile in choices.free:
         if profile.refusal:
             notices.warn(
                 "starter-left-out", f"Left out the column {profile.title}. {profile.refusal}", columns=[profile.name]
             )
-    is_independent = grouping.count == grouping.n_rows
-    for response, why in choices.responses(grouping):
-        free = [
-            profile
-            for profile in choices.profiles
-            if profile is time or (profile in choices.free and profile is not response)
-        ]
+    for choice in choices.responses(grouping, time):
+        response, usable = choice.profile, {time, *choices.free}
+        free = [profile for profile in choices.profiles if profile in usable and profile is not response]
         repeats = [profile for profile in free if profile.name in shape.other_series]
         terms, left_out = choose_terms(
             response, grouping, time, [profile for profile in free if profile not in repeats]
@@ -100,8 +101,10 @@ def _drafts(shape: TableShape, data: str | None, reading: Spec) -> Iterator[Draf
         left_out.update(
             {profile: "an id within the cluster" for profile in choices.inner_ids if profile not in (response, time)}
         )
-        hint = "Each row is its own cluster." if is_independent else _correlation_hint(cluster, time)
-        yield Draft(
+        inner = [nested for nested in choices.inner if response not in nested.columns]
+        correlation, hint = choose_correlation(grouping, inner, time, response)
+        why = [*choice.notes, *([f"UNSURE: {choice.doubt}"] if choice.doubt else [])]
+        draft = Draft(
             data=data,
             read=reading.written.get("read", {}),
             stack=shape.stack,
@@ -113,17 +116,10 @@ def _drafts(shape: TableShape, data: str | None, reading: Spec) -> Iterator[Draf
             terms=terms,
             left_out={profile: f"{reason}." for profile, reason in left_out.items()},
             columns=choices.profiles,
-            correlation="independence" if is_independent else "~ 1",
+            correlation=correlation,
             notes={**choices.notes, "response": why, "correlation": [hint], **shape.notes},
         )
-
-
-def _correlation_hint(cluster: Candidate, time: Profile | None) -> str:
-    if cluster.inner:
-        return f"For the nested ids, try: ~ 1 + same({in_formula(cluster.inner.columns[-1].name)})"
-    if time and not time.is_text:
-        return f"If it fades with time, try: ~ 1 + lag({in_formula(time.name)})"
-    return "For instance: ~ 1 + same(COLUMN)"
+        yield draft, choice
 
 
 def _make_it_fit(draft: Draft, source: DataInput) -> Attempt:
@@ -131,7 +127,7 @@ def _make_it_fit(draft: Draft, source: DataInput) -> Attempt:
     first = _attempt(draft, source)
     if not first.failure:
         return first
-    best = _attempt(replace(draft, correlation="independence"), source)
+    best = _attempt(replace(draft, correlation=INDEPENDENCE), source)
     if best.failure:
         best = _term_by_term(best.draft, source)
         if best.failure:
@@ -139,6 +135,9 @@ def _make_it_fit(draft: Draft, source: DataInput) -> Attempt:
         first = _attempt(replace(best.draft, correlation=draft.correlation), source)
         if not first.failure:
             return first
+    if draft.correlation not in (EXCHANGEABLE, INDEPENDENCE):
+        plainer = _attempt(replace(best.draft, correlation=EXCHANGEABLE), source)
+        best = best if plainer.failure else plainer
     note = f"`{draft.correlation}` was tried first, and failed: {first.failure}"
     return replace(best, draft=replace(best.draft, notes={**draft.notes, "correlation": [note]}))
 

@@ -53,7 +53,8 @@ def _unusable(profile: Profile, cluster: Grouping, is_time: bool) -> str | None:
         return f"text with over {MOST_LEVELS} values"
     if profile.numbers_rows and not is_time:
         return "it numbers the rows"
-    if profile.whole and profile.distinct > 2 and words.says(profile.name, words.UNIT) and not is_time:
+    is_id = profile.is_serial or (profile.whole and profile.distinct > 2 and words.names_a_unit(profile.name))
+    if is_id and not is_time:
         return "it looks like an id"
     is_label = profile.is_text or (profile.whole and np.nanmax(profile.values) <= 2 * profile.distinct)
     if profile.distinct == cluster.count and is_label and cluster.is_constant(profile):
