@@ -5,14 +5,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
+import numpy as np
+
 from gcr_cli import notices
 from gcr_cli.errors import InputError, listing
-from gcr_cli.tables.table import Table
 from gcr_cli.verbs.init.cluster import CLEAR, CLOSE, PLAUSIBLE, Candidate, enclosing, judge, nested_ids, rank_clusters
 from gcr_cli.verbs.init.grouping import Grouping
+from gcr_cli.verbs.init.layout import Layout
 from gcr_cli.verbs.init.nesting import inner_groupings
 from gcr_cli.verbs.init.outcome import describe_outcome
-from gcr_cli.verbs.init.profile import Profile
+from gcr_cli.verbs.init.profile import Profile, profile_columns
 from gcr_cli.verbs.init.response import Response, rank_responses, rivals
 from gcr_cli.verbs.init.times import rank_times
 
@@ -31,6 +33,10 @@ class Given:
     time: str | None = None
     ask: Callable[[str, str | None], str] | None = None  # takes a question and its default
 
+    @property
+    def names(self) -> list[str]:
+        return [name for name in (self.response, *self.cluster, self.time) if name]
+
 
 @dataclass(frozen=True)
 class ResponseChoice:
@@ -47,15 +53,28 @@ class ResponseChoice:
 
 
 class Choices:
-    def __init__(self, table: Table, profiles: list[Profile], given: Given) -> None:
-        self.table, self.profiles, self.given = table, profiles, given
+    def __init__(self, layout: Layout, given: Given) -> None:
+        self.layout, self.table, self.given = layout, layout.table, given
+        self.columns = profile_columns(self.table)
+        if len(self.columns) < 2:
+            raise InputError(
+                f"{self.table.title} needs a cluster column and a response that vary.", "Check its separator."
+            )
         self.notes: dict[str, list[str]] = defaultdict(list)
         self.roles: dict[Profile, str] = {}
         self.inner: list[Grouping] = []  # within the cluster, the coarsest first
         self.given_response = None if given.response is None else self._flag("response", given.response)
         self.given_time = None if given.time in (None, NONE) else self._flag("time", str(given.time))
         self.given_cluster = [self._flag("cluster", name) for name in given.cluster]
-        self.ranked = rank_clusters(profiles, list(self.roles))
+        self.profiles = [  # those that a guess may use
+            profile for profile in self.columns if profile.name not in layout.set_aside or profile in self.roles
+        ]
+        self.ranked = rank_clusters(self.profiles, list(self.roles))
+        for profile, why in self._conventional("cluster"):
+            known = judge(Grouping(profile), self.profiles)
+            others = [other for other in self.ranked if not other.grouping.has_groups_of(known.grouping)]
+            known.add(np.inf, why)
+            self.ranked = [known, *others]
 
     @property
     def inner_ids(self) -> list[Profile]:
@@ -87,9 +106,11 @@ class Choices:
             chosen = best
             self._explain_cluster(best)
         else:
+            example = f", such as '{self.layout.row_id}'" if self.layout.row_id else ""
             raise InputError(
                 self._no_cluster(),
-                "Name the cluster with --cluster. If the rows are independent, name a column that numbers them.",
+                "Name the cluster with --cluster. If the rows are independent, name a column that numbers "
+                f"them{example}.",
             )
         self.roles.update(dict.fromkeys(chosen.grouping.columns, "cluster"))
         chosen.inner = chosen.inner or next(iter(nested_ids(chosen.grouping, self.ranked)), None)
@@ -104,7 +125,7 @@ class Choices:
     def time(self, cluster: Grouping) -> Profile | None:
         """Choose the time column, if any: one that orders the rows of an inner grouping, or else of the cluster."""
         units = [] if self.given.time else [*self.inner[::-1], cluster]
-        ranked = next(filter(None, (rank_times(unit, self.free) for unit in units)), [])
+        ranked = self._conventional("time") or next(filter(None, (rank_times(unit, self.free) for unit in units)), [])
         guess = ranked[0][0] if ranked else None
         if self.given.time:
             chosen = self.given_time
@@ -131,7 +152,8 @@ class Choices:
         """The columns to try in turn."""
         if self.given_response:
             return [ResponseChoice(self.given_response, ["The response is your choice."])]
-        ranked = rank_responses(cluster, self.inner, time, self.free)
+        ranked = [Response(*known) for known in self._conventional("response")]
+        ranked = ranked or rank_responses(cluster, self.inner, time, self.free)
         if not ranked:
             problem = f"{self.table.title} has no column left that could be a response."
             if refusal := next((profile.refusal for profile in self.free if profile.refusal), None):
@@ -144,6 +166,15 @@ class Choices:
             chosen = self._ask("Response", ranked[0].profile.name, lambda text: self._find("response", text))
             return [ResponseChoice(chosen, ["The response is your choice."])]
         return guesses
+
+    def _conventional(self, role: str) -> list[tuple[Profile, str]]:
+        """The column that the file's conventions give this role, with the reason, if it is free to take it."""
+        known = self.layout.roles.get(role)
+        return [
+            (profile, known.why)
+            for profile in self.columns
+            if known and profile.name == known.name and profile not in self.roles
+        ]
 
     def _explain_cluster(self, best: Candidate) -> None:
         notes, second = self.notes["cluster"], self.ranked[1] if len(self.ranked) > 1 else None
@@ -190,7 +221,9 @@ class Choices:
 
     def _find(self, role: str, name: str) -> Profile:
         name = self.table.names[self.table.position(name)]
-        found = next((profile for profile in self.profiles if profile.name == name), None)
+        if name == self.layout.imputation:
+            raise InputError(f"'{name}' numbers the imputations, so it cannot be the {role}.", "Name another column.")
+        found = next((profile for profile in self.columns if profile.name == name), None)
         if found is None:
             self.table.column(name)  # which says so if it cannot be read
             raise InputError(f"'{name}' has fewer than two values, so it cannot be the {role}.", "Name another column.")

@@ -19,6 +19,8 @@ from gcr_cli.verbs.init.profile import Profile, in_formula
 class Draft:
     data: str | None
     read: Mapping[str, Any]
+    imputation: str | None
+    where: str | None
     stack: Stack | None
     is_stacked: bool  # or else `stack` is only offered
     cluster: Sequence[Profile]
@@ -28,17 +30,20 @@ class Draft:
     terms: Sequence[Profile]
     left_out: Mapping[Profile, str]  # each reason ends with its full stop
     columns: Sequence[Profile]
+    factors: Sequence[str] = ()  # the terms whose numbers stand for levels
     correlation: str = "~ 1"
     notes: Mapping[str, list[str]] = field(default_factory=dict)  # the comments above each key
 
     def text(self) -> str:
         cluster = [profile.name for profile in self.cluster]
-        formula = f"{self.outcome.written} ~ {' + '.join(in_formula(term.name) for term in self.terms) or '1'}"
+        formula = f"{self.outcome.written} ~ {' + '.join(map(self._term, self.terms)) or '1'}"
         lines = [
             "# A starter spec. Read why each guess was made and correct it, then run `gcr check` and `gcr fit`.",
             *self._notes("trial"),
             f"data: {_yaml(self.data)}" if self.data else "# data: FILE",
             *([f"read: {_yaml(self.read)}"] if self.read else []),
+            *self._optional("imputation", self.imputation),
+            *self._optional("where", self.where),
             *self._stack(),
             "",
             "# Rows with different values here must be independent.",
@@ -71,6 +76,13 @@ class Draft:
     def _notes(self, key: str) -> list[str]:
         return [line for note in self.notes.get(key, ()) for line in _comment(note)]
 
+    def _term(self, term: Profile) -> str:
+        return f"C({in_formula(term.name)})" if term.name in self.factors else in_formula(term.name)
+
+    def _optional(self, key: str, value: str | None) -> list[str]:
+        lines = [*self._notes(key), *([f"{key}: {_yaml(value)}"] if value else [])]
+        return ["", *lines] if lines else []
+
     def _stack(self) -> list[str]:
         if self.stack is None:
             return []
@@ -100,7 +112,9 @@ def _yaml(value: Any) -> str:
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(_yaml, value)) + "]"
     text = str(value)
-    if re.fullmatch(r"(\w|\.*/|~ )[\w ./~+`()-]*", text) and _reads_as_itself(text):
+    if '"' in text and "'" not in text and text.isprintable():  # as a condition is, which escapes would obscure
+        return f"'{text}'"
+    if re.fullmatch(r"(\.?\w|\.*/|~ )[\w ./~+`()-]*", text) and _reads_as_itself(text):
         return text
     return '"' + "".join(f"\\{c}" if c in '"\\' else c if c.isprintable() else f"\\U{ord(c):08x}" for c in text) + '"'
 

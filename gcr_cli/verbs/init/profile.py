@@ -100,11 +100,11 @@ def profile_columns(table: Table) -> list[Profile]:
             columns=sorted(repeated),
         )
     named = [at for at, name in enumerate(table.names) if name and name not in repeated]
-    profiles = [_profile(table, table.names[at]) for at in table.load_readable(named)]
+    profiles = [profile_column(table, table.names[at]) for at in table.load_readable(named)]
     return [profile for profile in profiles if profile.distinct > 1]
 
 
-def _profile(table: Table, name: str) -> Profile:
+def profile_column(table: Table, name: str) -> Profile:
     rows, refusal = np.arange(len(table)), None
     try:
         with notices.collecting():  # the trial fit repeats the warnings of the columns that it uses

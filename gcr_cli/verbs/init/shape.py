@@ -14,7 +14,7 @@ from gcr_cli.verbs.init import words
 from gcr_cli.verbs.init.choices import NONE, Choices, Given
 from gcr_cli.verbs.init.cluster import CLEAR
 from gcr_cli.verbs.init.grouping import SAMPLE_ROWS
-from gcr_cli.verbs.init.profile import Profile, profile_columns
+from gcr_cli.verbs.init.profile import Profile
 
 _IN_ORDER = "The stacked columns, in their order above. For lags or ar1, list them under `levels` too."
 _OCCASION = re.compile(r"\d+|^(?:pre|post)|(?<![a-z])(?:pre|post|before|after|baseline|followup|left|right)(?![a-z])")
@@ -63,6 +63,7 @@ def choose_shape(choices: Choices) -> TableShape:
     found.sort(key=lambda series: choices.given_response not in series.columns)
     series, given = found[0], choices.given
     ids = [profile for profile in choices.profiles if _is_row_id(profile)]
+    ids += [profile for profile in choices.columns if profile.name == choices.layout.row_id and profile.is_unique]
     stack = series.stack(choices.table.names, with_id=not (ids or given.cluster))
     is_wide = _looks_wide(choices, series)
     if given.ask and not (given.response or given.time):
@@ -119,7 +120,7 @@ def _stacked(wide: Choices, found: list[Series], stack: Stack, cluster: Sequence
             second = wide.ranked[0]
             notes["cluster"].append(f"Second, if such rows are related: {second.grouping.title}: {second.describe()}.")
     others = [profile.name for series in found[1:] for profile in series.columns]
-    return TableShape(Choices(table, profile_columns(table), given), stack, True, notes, others)
+    return TableShape(Choices(replace(wide.layout, table=table), given), stack, True, notes, others)
 
 
 def find_series(profiles: Sequence[Profile]) -> list[Series]:

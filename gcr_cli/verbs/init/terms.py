@@ -27,6 +27,8 @@ def choose_terms(
         free, key=lambda profile: (profile is not time, not words.says(profile.name, words.TREATMENT))
     ):
         reason = _unusable(profile, cluster, is_time=profile is time)
+        if not reason and profile is not time and (twin := _text_twin(profile, free)):
+            reason = f"the numeric code of {twin.title}"
         if not reason and len(kept) == MOST_TERMS:
             reason = f"a starter has {MOST_TERMS} terms at most"
         if not reason and not _is_by_design(profile, response, cluster):
@@ -60,6 +62,15 @@ def _unusable(profile: Profile, cluster: Grouping, is_time: bool) -> str | None:
     if profile.distinct == cluster.count and is_label and cluster.is_constant(profile):
         return "each cluster has its own value"
     return None
+
+
+def _text_twin(profile: Profile, free: Sequence[Profile]) -> Profile | None:
+    """The text column whose levels these numbers stand for. As a slope, they would space the levels evenly."""
+    if not profile.whole or profile.distinct > MOST_LEVELS:
+        return None
+    alike = (other for other in free if other.is_text and not other.refusal and other.distinct == profile.distinct)
+    alike = (other for other in alike if (other.known == profile.known).all())
+    return next((other for other in alike if Grouping(profile).has_groups_of(Grouping(other))), None)
 
 
 def _is_by_design(profile: Profile, response: Profile, cluster: Grouping) -> bool:
