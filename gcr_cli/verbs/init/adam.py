@@ -15,6 +15,7 @@ _SUBJECTS, _VALUES = ("USUBJID", "SUBJID"), ("AVAL", "AVALC", "CHG")
 _VISITS = ("AVISIT", "AVISITN", "VISIT", "VISITNUM", "ATPT", "ATPTN", "ADY")
 # Planned before actual, and the record's own, which follows a crossover, before the first period's.
 _TREATMENTS = ("TRTP", "TRT01P", "TRTPN", "TRT01PN", "TRTA", "TRT01A", "TRTAN", "TRT01AN", "ARM")
+_CONTROL = re.compile(r"(?i)^(placebo|pbo|control|vehicle|sham)\b")
 _FROM_VALUE = re.compile(r"AVAL.*|P?CHG.*|R2.+|CRIT\d.*|MCRIT\d.*|SHIFT\d.*|ANRIND|ATOXGR.*")
 
 
@@ -58,6 +59,7 @@ def with_adam(layout: Layout, response: str | None) -> Layout:
         roles=roles,
         set_aside={**set_aside, **layout.set_aside},
         factors=[column.name for column in (visit, treatment) if column and _is_coded(column)],
+        levels=_arms(kept, treatment) if treatment else {},
         doubt=rows.doubt,
         notes={**layout.notes, **notes},
     )
@@ -67,6 +69,16 @@ def _measured(variables: Variables, response: str | None) -> list[Profile]:
     """The columns of which a row needs one to be of use."""
     given = variables.first(response) if response else None
     return [given] if given else [found for name in _VALUES if (found := variables.first(name))]
+
+
+def _arms(kept: Variables, treatment: Profile) -> dict[str, list[str]]:
+    """The treatment's levels in the order of their codes, with any control first, unless they are in it already."""
+    if not treatment.is_text:
+        return {}
+    levels, code = treatment.levels, kept.varying(f"{treatment.name}N")
+    places = [code.codes[treatment.codes == at].max() if code else at for at in range(len(levels))]
+    order = sorted(range(len(levels)), key=lambda at: (not _CONTROL.search(levels[at]), places[at]))
+    return {} if order == sorted(order) else {treatment.name: [levels[at] for at in order]}
 
 
 def _is_coded(profile: Profile) -> bool:

@@ -5,12 +5,11 @@ from functools import cache
 
 import numpy as np
 
-from gcr_cli import notices
 from gcr_cli.advice.changes import text_literal
 from gcr_cli.errors import InputError, listing
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.tables.table import Table
-from gcr_cli.verbs.init.profile import Profile, in_formula, profile_column
+from gcr_cli.verbs.init.profile import Profile, in_formula, profile_column, readable_names
 
 MOST_LISTED = 30  # parameters or visits
 _POPULATIONS = ("ITTFL", "FASFL", "MITTFL", "EFFFL", "SAFFL")
@@ -23,14 +22,13 @@ class Variables:
 
     def __init__(self, table: Table) -> None:
         self.table = table
-        self.names = {name.upper(): name for name in table.names if table.names.count(name) == 1}
+        self.names = {name.upper(): name for name in readable_names(table)}
         self._profile = cache(lambda name: profile_column(table, self.names[name]))
 
     def first(self, *names: str, least: int = 1) -> Profile | None:
         """The first of these columns that has `least` values or more."""
-        with notices.collecting():
-            found = (self._profile(name.upper()) for name in names if name.upper() in self.names)
-            return next((profile for profile in found if profile.distinct >= least), None)
+        found = (self._profile(name.upper()) for name in names if name.upper() in self.names)
+        return next((profile for profile in found if profile.distinct >= least), None)
 
     def varying(self, *names: str) -> Profile | None:
         return self.first(*names, least=2)

@@ -72,7 +72,8 @@ class Choices:
         self.ranked = rank_clusters(self.profiles, list(self.roles))
         for profile, why in self._conventional("cluster"):
             known = judge(Grouping(profile), self.profiles)
-            others = [other for other in self.ranked if not other.grouping.has_groups_of(known.grouping)]
+            others = [other for other in self.ranked if other.score >= CLEAR]
+            others = [other for other in others if not other.grouping.has_groups_of(known.grouping)]
             known.add(np.inf, why)
             self.ranked = [known, *others]
 

@@ -31,6 +31,7 @@ class Draft:
     left_out: Mapping[Profile, str]  # each reason ends with its full stop
     columns: Sequence[Profile]
     factors: Sequence[str] = ()  # the terms whose numbers stand for levels
+    term_levels: Mapping[str, list[str]] = field(default_factory=dict)
     correlation: str = "~ 1"
     notes: Mapping[str, list[str]] = field(default_factory=dict)  # the comments above each key
 
@@ -96,12 +97,15 @@ class Draft:
         return [line for why, names in by_reason.items() for line in _comment(f"Left out {listing(names, 8)}: {why}")]
 
     def _levels(self) -> list[str]:
-        if not self.outcome.levels:
+        levels = {self.response.name: self.outcome.levels} if self.outcome.levels else {}
+        event = ", and the response's second is the event" if levels else ""
+        levels |= {term.name: self.term_levels[term.name] for term in self.terms if term.name in self.term_levels}
+        if not levels:
             return []
         return [
-            "# The first level is the reference, and the second is the event.",
+            f"# The first level is the reference{event}.",
             "levels:",
-            f"  {_yaml(self.response.name)}: {_yaml(self.outcome.levels)}",
+            *(f"  {_yaml(name)}: {_yaml(listed)}" for name, listed in levels.items()),
         ]
 
 

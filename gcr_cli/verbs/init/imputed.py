@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from gcr_cli import notices
 from gcr_cli.data.imputed_checks import refuse_too_few, refuse_unequal_lengths
 from gcr_cli.design.rows.imputations import ORIGINAL, part_of, rows_by_imputation
 from gcr_cli.design.rows.stacked import find_imputation_index
@@ -16,7 +15,7 @@ from gcr_cli.tables.missing import numbers_imputations
 from gcr_cli.tables.table import Table
 from gcr_cli.verbs.init.grouping import Grouping
 from gcr_cli.verbs.init.layout import Convention, Layout
-from gcr_cli.verbs.init.profile import profile_column, profile_columns
+from gcr_cli.verbs.init.profile import profile_column, profile_columns, readable_names
 
 BOOKKEEPING = "the imputing program added it"
 _ROW_IDS = (".id", "_mi_id", "_mi")  # of mice, Stata's mi and Stata's ice
@@ -28,11 +27,11 @@ def one_imputation(table: Table, reading: Spec, given: Collection[str]) -> Layou
 
     The user has `given` some columns a role. One of those numbers imputations only if its name says so.
     """
-    with notices.collecting():  # the columns give their warnings when they are profiled
-        index = find_imputation_index(table)
+    readable = readable_names(table)  # first, so that the warnings of reading are heard
+    index = find_imputation_index(table)
     if index and index in given and not (numbers_imputations(index) or index in (*_MARKERS, "Imputation")):
         index = None
-    names = {name.casefold(): name for name in table.names if table.names.count(name) == 1}
+    names = {name.casefold(): name for name in readable}
     if index is None:
         _refuse_side_by_side(table)
         if not names.keys() & set(_MARKERS):
@@ -59,9 +58,7 @@ def _first_of(table: Table, index: str, reading: Spec) -> Layout:
     refuse_too_few(spec, list(rows), original is not None)
     refuse_unequal_lengths(spec, rows, original)
     first, second, *_ = (part_of(table, part) for part in rows.values())
-    with notices.collecting():
-        readable = table.load_readable([at for at, name in enumerate(table.names) if table.names.count(name) == 1])
-    serial = [table.names[at] for at in readable if table.names[at] and _counts_on(first, second, table.names[at])]
+    serial = [name for name in readable_names(table) if _counts_on(first, second, name)]
     note = f"'{index}' numbers {len(rows):,} imputed data sets. Each is fitted, and the fits are pooled."
     note += "" if original is None else " Rows numbered 0 are the original data, and are left out."
     return Layout(
@@ -77,8 +74,7 @@ def _is_only_id(table: Table, name: str) -> bool:
     numbers = profile_column(table, name)
     if numbers.is_unique or numbers.distinct < 2:
         return False
-    with notices.collecting():
-        others = [profile for profile in profile_columns(table) if profile.name != name]
+    others = [profile for profile in profile_columns(table) if profile.name != name]
     ids = (profile for profile in others if profile.distinct == numbers.distinct and (profile.whole or profile.is_text))
     return not any(Grouping(numbers).has_groups_of(Grouping(profile)) for profile in ids)
 

@@ -23,5 +23,6 @@ class Layout:
     set_aside: Mapping[str, str] = field(default_factory=dict)  # why a column gets no role unless the user names it
     row_id: str | None = None  # which numbers the rows alike in every imputation
     factors: Sequence[str] = ()  # numbers that stand for levels
+    levels: Mapping[str, list[str]] = field(default_factory=dict)  # of terms, with the reference first
     doubt: str | None = None  # about what the response measures
     notes: Mapping[str, list[str]] = field(default_factory=dict)  # further comments above each key

@@ -11,6 +11,7 @@ from gcr_cli.verbs.init.profile import Profile, in_formula
 LONGEST_CODE = 3  # characters, in a label such as 4B
 IN_RUNS = 0.95
 LEAST_TIES = 20  # rows that repeat a value, before numbers with gaps and no telling name pass for ids
+_ANSWERS = ({"0", "1"}, {"no", "yes"}, {"n", "y"}, {"f", "t"}, {"f", "m"})
 
 
 def inner_groupings(cluster: Grouping, free: Sequence[Profile], found: Sequence[Grouping] = ()) -> list[Grouping]:
@@ -81,19 +82,28 @@ def _starts_again(profile: Profile, cluster: Grouping, groups: Grouping, free: S
     """Whether the column labels groups anew in each cluster, as classes 1, 2 and 3 of each school are.
 
     A factor that is crossed with the clusters looks the same, so this needs a unit's name; or else groups in runs,
-    with traits of their own, whose number differs between clusters.
+    whose number differs between clusters, and which have traits of their own or are numbered from 1 in each.
     """
-    if profile.is_text:
-        is_code = all(len(level) <= LONGEST_CODE or level[-1].isdigit() for level in profile.levels)
-        is_code = is_code and not {level.casefold() for level in profile.levels} & {"no", "n", "f"}
-    else:
-        is_code = profile.distinct > 2 or np.nanmin(profile.values) > 0
-    if not is_code or words.names_a_unit(profile.name):
-        return bool(is_code)
+    if not _holds_codes(profile):
+        return False
+    if words.names_a_unit(profile.name):
+        return True
     if words.says(profile.name, words.TIME | words.TREATMENT | words.OUTCOME | words.MEASURED | words.BACKGROUND):
         return False
-    is_crossed = groups.count > 0.9 * cluster.count * profile.distinct
-    return not is_crossed and groups.in_runs > 0.99 and bool(_traits(groups, cluster, free))
+    if groups.count > 0.9 * cluster.count * profile.distinct or groups.in_runs < 0.99:
+        return False
+    steps = cluster.steps(profile.values, profile.known)
+    is_numbered = np.isin(steps, (0, 1)).all() and (steps == 0).sum() >= LEAST_TIES and profile.distinct > 3
+    starts = profile.values[np.unique(np.where(profile.known, cluster.codes, -1), return_index=True)[1]]
+    return bool((is_numbered and (starts[~np.isnan(starts)] == 1).all()) or _traits(groups, cluster, free))
+
+
+def _holds_codes(profile: Profile) -> bool:
+    """Whether the values are mere labels, such as 3 or 4B, and neither words nor a yes and a no."""
+    levels = {level.casefold() for level in profile.levels}
+    if levels in _ANSWERS and not words.says(profile.name, frozenset(["id"])):
+        return False
+    return all(len(level) <= LONGEST_CODE or any(map(str.isdigit, level)) for level in levels)
 
 
 def _traits(groups: Grouping, cluster: Grouping, free: Sequence[Profile]) -> list[Profile]:

@@ -92,6 +92,12 @@ class Profile:
 
 def profile_columns(table: Table) -> list[Profile]:
     """The columns that vary and that a spec can name, in the file's order."""
+    profiles = [profile_column(table, name) for name in readable_names(table)]
+    return [profile for profile in profiles if profile.distinct > 1]
+
+
+def readable_names(table: Table) -> list[str]:
+    """Load the columns that a spec can name, and warn of the others."""
     repeated = {name for name in table.names if name and table.names.count(name) > 1}
     if repeated:
         notices.warn(
@@ -100,8 +106,7 @@ def profile_columns(table: Table) -> list[Profile]:
             columns=sorted(repeated),
         )
     named = [at for at, name in enumerate(table.names) if name and name not in repeated]
-    profiles = [profile_column(table, table.names[at]) for at in table.load_readable(named)]
-    return [profile for profile in profiles if profile.distinct > 1]
+    return [table.names[at] for at in table.load_readable(named)]
 
 
 def profile_column(table: Table, name: str) -> Profile:

@@ -115,6 +115,7 @@ def _drafts(shape: TableShape, data: str | None, reading: Spec) -> Iterator[tupl
             left_out={profile: f"{reason}." for profile, reason in left_out.items()},
             columns=choices.columns,
             factors=layout.factors,
+            term_levels=layout.levels,
             correlation=correlation,
             notes=notes,
         )

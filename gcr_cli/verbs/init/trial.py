@@ -68,7 +68,7 @@ def _attempt(draft: Draft, source: DataInput) -> Attempt:
     """
     with notices.collecting() as warnings:
         try:
-            spec = load_spec(draft.text().encode()).spec
+            spec = replace(load_spec(draft.text().encode()).spec, title="the starter", lines={})
             each, rows = _rows_to_try(spec, source.table(spec))
             failure = next(filter(None, (fit_on_trial(data, Workers())[1] for data in each)), None)
         except InputError as error:
