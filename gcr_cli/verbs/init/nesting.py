@@ -69,8 +69,7 @@ def _is_nested(profile: Profile, cluster: Grouping, groups: Grouping, free: Sequ
         return False
     if not Grouping(profile).constants([cluster.columns[-1]]):  # so few ties can be an accident
         return False
-    is_serial = np.ptp(profile.values[profile.known]) < 1.1 * profile.distinct
-    if profile.is_text or is_serial:
+    if _has_few_gaps(profile):
         return True
     if groups.n_rows - groups.count < LEAST_TIES:
         return False
@@ -90,12 +89,17 @@ def _starts_again(profile: Profile, cluster: Grouping, groups: Grouping, free: S
         return True
     if words.says(profile.name, words.TIME | words.TREATMENT | words.OUTCOME | words.MEASURED | words.BACKGROUND):
         return False
-    if groups.count > 0.9 * cluster.count * profile.distinct or groups.in_runs < 0.99:
+    if groups.count > 0.9 * cluster.count * profile.distinct or groups.in_runs < 0.99 or not _has_few_gaps(profile):
         return False
     steps = cluster.steps(profile.values, profile.known)
     is_numbered = np.isin(steps, (0, 1)).all() and (steps == 0).sum() >= LEAST_TIES and profile.distinct > 3
     starts = profile.values[np.unique(np.where(profile.known, cluster.codes, -1), return_index=True)[1]]
     return bool((is_numbered and (starts[~np.isnan(starts)] == 1).all()) or _traits(groups, cluster, free))
+
+
+def _has_few_gaps(profile: Profile) -> bool:
+    """Whether the values are text, or nearly consecutive numbers."""
+    return profile.is_text or bool(np.ptp(profile.values[profile.known]) < 1.1 * profile.distinct)
 
 
 def _holds_codes(profile: Profile) -> bool:
