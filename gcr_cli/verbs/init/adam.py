@@ -7,7 +7,9 @@ import numpy as np
 
 from gcr_cli.design.rows.imputations import part_of
 from gcr_cli.errors import InputError, listing
+from gcr_cli.tables import cdisc
 from gcr_cli.verbs.init.adam_rows import AnalysisRows, Variables
+from gcr_cli.verbs.init.grouping import Grouping
 from gcr_cli.verbs.init.layout import Convention, Layout
 from gcr_cli.verbs.init.profile import Profile, in_formula
 
@@ -22,10 +24,12 @@ _FROM_VALUE = re.compile(r"AVAL.*|P?CHG.*|R2.+|CRIT\d.*|MCRIT\d.*|SHIFT\d.*|ANRI
 def with_adam(layout: Layout, response: str | None) -> Layout:
     """The layout with the rows and roles that ADaM implies, if the table follows it. `response` is the user's."""
     variables = Variables(layout.table)
-    is_adam = variables.first("PARAMCD", "PARAM", "AVISIT", "AVISITN")
-    subject, value = (variables.first(*_SUBJECTS), variables.first(*_VALUES)) if is_adam else (None, None)
-    if not subject or not value:
+    subject = variables.first(*_SUBJECTS)
+    if not (cdisc.is_cdisc(layout.table) and subject and variables.first(*_VALUES)):
         return layout
+    site = variables.varying("SITEID")
+    if subject.name.upper() == "SUBJID" and site and not Grouping(subject).is_constant(site):
+        return layout  # the numbers start again at each site, so they do not identify a subject
     if response is None and (censored := variables.first("CNSR")):
         raise InputError(
             f"{layout.table.title} holds times to an event, which {censored.title} marks as censored or not, and gcr "
@@ -49,7 +53,8 @@ def with_adam(layout: Layout, response: str | None) -> Layout:
     if visit:
         roles["time"] = Convention(visit.name, "it is the analysis visit in ADaM")
     base = kept.varying("BASE", "BASEC") if rows.is_after_baseline else None
-    used = [profile for profile in (subject, visit, treatment, base) if profile]
+    period = kept.varying("APERIODC", "APERIOD")
+    used = [profile for profile in (subject, visit, period, treatment, base) if profile]
     set_aside = {name: _why_not(name, used) for name in table.names if name not in [column.name for column in used]}
     notes = {"where": rows.notes, **_hints(kept, visit, treatment, response is None)}
     return replace(
@@ -58,7 +63,7 @@ def with_adam(layout: Layout, response: str | None) -> Layout:
         where=rows.where,
         roles=roles,
         set_aside={**set_aside, **layout.set_aside},
-        factors=[column.name for column in (visit, treatment) if column and _is_coded(column)],
+        factors=[column.name for column in (visit, period, treatment) if column and _is_coded(column)],
         levels=_arms(kept, treatment) if treatment else {},
         doubt=rows.doubt,
         notes={**layout.notes, **notes},
@@ -67,7 +72,7 @@ def with_adam(layout: Layout, response: str | None) -> Layout:
 
 def _measured(variables: Variables, response: str | None) -> list[Profile]:
     """The columns of which a row needs one to be of use."""
-    given = variables.first(response) if response else None
+    given = variables.first(response)
     return [given] if given else [found for name in _VALUES if (found := variables.first(name))]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from gcr_cli.advice.changes import text_literal
 from gcr_cli.errors import InputError, listing
 from gcr_cli.numerics.arrays import Array
+from gcr_cli.tables import cdisc
 from gcr_cli.tables.table import Table
 from gcr_cli.verbs.init.profile import Profile, in_formula, profile_column, readable_names
 
@@ -25,9 +26,9 @@ class Variables:
         self.names = {name.upper(): name for name in readable_names(table)}
         self._profile = cache(lambda name: profile_column(table, self.names[name]))
 
-    def first(self, *names: str, least: int = 1) -> Profile | None:
+    def first(self, *names: str | None, least: int = 1) -> Profile | None:
         """The first of these columns that has `least` values or more."""
-        found = (self._profile(name.upper()) for name in names if name.upper() in self.names)
+        found = (self._profile(name.upper()) for name in names if name and name.upper() in self.names)
         return next((profile for profile in found if profile.distinct >= least), None)
 
     def varying(self, *names: str) -> Profile | None:
@@ -37,6 +38,8 @@ class Variables:
 class AnalysisRows:
     def __init__(self, variables: Variables, subject: Profile, visit: Profile | None, values: list[Profile]) -> None:
         self.variables, self.subject, self.visit = variables, subject, visit
+        self.table = variables.table
+        self.derived = variables.first(cdisc.derivation_column(self.table))
         self.has_value = np.logical_or.reduce([value.known for value in values])
         self.kept = np.ones(len(subject.known), bool)
         self.conditions: list[str] = []
@@ -52,8 +55,7 @@ class AnalysisRows:
         self._one_parameter()
         if population := self.variables.first(*_POPULATIONS):
             self._flagged(population, f"{population.title} marks the population to analyse.")
-        flags = sorted(name for name in self.variables.names if re.fullmatch(r"ANL\d\dFL", name))
-        analysed = self.variables.first(*flags)
+        analysed = self.variables.first(*cdisc.analysis_flags(self.table))
         self._observed(analysed)
         if analysed:
             self._flagged(analysed, f"{analysed.title} marks the rows to analyse.")
@@ -66,10 +68,10 @@ class AnalysisRows:
 
     def _one_parameter(self) -> None:
         """Keep the first parameter among those with about the most observed values."""
-        parameter = self.variables.varying("PARAMCD", "PARAM", "PARAMN")
+        parameter = self.variables.varying(*cdisc.parameter_columns(self.table))
         if not parameter:
             return
-        derived, number = self.variables.first("DTYPE"), self.variables.first("PARAMN")
+        derived, number = self.derived, self.variables.first("PARAMN")
         rows = self.has_value & parameter.known
         rows = observed if derived and (observed := rows & ~derived.known).any() else rows
         if not rows.any():
@@ -92,7 +94,7 @@ class AnalysisRows:
 
     def _observed(self, analysed: Profile | None) -> None:
         """Leave out derived rows, but for the summaries that are flagged to stand for a visit's several rows."""
-        derived = self.variables.first("DTYPE")
+        derived = self.derived
         if not derived:
             return
         summaries = []
@@ -119,8 +121,10 @@ class AnalysisRows:
 
     def _one_row_a_visit(self, visit: Profile) -> None:
         """While visits repeat, keep the commonest value of each variable that tells such rows apart."""
-        for name in ("BASETYPE", "ATPT", "ATPTN"):
+        for name in cdisc.record_qualifiers(self.table):
             found = self.variables.varying(name)
+            if name.upper() == "APERIOD":  # whose rows a crossover compares
+                continue
             if not found or found is visit or not (self.kept & found.known).any():
                 continue
             commonest = found.codes == np.bincount(found.codes[self.kept & found.known]).argmax()
@@ -128,7 +132,7 @@ class AnalysisRows:
                 level = _label(found, int(commonest.argmax()))
                 others = listing((other for other in self._levels(found) if other != level), MOST_LISTED)
                 self._keep(_equals(found, level), commonest, f"{found.title} repeats each visit; it also has {others}.")
-        if repeats := self._repeats(visit):
+        if repeats := self._repeats(visit, *filter(None, [self.variables.varying("APERIOD")])):
             self.notes.append(f"UNSURE: A subject's visit still repeats, in {repeats:,} of the rows. Add a condition.")
 
     def _after_baseline(self) -> None:
@@ -138,7 +142,9 @@ class AnalysisRows:
             return
         is_baseline = _among(flag, ["Y"]) if flag else self._visits_that_equal(base)
         note = f"{base.title} is a covariate, so the baseline's row and earlier ones are not responses."
-        number = self.variables.first("AVISITN" if self.visit and self.visit.name[0] in "Aa" else "VISITNUM")
+        number = self.visit
+        if number and number.is_text:
+            number = self.variables.first(cdisc.visit_number_column(self.table, number.name))
         if number and number.is_number and (numbered := is_baseline & number.known).any():
             row = int((number.codes == np.bincount(number.codes[numbered]).argmax()).argmax())
             self._keep(f"{in_formula(number.name)} > {_label(number, row)}", number.codes > number.codes[row], note)

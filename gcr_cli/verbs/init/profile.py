@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from gcr_cli import notices
+from gcr_cli.design.rows.visit_numbers import in_numbered_order
 from gcr_cli.errors import InputError, listing, shorten
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.tables.column import Column, spell
@@ -116,6 +117,7 @@ def profile_column(table: Table, name: str) -> Profile:
             column = settle(table, name, rows)
     except InputError as error:
         column, refusal = settle(table, name, rows, as_labels=True), InputError(error.problem, error.remedy)
+    column = in_numbered_order(table, name, column, rows)
     if column.kind == "number" and np.isinf(column.values()).any():
         refusal = InputError(
             f"'{shorten(name)}' holds an infinite value.", "Correct it, or list it under `read: {na: [...]}`."
