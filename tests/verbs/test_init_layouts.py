@@ -57,6 +57,13 @@ def test_row_numbers_are_the_cluster_of_data_that_were_made_long_after_imputing(
     assert init(imputed(".imp").rename(columns={"patient": ".id"}))["cluster"] == ".id"
 
 
+def test_an_index_that_only_the_rows_show_is_unsure_and_needs_over_two_values():
+    text = gcr_cli.init(imputed("copy"))
+    assert "\nimputation: copy" in text and "# UNSURE: Only the way" in text
+    text = gcr_cli.init(imputed("copy", original=False))
+    assert "\nimputation:" not in text and "# UNSURE: The rows repeat" in text
+
+
 def test_imputations_that_cannot_be_used_are_refused():
     frame = imputed("_mi_m", "_mi_id")
     with pytest.raises(InputError, match="--time: '_mi_m' numbers the imputations"):

@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from gcr_cli import notices
 from gcr_cli.data.imputed_checks import refuse_too_few, refuse_unequal_lengths
 from gcr_cli.design.rows.imputations import ORIGINAL, part_of, rows_by_imputation
-from gcr_cli.design.rows.stacked import find_imputation_index
+from gcr_cli.design.rows.stacked import find_imputation_index, suggests_imputations
 from gcr_cli.errors import InputError, listing
 from gcr_cli.spec.spec import Spec
 from gcr_cli.tables.missing import numbers_imputations
@@ -31,6 +32,8 @@ def one_imputation(table: Table, reading: Spec, given: Collection[str]) -> Layou
     index = find_imputation_index(table)
     if index and index in given and not (numbers_imputations(index) or index in (*_MARKERS, "Imputation")):
         index = None
+    if index and not suggests_imputations(index) and profile_column(table, index).distinct == 2:
+        return _two_copies(table, index)
     names = {name.casefold(): name for name in readable}
     if index is None:
         _refuse_side_by_side(table)
@@ -51,6 +54,16 @@ def one_imputation(table: Table, reading: Spec, given: Collection[str]) -> Layou
     )
 
 
+def _two_copies(table: Table, index: str) -> Layout:
+    """Hardly anyone imputes just twice, whereas a subject's two eyes or two kinds of event often share values."""
+    doubt = (
+        f"The rows repeat under the two values of '{index}' much as imputed data sets do. They are taken for two "
+        f"observations; if they are imputations, add `imputation: {index}` and give that column no other role."
+    )
+    notices.warn("stacked-imputations", doubt, column=index, n_values=2)
+    return Layout(table, notes={"imputation": [f"UNSURE: {doubt}"]})
+
+
 def _first_of(table: Table, index: str, reading: Spec) -> Layout:
     spec = reading.changed(imputation=index)
     rows = rows_by_imputation(spec, table)
@@ -61,11 +74,18 @@ def _first_of(table: Table, index: str, reading: Spec) -> Layout:
     serial = [name for name in readable_names(table) if _counts_on(first, second, name)]
     note = f"'{index}' numbers {len(rows):,} imputed data sets. Each is fitted, and the fits are pooled."
     note += "" if original is None else " Rows numbered 0 are the original data, and are left out."
+    notes = [f"{note} The guesses below come from the first."]
+    if not suggests_imputations(index):
+        doubt = f"Only the way in which the rows repeat says that '{index}' numbers imputations."
+        notes.append(f"UNSURE: {doubt}")
+        notices.warn(
+            "stacked-imputations", f"{doubt} If it is a time, name it with --time.", column=index, n_values=len(rows)
+        )
     return Layout(
         first,
         imputation=index,
         set_aside=dict.fromkeys(serial, "it numbers the rows of all the imputations"),
-        notes={"imputation": [f"{note} The guesses below come from the first."]},
+        notes={"imputation": notes},
     )
 
 
