@@ -40,7 +40,7 @@ _CODES = {
         no-prediction no-ratio not-estimable not-in-correlation older-fit other-data partial-truth refitted
         replicate-boundary saved-seed scan-line-fails scan-not-advised scan-skipped section-left-out single-group
         split-clusters starter-left-out step-effect tied-column tied-models truth-basis uncertain-cluster
-        unplanned-rows untestable working-correlation
+        uncertain-response unplanned-rows untestable working-correlation
     """,
 }
 STAGES = {code: stage for stage, codes in _CODES.items() for code in codes.split()}

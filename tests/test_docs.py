@@ -13,7 +13,7 @@ from reference_data import BUNDLED
 from gcr_cli.cli.main import gcr
 
 PAGES = [ROOT / "README.md", ROOT / "data" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-WORKED = ["docs/trial-with-dropout.md", "docs/cluster-trial.md", "docs/many-zeros.md"]
+WORKED = ["docs/trial-with-dropout.md", "docs/cluster-trial.md", "docs/many-zeros.md", "docs/cdisc.md"]
 
 
 def run_page(page, folder, prelude=""):

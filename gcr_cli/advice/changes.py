@@ -9,7 +9,7 @@ from gcr_cli.errors import listing
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.registry import ESTIMATORS
 from gcr_cli.spec.change import SpecChange
-from gcr_cli.spec.expression import is_cbind, quoted, unparse
+from gcr_cli.spec.expression import is_cbind, quoted, text_literal, unparse
 from gcr_cli.spec.formula import Formula
 from gcr_cli.spec.spec import Spec
 
@@ -96,10 +96,6 @@ def _as_written(formula: Formula, term: Sequence[str]) -> str:
     """A pair name has been written out in its tree, so the formula knows it by its label."""
     names = [label for label in term if isinstance(formula.factors[label].tree, ast.Name) or label.isidentifier()]
     return ":".join(quoted(label) if label in names else label for label in term)
-
-
-def text_literal(level: str) -> str:
-    return f"'{level}'" if '"' in level else f'"{level}"'
 
 
 def _grouped(expression: str) -> str:

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gcr_cli.advice.changes import text_literal
 from gcr_cli.advice.correlation import are_significant
 from gcr_cli.advice.trials import Trial, Trials
 from gcr_cli.data.row_groups import RowGroups
@@ -18,7 +17,7 @@ from gcr_cli.diagnostics.variances import TREND, Comparison, ResidualVariances, 
 from gcr_cli.estimators.model import Model
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.change import SpecChange
-from gcr_cli.spec.expression import quoted
+from gcr_cli.spec.expression import quoted, text_literal
 from gcr_cli.tables.column import as_number
 
 RATIO = 2.0  # of the highest variance to the lowest, from which a difference matters

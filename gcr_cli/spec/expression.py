@@ -141,6 +141,11 @@ def quoted(name: str) -> str:
     return name if name.isidentifier() else f"`{name}`"
 
 
+def text_literal(level: str) -> str:
+    """A level as an expression can hold it. There are no escapes, so the quotes are ones that it lacks."""
+    return f"'{level}'" if '"' in level else f'"{level}"'
+
+
 def bare_column(tree: ast.expr) -> str | None:
     """The column whose values are a categorical factor's levels, as in x, C(x) and relevel(x, "a")."""
     while isinstance(tree, ast.Call) and function_name(tree) in (*CATEGORICAL, "relevel", "I"):

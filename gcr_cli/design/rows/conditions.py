@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 
 from gcr_cli.spec.change import SpecChange
-from gcr_cli.spec.expression import quoted
+from gcr_cli.spec.expression import quoted, text_literal
 from gcr_cli.spec.spec import Spec
 
 
 def equal_to(name: str, label: str) -> str:
     """An empty label stands for an empty cell."""
-    return f"{quoted(name)} == {_text(label)}"
+    return f"{quoted(name)} == {text_literal(label)}"
 
 
 def none_of(name: str, labels: Sequence[str]) -> str:
-    listed = ", ".join(map(_text, labels))
+    listed = ", ".join(map(text_literal, labels))
     return f"{quoted(name)} != {listed}" if len(labels) == 1 else f"{quoted(name)} not in [{listed}]"
 
 
@@ -21,8 +21,3 @@ def narrowed(spec: Spec, *conditions: str) -> SpecChange:
     """The spec's `where`, with these conditions too."""
     old = spec.where and (f"({spec.where})" if "|" in spec.where or "or" in spec.where else spec.where)
     return SpecChange({"where": " and ".join([*filter(None, [old]), *conditions])})
-
-
-def _text(label: str) -> str:
-    """An expression has no escapes, so the quotes must be ones that the label lacks."""
-    return f"'{label}'" if '"' in label else f'"{label}"'

@@ -119,14 +119,10 @@ class _Cells:
         return bool(is_label or (is_count and np.ptp(ordered) < 2 * self.values.size))
 
     @cached_property
-    def _chance(self) -> float:
-        """The probability that two rows agree by chance."""
-        counts = np.unique(self.values[0], return_counts=True)[1]
-        return float(counts @ (counts - 1)) / max(counts.sum() * (counts.sum() - 1), 1)
-
-    @property
     def is_many_valued(self) -> bool:
-        return self._chance < 0.15
+        """Whether two rows seldom agree by chance."""
+        counts = np.unique(self.values[0], return_counts=True)[1]
+        return bool(counts @ (counts - 1) < 0.15 * counts.sum() * (counts.sum() - 1))
 
     @property
     def is_clearly_repeated(self) -> bool:

@@ -5,9 +5,9 @@ from functools import cache
 
 import numpy as np
 
-from gcr_cli.advice.changes import text_literal
 from gcr_cli.errors import InputError, listing
 from gcr_cli.numerics.arrays import Array
+from gcr_cli.spec.expression import text_literal
 from gcr_cli.tables import cdisc
 from gcr_cli.tables.table import Table
 from gcr_cli.verbs.init.profile import Profile, in_formula, profile_column, readable_names

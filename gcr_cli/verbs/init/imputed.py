@@ -32,8 +32,6 @@ def one_imputation(table: Table, reading: Spec, given: Collection[str]) -> Layou
     index = find_imputation_index(table)
     if index and index in given and not (numbers_imputations(index) or index in (*_MARKERS, "Imputation")):
         index = None
-    if index and not suggests_imputations(index) and profile_column(table, index).distinct == 2:
-        return _two_copies(table, index)
     names = {name.casefold(): name for name in readable}
     if index is None:
         _refuse_side_by_side(table)
@@ -52,16 +50,6 @@ def one_imputation(table: Table, reading: Spec, given: Collection[str]) -> Layou
         set_aside={**layout.set_aside, **dict.fromkeys(added, BOOKKEEPING)},
         row_id=next(iter(row_ids), None),
     )
-
-
-def _two_copies(table: Table, index: str) -> Layout:
-    """Hardly anyone imputes just twice, whereas a subject's two eyes or two kinds of event often share values."""
-    doubt = (
-        f"The rows repeat under the two values of '{index}' much as imputed data sets do. They are taken for two "
-        f"observations; if they are imputations, add `imputation: {index}` and give that column no other role."
-    )
-    notices.warn("stacked-imputations", doubt, column=index, n_values=2)
-    return Layout(table, notes={"imputation": [f"UNSURE: {doubt}"]})
 
 
 def _first_of(table: Table, index: str, reading: Spec) -> Layout:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gcr_cli import limits
-from gcr_cli.advice.changes import text_literal
 from gcr_cli.errors import InputError, listing
+from gcr_cli.spec.expression import text_literal
 from gcr_cli.verbs.init import words
 from gcr_cli.verbs.init.profile import Profile, in_formula
 
