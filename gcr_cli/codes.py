@@ -23,9 +23,9 @@ _CODES = {
     Stage.ESTIMATE: """
         aliased-column ambiguous-name boundary close-lags clusters-never-seen complete-original dot-in-formula
         carried-forward mixed-parameters
-        dropped-rows empty-cell event-level guessed-date-order guessed-decimal irregular-times labelled-codes
-        level-order missing-as-level rounded-ids row-of-totals saved-warning similar-levels stacked-imputations
-        tied-knots unreadable-column unused-key unused-level
+        dropped-rows empty-cell error-cells event-level guessed-date-order guessed-decimal irregular-times
+        labelled-codes level-order missing-as-level rounded-ids row-of-totals saved-warning similar-levels
+        stacked-imputations tied-knots unreadable-column unused-key unused-level
     """,
     Stage.STD_ERRORS: """
         failed-resamples model-errors-assume-normal nearly-singular partly-model-based resample-boundary

@@ -12,9 +12,10 @@ import pandas as pd
 
 from gcr_cli.errors import InputError
 from gcr_cli.render.elements import Element, Grid
-from gcr_cli.render.text import spreadsheet_safe, visible
+from gcr_cli.render.text import visible
 from gcr_cli.render.views import view
 from gcr_cli.results.base import Document, plain
+from gcr_cli.tables.escaping import spreadsheet_safe
 from gcr_cli.tables.write import write_file
 from gcr_cli.tables.write_parquet import write_frame
 from gcr_cli.verb_table import VERBS, verb_name

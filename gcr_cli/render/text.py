@@ -1,20 +1,6 @@
 """Keeps users' text as text, and spells numbers for reading."""
 
-import re
-
-_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
-_PLAIN_NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
-
-
-def visible(text: str) -> str:
-    """Text with control characters spelt out, so that no escape code takes effect."""
-    return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], text)
-
-
-def spreadsheet_safe(text: str) -> str:
-    """Text with an apostrophe in front if a spreadsheet would run it as a formula."""
-    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) and not _PLAIN_NUMBER.fullmatch(text)
-    return f"'{visible(text)}" if is_formula else visible(text)
+from gcr_cli.tables.escaping import visible as visible
 
 
 def number(value: object, digits: int = 4) -> str:

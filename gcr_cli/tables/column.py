@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from gcr_cli.numerics.arrays import Array
+from gcr_cli.tables.escaping import as_meant
 
 Kind = Literal["number", "date", "text"]
 _ODD_SPACES = str.maketrans("\u00a0\u2007\u2009\u202f", "    ")
@@ -146,5 +147,6 @@ def match_levels(names: list[str], levels: list[str]) -> Array:
 
 
 def _meaning(name: str) -> float | str:
+    name = as_meant(name)  # a spec or a saved fit may spell a level as its CSV file does
     number = as_number(name) if len(name) < 16 else None
     return {"true": 1.0, "false": 0.0}.get(name.lower(), tidy(name)) if number is None else number

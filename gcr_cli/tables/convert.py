@@ -1,6 +1,5 @@
 """Arrow arrays, DataFrames and Python values to columns. What a file has typed keeps its type."""
 
-import json
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -13,9 +12,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gcr_cli.errors import InputError, listing
+from gcr_cli.errors import InputError
 from gcr_cli.numerics.arrays import Array
-from gcr_cli.tables.column import Column, as_number, level_order, spell, tidy
+from gcr_cli.tables.column import Column, level_order, spell, tidy
+from gcr_cli.tables.factors import Factor, as_factor, unmarked_order
 from gcr_cli.tables.missing import ValueLabels, mark_missing, with_value_labels
 from gcr_cli.tables.options import ReadOptions
 from gcr_cli.tables.precision import doubles, exceeds_single
@@ -39,22 +39,21 @@ def stored_table(
     def loader(positions: list[int], as_labels: Collection[int]) -> list[Column]:
         columns = read_columns(positions, as_labels)
         for index, at in enumerate(positions):
-            columns[index] = mark_missing(columns[index], options, separator)
-            if value_labels and at in value_labels:
-                columns[index] = with_value_labels(columns[index], value_labels[at], names[at], options)
+            labels = (value_labels or {}).get(at)
+            column = mark_missing(columns[index], names[at], options, separator, labels or ())
+            columns[index] = with_value_labels(column, labels, names[at], options) if labels else column
         return columns
 
     return Table(title, names, loader, options, separator=separator)
 
 
 def arrow_table(schema: Any, read_array: Callable[[str], Any], title: str, options: ReadOptions) -> Table:
-    """A table of Parquet or Feather data, whose columns `read_array` gives by name."""
+    """A table of Parquet or Feather data, whose columns `read_array` gives by name. `schema` notes the factors."""
 
     def read_column(at: int) -> Column:
         field = schema.field(at)
         array = read_array(field.name)
-        is_dictionary = pa.types.is_dictionary(field.type)
-        column = _dictionary_column(array, field, schema) if is_dictionary else arrow_column(array, field.name)
+        column = _field_column(array, field)
         del array
         pa.default_memory_pool().release_unused()
         return column
@@ -79,7 +78,8 @@ def series_column(series: pd.Series) -> Column:
     if isinstance(series.dtype, pd.CategoricalDtype):
         levels = series.cat.categories
         values = series_column(pd.Series(levels.astype(str) if levels.dtype == "interval" else levels, name=name))
-        return _factor(series.cat.codes.to_numpy(), values, series.cat.ordered)
+        factor = Factor(bool(series.cat.ordered), [_texts(values)])
+        return _factor(series.cat.codes.to_numpy(), values, factor, name)
     if series.dtype == np.float64:  # a copy, since the frame's owner may change it
         return Column(series.to_numpy(copy=True), kind="number")
     if series.dtype == object:
@@ -159,7 +159,11 @@ def arrow_column(array: Any, name: str) -> Column:
         return arrow_column(pa.chunked_array([chunk.storage for chunk in array.chunks], kind.storage_type), name)
     if pa.types.is_dictionary(kind):
         codes, values = _dictionary_parts(array, name)
-        return _factor(codes, values, True) if kind.ordered else _decoded(codes, values)
+        return (
+            _factor(codes, values, Factor(True, stored_orders(array, name)), name)
+            if kind.ordered
+            else _decoded(codes, values)
+        )
     if pa.types.is_nested(kind):
         raise _nested(name, str(kind))
     if pa.types.is_boolean(kind):
@@ -247,35 +251,32 @@ def _decoded(codes: Array, values: Column) -> Column:
     return replace(values, data=np.append(values.data, np.nan if values.names is None else -1)[codes])
 
 
-def _factor(codes: Array, values: Column, ranked: bool) -> Column:
-    """A column whose levels are `values`, in that order."""
-    column = text_column(codes, [label or "" for label in values.labels().text()])
-    numbers = np.array([as_number(level) for level in column.names or ()], float)
-    return replace(column, numbers=numbers, kind="text", ordered=True, nominal=not ranked)
+def stored_orders(array: Any, name: str) -> list[list[str]]:
+    """The levels in each dictionary of a chunked array, without those that repeat the one before."""
+    dictionaries = [chunk.dictionary for chunk in array.chunks]
+    distinct = [own for at, own in enumerate(dictionaries) if not at or not own.equals(dictionaries[at - 1])]
+    return [_texts(arrow_column(dictionary, name)) for dictionary in distinct]
 
 
-def _dictionary_column(array: Any, field: Any, schema: Any) -> Column:
-    """An unordered dictionary declares an order only if it was a factor in pandas or R."""
-    codes, values = _dictionary_parts(array, field.name)
-    metadata = schema.metadata or {}
-    if field.type.ordered or b"r" in metadata or field.name in _pandas_factors(metadata):
-        return _factor(codes, values, field.type.ordered)
-    # R may leave no mark but its one-byte codes. polars, whose codes are unsigned, never means an order.
-    is_factor = field.type.index_type == pa.int8()
-    column = _factor(codes, values, False) if is_factor else _decoded(codes, values)
-    stored = values.names or []
-    if pa.types.is_unsigned_integer(field.type.index_type) or level_order(stored) == list(range(len(stored))):
+def _texts(values: Column) -> list[str]:
+    return [label or "" for label in values.labels().text()]
+
+
+def _factor(codes: Array, values: Column, factor: Factor, name: str) -> Column:
+    return as_factor(text_column(codes, _texts(values)), factor, name)
+
+
+def _field_column(array: Any, field: Any) -> Column:
+    factor, name = Factor.of_field(field), field.name
+    if not pa.types.is_dictionary(array.type):
+        column = arrow_column(array, name)
+        return as_factor(column, factor, name) if factor else column
+    codes, values = _dictionary_parts(array, name)
+    if factor:
+        return _factor(codes, values, factor if factor.orders else replace(factor, orders=[_texts(values)]), name)
+    column, stored = _decoded(codes, values), values.names or []
+    # polars, whose codes are unsigned, means an order only by an Enum.
+    if not pa.types.is_dictionary(field.type) or pa.types.is_unsigned_integer(field.type.index_type):
         return column
-    doubt = (
-        f"The file stores the levels of '{field.name}' in the order {listing(stored)}, but does not say whether that "
-        f"is meant, so they are {'kept so' if is_factor else 'sorted'}. Set the order with `levels`."
-    )
-    return replace(column, doubt=doubt)
-
-
-def _pandas_factors(metadata: dict[bytes, bytes]) -> set[str]:
-    try:
-        columns = json.loads(metadata.get(b"pandas", b"{}")).get("columns", [])
-    except ValueError:
-        return set()
-    return {column.get("field_name") for column in columns if str(column.get("numpy_type")).startswith("int")}
+    is_sorted = level_order(stored) == list(range(len(stored)))
+    return column if is_sorted else replace(column, doubt=unmarked_order(name, stored, "sorted"))

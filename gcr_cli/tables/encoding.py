@@ -20,7 +20,12 @@ _MARKS = (
 )
 # Bytes that Windows-1252 lacks, and pairs that are all but surely accented letters in UTF-8.
 _NOT_CP1252 = re.compile(rb"[\x81\x8d\x8f\x90\x9d]|\xc3[\xa0-\xbf]")
+_BINARY = re.compile("[\x01-\x08\x0e-\x19\x1c-\x1e]")
 Chunks = Callable[[], Iterable[bytes]]  # each call starts from the beginning
+
+
+class _NulError(Exception):
+    """The text holds a NUL. Its place is looked for only then, so that sound files cost nothing."""
 
 
 def decode(raw: bytes, title: str, encoding: str | None, remedy: str) -> tuple[str, str]:
@@ -31,7 +36,38 @@ def decode(raw: bytes, title: str, encoding: str | None, remedy: str) -> tuple[s
 
 def find_encoding(source: Source, declared: str | None) -> str:
     """The encoding of the whole file, which is also checked to be text with lines of a sane length."""
-    return _choose(source.chunks, source.title, declared, ENCODING_REMEDY, _check_text)
+    try:
+        return _choose(source.chunks, source.title, declared, ENCODING_REMEDY, _check_text)
+    except _NulError:
+        raise _nul_refusal(source, declared) from None
+
+
+def _nul_refusal(source: Source, declared: str | None) -> InputError:
+    """Says whether the file is binary, in a wide encoding, padded at its end, or text with a stray NUL."""
+    start = source.read(5000)
+    decoder = codecs.getincrementaldecoder(declared or _marked(start[:400]) or "latin-1")("replace")
+    texts, line, above = map(decoder.decode, source.chunks()), 1, ""
+    try:
+        for text in texts:
+            before, nul, after = text.partition("\0")
+            line += before.count("\n") or before.count("\r")
+            above = above or text[:5000]
+            if nul:
+                break
+    except UnicodeError:  # UTF-16 without the mark that its decoder insists on
+        return InputError(f"{source.title} is not {declared} text.", ENCODING_REMEDY)
+    if len(_BINARY.findall(above)) > len(above) / 50 or not re.search("[\r\n]", above + after) and line == 1:
+        return InputError(f"{source.title} is not a text table, nor in a format that gcr reads.", "Export it as CSV.")
+    if not after.strip("\0\r\n") and not any(text.strip("\0\r\n") for text in texts):
+        return InputError(
+            f"{source.title} ends in NUL bytes from line {line} on, as a file does whose writing was cut short.",
+            "Copy it again; or if no row is lacking, remove those bytes.",
+        )
+    return InputError(
+        f"{source.title}, line {line} holds a NUL byte, which is no part of any text.",
+        "Remove it, as `tr -d '\\000' < old.csv > new.csv` does, and check that line. If the file is UTF-16, set "
+        "`read: {encoding: utf-16-le}` or `utf-16-be`.",
+    )
 
 
 def whole_lines(source: Source, encoding: str) -> Iterator[bytes]:
@@ -126,7 +162,7 @@ def _check_text(chunks: Iterable[bytes], title: str) -> None:
     length = 0  # of the line that the last chunk left open
     for chunk in chunks:
         if b"\0" in chunk:
-            raise InputError(f"{title} is not a text table, nor in a format that gcr reads.", "Export it as CSV.")
+            raise _NulError
         mark = b"\n" if b"\n" in chunk else b"\r"
         first, last = chunk.find(mark), chunk.rfind(mark)
         length += len(chunk) if first < 0 else first

@@ -21,7 +21,7 @@ _READABLE = {
     "por": rb".{40}ASCII SPSS PORT FILE|.{400,520}SPSSPORT",
     "sas7bdat": rb"\0{12}\xc2\xea\x81\x60",
     "xpt": rb"HEADER RECORD\*{7}LIB",
-    "jsonl": rb'(\xef\xbb\xbf)?\s*\{ *"',
+    "jsonl": rb'(\xef\xbb\xbf)?\s*((#|//|```)[^\n]*\n\s*)*\{ *"',  # the reader names any such line above
 }
 _FROM_R = "In R, load it and save the data frame with write.csv(data, 'data.csv', row.names = FALSE)."
 _AS_CSV = "Export the table as CSV."
@@ -47,6 +47,11 @@ _OTHERS = (
     (rb"version https://git-lfs", "a Git LFS pointer", "Fetch the data with `git lfs pull`."),
 )
 _SAVED_RESULT = re.compile(rb'\s*\{\s*"format"\s*:\s*"gcr-')
+_RESULT_WITH_ROWS = re.compile(rb'\s*\{\s*"format"\s*:\s*"gcr-(simulate|predict|cv)"')
+_SHOWN_ROWS = re.compile(  # in Markdown, and as a terminal table
+    rb"([^\n]*\n\n)?(\*\*[^\n]*\*\*\n\n\| [^\n]*\n\| :-- \|"
+    rb"|Simulated data\n[^\n,;\t]*  |(Mean|Conditional|Pairs)(, with [^\n]*)?\n *(row|row_1|id)  )"
+)
 _YAML_START = re.compile(rb"(\xef\xbb\xbf)?((#[^\n]*|---\s?|[ \r]*)\n)*\w+ *:\s")
 _SPEC_KEY = re.compile(rb"^(mean|family|cluster|estimator) *:", re.MULTILINE)
 
@@ -55,6 +60,13 @@ def find_format(source: Source) -> str:
     head = source.read(5000)
     if not head:
         raise InputError(f"{source.title} is empty.")
+    if _RESULT_WITH_ROWS.match(head):
+        return "json"
+    if _SHOWN_ROWS.match(head):
+        raise InputError(
+            f"{source.title} is a table that gcr laid out for reading, which may lack rows and digits.",
+            "Write it again with -o FILE.csv or -o FILE.parquet.",
+        )
     if _SAVED_RESULT.match(head) or (_YAML_START.match(head) and len(set(_SPEC_KEY.findall(head))) > 1):
         raise InputError(f"{source.title} looks like a spec or a saved fit, not data.", "The order is SPEC, then DATA.")
     for name, magic in _READABLE.items():

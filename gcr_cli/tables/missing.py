@@ -1,6 +1,6 @@
 """Applies `na` and `not_na` to a column of any format: by word, by value, and to value labels."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from gcr_cli import notices
 from gcr_cli.errors import listing
 from gcr_cli.numerics.arrays import Array
-from gcr_cli.tables.column import Column, tidy
+from gcr_cli.tables.column import Column, as_number, level_order, tidy
 from gcr_cli.tables.options import ReadOptions
 from gcr_cli.tables.spellings import DATE_ORDERS, decimal_marks, parse_dates, parse_numbers
 
@@ -21,12 +21,24 @@ def numbers_imputations(name: str) -> bool:
     return name.casefold() in _IMPUTATION_NAMES
 
 
-def mark_missing(column: Column, options: ReadOptions, separator: str | None = None) -> Column:
+def mark_missing(
+    column: Column, name: str, options: ReadOptions, separator: str | None = None, labelled: Collection[object] = ()
+) -> Column:
+    """A code that is `labelled`, as NA may be for North America, is missing only if `na` lists it."""
     if column.names is None:
         codes = _date_codes(options) if column.kind == "date" else _number_codes(options)
         return replace(column, data=np.where(np.isin(column.data, codes), np.nan, column.data)) if codes else column
-    words = options.missing_words
-    missing = np.array([name in words for name in column.names], bool)
+    real = {tidy(code) for code in labelled if isinstance(code, str)} - {"", ".", *(options.na or ())}
+    words = (options.missing_words | options.error_words) - real
+    missing = np.array([text in words for text in column.names], bool)
+    if errors := sorted(options.error_words.intersection(column.names[at] for at in np.flatnonzero(missing))):
+        notices.warn(
+            "error-cells",
+            f"Column '{name}' has cells with a spreadsheet's error ({listing(errors)}), which count as missing. "
+            "Correct them, or list them under `read: {na: [...]}` if they do mean missing.",
+            column=name,
+            values=errors,
+        )
     if codes := _number_codes(options):
         missing |= np.isin(_numbers(column, options, separator), codes)
     if codes := _date_codes(options):
@@ -41,19 +53,26 @@ def mark_missing(column: Column, options: ReadOptions, separator: str | None = N
 
 def with_value_labels(column: Column, labels: ValueLabels, name: str, options: ReadOptions) -> Column:
     """A variable whose values, other than missing ones, all have labels is a factor in the order of its codes."""
-    labels = {code: tidy(str(label)) for code, label in labels.items()}
+    labels = {tidy(code) if isinstance(code, str) else code: tidy(str(label)) for code, label in labels.items()}
     words = options.missing_words - {""}  # a code with an empty label just has none
     absent = [code for code, label in labels.items() if label in words]
-    if column.names is not None:
-        return column.keep_names(np.flatnonzero([text not in absent for text in column.names]))
-    numeric = [code for code in absent if not isinstance(code, str)]
-    column = replace(column, data=np.where(np.isin(column.data, numeric), np.nan, column.data))
-    codes = np.unique(column.data[~column.missing()])
-    names = [labels[code] for code in codes.tolist() if labels.get(code)]
-    if not names or column.kind != "number":
+    if column.names is None:
+        numeric = [code for code in absent if not isinstance(code, str)]
+        column = replace(column, data=np.where(np.isin(column.data, numeric), np.nan, column.data))
+        numbers = np.unique(column.data[~column.missing()])
+        codes = numbers.tolist()
+    else:
+        kept = [at for at, text in enumerate(column.names) if text not in absent]
+        column = column.keep_names(np.array(kept, int)[level_order([column.names[at] for at in kept])])
+        codes = column.names or []
+        numbers = np.array([as_number(code) for code in codes], float)
+    names, are_numbers = [labels[code] for code in codes if labels.get(code)], not np.isnan(numbers).any()
+    if not names or column.kind == "date":
         return column
-    if len(set(names)) == len(codes):
-        return Column(column.labels().codes, names, codes, "text", ordered=True)
+    if len(set(names)) == len(codes):  # the alphabet picks a reference, but ranks nothing
+        return Column(column.labels().codes, names, numbers if are_numbers else None, "text", True, not are_numbers)
+    if not are_numbers:
+        return column
     if numbers_imputations(name):  # SPSS labels only 0, as the original data
         return column
     notices.warn(

@@ -4,6 +4,11 @@ from dataclasses import dataclass
 
 # `None` and `null` are not among them: they are common as real levels.
 MISSING_WORDS = ("", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "-nan", "NULL", "\\N")
+# What a spreadsheet shows for a failed formula. They are missing too, with a warning.
+ERROR_WORDS = (
+    *("#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#GETTING_DATA", "#SPILL!", "#CALC!", "#FIELD!"),
+    *("#BLOCKED!", "#BUSY!", "#CONNECT!", "#UNKNOWN!", "#PYTHON!", "#ERROR!"),
+)
 QUOTES = ("double", "none")
 
 
@@ -21,7 +26,13 @@ class ReadOptions:
     dates: str | None = None
     quotes: str | None = None
     skip_below: int | None = None  # rows between the header and the data
+    row_names: bool | None = None  # each row starts with a name, for which the header has no cell
 
     @property
     def missing_words(self) -> set[str]:
         return {*MISSING_WORDS, *(self.na or ())} - set(self.not_na or ())
+
+    @property
+    def error_words(self) -> set[str]:
+        """Those of which the spec says nothing."""
+        return set(ERROR_WORDS) - {*(self.na or ()), *(self.not_na or ())}

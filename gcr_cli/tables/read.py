@@ -21,6 +21,7 @@ _FORMATS_OF_KEY = {
     "encoding": {"text", "jsonl", "dta", "sav", "sas7bdat", "xpt"},
     "separator": {"text"},
     "quotes": {"text"},
+    "row_names": {"text"},
     "skip": {"text", "xlsx"},
     "skip_below": {"text", "xlsx"},
     "sheet": {"xlsx"},
@@ -81,6 +82,10 @@ def _read(source: Source, options: ReadOptions, kind: str) -> Table:
             from gcr_cli.tables.readers.json_lines import read_json_lines
 
             return read_json_lines(source, options)
+        case "json":
+            from gcr_cli.tables.readers.json_lines import read_result
+
+            return read_result(source, options)
         case _:
             from gcr_cli.tables.readers.statistical import read_statistical
 

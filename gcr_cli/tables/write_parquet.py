@@ -12,7 +12,12 @@ from gcr_cli.tables.write import writing
 
 def to_arrow(rows: pd.DataFrame) -> Any:
     """A missing value is null, and text has one type whichever pandas made it."""
-    return pa.table([_array(column) for _, column in rows.items()], names=list(map(str, rows.columns)))
+    table = pa.table([_array(column) for _, column in rows.items()], names=list(map(str, rows.columns)))
+    factors = rows[:0].select_dtypes("category")
+    if factors.columns.empty or not factors.columns.is_unique:
+        return table
+    # Only pandas' metadata say that the order of an unordered factor is meant.
+    return table.replace_schema_metadata(pa.Schema.from_pandas(factors, preserve_index=False).metadata)
 
 
 def _array(column: pd.Series) -> Any:

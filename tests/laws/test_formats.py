@@ -12,12 +12,15 @@ import pyarrow as pa
 import pyreadstat
 import pytest
 from helpers import EVERY_ESTIMATOR, clustered, same_fit
+from pyarrow import parquet
 
 import gcr_cli
+from gcr_cli.render.formats import to_csv
 from gcr_cli.tables import source
 from gcr_cli.tables.options import ReadOptions
 from gcr_cli.tables.read import read_table
 from gcr_cli.tables.typing import settle
+from gcr_cli.tables.write_parquet import write_frame
 
 
 def text(compress=bytes, encoding="utf-8", **options):
@@ -74,6 +77,8 @@ WRITERS = {
     "zstd": text(lambda raw: pa.compress(raw, "zstd", asbytes=True)),
     "lz4": text(lambda raw: pa.compress(raw, "lz4", asbytes=True)),
     "zip": zipped,
+    "gcr's csv": lambda frame, path: path.write_bytes(to_csv(frame).encode()),
+    "gcr's parquet": lambda frame, path: write_frame(path, frame),
     "json lines": lambda frame, path: frame.to_json(path, orient="records", lines=True, date_format="iso"),
     "parquet": lambda frame, path: frame.to_parquet(path),
     "parquet, single": lambda frame, path: single(frame).to_parquet(path),
@@ -94,7 +99,7 @@ CODE = -99.9
 def random_table(seed, rows, plain):
     """Columns of every kind, with gaps and a missing-value code. SPSS portable files hold only `plain` ASCII."""
     rng = np.random.default_rng(seed)
-    levels = ["None", "10 mg", "a,b;c", 'said "no"', "B"] + ([] if plain else ["two\nlines", "Zoë"])
+    levels = ["None", "10 mg", "a,b;c", 'said "no"', "B", "++", "@1"] + ([] if plain else ["two\nlines", "Zoë"])
     moments = pd.Timestamp("2023-12-01") + pd.to_timedelta(rng.integers(0, 10**7, rows), "s")
     frame = pd.DataFrame(
         {
@@ -136,6 +141,80 @@ def test_every_format_gives_the_same_typed_columns(form, seed, rows, chunk, tmp_
         else:
             assert column.kind == "number"
             np.testing.assert_array_equal(column.values(), values.astype(float).mask(values == CODE))
+
+
+ARMS = ["placebo", "low", "mid", "high"]
+
+
+def in_parts(frame, write):
+    """Each part lacks some level, and declares only those that it has."""
+    for number, rows in enumerate(np.array_split(np.arange(len(frame)), 3)):
+        part = frame.iloc[rows]
+        write(number, part.assign(arm=part.arm.cat.remove_unused_categories()))
+
+
+def parts_in_folder(frame, path):
+    path.mkdir()
+    in_parts(frame, lambda number, part: part.to_parquet(path / f"{number}.parquet", row_group_size=1000))
+
+
+def parts_in_file(new_writer):
+    def write(frame, path):
+        frame = frame.reset_index()
+        with new_writer(str(path), pa.Schema.from_pandas(frame, preserve_index=False)) as writer:
+            in_parts(frame, lambda _, part: writer.write_table(pa.Table.from_pandas(part, preserve_index=False)))
+
+    return write
+
+
+def labelled(writer, codes):
+    def write(frame, path):
+        coded = frame.reset_index().assign(arm=np.array(codes)[frame.arm.cat.codes], dose=frame.dose.cat.codes.values)
+        labels = {"arm": dict(zip(codes, ARMS, strict=True)), "dose": dict(enumerate(["5", "10", "200"]))}
+        writer(coded, str(path), variable_value_labels=labels)
+
+    return write
+
+
+def by_polars(method):
+    def write(frame, path):
+        polars = pytest.importorskip("polars")
+        columns = {name: [str(own) for own in frame[name]] for name in ("arm", "dose")}
+        kinds = {name: polars.Enum(list(map(str, frame[name].cat.categories))) for name in columns}
+        getattr(polars.DataFrame(columns, kinds).with_columns(id=frame.index.to_numpy()), method)(path)
+
+    return write
+
+
+FACTOR_WRITERS = {
+    "parquet": lambda frame, path: frame.to_parquet(path, row_group_size=len(frame) // 4),
+    "feather": lambda frame, path: frame.to_feather(path, chunksize=len(frame) // 4),
+    "folder": parts_in_folder,
+    "row groups": parts_in_file(parquet.ParquetWriter),
+    "batches": parts_in_file(pa.ipc.new_stream),
+    "gcr's parquet": lambda frame, path: write_frame(path, frame.reset_index()),
+    "dta": labelled(pyreadstat.write_dta, [1, 2, 3, 10]),
+    "sav": labelled(pyreadstat.write_sav, [1, 2, 3, 10]),
+    "sav, text codes": labelled(pyreadstat.write_sav, ["1", "2", "3", "10"]),
+    "polars parquet": by_polars("write_parquet"),
+    "polars feather": by_polars("write_ipc"),
+}
+
+
+@pytest.mark.parametrize("form", FACTOR_WRITERS)
+@pytest.mark.parametrize("rows", [12, pytest.param(30_000, marks=pytest.mark.slow)])
+def test_every_format_that_has_factors_gives_the_same_ones(form, rows, tmp_path):
+    codes = np.concatenate([np.resize(held, rows // 3) for held in ([3, 2, 0], [1, 0], [2, 1])])
+    arm, dose = pd.Categorical.from_codes(codes, ARMS, True), pd.Categorical(np.resize([200, 5, 10], rows))
+    frame = pd.DataFrame({"arm": arm, "dose": dose}, pd.RangeIndex(7, 7 + 2 * rows, 2, name="id"))
+    FACTOR_WRITERS[form](frame, tmp_path / "data")
+    table = read_table(tmp_path / "data", ReadOptions())
+    found = {name: settle(table, name, np.arange(rows)) for name in ("arm", "dose", "id")}
+    for name, levels in (("arm", ARMS), ("dose", ["5", "10", "200"])):
+        assert (found[name].kind, found[name].names, found[name].doubt) == ("text", levels, None)
+        np.testing.assert_array_equal(found[name].data, frame[name].cat.codes)
+    assert found["arm"].ordered and not found["arm"].nominal
+    np.testing.assert_array_equal(found["id"].values(), frame.index)
 
 
 DATA = clustered(5, 40).round(3).rename(columns={"successes": "hits"})  # some formats allow eight letters in a name

@@ -300,6 +300,7 @@ REFUSED = {
     "pickle": (pickle.dumps([1]), "pickle"),
     "sqlite": (b"SQLite format 3\0" + bytes(90), "SQLite"),
     "json": (b'[{"x": 1}]', "JSON lines"),
+    "json below a comment": (b'// made today\n{"x": 1, "y": 2}\n', "line 1 is not a JSON object"),
     "json by column": (b'{"x": [1, 2]}', "single JSON object"),
     "ods": (zipped(**{"META-INF/manifest.xml": ""}), r"\.ods"),
     "two tables": (zipped(a="x\n1\n", b="x\n2\n"), "a zip of 'a', 'b'"),

@@ -12,7 +12,7 @@ import numpy as np
 from gcr_cli.errors import InputError, counted
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.tables.column import tidy
-from gcr_cli.tables.readers.dialect import SPACE, Dialect, ShortRowError, UnfinishedRowError
+from gcr_cli.tables.readers.dialect import SPACE, Dialect, ShortRowError, UnfinishedRowError, ends_in_empty_cell
 from gcr_cli.tables.readers.header import Header, filled, repeated_header
 
 _NEWLINE, _QUOTE, _BACKSLASH = b'\n"\\'
@@ -73,6 +73,12 @@ class ChunkedText:
             except UnfinishedRowError:
                 stop = at
                 break
+            if (
+                self.dialect.separator == SPACE
+                and not self.header.names[0]
+                and ends_in_empty_cell(text[start : end - 1])
+            ):
+                cells.append("")
             parts.append(text[starts[done] : start])
             done = at + text.count(b"\n", start, end)
             first_rowless = at

@@ -12,16 +12,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gcr_cli import limits, notices
+from gcr_cli import limits
 from gcr_cli.errors import InputError
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.tables.column import Column
-from gcr_cli.tables.convert import arrow_column, stored_table
+from gcr_cli.tables.convert import arrow_column, stored_table, text_column
 from gcr_cli.tables.encoding import find_encoding, whole_lines
+from gcr_cli.tables.escaping import all_as_meant
 from gcr_cli.tables.options import ReadOptions
 from gcr_cli.tables.readers.chunks import ChunkedText, TextChunk
 from gcr_cli.tables.readers.dialect import SEPARATORS, ShortRowError, find_dialect
-from gcr_cli.tables.readers.header import TOP_ROWS, Header, Row, find_header
+from gcr_cli.tables.readers.header import TOP_ROWS, find_header
+from gcr_cli.tables.readers.row_names import with_row_names
 from gcr_cli.tables.source import Source
 from gcr_cli.tables.spellings import decimal_evidence
 from gcr_cli.tables.table import Table
@@ -32,7 +34,7 @@ def read_delimited(source: Source, options: ReadOptions) -> Table:
     top = _top_lines(whole_lines(source, encoding), (options.skip or 0) + (options.skip_below or 0) + TOP_ROWS)
     dialect, rows = find_dialect(top, source.title, options)
     header = find_header(rows, source.title, options)
-    header = _with_row_names(header, rows, source.title)
+    header = with_row_names(header, rows, top, dialect, options.row_names)
     header_text = top.split(b"\n", header.line)[header.line - 1]
     chunked = ChunkedText(replace(dialect, width=len(header.names)), header, header_text or b"\n")
     sample = [cells for line, cells in rows if line >= header.data_line]
@@ -48,13 +50,20 @@ def read_delimited(source: Source, options: ReadOptions) -> Table:
                 f"{source.title} stops in the middle of a row, on line {error.line}, so it looks truncated.",
                 "Export it again; or if that line is a note, remove it.",
             ) from None
-        return columns
+        return list(map(_unescaped, columns))
 
-    table = stored_table(source.title, header.names, read_columns, options, dialect.separator)
+    table = stored_table(source.title, all_as_meant(header.names), read_columns, options, dialect.separator)
     named = {mark: name for name, mark in SEPARATORS.items()}
     table.details.update(header_line=header.line, format="text", encoding=encoding)
     table.details.update(separator=named.get(dialect.separator, dialect.separator), reader="pyarrow")
     return table
+
+
+def _unescaped(column: Column) -> Column:
+    """Only the distinct texts are looked at, and no column of numbers."""
+    if column.names is None or (names := all_as_meant(column.names)) == column.names:
+        return column
+    return text_column(column.data, names)
 
 
 def _top_lines(pieces: Iterable[bytes], count: int) -> bytes:
@@ -72,20 +81,6 @@ def _unended_line(source: Source, encoding: str) -> int | None:
     if ending.endswith((b"\n", b"\r")):
         return None
     return sum(piece.count(b"\n") for piece in whole_lines(source, encoding))
-
-
-def _with_row_names(header: Header, rows: list[Row], title: str) -> Header:
-    """R's write.table gives its row names no cell in the header."""
-    body = [cells for line, cells in rows if line >= header.data_line]
-    one_more = all(len(cells) == len(header.names) + 1 for cells in body) and any(cells[-1].strip() for cells in body)
-    if not one_more or len({cells[0] for cells in body}) < len(body):
-        return header
-    notices.warn(
-        "row-names",
-        f"{title}: every row has one cell more than the header, so its first is taken as a row name.",
-        file=title,
-    )
-    return replace(header, names=["", *header.names])
 
 
 class _Expect(Enum):

@@ -136,6 +136,11 @@ class Dialect:
         )
 
 
+def ends_in_empty_cell(line: bytes) -> bool:
+    """Whether a line whose cells are one space apart ends in one more, as R writes an empty last cell."""
+    return line.endswith(b" ") and b"  " not in re.sub(rb'"[^"]*"', b"q", line)
+
+
 @functools.cache
 def _cell_pattern(separator: str, inside: str) -> re.Pattern[bytes]:
     """Matches one cell; its groups are the quoted text, the plain text, and what ends the cell."""

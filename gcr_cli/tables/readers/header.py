@@ -9,6 +9,7 @@ from gcr_cli import notices
 from gcr_cli.errors import InputError, counted
 from gcr_cli.tables.column import tidy
 from gcr_cli.tables.options import ReadOptions
+from gcr_cli.tables.readers.label_rows import count_label_rows
 from gcr_cli.tables.spellings import is_number
 
 TOP_ROWS = 200  # enough to see what a row of data looks like
@@ -30,7 +31,18 @@ def find_header(rows: list[Row], title: str, options: ReadOptions) -> Header:
     rows = [(line, cells) for line, cells in rows if line > (options.skip or 0) and filled(cells)]
     grid = [cells for _, cells in rows[:TOP_ROWS]]
     titles = _count_titles(grid) if options.skip is None else 0
-    extra = _count_survey_rows(grid[titles + 1 :]) if options.skip_below is None else options.skip_below
+    extra = options.skip_below
+    if extra is None:
+        extra, is_doubtful = count_label_rows(grid[titles:], options)
+        if is_doubtful:
+            notices.warn(
+                "guessed-header",
+                f"{title}: row 1 (line {rows[titles + extra + 1][0]}) is read as data, but has only words that no "
+                "other row has, as labels below the header would. "
+                f"Set `read: {{skip_below: {extra + 1}}}` to leave it out, or `{extra}` to keep it.",
+                file=title,
+                line=rows[titles + extra + 1][0],
+            )
     if len(rows) < titles + extra + 2:
         raise InputError(
             f"{title} has no rows of data below a header.",
@@ -48,8 +60,8 @@ def find_header(rows: list[Row], title: str, options: ReadOptions) -> Header:
     if extra and options.skip_below is None:
         notices.warn(
             "guessed-header",
-            f"{title}: skipped {counted(extra, 'row')} of a survey tool's labels below the header. "
-            "Set `read: {skip_below: N}` to choose.",
+            f"{title}: skipped {counted(extra, 'row')} of a survey tool's labels below the header, from line "
+            f"{rows[titles + 1][0]}. Set `read: {{skip_below: N}}` to choose.",
             file=title,
             n_rows=extra,
         )
@@ -71,12 +83,4 @@ def _count_titles(rows: list[list[str]]) -> int:
         is_comment = row[0].startswith("# ") and (above_words or below[0].startswith("#") or len(row) != len(below))
         if widths[index] >= needed and not is_comment and not (above_words and filled(below) > widths[index] + 1):
             return index
-    return 0
-
-
-def _count_survey_rows(rows: list[list[str]]) -> int:
-    """The number of rows that Qualtrics wrote below the header: the questions' wording, and then its ids."""
-    for count, cells in enumerate(rows[:2], 1):
-        if cells[0].startswith('{"ImportId"'):
-            return count
     return 0

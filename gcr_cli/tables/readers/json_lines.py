@@ -1,4 +1,4 @@
-"""JSON lines: one object a line, whose keys are the columns.
+"""JSON lines: one object a line, whose keys are the columns; and the rows in gcr's own JSON results.
 
 pyarrow's reader is not used: it turns zoned times into UTC and long ids into floats, and one unused
 key of mixed type stops it.
@@ -15,7 +15,8 @@ from gcr_cli.tables.column import Column
 from gcr_cli.tables.convert import cells_column, stored_table
 from gcr_cli.tables.encoding import find_encoding, whole_lines
 from gcr_cli.tables.options import ReadOptions
-from gcr_cli.tables.source import Source
+from gcr_cli.tables.readers.sparse import SparseCells
+from gcr_cli.tables.source import Source, unreadable
 from gcr_cli.tables.table import Table
 
 _REMEDY = "gcr reads JSON lines: one object a line, with one value for each column."
@@ -24,29 +25,44 @@ _REMEDY = "gcr reads JSON lines: one object a line, with one value for each colu
 def read_json_lines(source: Source, options: ReadOptions) -> Table:
     encoding = find_encoding(source, options.encoding)
     texts = (text for piece in whole_lines(source, encoding) for text in piece.splitlines())
-    cells: dict[str, list[Any]] = {}
-    lines: list[int] = []
+    cells = SparseCells(source.title)
     for line, text in enumerate(texts, 1):
-        if not text.strip():
-            continue
-        record = _record(text, f"{source.title}, line {line}")
-        for name in record:
-            if name not in cells:
-                cells[name] = [None] * len(lines)
-        for name, column in cells.items():
-            column.append(record.get(name))
-        lines.append(line)
-    if len(lines) == 1 and any(isinstance(column[0], list | dict) for column in cells.values()):
+        if text.strip():
+            cells.add(line, _record(text, f"{source.title}, line {line}").items())
+    if len(cells.lines) == 1 and any(isinstance(values[0], list | dict) for _, values in cells.columns.values()):
         raise InputError(f"{source.title} is a single JSON object.", f"{_REMEDY} Export it so, or as CSV.")
-    names = list(cells)
-
-    def read_columns(positions: list[int], _: Collection[int]) -> list[Column]:
-        return [cells_column(np.fromiter(cells[names[at]], object), names[at]) for at in positions]
-
-    table = stored_table(source.title, names, read_columns, options)
-    table.lines = np.array(lines)
+    table = _table(cells, options)
+    table.lines = np.array(cells.lines)
     table.details["encoding"] = encoding
     return table
+
+
+def read_result(source: Source, options: ReadOptions) -> Table:
+    """The rows in a result that simulate, predict or cv wrote as JSON."""
+    try:
+        result = json.loads(source.read())
+    except (ValueError, RecursionError) as error:
+        raise unreadable(source.title, "JSON", error) from None
+    records = result.get("data") or result.get("predictions")
+    if not isinstance(records, list) or not all(isinstance(record, dict) for record in records):
+        raise InputError(
+            f"{source.title} is a result of gcr that holds no rows of data.",
+            "Name what `gcr simulate` without --replicates, `gcr predict` or `gcr cv --predictions` wrote.",
+        )
+    cells = SparseCells(source.title)
+    for number, record in enumerate(records):
+        cells.add(number, record.items())
+    return _table(cells, options)
+
+
+def _table(cells: SparseCells, options: ReadOptions) -> Table:
+    names, lines = list(cells.columns), np.array(cells.lines)
+
+    def read_columns(positions: list[int], _: Collection[int]) -> list[Column]:
+        cells.admit(names[at] for at in positions)
+        return [cells_column(cells.spread(names[at], lines), names[at]) for at in positions]
+
+    return stored_table(cells.title, names, read_columns, options)
 
 
 def _record(text: bytes, place: str) -> dict[str, Any]:
