@@ -21,11 +21,10 @@ _CODES = {
         delta-table guessed-encoding guessed-header guessed-quotes row-names
     """,
     Stage.ESTIMATE: """
-        aliased-column ambiguous-name boundary close-lags clusters-never-seen complete-original dot-in-formula
-        carried-forward mixed-parameters
-        dropped-rows empty-cell error-cells event-level guessed-date-order guessed-decimal irregular-times
-        labelled-codes level-order missing-as-level rounded-ids row-of-totals saved-warning similar-levels
-        stacked-imputations tied-knots unreadable-column unused-key unused-level
+        aliased-column ambiguous-name boundary carried-forward close-lags clusters-never-seen complete-original
+        dot-in-formula dropped-rows empty-cell error-cells event-level guessed-date-order guessed-decimal
+        irregular-times labelled-codes level-order missing-as-level mixed-parameters rounded-ids row-of-totals
+        saved-warning similar-levels stacked-imputations tied-knots unreadable-column unused-key unused-level
     """,
     Stage.STD_ERRORS: """
         failed-resamples model-errors-assume-normal nearly-singular partly-model-based resample-boundary
@@ -35,11 +34,11 @@ _CODES = {
     """,
     Stage.VERB: """
         already-in-model approximate-draws changed-data changed-level-order common-rows conditional-means
-        design-has-dropout draws-already-long draws-in-new-column empty-subgroup every-pair extrapolation failed-folds
-        failed-replicates fixed-boundary missed-visits missing-column missing-imputations no-effect no-estimate
-        no-prediction no-ratio not-estimable not-in-correlation older-fit other-data partial-truth refitted
-        replicate-boundary saved-seed scan-line-fails scan-not-advised scan-skipped section-left-out single-group
-        split-clusters starter-left-out step-effect tied-column tied-models truth-basis uncertain-cluster
+        design-has-dropout draws-already-long draws-in-new-column draws-in-plain-layout empty-subgroup every-pair
+        extrapolation failed-folds failed-replicates fixed-boundary missed-visits missing-column missing-imputations
+        no-effect no-estimate no-prediction no-ratio not-estimable not-in-correlation older-fit other-data partial-truth
+        refitted replicate-boundary saved-seed scan-line-fails scan-not-advised scan-skipped section-left-out
+        single-group split-clusters starter-left-out step-effect tied-column tied-models truth-basis uncertain-cluster
         uncertain-response unplanned-rows untestable working-correlation
     """,
 }

@@ -74,6 +74,10 @@ def _choice(*choices: str) -> Reader:
     return Reader(read, {"enum": list(choices)})
 
 
+def _truth(value: Any) -> bool:
+    return _choice("true", "false").read(_text(value).lower()) == "true"
+
+
 def _whole(least: int, most: int) -> Reader:
     def read(value: Any) -> int:
         if not re.fullmatch(r"[0-9]{1,18}", _text(value)) or not least <= int(value) <= most:
@@ -180,6 +184,7 @@ READ = {
     "not_na": TEXTS,
     "skip": _whole(0, 10_000),
     "skip_below": _whole(0, 10_000),
+    "row_names": Reader(_truth, {"type": "boolean"}),
     "quotes": _choice(*QUOTES),
     "sheet": Reader(_text, _SCALAR),
     "dates": _choice(*DATE_ORDERS, YEAR_FIRST),

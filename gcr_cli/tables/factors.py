@@ -90,13 +90,11 @@ def _common_order(factor: Factor, name: str) -> tuple[list[str], str | None]:
     if len(orders) == 1:
         return orders[0], None
     by_default = _sorted({level for order in orders for level in order})
-    steps = {step for order in orders for step in itertools.pairwise(order)}
-    levels = _following(steps, by_default)
+    levels, open_steps = joined_order(orders, by_default)
     if len(levels) < len(by_default):
         levels = list(dict.fromkeys(itertools.chain(*orders)))
         problem = f"order the levels of '{name}' in conflicting ways"
     else:
-        open_steps = [step for step in itertools.pairwise(levels) if step not in steps]
         # pandas and R sort the levels that each part happens to hold, which declares nothing.
         if not open_steps or (not factor.ranked and levels == by_default):
             return levels, None
@@ -107,8 +105,12 @@ def _common_order(factor: Factor, name: str) -> tuple[list[str], str | None]:
     )
 
 
-def _following(steps: set[tuple[str, str]], levels: list[str]) -> list[str]:
-    """`levels`, moved only as the (earlier, later) steps demand. Those in or after a cycle are left out."""
+def joined_order(orders: Sequence[Sequence[str]], levels: list[str]) -> tuple[list[str], list[tuple[str, str]]]:
+    """`levels`, moved only as the orders demand; and the neighbours among them that no order has.
+
+    Where the orders conflict, some levels are left out.
+    """
+    steps = {step for order in orders for step in itertools.pairwise(order)}
     places = {level: place for place, level in enumerate(levels)}
     sorter = TopologicalSorter[int](dict.fromkeys(places.values(), ()))
     for earlier, later in steps:
@@ -123,7 +125,7 @@ def _following(steps: set[tuple[str, str]], levels: list[str]) -> list[str]:
         first = heappop(ready)
         sorter.done(first)
         found.append(levels[first])
-    return found
+    return found, [step for step in itertools.pairwise(found) if step not in steps]
 
 
 def _sorted(levels: Iterable[str]) -> list[str]:

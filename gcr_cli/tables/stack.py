@@ -1,14 +1,13 @@
 """Turns a wide table, with one column an item, into a long one."""
 
-import itertools
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
 from gcr_cli.errors import InputError
 from gcr_cli.tables.column import Column, as_number, match_levels, spell
+from gcr_cli.tables.factors import joined_order
 from gcr_cli.tables.table import Table
 
 _NO_COMMON_ORDER = "The stacked columns do not settle one order for their levels. Set it with `levels`."
@@ -104,16 +103,10 @@ def _in_common_order(stacked: Column, factors: list[Column]) -> Column:
     orders = [factor.names or [] for factor in factors]
     if numbers is not None and all((np.diff([codes[name] for name in order]) > 0).all() for order in orders):
         orders.append(sorted(names, key=codes.__getitem__))
-    sorter = TopologicalSorter[str](dict.fromkeys(names, ()))
-    for earlier, later in (pair for order in orders for pair in itertools.pairwise(order)):
-        sorter.add(later, earlier)
-    try:
-        common = list(sorter.static_order())
-    except CycleError:
+    common, open_steps = joined_order(orders, names)
+    if len(common) < len(names):
         return replace(stacked, doubt=_NO_COMMON_ORDER)
-    known = {pair for order in orders for pair in itertools.pairwise(order)}
-    is_certain = known.issuperset(itertools.pairwise(common))
     nominal = any(factor.nominal for factor in factors)
-    doubt = factors[0].doubt if is_certain else _NO_COMMON_ORDER
+    doubt = _NO_COMMON_ORDER if open_steps else factors[0].doubt
     stacked = replace(stacked, numbers=numbers, kind="text", ordered=True, nominal=nominal, doubt=doubt)
     return stacked.keep_names(match_levels(common, names))

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeVar
 
 from gcr_cli import notices
@@ -39,7 +40,7 @@ class Table:
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers get typed columns from their frame; here they need only names for messages."""
-        return {**self.__dict__, "loader": None, "loaded": {}}
+        return {**self.__dict__, "loader": None, "loaded": {}, "_positions": {}}
 
     def __len__(self) -> int:
         if not self.loaded:
@@ -128,10 +129,19 @@ class Table:
             self.loaded.update(zip(sorted(wanted), self.loader(sorted(wanted), as_labels), strict=True))
             self.spelt = self.spelt | as_labels
 
+    @cached_property
+    def _positions(self) -> dict[Callable[[str], str], dict[str, list[int]]]:
+        """Of the columns with each name, for each way of matching names that has been tried."""
+        return {}
+
     def _matches(self, name: str) -> list[int]:
         for key in (str, str.casefold, _plain):
-            target = key(name)
-            if matches := [index for index, header in enumerate(self.names) if header and key(header) == target]:
+            if key not in self._positions:
+                positions = self._positions.setdefault(key, {})
+                for index, header in enumerate(self.names):
+                    if header:
+                        positions.setdefault(key(header), []).append(index)
+            if matches := self._positions[key].get(key(name)):
                 return matches
         return []
 

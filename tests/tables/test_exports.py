@@ -9,7 +9,7 @@ import openpyxl
 import pandas as pd
 import pytest
 from columns import read, values
-from helpers import clustered, same_fit, spec_for
+from helpers import clustered, has_code, same_fit, spec_for
 
 import gcr_cli
 from gcr_cli import InputError
@@ -174,3 +174,23 @@ def test_a_table_for_reading_is_no_data(ending, drawn, tmp_path):
         result.save(file := tmp_path / f"rows.{ending}")
         with pytest.raises(InputError, match="laid out for reading"):
             read(file)
+
+
+def test_drawn_parquet_keeps_its_factors(tmp_path):
+    frame = clustered(3, 15)
+    frame["dose"] = pd.Categorical(frame.id % 3, [2, 0, 1])
+    spec = spec_for("gee", "gaussian", "exchangeable", mean="real ~ dose")
+    fit = gcr_cli.fit(spec, frame)
+    drawn = gcr_cli.simulate(fit)
+    assert has_code(drawn, "draws-in-plain-layout")
+    drawn.save(tmp_path / "rows.parquet")
+    again = gcr_cli.fit(spec, tmp_path / "rows.parquet")
+    assert list(again.estimates.term) == list(fit.estimates.term) and not has_code(again, "level-order")
+
+
+def test_drawn_rows_need_no_read_key(tmp_path):
+    frame = clustered(3, 15).round(3)
+    frame.to_csv(tmp_path / "data.csv", sep=";", decimal=",", index=False)
+    spec = spec_for("gee", "gaussian", "exchangeable", read={"decimal": ",", "row_names": False})
+    result = gcr_cli.simulate(gcr_cli.fit(spec, tmp_path / "data.csv"))
+    assert values(to_csv(result.data)) == frame.x.tolist() and has_code(result, "draws-in-plain-layout")

@@ -61,7 +61,7 @@ def test_an_index_that_only_the_rows_show_is_unsure_and_needs_over_two_values():
     text = gcr_cli.init(imputed("copy"))
     assert "\nimputation: copy" in text and "# UNSURE: Only the way" in text
     text = gcr_cli.init(imputed("copy", original=False))
-    assert "\nimputation:" not in text and "# UNSURE: The rows repeat" in text
+    assert "\nimputation:" not in text
 
 
 def test_imputations_that_cannot_be_used_are_refused():

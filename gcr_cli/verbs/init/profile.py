@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from gcr_cli import notices
+from gcr_cli.design.rows.unused_columns import unique_names
 from gcr_cli.design.rows.visit_numbers import in_numbered_order
 from gcr_cli.errors import InputError, listing, shorten
 from gcr_cli.numerics.arrays import Array
@@ -99,7 +100,7 @@ def profile_columns(table: Table) -> list[Profile]:
 
 def readable_names(table: Table) -> list[str]:
     """Load the columns that a spec can name, and warn of the others."""
-    repeated = {name for name in table.names if name and table.names.count(name) > 1}
+    repeated = set(filter(None, table.names)) - set(unique_names(table))
     if repeated:
         notices.warn(
             "starter-left-out",

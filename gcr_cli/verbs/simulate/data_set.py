@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 import ast
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
 from gcr_cli import notices
 from gcr_cli.design.design import Design
+from gcr_cli.errors import InputError, listing
 from gcr_cli.estimators.model import Model
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.expression import column_uses, is_cbind, unparse
+from gcr_cli.tables.column import as_number
+from gcr_cli.tables.table import Table
+from gcr_cli.tables.typing import settle
+
+_LAYOUT_KEYS = ("encoding", "separator", "decimal", "quotes", "skip", "skip_below", "row_names", "sheet")
 
 
 def as_table(model: Model, design: Design, resampled: bool) -> pd.DataFrame:
@@ -20,7 +27,7 @@ def as_table(model: Model, design: Design, resampled: bool) -> pd.DataFrame:
     assert response is not None
     order = np.argsort(design.per_row(design.labels), kind="stable") if resampled else np.argsort(design.rows)
     named = table.load_readable([at for at, name in enumerate(table.names) if name])
-    columns = {at: table.column_at(at).take(design.rows[order]).labels().text() for at in named}
+    columns = {at: _cells(table, at, design.rows[order]) for at in named}
     data = pd.DataFrame(columns).set_axis([table.names[at] for at in named], axis=1)
     if resampled:
         data[table.names[table.position(model.plan.cluster[-1])]] = design.per_row(design.labels)[order]
@@ -33,10 +40,44 @@ def as_table(model: Model, design: Design, resampled: bool) -> pd.DataFrame:
                 f"The draws are of {name}, so they are in a new column of that name; the original is unchanged.",
                 column=name,
             )
-        data[name] = values[order]
+        kind = data[name].dtype if name in data else None
+        is_factor = isinstance(kind, pd.CategoricalDtype) and set(values) <= set(kind.categories)
+        data[name] = pd.Categorical(values[order], dtype=kind) if is_factor else values[order]
+    if keys := [key for key in _LAYOUT_KEYS if getattr(table.options, key)]:
+        notices.warn(
+            "draws-in-plain-layout",
+            f"The drawn data have gcr's own layout: fit them without {listing(keys)} under `read`.",
+            keys=keys,
+        )
+    _warn_of_numeric_factors(model, table)
     if model.spec.stack:
         notices.warn("draws-already-long", "The drawn data are already long: fit them without `stack`.")
     return data
+
+
+def _warn_of_numeric_factors(model: Model, table: Table) -> None:
+    """Only the file says that such a column is a factor, and text cannot."""
+    used = dict.fromkeys(name for _, name, as_label in model.plan.uses() if not as_label and table.has(name))
+    for name in (name for name in used if name not in model.spec.levels):
+        column = table.column(name)
+        if column.kind == "text" and all(as_number(level) is not None for level in column.names or ()):
+            notices.warn(
+                "draws-in-plain-layout",
+                f"'{name}' is a factor whose levels are numbers, which CSV and JSON cannot show. Write the drawn data "
+                "as Parquet, or give its `levels` in the spec; otherwise a fit of them takes it for a number.",
+                column=name,
+            )
+
+
+def _cells(table: Table, at: int, rows: Array) -> Array | pd.Categorical:
+    """A factor stays one, and numbers and dates are spelt so that they need no `read` key."""
+    column, options = table.column_at(at), table.options
+    if column.kind == "text":
+        return pd.Categorical.from_codes(column.data[rows], column.names, column.ordered and not column.nominal)
+    if options.decimal or options.dates or table.separator not in (None, ","):
+        with notices.collecting(), suppress(InputError):
+            column = settle(table, table.names[at], rows, as_labels=True)
+    return column.take(rows).labels().text()
 
 
 def _drawn_columns(model: Model, response: ast.expr, y: Array, trials: Array) -> list[tuple[ast.expr, Array]]:
