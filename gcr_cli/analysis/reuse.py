@@ -15,6 +15,7 @@ from gcr_cli import notices
 from gcr_cli.advice.checked_fit import Subject
 from gcr_cli.advice.checks import all_checks
 from gcr_cli.advice.failures import estimate_or_explain
+from gcr_cli.analysis.new_file import settle_layout
 from gcr_cli.analysis.restore import restore
 from gcr_cli.analysis.run import run_fit
 from gcr_cli.codes import STAGES, Stage
@@ -28,6 +29,7 @@ from gcr_cli.fitting.fit import Fit, hash_matches
 from gcr_cli.inference.uncertainty import Uncertainty
 from gcr_cli.notices import Notice
 from gcr_cli.results.fit import FitResult
+from gcr_cli.tables.options import LAYOUT_KEYS
 
 _OF_INFERENCE = (Stage.STD_ERRORS, Stage.CHECKS)
 
@@ -159,7 +161,9 @@ def fit_for_prediction(given: SpecInput, rows: DataInput, workers: Workers) -> F
             f"{remedy if isinstance(rows.origin, Path) else 'remove `data`, to fit the rows given'}.",
         )
     notices.note(f"Fitting the spec to its own data, {training.title}.")
-    return obtain_fit(given, training, workers)
+    fit = obtain_fit(given, training, workers)
+    settle_layout(fit, rows)
+    return fit
 
 
 def fit_for_simulation(given: SpecInput, rows: DataInput, workers: Workers) -> Fit | None:
@@ -173,6 +177,8 @@ def fit_for_simulation(given: SpecInput, rows: DataInput, workers: Workers) -> F
 
 def _saved_for_any_rows(given: SpecInput, rows: DataInput, workers: Workers, std_errors: bool = True) -> Fit:
     assert given.saved is not None
+    if any(getattr(given.spec.read, key) for key in LAYOUT_KEYS):
+        settle_layout(restore(given.spec, given.saved), rows)
     # The fitted file's own warnings come again once it is read. Only a fit that has some is worth a hash to know that.
     is_read_again = saved_warnings(given.saved, [Stage.FILE]) and hash_matches(given.saved, rows, given.spec)
     fit = obtain_fit(given, rows if is_read_again else None, workers, std_errors=std_errors)

@@ -68,6 +68,10 @@ class DataInput:
         with spec.blaming("stack"):
             return stack_table(table, spec.stack, answered=False)
 
+    def use(self, spec: Spec, table: Table) -> None:
+        """Take this table for what the spec's `read` keys would give."""
+        self._tables[spec.read] = table
+
     def _unstacked(self, spec: Spec) -> Table:
         if spec.read not in self._tables:
             table = read_table(self.origin, spec.read)
@@ -104,7 +108,11 @@ def as_data(data: Any) -> DataInput:
         return DataInput(Path(data))
     if isinstance(data, bytes | pd.DataFrame):
         return DataInput(data)
-    raise InputError(f"The data must be a path or a pandas DataFrame, not {type(data).__name__}.")
+    kind = type(data)
+    if hasattr(data, "to_pandas"):
+        library = kind.__module__.partition(".")[0]
+        raise InputError(f"The data are a {kind.__name__} of {library}, and not of pandas.", "Pass data.to_pandas().")
+    raise InputError(f"The data must be a path or a pandas DataFrame, not {kind.__name__}.")
 
 
 def locate_data(source: SpecInput, data: Any = None) -> DataInput:
@@ -170,7 +178,7 @@ def _recorded_file(file: Path, folder: Path, digest: str) -> Path:
 
 def keep_here(source: DataInput, workers: Workers, reason: str) -> None:
     """Have this process read all the rows, although there may be Dask workers, and say so before it does."""
-    if workers.connection and not source.stays_here and isinstance(source.origin, Path):
+    if workers.connection and not source.stays_here and not isinstance(source.origin, pd.DataFrame):
         notices.note(f"All rows of {source.title} will be loaded here, and not on the Dask workers, since {reason}.")
         source.stays_here = True
 
@@ -178,6 +186,8 @@ def keep_here(source: DataInput, workers: Workers, reason: str) -> None:
 def open_shards(spec: Spec, source: DataInput, workers: Workers) -> ShardedFile | None:
     """The data on the workers, if there are workers and they can read them. If they cannot, a note says why."""
     path, connection = source.origin, workers.connection
+    if isinstance(path, bytes):
+        keep_here(source, workers, "the workers read only files")
     if connection is None or not isinstance(path, Path) or not path.exists():
         return None
     if key := next((key for key in ("stack", "dropout", "imputation") if getattr(spec, key)), None):

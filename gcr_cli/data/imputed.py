@@ -59,6 +59,13 @@ def prepare_imputed(spec: Spec, table: Table) -> ImputedData:
     warn_of_clusters_never_seen(spec, LocalParts([first]))
     if original is not None:
         checks.warn_of_complete_original(plan, table, original, rows)
+    if all(_is_identical(first, other) for other in frames.values()):
+        notices.warn(
+            "identical-imputations",
+            "The imputations hold the same values in all the rows and columns that the model uses, so the fit is that "
+            f"of the observed data. Check that {'`where` keeps the imputed rows, and that ' * bool(spec.where)}the "
+            "spec names the imputed columns.",
+        )
     stack = np.concatenate([rows[number] for number in frames])
     return ImputedData(make_model(plan, _learn(plan, frames, table, stack)), frames)
 
@@ -133,24 +140,30 @@ def _learn(plan: Plan, frames: Mapping[int, Frame], table: Table, stack: Array) 
     return conclude(plan, summary, LocalParts(list(frames.values())))
 
 
+def _is_identical(one: Frame, other: Frame) -> bool:
+    return all(np.array_equal(one[name].data, other[name].data, equal_nan=True) for name in one.columns)
+
+
+def _is_common(name: str, frames: Sequence[Frame]) -> bool:
+    """Whether the column holds the same values in every imputation, in any order of rows."""
+
+    def values(frame: Frame) -> Array:
+        column = frame[name]
+        return np.sort(column.labels().text().astype(str) if column.kind == "text" else column.values())
+
+    first = values(frames[0])
+    return all(np.array_equal(first, values(frame), equal_nan=first.dtype.kind == "f") for frame in frames[1:])
+
+
 def _of_common_columns(plan: Plan, part: str, state: State, frames: Sequence[Frame]) -> State:
     """The states of the calls whose columns hold the same values in every imputation."""
     formula = plan.formulas.get(part)
     if not state or formula is None:
         return {}
-
-    def is_common(name: str) -> bool:
-        def values(frame: Frame) -> Array:
-            column = frame[name]
-            return np.sort(column.labels().text().astype(str) if column.kind == "text" else column.values())
-
-        first = values(frames[0])
-        return all(np.array_equal(first, values(frame), equal_nan=first.dtype.kind == "f") for frame in frames[1:])
-
     trees = [expression.tree for expression in (*formula.expressions(), formula.response) if expression]
     calls = {unparse(node): node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Call)}
     return {
         text: learnt
         for text, learnt in state.items()
-        if text in calls and all(is_common(name) for name, _ in column_uses(calls[text]))
+        if text in calls and all(_is_common(name, frames) for name, _ in column_uses(calls[text]))
     }

@@ -13,6 +13,7 @@ import pandas as pd
 
 from gcr_cli import notices
 from gcr_cli.data.model_data import ModelData, PreparedData
+from gcr_cli.design.design import Design
 from gcr_cli.design.formulas.covariates import grouping_of
 from gcr_cli.design.rows.excerpts import excerpt, in_file_order, join
 from gcr_cli.design.rows.frame import Frame
@@ -86,11 +87,17 @@ def _witnesses(data: ModelData) -> Witnesses:
     records, found = data.table.record(frame.rows), {}
     names = [name for key, name, _ in model.plan.uses() if key not in ("cluster", "correlation", "weights")]
     columns = {name: frame[name] for name in names}
-    if (clock := data.study().clock) and clock not in columns and (column := data.study().whole_column(clock)):
-        columns[clock] = column.take(np.argsort(data.design.rows))
+    in_design = np.argsort(data.design.rows)  # the place there of each of the frame's rows
+    times = data.study().whole_column(clock) if (clock := data.study().clock) else None
+    if clock and times:
+        columns.setdefault(clock, times.take(in_design))
+    earlier, later = _neighbours(data.design, times, np.argsort(in_design))
     for name, column in columns.items():
         is_text, missing = column.kind == "text", column.missing()
         found[name, "missing"] = pd.DataFrame({"value": 0, "record": records[missing][:1]})
+        values = column.data if is_text else column.values()
+        found[name, "varies"] = _first_pair(records, earlier, later, values[later] != values[earlier])
+        found[name, "falls"] = _first_pair(records, earlier, later, (values[later] <= values[earlier]) & (not is_text))
         column, known = column.take(~missing), records[~missing]
         found[name, "labels" if is_text else "numbers"] = _first_rows(column, known)
         if is_text or not len(known):
@@ -102,6 +109,23 @@ def _witnesses(data: ModelData) -> Witnesses:
             order = sign * column.values()[places]
             found[name, kind] = pd.DataFrame({"value": places.index, "record": known[places], "order": order})
     return found
+
+
+def _neighbours(design: Design, times: Column | None, in_frame: Array) -> tuple[Array, Array]:
+    """The places in the frame of each cluster's successive rows. `times` and `in_frame` are in the design's order."""
+    cluster = design.cluster_of_rows()
+    keys = [] if times is None else [times.data if times.kind == "text" else times.values()]
+    order = in_frame[np.lexsort((*keys, cluster))]
+    is_pair = cluster[1:] == cluster[:-1]
+    return order[:-1][is_pair], order[1:][is_pair]
+
+
+def _first_pair(records: Array, earlier: Array, later: Array, marks: Array) -> pd.DataFrame:
+    """The two rows of the marked pair that begins first in the file."""
+    marked = np.flatnonzero(marks)
+    first = marked[[earlier[marked].argmin()]] if len(marked) else marked
+    ends = records[np.concatenate([earlier[first], later[first]])]
+    return pd.DataFrame({"value": np.arange(len(ends)), "record": ends, "order": ends[:1].repeat(2)})
 
 
 def _first_rows(column: Column, records: Array) -> pd.DataFrame:

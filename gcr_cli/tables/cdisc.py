@@ -10,6 +10,7 @@ _PARAMETER = re.compile(r"PARAM(CD|N)?|[A-Z]{2}TEST(CD)?")
 _FLAG = re.compile(r"[A-Z][A-Z0-9]{1,5}F[LN]")
 _ANALYSIS_FLAG = re.compile(r"ANL[0-9]{2}FL")
 _DERIVATIONS = ("DTYPE", "PARAMTYP")
+_DERIVATION_TYPES = ("LOCF", "WOCF", "BOCF", "AVERAGE", "MINIMUM", "MAXIMUM", "PHANTOM", "MI", "DERIVED")
 _QUALIFIERS = ("BASETYPE", "ATPT", "APERIOD")
 _HALLMARKS = {"USUBJID", "PARAMCD", "AVISIT", "AVISITN"}
 
@@ -39,6 +40,11 @@ def parameter_columns(table: Table) -> list[str]:
     return sorted(kin, key=lambda name: (name not in codes, not name.upper().startswith("PARAM")))
 
 
+def real_codes(name: str) -> tuple[str, ...]:
+    """The usual words for a missing value that are values in this column: NA is the code of sodium."""
+    return ("NA",) if _PARAMETER.fullmatch(name.upper()) and name.upper().endswith("CD") else ()
+
+
 def derivation_column(table: Table) -> str | None:
     """The column that is blank in observed rows, and says how the others were derived."""
     return _named(table, "DTYPE")
@@ -57,6 +63,11 @@ def record_qualifiers(table: Table) -> list[str]:
 def carried_forward(derivations: Iterable[str]) -> list[str]:
     """Those of these values of DTYPE that stand for the last, worst or baseline observation carried forward."""
     return sorted(kind for kind in derivations if kind.upper().endswith("OCF"))
+
+
+def is_standard_value(name: str, value: object) -> bool:
+    """Whether an analysis plan may name this value of a flag or of DTYPE although no row has it."""
+    return value in _DERIVATION_TYPES if name.upper() in _DERIVATIONS else value in ("Y", "N")
 
 
 def blank_is_value(table: Table, name: str, compared_with: list[object]) -> bool:

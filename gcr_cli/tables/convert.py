@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from gcr_cli.errors import InputError
 from gcr_cli.numerics.arrays import Array
+from gcr_cli.tables.cdisc import real_codes
 from gcr_cli.tables.column import Column, level_order, spell, tidy
 from gcr_cli.tables.factors import Factor, as_factor, unmarked_order
 from gcr_cli.tables.missing import ValueLabels, mark_missing, with_value_labels
@@ -40,7 +41,7 @@ def stored_table(
         columns = read_columns(positions, as_labels)
         for index, at in enumerate(positions):
             labels = (value_labels or {}).get(at)
-            column = mark_missing(columns[index], names[at], options, separator, labels or ())
+            column = mark_missing(columns[index], names[at], options, separator, labels or real_codes(names[at]))
             columns[index] = with_value_labels(column, labels, names[at], options) if labels else column
         return columns
 

@@ -10,6 +10,8 @@ ERROR_WORDS = (
     *("#BLOCKED!", "#BUSY!", "#CONNECT!", "#UNKNOWN!", "#PYTHON!", "#ERROR!"),
 )
 QUOTES = ("double", "none")
+# The keys that say how one file is laid out, and not what its values mean.
+LAYOUT_KEYS = ("encoding", "separator", "decimal", "quotes", "skip", "skip_below", "row_names", "sheet")
 
 
 @dataclass(frozen=True)

@@ -80,3 +80,19 @@ def repeated(count, draw):
 def test_repeated_measures_are_no_imputations(rows):
     assert index_of(rows) is None
     assert not gcr_cli.check({"family": "gaussian", "cluster": "id", "mean": "y ~ age"}, rows).warnings
+
+
+def test_an_index_of_labels():
+    rows = MICE[MICE.k > 0].assign(k=lambda rows: "set " + rows.k.astype(str))
+    assert warned(gcr_cli.check(SPEC, rows), "Replace its labels by the numbers 1 to 5")
+
+
+def test_a_visit_is_no_index_although_some_values_were_carried_forward():
+    rows = repeated(4, lambda rng, subject, _: subject + (subject < 1) * rng.normal(size=len(subject)))
+    assert index_of(rows) == "k" and index_of(rows.rename(columns={"k": "visit"})) is None
+
+
+def test_a_folder_that_is_partitioned_by_the_index(tmp_path):
+    rows = MICE[MICE.k < 3].rename(columns={"k": ".imp"})
+    rows.to_parquet(tmp_path / "rows", partition_cols=[".imp"], index=False)
+    assert gcr_cli.check({**SPEC, "imputation": ".imp"}, tmp_path / "rows").n_imputations == 2

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import EVERY_ESTIMATOR, clustered, spec_for
+from helpers import EVERY_ESTIMATOR, clustered, data, example, spec_for
 from laws.documents import assert_same
 
 import gcr_cli
@@ -119,6 +119,13 @@ def test_means(options, same_on_shards, folder, small_sample):
     spec = spec_for("gee", "binomial", "independence", mean="binary ~ arm * t + x + site + offset(w / 9)", weights="w")
     local = same_on_shards(gcr_cli.means, gcr_cli.fit(spec, folder), **options)
     assert local.means.estimate.notna().all()
+
+
+def test_means_at_visits_that_another_column_numbers(scheduler, tmp_path):
+    data("adqs").to_parquet(path := tmp_path / "adqs.parquet")
+    fit = gcr_cli.fit(example("adam", std_errors="robust"), path)
+    local, remote = (gcr_cli.means(fit, path, by=["TRTP", "AVISIT"], scheduler=own) for own in (None, scheduler))
+    assert_same(remote.to_dict(), local.to_dict())
 
 
 def test_effects_and_type_3_tests(same_on_shards, folder, small_sample):

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
+import yaml
 from helpers import data, example, has_code, same_fit
 from numpy.testing import assert_allclose
 
@@ -53,6 +54,7 @@ def test_a_blank_flag_is_a_value(condition, kept):
 
 def test_no_row_need_be_derived():
     assert gcr_cli.check({**SPEC, "where": 'DTYPE != "LOCF"'}, OBSERVED).n_obs == len(OBSERVED)
+    assert gcr_cli.check({**SPEC, "where": 'DTYPE not in ["LOCF", "WOCF"]'}, SCORES).n_obs == (SCORES.DTYPE == "").sum()
     with pytest.raises(InputError, match="never 'LOFC'"):
         gcr_cli.check({**SPEC, "where": 'DTYPE != "LOFC"'}, SCORES)
 
@@ -64,11 +66,13 @@ def test_an_empty_cell_stays_unknown_in_other_data():
     assert result.n_obs == (rows["dtype"] == "T2").sum() and has_code(result, "dropped-rows")
 
 
-@pytest.mark.parametrize("form", ["text", "category", "xpt"])
+@pytest.mark.parametrize("form", ["text", "category", "xpt", "dta"])
 def test_visits_follow_their_numbers(form, tmp_path):
     rows = OBSERVED.astype({"AVISIT": "category"}) if form == "category" else OBSERVED
     if form == "xpt":
         pyreadstat.write_xport(rows, rows := tmp_path / "adqs.xpt")
+    if form == "dta":  # with alphabetical value labels
+        OBSERVED.astype({"AVISIT": "category"}).to_stata(rows := tmp_path / "adqs.dta", write_index=False)
     listed = gcr_cli.fit({**SERIAL, "levels": {"AVISIT": VISITS}}, OBSERVED.drop(columns="AVISITN"))
     fit = gcr_cli.fit(SERIAL, rows)
     assert list(fit.estimates.term) == list(listed.estimates.term)
@@ -106,3 +110,22 @@ def test_stacked_items_are_not_taken_for_centres():
     changes = re.findall(r"`(\w+): (.*?)`", str(refusal.value))
     assert [key for key, _ in changes] == ["correlation", "where"]
     assert all(gcr_cli.fit({**spec, key: value}, wide).converged for key, value in changes)
+
+
+def test_a_declared_order_against_the_numbers_is_noticed():
+    rows = OBSERVED.assign(AVISIT=pd.Categorical(OBSERVED.AVISIT, VISITS[::-1], ordered=True))
+    assert has_code(gcr_cli.check(SERIAL, rows), "level-order")
+
+
+def test_sodium_is_a_parameter():
+    rows = ROWS.replace({"PARAMCD": {"HAMD17": "NA", "SDS": "K"}})
+    assert has_code(gcr_cli.check(SPEC, rows), "mixed-parameters")
+    assert gcr_cli.check({**SPEC, "where": 'PARAMCD == "NA"'}, rows).n_obs == len(SCORES)
+
+
+def test_imputed_records_are_kept():
+    rows = SCORES[SCORES.ANL01FL == "Y"].replace({"DTYPE": {"LOCF": "MI"}})
+    rows = pd.concat([rows.assign(_Imputation_=k, AVAL=rows.AVAL + k * (rows.DTYPE == "MI")) for k in (1, 2)])
+    spec = yaml.safe_load(gcr_cli.init(rows))
+    assert gcr_cli.check(spec, rows).n_obs == 60 * 4
+    assert has_code(gcr_cli.check({**spec, "where": 'DTYPE == ""'}, rows), "identical-imputations")

@@ -194,3 +194,25 @@ def test_drawn_rows_need_no_read_key(tmp_path):
     spec = spec_for("gee", "gaussian", "exchangeable", read={"decimal": ",", "row_names": False})
     result = gcr_cli.simulate(gcr_cli.fit(spec, tmp_path / "data.csv"))
     assert values(to_csv(result.data)) == frame.x.tolist() and has_code(result, "draws-in-plain-layout")
+
+
+@pytest.mark.parametrize("read", [{"skip_below": 1}, {"decimal": ","}])
+def test_new_rows_need_not_have_the_fitted_layout(read, tmp_path):
+    frame = clustered(3, 15)[["id", "t", "x", "arm", "real"]].round(3)
+    lines = frame.to_csv(index=False, **({"sep": ";", "decimal": ","} if "decimal" in read else {})).splitlines()
+    lines[1:1] = ["who,when,dose,group,score"] * ("skip_below" in read)
+    (tmp_path / "data.csv").write_text("\n".join(lines))
+    (tmp_path / "alike.csv").write_text("\n".join(lines[:-1]))
+    frame[:-1].assign(x=frame.x[:-1].map("{:.3f}".format)).to_csv(tmp_path / "plain.csv", index=False)
+    fit = gcr_cli.fit(spec_for("gee", "gaussian", "exchangeable", read=read), tmp_path / "data.csv")
+    expected = gcr_cli.predict(fit, frame[:-1]).predictions["mean"].tolist()
+    for name in ("alike.csv", "plain.csv"):
+        assert gcr_cli.predict(fit, tmp_path / name).predictions["mean"].tolist() == pytest.approx(expected)
+
+
+def test_draws_keep_the_codes_of_a_labelled_time_and_warn_of_a_declared_order(tmp_path):
+    frame = clustered(3, 15).assign(t=lambda rows: rows.t**2, group=lambda rows: rows.id % 2)
+    labels = {"t": {code: f"visit {code}" for code in set(frame.t)}, "group": {0: "placebo", 1: "drug"}}
+    frame[["id", "t", "group", "real"]].to_stata(tmp_path / "data.dta", value_labels=labels, write_index=False)
+    drawn = gcr_cli.simulate(spec_for("gee", "gaussian", "ar1", mean="real ~ group"), tmp_path / "data.dta")
+    assert drawn.data.t.tolist() == frame.t.tolist() and has_code(drawn, "draws-in-plain-layout")

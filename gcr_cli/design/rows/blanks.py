@@ -9,14 +9,14 @@ from gcr_cli.tables.cdisc import blank_is_value
 from gcr_cli.tables.table import Table
 
 
-def with_blanks(condition: ast.expr, table: Table, is_empty: Callable[[str], bool]) -> ast.expr:
+def with_blanks(condition: ast.expr, table: Table, may_lack: Callable[[str, object], bool]) -> ast.expr:
     """The condition, with each test of equality in which an empty cell is a value written out with missing().
 
-    `is_empty` says whether a column is known to have no value at all.
+    `may_lack` says whether a column is known to lack a value, and that is no sign of a misspelling.
     """
     equalities = [found for found in map(_equality, ast.walk(condition)) if found]
     named = {name for name, values in equalities if "" in values or blank_is_value(table, name, values)}
-    return _WriteOut(named, is_empty).visit(copy.deepcopy(condition))
+    return _WriteOut(named, may_lack).visit(copy.deepcopy(condition))
 
 
 def _equality(node: ast.AST) -> tuple[str, list[object]] | None:
@@ -35,8 +35,8 @@ def _equality(node: ast.AST) -> tuple[str, list[object]] | None:
 
 
 class _WriteOut(ast.NodeTransformer):
-    def __init__(self, names: set[str], is_empty: Callable[[str], bool]) -> None:
-        self.names, self.is_empty = names, is_empty
+    def __init__(self, names: set[str], may_lack: Callable[[str, object], bool]) -> None:
+        self.names, self.may_lack = names, may_lack
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         name, values = _equality(node) or ("", [])
@@ -46,10 +46,9 @@ class _WriteOut(ast.NodeTransformer):
         blank = ast.Call(ast.Name("missing", ast.Load()), [column], [])
         filled = ast.UnaryOp(ast.Not(), blank)
         is_negated = isinstance(node.ops[0], ast.NotEq | ast.NotIn)
-        others: list[ast.expr] = [ast.Constant(value) for value in values if value != ""]  # type: ignore[arg-type]
-        tests: list[ast.expr] = []
-        if others and not (is_negated and self.is_empty(name)):  # a file with no derived row is no misspelling
-            tests = [ast.Compare(column, [ast.In()], [ast.List(others, ast.Load())])]
+        others = [value for value in values if value != "" and not self.may_lack(name, value)]
+        listed = ast.List([ast.Constant(value) for value in others], ast.Load())  # type: ignore[arg-type]
+        tests = [ast.Compare(column, [ast.In()], [listed]) if others else ast.Constant(0)]
         if "" in values:
             equal: ast.expr = ast.BoolOp(ast.Or(), [blank, *tests])
         else:

@@ -25,7 +25,11 @@ def rows_by_imputation(spec: Spec, table: Table) -> dict[int, Array]:
         table.load([name])
         column = Frame(table, np.arange(len(table)), {}).including([(name, False)], spec).columns[name]
     if column.kind == "date" or (column.names is not None and column.numbers is None):
-        raise spec.error(f"'{name}' must number the imputations 1, 2, 3 and so on, but holds no numbers.", "imputation")
+        raise spec.error(
+            f"'{name}' must number the imputations 1, 2, 3 and so on, but holds no numbers.",
+            "imputation",
+            remedy="Replace its labels by such numbers, with 0 for any original rows.",
+        )
     numbers = column.values()
     bad = ~np.isfinite(numbers) | (numbers < 0) | (numbers != np.round(numbers))
     if bad.any():

@@ -19,8 +19,9 @@ from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.expression import column_uses, is_stateful, parse_expression, unparse
 from gcr_cli.spec.spec import Spec
 from gcr_cli.spec.transforms import State
-from gcr_cli.tables.cdisc import names_visits, visit_number_column
+from gcr_cli.tables.cdisc import is_standard_value, names_visits, visit_number_column
 from gcr_cli.tables.column import Column
+from gcr_cli.tables.shard import ShardTable
 from gcr_cli.tables.table import Table
 
 _WHERE = "the `where` condition"
@@ -180,9 +181,14 @@ def evaluate_where(spec: Spec, table: Table, reading: Reading | None) -> tuple[A
             "Run `gcr fit` again to record them.",
             key="where",
         )
+
+    def may_lack(name: str, value: object) -> bool:
+        """Only a fit's own rows are checked for misspellings, and they are then in one frame."""
+        present = frame[name].labels().present() if not reading else [value]
+        return value not in present and (not present or is_standard_value(name, value))
+
     with spec.blaming("where"):
-        # A shard cannot tell whether a column is empty on the others, but it is not strict either.
-        written_out = with_blanks(condition, table, lambda name: not reading and bool(frame[name].missing().all()))
+        written_out = with_blanks(condition, table, may_lack)
         verdict = frame.evaluator(state, strict=reading is None).truth(written_out)
     return verdict, Reading(orders=orders, where=state)
 
@@ -275,4 +281,6 @@ def load_columns(plan: Plan, table: Table, fitting: bool = True) -> None:
         with notices.collecting():  # a label on some of these numbers never means missing
             table.load([spec.imputation])
     names = [name for _, name, _ in uses]
-    table.load([*names, *filter(None, (visit_number_column(table, name) for name in names))], spelled)
+    if not isinstance(table, ShardTable):  # an excerpt of the shards lacks them, and is told the order of the visits
+        names += filter(None, [visit_number_column(table, name) for name in names])
+    table.load(names, spelled)

@@ -19,16 +19,13 @@ from gcr_cli.tables.table import Table
 Shared = dict[int, SharedValues]  # by the column's position
 
 
-def share_values(
-    tables: Parts[Table], rows_of: Callable[[Table], Array], only: Collection[str] = (), without: Collection[str] = ()
-) -> Shared:
-    """The values in the rows that `rows_of` picks from each shard, for `only` some columns, or all `without` some."""
+def share_values(tables: Parts[Table], rows_of: Callable[[Table], Array], only: Collection[str] = ()) -> Shared:
+    """The values in the rows that `rows_of` picks from each shard, for every column of text or `only` for some."""
 
     def look(table: Table) -> Shared:
         assert isinstance(table, ShardTable)
-        wanted, unwanted = ({table.position(name) for name in names} for names in (only, without))
-        names = [name for name in table.text_columns() if table.position(name) not in unwanted]
-        names = [name for name in names if not wanted or table.position(name) in wanted]
+        wanted = {table.position(name) for name in only}
+        names = [name for name in table.text_columns() if not wanted or table.position(name) in wanted]
         if not names:
             return {}
         with notices.collecting():  # which come again when the rows are selected

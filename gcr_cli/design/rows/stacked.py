@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from gcr_cli.design.rows.unused_columns import readable_columns, unique_names
 from gcr_cli.numerics.arrays import Array
@@ -23,6 +24,7 @@ MOST_IMPUTATIONS = 1000
 COMPARED_ROWS = 5000  # of each copy
 FEWEST_REPEATED, LEAST_SHARE = 5, 0.1  # of the rows that must be the same in all copies
 _SUGGESTIVE_NAME = re.compile(r"(?i)imput|^[\W_]*(imp|mi|mj)[\W_]*(no|nr|num|number|id|index|m|set)?[\W_]*$")
+_DESIGN_NAME = re.compile(r"(?i)visit|time|wave|period|occasion|session|week|month|year|day|eye|side|rater")
 
 
 def suggests_imputations(name: str) -> bool:
@@ -53,7 +55,9 @@ def imputation_index(
         if numbers_imputations(name) and np.ptp(numbers):
             return name
         is_suggestive = suggests_imputations(name)
-        copies = _copies(numbers, cluster) if is_suggestive or name not in in_model else None
+        copies = (
+            _copies(numbers, cluster) if is_suggestive or not (name in in_model or _DESIGN_NAME.search(name)) else None
+        )
         if copies is None:
             continue
         others = {other: _values(column) for other, column in columns.items() if other != name}
@@ -179,7 +183,9 @@ def _whole_numbers(column: Column) -> Array | None:
     if column.kind == "date" or len(column.names or ()) > MOST_IMPUTATIONS + 1 or not len(column.data):
         return None
     numbers = column.data if column.names is None else _spelt_numbers(column)
-    if numbers is None or column.missing().any() or not 0 <= numbers.min() <= numbers.max() <= MOST_IMPUTATIONS:
+    if numbers is None:  # labels such as imp1 count in the order in which they first appear
+        numbers = pd.factorize(column.data)[0] + 1
+    if column.missing().any() or not 0 <= numbers.min() <= numbers.max() <= MOST_IMPUTATIONS:
         return None
     return numbers.astype(int) if (numbers % 1 == 0).all() else None
 

@@ -25,7 +25,7 @@ from gcr_cli.execution.parts import Parts
 from gcr_cli.numerics.arrays import Array, group_codes
 from gcr_cli.spec.expression import column_uses
 from gcr_cli.tables import cdisc
-from gcr_cli.tables.column import Column
+from gcr_cli.tables.column import Column, as_number
 from gcr_cli.tables.missing import numbers_imputations
 from gcr_cli.tables.shard import row_ids
 from gcr_cli.tables.table import Table
@@ -65,7 +65,7 @@ def _warn_of_column(plan: Plan, table: Table, name: str, values: list[str]) -> N
     spec, modelled = plan.spec, names_in_file(table, [name for _, name, _ in plan.uses()])
     if numbers_imputations(name):
         if len(values) > 1 and not spec.imputation:
-            _warn_of_stacking(name, len(values))
+            _warn_of_stacking(name, values)
     elif name == cdisc.derivation_column(table):
         is_chosen = name in modelled or name in names_in_file(table, [name for name, _ in where_uses(spec)])
         if (carried := cdisc.carried_forward(values)) and not is_chosen:
@@ -85,12 +85,15 @@ def _warn_of_column(plan: Plan, table: Table, name: str, values: list[str]) -> N
         )
 
 
-def _warn_of_stacking(name: str, count: int) -> None:
+def _warn_of_stacking(name: str, values: list[str]) -> None:
+    count, remedy = len(values), f"Add `imputation: {name}` to the spec."
+    if None in map(as_number, values):
+        remedy = f"Replace its labels by the numbers 1 to {count}, and add `imputation: {name}` to the spec."
     notices.warn(
         "stacked-imputations",
         f"The column '{name}' has {count:,} values in the rows used, so these look like stacked imputed data "
         "sets. Fitted as one, they count every row several times and imputed values as observed, so standard "
-        f"errors can be far too small. Add `imputation: {name}` to the spec.",
+        f"errors can be far too small. {remedy}",
         column=name,
         n_values=count,
     )
@@ -137,9 +140,9 @@ def warn_of_copies(plan: Plan, frames: Parts[Frame], outline: Table, read_rows: 
     with notices.listening(None):
         cluster = group_codes(*(column.data for column in readable_columns(rows.table, keys, rows.rows).values()))[1]
     if index := _stacked_under(plan, rows, cluster):
-        count = len(rows.table.column(index).take(rows.rows[is_used[np.argsort(ids)]]).labels().present())
-        if count > 1:
-            _warn_of_stacking(index, count)
+        values = rows.table.column(index).take(rows.rows[is_used[np.argsort(ids)]]).labels().present()
+        if len(values) > 1:
+            _warn_of_stacking(index, values)
             return index
     return None
 

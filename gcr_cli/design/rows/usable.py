@@ -74,11 +74,9 @@ def _select(plan: Plan, tables: Parts[Table], reading: Reading | None) -> Parts[
     if len(tables) == 1:
         return tables.map(partial(select_rows, plan, reading=reading)).hear()
     by_where = {name for name, _ in where_uses(plan.spec)}
-    in_all_rows = share_values(tables, every_row, only=by_where) if by_where else {}
+    in_all_rows = share_values(tables, every_row, by_where) if by_where else {}
     reading = reading or _learn_where(plan.spec, tables, in_all_rows)
-    # Ids are many, and each cluster is on one shard, so their type is no matter.
-    ids = set(plan.cluster) - {name for key, name, _ in plan.uses() if key != "cluster"}
-    in_use = share_values(tables, lambda table: rows_to_type(plan, shared(table, in_all_rows), reading), without=ids)
+    in_use = share_values(tables, lambda table: rows_to_type(plan, shared(table, in_all_rows), reading))
 
     def select(plan: Plan, table: Table) -> Frame:
         return select_rows(plan, shared(table, in_all_rows, in_use), reading)

@@ -86,6 +86,8 @@ class Search:
                 tie = self._of_discrete(key, target)
             else:
                 tie = self._kept_from_some_visits(key, target)
+            if not isinstance(tie, Tie) and not key.is_discrete and key.name in self.times:
+                tie = self._of_many_times(key, target) or tie
             yield from filter(None, [tie])
 
     def _determined(self, cells: Array) -> Array:
@@ -123,6 +125,22 @@ class Search:
         if target.is_discrete and target.count <= MOST_STEPS:
             return self._step(key, target)
         return Doubt(target.name, (key.name,)) if not target.is_factor and screens.is_curve(key, target) else None
+
+    def _of_many_times(self, key: Variable, target: Variable) -> Tie | None:
+        """A value for each of many times that the clusters share, as the day of the week is for each date."""
+        if not determines(pd.factorize(key.values[self.sample])[0], target.values[self.sample]):
+            return None
+        times, rows, place = np.unique(key.values, return_index=True, return_inverse=True)
+        if not determines(place, target.values):
+            return None
+        units, value = (
+            np.maximum(units_by_cell(place, key.clusters) / self.copies, 1.0),
+            pd.factorize(target.values[rows])[0],
+        )
+        if log_arrangements(np.bincount(value)) - log_arrangements(np.bincount(value, units)) >= np.log(SURE):
+            return None
+        combinations = Combinations({key.name: times}, np.arange(len(times)))
+        return TableTie(target.name, (key.name,), "", combinations, target.column.take(rows))
 
     def _step(self, key: Variable, target: Variable) -> Tie | Doubt | None:
         """The target as groups of a number's values, as an age group is."""

@@ -271,7 +271,12 @@ def _data_files(folder: Path, title: str) -> list[Path]:
     except OSError as error:
         raise InputError(f"Cannot read the folder {title}: {error}.") from None
     files = (Path(entry.path).relative_to(folder) for entry in found if entry.is_file)
-    return sorted((file for file in files if not any(part.startswith((".", "_")) for part in file.parts)), key=str)
+    return sorted((file for file in files if not _is_hidden(file)), key=str)
+
+
+def _is_hidden(file: Path) -> bool:
+    """A subfolder such as .imp=1 is a partition, whatever its first letter."""
+    return any(part.startswith((".", "_")) for part in (file.name, *(own for own in file.parts[:-1] if "=" not in own)))
 
 
 def _keys(file: Path) -> dict[str, str | None]:

@@ -36,7 +36,9 @@ def with_adam(layout: Layout, response: str | None) -> Layout:
             "has no model for censoring.",
             "To model another column, name it with --response.",
         )
-    rows = AnalysisRows(variables, subject, variables.first(*_VISITS), _measured(variables, response))
+    rows = AnalysisRows(
+        variables, subject, variables.first(*_VISITS), _measured(variables, response), bool(layout.imputation)
+    )
     rows.choose()
     table = part_of(layout.table, np.flatnonzero(rows.kept))
     kept = Variables(table)

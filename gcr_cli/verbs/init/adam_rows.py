@@ -36,8 +36,10 @@ class Variables:
 
 
 class AnalysisRows:
-    def __init__(self, variables: Variables, subject: Profile, visit: Profile | None, values: list[Profile]) -> None:
-        self.variables, self.subject, self.visit = variables, subject, visit
+    def __init__(
+        self, variables: Variables, subject: Profile, visit: Profile | None, values: list[Profile], is_imputed: bool
+    ) -> None:
+        self.variables, self.subject, self.visit, self.is_imputed = variables, subject, visit, is_imputed
         self.table = variables.table
         self.derived = variables.first(cdisc.derivation_column(self.table))
         self.has_value = np.logical_or.reduce([value.known for value in values])
@@ -93,7 +95,7 @@ class AnalysisRows:
             self._keep(_equals(flag, yes), _among(flag, [yes]), note)
 
     def _observed(self, analysed: Profile | None) -> None:
-        """Leave out derived rows, but for the summaries that are flagged to stand for a visit's several rows."""
+        """Leave out derived rows, but for imputed ones and the summaries that are flagged to stand for a visit."""
         derived = self.derived
         if not derived:
             return
@@ -106,6 +108,9 @@ class AnalysisRows:
                 for level in present
                 if level.upper() in _SUMMARIES and at_visits[self.kept & _among(derived, [level])].all()
             ]
+        if self.is_imputed:  # the imputed rows are derived too, under any name
+            present = self._levels(derived)
+            summaries += [level for level in present if level not in (*cdisc.carried_forward(present), *_SUMMARIES)]
         condition = " or ".join([f"missing({in_formula(derived.name)})", *(_equals(derived, s) for s in summaries)])
         dropped = [level for level in self._levels(derived) if level not in summaries]
         self._keep(

@@ -94,6 +94,8 @@ def _predict_rows(
     # A fit that does not record the centres in its `where` learns them from all the rows at once.
     may_shard = fit.model.encoding.reading.where is not None or not spec.where
     file = (open_shards(spec, source, workers) if may_shard else None) or LocalFile(source.new_table(spec))
+    if output is None and not isinstance(file, LocalFile):
+        notices.note("All predictions will be loaded here. To pass them on shard by shard, write only -o FILE.parquet.")
     outline = file.outline(spec.read)
     encoder = encoder_for(fit.model, outline, what != "mean", _unneeded(spec, outline, what))
     frames = rows_to_predict(fit.model, encoder, file)

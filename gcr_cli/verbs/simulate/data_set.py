@@ -14,11 +14,10 @@ from gcr_cli.errors import InputError, listing
 from gcr_cli.estimators.model import Model
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.expression import column_uses, is_cbind, unparse
-from gcr_cli.tables.column import as_number
+from gcr_cli.tables.column import Column, as_number, level_order
+from gcr_cli.tables.options import LAYOUT_KEYS
 from gcr_cli.tables.table import Table
 from gcr_cli.tables.typing import settle
-
-_LAYOUT_KEYS = ("encoding", "separator", "decimal", "quotes", "skip", "skip_below", "row_names", "sheet")
 
 
 def as_table(model: Model, design: Design, resampled: bool) -> pd.DataFrame:
@@ -27,7 +26,8 @@ def as_table(model: Model, design: Design, resampled: bool) -> pd.DataFrame:
     assert response is not None
     order = np.argsort(design.per_row(design.labels), kind="stable") if resampled else np.argsort(design.rows)
     named = table.load_readable([at for at, name in enumerate(table.names) if name])
-    columns = {at: _cells(table, at, design.rows[order]) for at in named}
+    coded = _used_as_codes(model, table)
+    columns = {at: _cells(table, at, design.rows[order], at in coded) for at in named}
     data = pd.DataFrame(columns).set_axis([table.names[at] for at in named], axis=1)
     if resampled:
         data[table.names[table.position(model.plan.cluster[-1])]] = design.per_row(design.labels)[order]
@@ -43,35 +43,57 @@ def as_table(model: Model, design: Design, resampled: bool) -> pd.DataFrame:
         kind = data[name].dtype if name in data else None
         is_factor = isinstance(kind, pd.CategoricalDtype) and set(values) <= set(kind.categories)
         data[name] = pd.Categorical(values[order], dtype=kind) if is_factor else values[order]
-    if keys := [key for key in _LAYOUT_KEYS if getattr(table.options, key)]:
+    if keys := [key for key in LAYOUT_KEYS if getattr(table.options, key)]:
         notices.warn(
             "draws-in-plain-layout",
             f"The drawn data have gcr's own layout: fit them without {listing(keys)} under `read`.",
             keys=keys,
         )
-    _warn_of_numeric_factors(model, table)
+    _warn_of_declared_factors(model, table)
     if model.spec.stack:
         notices.warn("draws-already-long", "The drawn data are already long: fit them without `stack`.")
     return data
 
 
-def _warn_of_numeric_factors(model: Model, table: Table) -> None:
-    """Only the file says that such a column is a factor, and text cannot."""
-    used = dict.fromkeys(name for _, name, as_label in model.plan.uses() if not as_label and table.has(name))
-    for name in (name for name in used if name not in model.spec.levels):
-        column = table.column(name)
-        if column.kind == "text" and all(as_number(level) is not None for level in column.names or ()):
-            notices.warn(
-                "draws-in-plain-layout",
-                f"'{name}' is a factor whose levels are numbers, which CSV and JSON cannot show. Write the drawn data "
-                "as Parquet, or give its `levels` in the spec; otherwise a fit of them takes it for a number.",
-                column=name,
-            )
+def _used_as_codes(model: Model, table: Table) -> set[int]:
+    """The positions of the columns with value labels whose codes alone the model uses, as it does a time's."""
+    uses = [*model.plan.uses(), *([("time", model.spec.time, False)] if model.spec.time else [])]
+    of_time = {name for key, name, as_label in uses if key in ("time", "correlation") and not as_label}
+    others = {name for key, name, _ in uses if key not in ("time", "correlation")}
+    names = [name for name in of_time - others - model.spec.levels.keys() if table.has(name)]
+    return {table.position(name) for name in names if _has_codes(table.column(name))}
 
 
-def _cells(table: Table, at: int, rows: Array) -> Array | pd.Categorical:
+def _has_codes(column: Column) -> bool:
+    return column.kind == "text" and column.numbers is not None and None in map(as_number, column.names or ())
+
+
+def _warn_of_declared_factors(model: Model, table: Table) -> None:
+    """Text cannot show what only the fitted file declares: that numbers are a factor, or an order of levels."""
+    coded, reading = _used_as_codes(model, table), model.encoding.reading
+    for name in dict.fromkeys(name for _, name, _ in model.plan.uses() if name in (reading.orders or {})):
+        column = table.column(name) if table.has(name) else None
+        if column is None or column.kind != "text" or name in model.spec.levels or table.position(name) in coded:
+            continue
+        levels = column.names or []
+        lost = "Write the drawn data as Parquet, or give its `levels` in the spec."
+        if _has_codes(column) and name == model.plan.time:
+            lost = "The drawn data hold its labels alone, and a lag needs its codes. Give `time` a column of numbers."
+            problem = "has value labels on its times"
+        elif None not in map(as_number, levels) and reading.kinds.get(name) == "text":
+            problem = "is a factor whose levels are numbers, which CSV and JSON cannot show"
+        elif level_order(levels) != list(range(len(levels))):
+            problem = "has an order of levels that CSV and JSON cannot show, and that sets its reference or its event"
+        else:
+            continue
+        notices.warn("draws-in-plain-layout", f"'{name}' {problem}. {lost}", column=name)
+
+
+def _cells(table: Table, at: int, rows: Array, as_codes: bool) -> Array | pd.Categorical:
     """A factor stays one, and numbers and dates are spelt so that they need no `read` key."""
     column, options = table.column_at(at), table.options
+    if as_codes:
+        return column.take(rows).values()
     if column.kind == "text":
         return pd.Categorical.from_codes(column.data[rows], column.names, column.ordered and not column.nominal)
     if options.decimal or options.dates or table.separator not in (None, ","):

@@ -37,7 +37,8 @@ def design_and_truth(
     given: SpecInput, source: DataInput, workers: Workers, truth: Path | dict[str, Any] | None
 ) -> tuple[ModelData, Array]:
     """The rows, and the values to draw from: those of `truth`, and the fit's for any that it leaves out."""
-    table, fit = source.new_table(given.spec), fit_for_simulation(given, source, workers)
+    fit = fit_for_simulation(given, source, workers)
+    table = source.new_table(given.spec)
     stated = None if truth is None else Truth.read(truth)
     if fit:
         data = fit.data if fit.is_of(source) else _new_design(fit.model, table)
