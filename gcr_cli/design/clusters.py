@@ -12,13 +12,11 @@ import numpy as np
 
 from gcr_cli.design.design import Design
 from gcr_cli.execution.parts import LocalParts, Parts
-from gcr_cli.execution.workers import Workers
+from gcr_cli.execution.workers import THREAD_WORK, Workers
 from gcr_cli.numerics.arrays import Array
 
 Outcome = TypeVar("Outcome")
 Sums = dict[str, Any]
-# With fewer rows than this in a batch, threads would only pass Python's lock back and forth.
-THREAD_WORK = 3000
 THINNING = 10
 FEWEST_THINNED = 15  # clusters; a fit to fewer is a worse start than the moments of all
 THINNED_ROWS = 500_000  # on shards, whose number says nothing of their size

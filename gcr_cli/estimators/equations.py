@@ -118,6 +118,22 @@ class Equations(ABC):
         """The sum over all clusters. Equations whose terms need a total over the data make a first pass here."""
         return sum_contributions(clusters, lambda batch: self.contribution(batch, theta, anchor))
 
+    def cluster_scores(self, batch: Design, theta: Array) -> Array | None:
+        """The scores (k, P) of `contribution`, where nothing else is wanted."""
+        contribution = self.contribution(batch, theta)
+        return None if contribution is None else contribution.scores
+
+    def counts(self, batch: Design) -> Array | None:
+        """What each cluster adds (k, c) to the totals on which the constants rest, such as its number of rows.
+
+        None if a cluster's score depends on the other clusters in any further way.
+        """
+        return None
+
+    def resized(self, before: Array, after: Array) -> Equations | None:
+        """The equations for data whose totals of `counts` are `after` (c,); None if those are too few."""
+        return self
+
     def step_blocks(self) -> Sequence[slice]:
         """The parts of θ within which the solver takes its safe steps."""
         return (slice(None),)

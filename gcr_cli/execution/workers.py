@@ -3,6 +3,7 @@
 Results always come back in order, and BLAS always has one thread, so the choice changes no result.
 """
 
+import itertools
 import operator
 import os
 import time
@@ -27,6 +28,8 @@ Outcome = TypeVar("Outcome")
 # Starting worker processes costs about this long, so less work than this stays in this process.
 PROCESS_SECONDS = 2.5
 TRIAL_SECONDS = 0.2  # how long to work here before judging that
+# With fewer rows than this in a batch, threads would only pass Python's lock back and forth.
+THREAD_WORK = 3000
 
 
 @dataclass(frozen=True)
@@ -49,23 +52,30 @@ class Workers:
 
     def replicates(self, task: str, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
         """Run independent refits, with progress under the name `task`."""
-        results: list[Outcome] = []
-        notices.progress(task, 0, len(items))
-        for result in self._distribute(function, items):
-            results.append(result)
-            notices.progress(task, len(results), len(items))
-        return results
+        return list(_with_progress(task, self._distribute(function, items), len(items)))
 
     def each_on(
         self, shards: Parts[Any], task: str, function: Callable[[Item], Outcome], items: Sequence[Item]
     ) -> Iterator[Outcome]:
-        """`replicates` for work on these shards. If they are on Dask workers, each item in turn uses them all."""
-        if isinstance(shards, LocalParts):
-            yield from self.replicates(task, function, items)
-            return
-        for done, item in enumerate(items):
-            notices.progress(task, done, len(items))
-            yield function(item)
+        """`replicates` for work on these shards, one result at a time.
+
+        If they are on Dask workers, each item in turn uses them all.
+        """
+        results = self._distribute(function, items) if isinstance(shards, LocalParts) else map(function, items)
+        return _with_progress(task, results, len(items))
+
+    def on_threads(
+        self, task: str, function: Callable[[Item], Outcome], items: Sequence[Item], rows: float
+    ) -> Iterator[Outcome]:
+        """`replicates` for items that are over too soon to start processes for. Each works on about so many `rows`."""
+
+        def quietly(item: Item) -> Outcome:
+            with notices.collecting(), notices.listening(None):
+                return function(item)
+
+        workers, step = self if rows > THREAD_WORK else Workers(), 2 * self.jobs
+        runs = (workers.threads(quietly, items[start : start + step]) for start in range(0, len(items), step))
+        return _with_progress(task, itertools.chain.from_iterable(runs), len(items))
 
     def _distribute(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
         if connection := self.connection:
@@ -81,6 +91,14 @@ class Workers:
             if self.jobs > 1 and elapsed > TRIAL_SECONDS and elapsed / done * (len(items) - done) > PROCESS_SECONDS:
                 yield from on_processes(function, items[done:], self.jobs)
                 return
+
+
+def _with_progress(task: str, results: Iterator[Outcome], count: int) -> Iterator[Outcome]:
+    if count:
+        notices.progress(task, 0, count)
+    for done, result in enumerate(results, 1):
+        notices.progress(task, done, count)
+        yield result
 
 
 @contextmanager

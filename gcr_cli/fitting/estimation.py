@@ -14,7 +14,7 @@ from gcr_cli.estimators.equations import CriteriaInputs, Equations, Verdict
 from gcr_cli.estimators.glm import at_edge
 from gcr_cli.estimators.model import Model
 from gcr_cli.fitting.causes import find_cause, flat_correlations, unidentified
-from gcr_cli.fitting.conditioning import condition
+from gcr_cli.fitting.conditioning import Conditioning, condition
 from gcr_cli.fitting.correlation_support import CorrelationSupport, correlation_support
 from gcr_cli.fitting.exact_rows import rests_on_exact_rows
 from gcr_cli.fitting.search import search
@@ -35,6 +35,7 @@ class Estimate:
     solution: Solution
     jacobian: Array  # of the model's parameters in the fitted ones
     infinite: Array  # marks the parameters that run to infinity, or otherwise have no value
+    conditioning: Conditioning
 
     @property
     def converged(self) -> bool:
@@ -97,7 +98,7 @@ def estimate(model: Model, clusters: Clusters, warm: Array | None = None) -> Est
         verdict.boundary.update(flat)
         verdict.meaningless += flat
     extreme[verdict.meaningless] = True
-    result = Estimate(model, theta, verdict, equations, clusters, solution, jacobian, extreme)
+    result = Estimate(model, theta, verdict, equations, clusters, solution, jacobian, extreme, conditioning)
     if result.converged and not (np.isfinite(theta).all() and np.isfinite(result.covariance()).all()):
         verdict.failure = unidentified(model, solution)
     return result

@@ -17,6 +17,7 @@ from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.between_clusters import between_cluster_rank, has_cluster_effects
 from gcr_cli.fitting.cr2 import cr2
 from gcr_cli.fitting.estimation import Estimate, refit
+from gcr_cli.fitting.reweighting import quick_refits
 from gcr_cli.inference.effective_df import EffectiveDf
 from gcr_cli.inference.reference import Reference
 from gcr_cli.inference.registry import REFERENCES
@@ -190,14 +191,20 @@ def _resample(result: Estimate, design: Design, workers: Workers, seed: int | li
 
     running = _running_terms(result)
 
-    def replicate(number: int) -> Array | str:
+    def drawn(number: int) -> Array:
+        """How often each cluster (k,) stands in this replicate."""
         if is_jackknife:
-            return refit(model, design.without(number), theta, running)
-        drawn = np.random.default_rng([*np.atleast_1d(seed), number]).integers(count, size=count)
-        return refit(model, design.take(np.sort(drawn)), theta, running)
+            return (np.arange(count) != number) * 1.0
+        draws = np.random.default_rng([*np.atleast_1d(seed), number]).integers(count, size=count)
+        return np.bincount(draws, minlength=count) * 1.0
 
-    total = count if is_jackknife else model.spec.bootstrap_replicates
-    found = workers.replicates(model.spec.std_errors.capitalize(), replicate, range(total))
+    def replicate(number: int) -> Array | str:
+        return refit(model, design.take(np.repeat(np.arange(count), drawn(number).astype(int))), theta, running)
+
+    total, task = count if is_jackknife else model.spec.bootstrap_replicates, model.spec.std_errors.capitalize()
+    quick = quick_refits(result, task, map(drawn, range(total)), total)
+    slow = iter(workers.replicates(task, replicate, [number for number in range(total) if quick[number] is None]))
+    found = [next(slow) if outcome is None else outcome for outcome in quick]
     failed = [number for number, outcome in enumerate(found) if isinstance(outcome, str)]
     which = f" (those without cluster {listing(design.labels[failed])})" if is_jackknife else ""
     message = f"{len(failed)} of {total} {model.spec.std_errors} refits gave no estimate{which}."

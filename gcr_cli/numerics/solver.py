@@ -53,6 +53,11 @@ class Solution:
 Evaluate = Callable[[Array, Array | None], Point | None]
 
 
+def tolerance_for(clusters: int) -> float:
+    """The decrement at convergence. Standard errors shrink as clusters are added, and the accuracy of θ stays fixed."""
+    return CONVERGED * float(np.clip(clusters / 100, 1, 1000))
+
+
 def solve(
     evaluate: Evaluate,
     start: Array,
@@ -72,8 +77,7 @@ def solve(
     `coupled` is the gradient of the merit, safe steps move them together.
     """
     bounds = np.full(len(start), -np.inf) if lower is None else lower
-    # Standard errors shrink as clusters are added, so this keeps the accuracy of θ itself about fixed.
-    tolerance = CONVERGED * np.clip(clusters / 100, 1, 1000)
+    tolerance = tolerance_for(clusters)
     theta, none = np.array(start, float), np.zeros(len(start), bool)
 
     def attempt(at: Array, anchor: Array | None) -> Point | None:

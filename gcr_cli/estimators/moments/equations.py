@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from gcr_cli.inference.sandwich import blank, bread, sandwich
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.numerics.solver import Solution
 
+Share = TypeVar("Share", float, Array)
+
 
 @dataclass
 class AlphaEquations:
@@ -29,6 +32,11 @@ class AlphaEquations:
     by_scale: Array  # (q,): ∂Σψ/∂s, for the scale s that divides products of residuals
     expected: Array | None = None  # (q, q): the expected curvature, where the observed one may be indefinite
     derivatives: Array | None = None  # (n, q): R_q R⁻¹e, if it was needed
+
+
+def resized_share(share: Share, before: Share, after: Share) -> Share:
+    """1 − p/`after`, given 1 − p/`before`."""
+    return 1 - (1 - share) * before / after
 
 
 @dataclass(frozen=True)
@@ -76,24 +84,64 @@ class MomentEquations(Equations):
         """(p, p): Z'R⁻¹(∂R/∂β)R⁻¹e, where R depends on the means. `solved_design` is R⁻¹Z with its weights."""
         return 0.0
 
+    def alpha_scores(self, batch: Design, theta: Array, matrices: Matrices, rows: Standardised, solved: Array) -> Array:
+        """The scores (k, q) of `alpha_equations`."""
+        return self.alpha_equations(batch, theta, matrices, rows, solved).scores
+
+    def counts(self, batch: Design) -> Array | None:
+        return batch.sizes[:, None]
+
+    def resized(self, before: Array, after: Array) -> MomentEquations | None:
+        """Each share is 1 − p/N, for the N rows."""
+        shares = {at: resized_share(share, before[0], after[0]) for at, share in self.scale_shares.items()}
+        square_share = resized_share(self.square_share, before[0], after[0])
+        is_enough = after[0] > self.parameters.size("mean")
+        return replace(self, scale_shares=shares, square_share=square_share) if is_enough else None
+
+    def _solved_rows(self, batch: Design, theta: Array) -> tuple[Standardised, Matrices, Array] | None:
+        """The rows, their working correlation R, and R⁻¹e (n,); None outside the parameter space."""
+        rows = standardise(self.model, batch, theta)
+        matrices = self.working_matrices(batch, theta) if rows else None
+        if rows is None or matrices is None or not matrices.definite or any(theta[at] <= 0 for at in self.scale_shares):
+            return None
+        return rows, matrices, matrices.solve(rows.residual[:, None])[:, 0]
+
+    def _scores_of_rows(self, batch: Design, theta: Array, rows: Standardised, solved: Array) -> Array:
+        """The scores (k, P) of β and of each single scale, with 0 for the rest."""
+        scores = np.zeros((batch.n_clusters, len(theta)))
+        by_row = batch.within_weighted(rows.scaled_dmu_deta * solved)
+        scores[:, self.parameters.slices["mean"]] = batch.cluster_sums(batch.mean.matrix, by_row) / rows.scale
+        if self.scale_shares:
+            squares = batch.cluster_sums(batch.within_weighted(rows.residual * rows.residual))
+            for at, share in self.scale_shares.items():
+                scores[:, at] = (squares - theta[at] * share * batch.sizes) / (2 * theta[at] ** 2)
+        return scores
+
+    def cluster_scores(self, batch: Design, theta: Array) -> Array | None:
+        if (found := self._solved_rows(batch, theta)) is None:
+            return None
+        rows, matrices, solved = found
+        scores = self._scores_of_rows(batch, theta, rows, solved)
+        if rows.log_residual_gradient is not None:
+            scores[:, self.parameters.slices["dispersion"]] = self._square_equations(batch, rows)[0]
+        if self.parameters.size("correlation"):
+            scores[:, self.parameters.slices["correlation"]] = self.alpha_scores(batch, theta, matrices, rows, solved)
+        return scores
+
     def contribution(self, batch: Design, theta: Array, anchor: Array | None = None) -> Contribution | None:
         mean, alpha, matrix = self.parameters.slices["mean"], self.parameters.slices["correlation"], batch.mean.matrix
-        dispersion, rows = self.parameters.slices["dispersion"], standardise(self.model, batch, theta)
-        matrices = self.working_matrices(batch, theta) if rows else None
-        if rows is None or matrices is None or not matrices.definite or (theta[list(self.scale_shares)] <= 0).any():
+        dispersion, found = self.parameters.slices["dispersion"], self._solved_rows(batch, theta)
+        if found is None:
             return None
+        rows, matrices, solved = found
         phi, weights, residual = rows.scale, batch.row_weights, rows.residual
-        solved = matrices.solve(residual[:, None])[:, 0]
         solved_design = matrices.solve(matrix * (rows.scaled_dmu_deta * weights / phi)[:, None])
-        scores, curvature = np.zeros((batch.n_clusters, len(theta))), np.zeros((len(theta), len(theta)))
-        scores[:, mean] = batch.cluster_sums(matrix, batch.within_weighted(rows.scaled_dmu_deta * solved / phi))
+        scores, curvature = self._scores_of_rows(batch, theta, rows, solved), np.zeros((len(theta), len(theta)))
         curvature[mean, mean] = weighted_gram(solved_design, rows.scaled_dmu_deta, matrix)
 
         # The other equations see β and the variances only through e; `by_residual` holds their derivatives in e.
         by_residual = np.zeros((len(theta) - mean.stop, batch.n_rows))
-        squares = batch.cluster_sums(batch.within_weighted(residual * residual))
         for at, share in self.scale_shares.items():
-            scores[:, at] = (squares - theta[at] * share * batch.sizes) / (2 * theta[at] ** 2)
             curvature[at, at] = share * (batch.weights @ batch.sizes) / (2 * theta[at] ** 2)
             by_residual[at - mean.stop] = residual / theta[at] ** 2
         if rows.log_residual_gradient is not None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from gcr_cli.estimators.equations import Scales, Start
 from gcr_cli.estimators.glm import pearson
 from gcr_cli.estimators.moments.dropout.equations import with_dropout
 from gcr_cli.estimators.moments.dropout.spec import NOTE, check_dropout
-from gcr_cli.estimators.moments.equations import AlphaEquations, MomentEquations
+from gcr_cli.estimators.moments.equations import AlphaEquations, MomentEquations, resized_share
 from gcr_cli.estimators.moments.model import LIANG_AND_ZEGER, MomentModel
 from gcr_cli.estimators.moments.odds_ratio.model import OddsRatioGee
 from gcr_cli.estimators.moments.residuals import Standardised
@@ -144,6 +144,22 @@ class GeeEquations(MomentEquations):
 
     def square_weights(self, rows: Standardised) -> Array | None:
         return None if self.typical_phi is None else np.asarray(rows.phi) / self.typical_phi
+
+    def counts(self, batch: Design) -> Array:
+        """The rows, and the pairs behind each α."""
+        pairs: Array = np.ones((batch.n_clusters, len(self.pair_shares)))
+        if self.from_neighbours:
+            pairs = batch.cluster_sums((steps(batch.time, batch.starts) == 1) * 1.0)[:, None]
+        elif (self.pair_shares < 1).any():  # the covariates are indicators, so with every α at 1 this counts them
+            matrices = self.model.structure.at(batch, np.ones(len(self.pair_shares)))
+            assert matrices is not None
+            pairs = np.round(matrices.least_squares(np.zeros(batch.n_rows), batch.weights)[0])
+        return np.column_stack([batch.sizes, pairs])
+
+    def resized(self, before: Array, after: Array) -> GeeEquations | None:
+        equations, shares = super().resized(before, after), resized_share(self.pair_shares, before[1:], after[1:])
+        assert equations is None or isinstance(equations, GeeEquations)
+        return replace(equations, pair_shares=shares) if equations and (shares > 1e-9).all() else None
 
     def alpha_equations(
         self, batch: Design, theta: Array, matrices: Matrices, rows: Standardised, solved: Array

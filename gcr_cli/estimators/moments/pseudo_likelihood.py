@@ -79,6 +79,10 @@ class PseudoLikelihoodEquations(MomentEquations):
         residual = rows.residual * np.sqrt(rows.variance / (before.variance * before.scale))
         return self.objective(batch, matrices, residual * matrices.solve(residual[:, None])[:, 0])
 
+    def alpha_scores(self, batch: Design, theta: Array, matrices: Matrices, rows: Standardised, solved: Array) -> Array:
+        quadratic = batch.cluster_sums(matrices.derivatives_times(solved), solved) / rows.scale
+        return (quadratic - matrices.log_determinants()[1]) / 2
+
     def alpha_equations(
         self, batch: Design, theta: Array, matrices: Matrices, rows: Standardised, solved: Array
     ) -> AlphaEquations:

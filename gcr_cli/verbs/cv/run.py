@@ -30,8 +30,9 @@ from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.base import header, plain
 from gcr_cli.results.cv import CvResult, FailureRow
 from gcr_cli.verbs.cv.folds import Folding
-from gcr_cli.verbs.cv.scoring import Competitor, Scorer, metrics_for
+from gcr_cli.verbs.cv.scoring import Scorer, metrics_for
 from gcr_cli.verbs.cv.tally import Observed, Tally, summarise_tallies
+from gcr_cli.verbs.cv.training import PROGRESS, Competitor
 
 
 def cross_validate(
@@ -55,19 +56,29 @@ def cross_validate(
     _warn_of_other_data(given, against, source)
     file.carry(filter(None, [stratify, fold_column]), given.spec.read)
     models = prepare_together(specs, file)
+    all_clusters = []
     for data in models:  # a mistake in a spec is one error, not a failure in every fold
-        clusters = data.clusters(workers)
-        condition(data.model, clusters)
+        all_clusters.append(data.clusters(workers))
+        condition(data.model, all_clusters[-1])
         if data is models[0]:
-            run_checks(CheckedFit(data, clusters, None, workers), [Subject.DATA])
+            run_checks(CheckedFit(data, all_clusters[0], None, workers), [Subject.DATA])
     first = models[0]
     observed = first.map(lambda shard: Observed.of(shard.design))
     assigned, fold_names = Folding(folds, repeats, seed, stratify, fold_column).deal(first)
-    competitors = [Competitor(name, data.model, data.frames) for name, data in zip(names, models, strict=True)]
-    metrics = metrics_for([data.model for data in models])
-    scorer = Scorer(competitors, observed.map(lambda rows: rows.cluster), assigned, metrics)
     tasks = list(itertools.product(range(repeats), range(len(fold_names))))
-    outcomes = zip(tasks, workers.each_on(first.frames, "Cross-validating", scorer.score_fold, tasks), strict=True)
+    cluster = observed.map(lambda rows: rows.cluster)
+    competitors = [
+        Competitor.of(name, data, all_clusters.pop(0), tasks, cluster, assigned)
+        for name, data in zip(names, models, strict=True)
+    ]
+    metrics = metrics_for([data.model for data in models])
+    score_fold = Scorer(competitors, cluster, assigned, metrics).score_fold
+    if all(len(competitor.solved) > 0.9 * len(tasks) for competitor in competitors):  # little is left but arrays
+        outcomes = zip(
+            tasks, workers.on_threads(PROGRESS, score_fold, tasks, first.n_rows / len(fold_names)), strict=True
+        )
+    else:
+        outcomes = zip(tasks, workers.each_on(first.frames, PROGRESS, score_fold, tasks), strict=True)
     if (weights := _dropout_weights(models, workers)) is not None:
         observed = observed.map(lambda rows: replace(rows, weights=rows.weights * weights))
     failures: list[FailureRow] = []

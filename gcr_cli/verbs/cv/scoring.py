@@ -9,35 +9,24 @@ from functools import partial, reduce
 import numpy as np
 
 from gcr_cli import notices
-from gcr_cli.data.model_data import clusters_of
 from gcr_cli.design.build import Encoder
 from gcr_cli.design.design import Design
-from gcr_cli.design.encoding import for_fold, recodings
 from gcr_cli.design.formulas.coding import UnseenLevelError
 from gcr_cli.design.formulas.estimable import refuse_empty_cells
-from gcr_cli.design.learning import learn_encoding
 from gcr_cli.design.rows.excerpts import excerpt, in_file_order, join
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.design.rows.selection import select_rows
 from gcr_cli.errors import InputError, LimitError
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.predictor import Predictor
-from gcr_cli.estimators.registry import make_model
 from gcr_cli.execution.parts import Parts
 from gcr_cli.families.distribution import Discrete, Distribution
-from gcr_cli.fitting.estimation import estimate
 from gcr_cli.notices import Notice
 from gcr_cli.numerics.arrays import Array
+from gcr_cli.verbs.cv.training import Competitor, Task
 
 PREDICTIONS = ("marginal", "conditional")
 EXPLAINED_ROWS = 10_000  # of each shard's rows with an unseen level, from which the failure is worded
-
-
-@dataclass(frozen=True)
-class Competitor:
-    name: str
-    model: Model  # as learnt from the whole data set
-    frames: Parts[Frame]  # every competitor's hold the same rows, in the table's order
 
 
 @dataclass(frozen=True)
@@ -73,15 +62,19 @@ class Scorer:
     folds: Parts[Array]  # (repeats, k), of each cluster
     metrics: list[str]
 
-    def score_fold(self, task: tuple[int, int]) -> FoldScores:
+    def score_fold(self, task: Task) -> FoldScores:
         """Fit and score one (repeat, fold). Only the held-out rows that every model can predict are scored."""
         is_test = self.folds.map(lambda folds, cluster: folds[task[0], cluster] == task[1], self.cluster)
         found, failures, warnings = [], [], []
         for competitor in self.competitors:
             try:
-                with notices.collecting(), notices.listening(None):
-                    predictor = _train(competitor, is_test)
-                score = partial(_score, self.metrics, competitor.model, predictor)
+                if competitor.design and task in competitor.solved:
+                    predictor = competitor.model.predictor(competitor.solved[task])
+                    score = partial(_score_in_design, self.metrics, competitor.design, predictor)
+                else:
+                    with notices.collecting(), notices.listening(None):
+                        predictor = competitor.train(is_test)
+                    score = partial(_score, self.metrics, competitor.model, predictor)
                 with notices.collecting() as scoring_warnings:
                     found.append(competitor.frames.map(score, self.cluster, is_test).hear())
             except InputError as error:
@@ -122,16 +115,6 @@ class Scorer:
         return [(sum(count for count, _ in found) - sum(count for count, _ in others), reason), *others]
 
 
-def _train(competitor: Competitor, is_test: Parts[Array]) -> Predictor:
-    plan, whole = competitor.model.plan, competitor.model.encoding
-    training = competitor.frames.map(lambda frame, marks: frame.take(~marks), is_test).where(len)
-    model = make_model(plan, for_fold(learn_encoding(plan, training, recodings(plan, whole)), whole))
-    result = estimate(model, clusters_of(model, training))
-    if result.failure:
-        raise InputError(result.failure)
-    return model.predictor(result.theta)
-
-
 def _score(
     metrics: list[str], whole: Model, predictor: Predictor, frame: Frame, cluster: Array, is_test: Array
 ) -> ShardScores:
@@ -141,12 +124,7 @@ def _score(
     while len(rows):
         try:
             refuse_empty_cells(encoder, frame.take(rows))
-            design = encoder.design(frame.take(rows))
-            distributions = (predictor.marginal(design), predictor.conditional(design))
-            values = np.array(
-                [_losses(metrics, whole, predictor.model, design, distribution) for distribution in distributions]
-            )
-            return ShardScores(rows, values[..., np.argsort(design.rows)], refusals)
+            return ShardScores(rows, _values(metrics, whole, predictor, encoder.design(frame.take(rows))), refusals)
         except UnseenLevelError as error:
             lost = np.isin(cluster[rows], cluster[np.searchsorted(frame.rows, error.rows)])
             refusals.append((int(lost.sum()), error.problem))
@@ -154,7 +132,25 @@ def _score(
     return ShardScores(rows, np.empty((len(PREDICTIONS), 1 + len(metrics), 0)), refusals)
 
 
+def _score_in_design(
+    metrics: list[str], design: Design, predictor: Predictor, frame: Frame, cluster: Array, is_test: Array
+) -> ShardScores:
+    """`_score`, where the fold shares the `design` of all the rows."""
+    held_out = is_test[np.searchsorted(frame.rows, design.rows[design.starts[:-1]])]
+    values = _values(metrics, predictor.model, predictor, design.take(np.flatnonzero(held_out)))
+    return ShardScores(np.flatnonzero(is_test), values)
+
+
+def _values(metrics: list[str], whole: Model, predictor: Predictor, design: Design) -> Array:
+    """The `values` of `ShardScores`, for rows in the table's order."""
+    distributions = (predictor.marginal(design), predictor.conditional(design))
+    values = np.array([_losses(metrics, whole, predictor.model, design, own) for own in distributions])
+    return values.take(np.argsort(design.rows, kind="stable"), axis=-1)
+
+
 def _common(*of_each_model: ShardScores) -> ShardScores:
+    if not any(scores.refusals for scores in of_each_model):
+        return ShardScores(of_each_model[0].rows, np.array([scores.values for scores in of_each_model]))
     rows = reduce(np.intersect1d, (scores.rows for scores in of_each_model))
     return ShardScores(
         rows, np.array([scores.values[..., np.searchsorted(scores.rows, rows)] for scores in of_each_model])

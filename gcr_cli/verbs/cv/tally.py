@@ -65,7 +65,8 @@ class Tally:
         losses, rows = np.zeros((shape[0], len(PREDICTIONS), shape[1], count)), np.zeros(count)
         for fold in folds:
             cluster, weight = observed.cluster[fold.rows], observed.weights[fold.rows]
-            np.add.at(losses.T, cluster, (fold.values[:, :, 1:] * weight).T)
+            for place in np.ndindex(losses.shape[:-1]):
+                losses[place] += np.bincount(cluster, fold.values[:, :, 1:][place] * weight, count)
             rows += np.bincount(cluster, weight, count)
         return Tally(losses, rows)
 
