@@ -110,6 +110,7 @@ def _inside_clusters(groups: PairGroups, names: Sequence[str]) -> Iterator[Findi
         try:
             split = groups.subgroup(text, BINS)
             split = split if len(split.names) <= BINS else groups.by(text, BINS, BINS)
+            rows = groups.measure(split)
         except InputError:
             skipped.append(text)
             continue
@@ -120,7 +121,7 @@ def _inside_clusters(groups: PairGroups, names: Sequence[str]) -> Iterator[Findi
             changes = []
         else:
             changes = with_term(spec, text, n_lags)
-        for row in groups.measure(split):
+        for row in rows:
             yield Finding(row, changes, groups.n_pairs - row["n_pairs"], columns)
     if skipped:
         notices.warn(

@@ -57,13 +57,16 @@ class Draws:
     influence: Array  # (k, B, P)
     twins: Array  # (n,) equal for the rows of a cluster that the model cannot tell apart
 
+    def classes(self, split: Split, spec: Spec) -> RowClasses:
+        return RowClasses(split, split.inputs(self.frame, self.starts, spec), self.starts)
+
     def cumulants(self, split: Split, spec: Spec, gradient: Array, copies: int) -> Array:
         """(5, cells), each added up over all the clusters that this sample stands for: the variance and the third
         cumulant of a cluster's sum, the variance of its square, its squared weight of pairs, and the pairs drawn.
 
         `gradient` (cells, P) is the derivative of each cell's sum in θ. Only the first `copies` are used.
         """
-        classes, count = RowClasses(split, self.frame, self.starts, spec), len(self.weights)
+        classes, count = self.classes(split, spec), len(self.weights)
         # Twins' draws are exchangeable. They are dealt out by class, so that the order of the file does not matter.
         dealt, cluster = np.empty(len(self.twins), int), classes.group[classes.codes]
         dealt[np.lexsort((classes.codes, self.twins, cluster))] = np.lexsort((self.twins, cluster))
@@ -81,13 +84,10 @@ class Draws:
             squares = classes.adder[at] @ (rows_a * rows_b)
             add(cells, at, (a[at] * b[at] - squares) / 2, classes.sizes[at] * (classes.sizes[at] - 1) / 2)
         for first, second, cells in classes.between(max(300_000 // copies, 1)):
-            if len(cells):
-                products = (
-                    a[first] * b[second]
-                    if len(self.factors) == 1
-                    else (a[first] * b[second] + b[first] * a[second]) / 2
-                )
-                add(cells, first, products, classes.sizes[first] * classes.sizes[second])
+            products = a[first] * b[second]
+            if len(self.factors) > 1:
+                products = (products + b[first] * a[second]) / 2
+            add(cells, first, products, classes.sizes[first] * classes.sizes[second])
         found, inverse = np.zeros((5, len(split.names))), 1 / self.probabilities
         for cell, (of_cell, n_pairs) in enumerate(
             zip(sums.reshape(-1, count, copies), pairs.reshape(-1, count), strict=True)
@@ -133,7 +133,7 @@ class ModelDraws:
     def cumulants(self, split: Split, gradient: Array) -> tuple[Array, float]:
         """`Draws.cumulants` of all parts, and how many data sets their draws amount to."""
         spec = self.spec
-        pairs = sum(self.parts.collect(lambda draws: len(RowClasses(split, draws.frame, draws.starts, spec).pairs)))
+        pairs = sum(self.parts.collect(lambda draws: draws.classes(split, spec).n_pairs_in_groups))
         copies = int(np.clip(MOST_PRODUCTS // max(pairs, 1), FEWEST_COPIES, self.copies))
         found = self.parts.reduce(lambda draws: draws.cumulants(split, spec, gradient, copies), partial(np.sum, axis=0))
         return found, copies * self.share

@@ -7,10 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from gcr_cli import limits
 from gcr_cli.design.formulas.pairs import PairIndex, varies_within
 from gcr_cli.design.rows.frame import Frame
+from gcr_cli.diagnostics.class_products import ClassDerivatives, ClassProducts
 from gcr_cli.diagnostics.residuals import Correlations, ResidualRows, Sensitivity
+from gcr_cli.diagnostics.row_classes import RowClasses
 from gcr_cli.diagnostics.splits import Split
 from gcr_cli.numerics.arrays import Array, starts_of, summing_matrix
 from gcr_cli.spec.spec import Spec
@@ -67,7 +68,6 @@ class GroupedRows:
             self.group, self._names = labels.codes, labels.names
             self.order = np.lexsort((rows.frame.table.record(rows.frame.rows), self.group))
         self.pairs = PairIndex(starts_of(np.bincount(self.group)))
-        limits.enforce(len(self.pairs), limits.PAIRS_VISITED, f"Pairs within '{within}'", "Choose a finer column.")
         self.cluster = rows.cluster_of_rows()[self.order]
 
     @cached_property
@@ -93,62 +93,41 @@ class GroupedRows:
         of Pearson residuals, and θ is taken as known.
         """
         rows, count = self.rows, len(split.names)
+        inputs = split.inputs(self.frame, self.pairs.starts, self.spec)
+        classes = RowClasses(split, inputs, self.pairs.starts, [self.cluster] if self.within else [])
         factors = [factor[self.order] for factor in (rows.factors if sensitivity else [rows.pearson])]
-        pearson, a, b = rows.pearson[self.order], factors[0], factors[-1]
-        unit, row_weights = self.cluster if by_cluster else self.group[self.order], rows.weights[self.cluster]
-        n_units, cells_of = int(unit.max()) + 1, split.sorter(self.frame, self.pairs.starts, self.spec)
         relative = None if rows.relative_weights is None else rows.relative_weights[self.order]
-        sizes, sums = np.zeros((2, count, n_units))
-        n_pairs, plain_sums, squares, observed = np.zeros((4, count))
+        products = ClassProducts(classes, factors, rows.pearson[self.order], relative)
+        cluster = self.cluster[classes.rows]
+        unit, class_weights = cluster if by_cluster else classes.group, rows.weights[cluster]
+        n_units = int(unit.max()) + 1
+        by_unit, totals = np.zeros((2, count * n_units)), np.zeros((4, count))
         influence = self._influence(sensitivity, by_cluster) if sensitivity else np.zeros((n_units, 0))
         gradient = np.zeros((count, influence.shape[1]))
-        for _, first, second in self.pairs.chunks():
-            cells = cells_of(first, second)
-            cells, first, second = (by_pair[cells >= 0] for by_pair in (cells, first, second))
-            if not len(cells):
-                continue
-            weights, products = row_weights[first], (a[first] * b[second] + a[second] * b[first]) / 2
-            if not by_cluster:  # a pair is sampled with its cluster, or with both of its clusters
-                weights = weights * np.where(self.cluster[first] == self.cluster[second], 1.0, row_weights[second])
-            if relative is not None:  # and then each row within its own
-                weights = weights * relative[first] * relative[second]
+        derivatives = ClassDerivatives(products, self.order, sensitivity.derivatives) if sensitivity else None
+
+        def add(cells: Array, first: Array, weights: Array, found: list[Array]) -> None:
+            weight, weighted, observed, *plain = found
             places = cells * n_units + unit[first]
-            np.add.at(sizes.ravel(), places, weights)
-            np.add.at(sums.ravel(), places, weights * products)
-            observed += np.bincount(cells, weights * pearson[first] * pearson[second], count)
-            n_pairs += np.bincount(cells, minlength=count)
-            plain_sums += np.bincount(cells, products, count)
-            squares += np.bincount(cells, products * products, count)
-            if sensitivity:
+            np.add.at(by_unit[0], places, weights * weight)
+            np.add.at(by_unit[1], places, weights * weighted)
+            totals[...] += [np.bincount(cells, values, count) for values in (weights * observed, *plain)]
+
+        at, cells = classes.inside()
+        if len(at):
+            add(cells, at, class_weights[at], products.inside(at))
+            gradient += derivatives.inside(at, cells, class_weights[at], count) if derivatives else 0.0
+        for first, second, cells in classes.between():
+            weights = class_weights[first]
+            if not by_cluster:  # a pair is sampled with its cluster, or with both of its clusters
+                weights = weights * np.where(cluster[first] == cluster[second], 1.0, class_weights[second])
+            add(cells, first, weights, products.between(first, second))
+            if derivatives:
                 present, local = _renumbered(cells, count)
-                gradient[present] += self._gradient(local, first, second, weights, factors, sensitivity.derivatives)
-        by_unit = (sizes > 0).sum(1), sizes.sum(1), np.einsum("cu,cu->c", sizes, sizes), sums.sum(1)
-        return UnitSums(CellSums(n_pairs, *by_unit, plain_sums, squares, observed, gradient), sizes, sums, influence)
-
-    def _gradient(
-        self,
-        cells: Array,
-        first: Array,
-        second: Array,
-        weights: Array,
-        factors: list[Array],
-        derivatives: tuple[Array, ...],
-    ) -> Array:
-        """(cells, P): the derivative of each cell's weighted sum of products.
-
-        Each row's partners are added up first, so that the cost in P grows with the rows and not with the pairs.
-        """
-        low, high, count = first.min(), second.max() + 1, cells.max() + 1
-        rows, offsets, size = self.order[low:high], cells * (high - low) - low, count * (high - low)
-
-        def through(derivatives: Array, other: Array) -> Array:
-            partners = np.bincount(offsets + first, weights * other[second], size)
-            partners += np.bincount(offsets + second, weights * other[first], size)
-            return partners.reshape(count, -1) @ derivatives[rows]
-
-        return np.mean(
-            [through(*factor_pair) for factor_pair in zip(derivatives, reversed(factors), strict=True)], axis=0
-        )
+                gradient[present] += derivatives.between(first, second, local, weights)
+        (sizes, sums), (observed, n_pairs, plain_sums, squares) = by_unit.reshape(2, count, n_units), totals
+        of_units = (sizes > 0).sum(1), sizes.sum(1), np.einsum("cu,cu->c", sizes, sizes), sums.sum(1)
+        return UnitSums(CellSums(n_pairs, *of_units, plain_sums, squares, observed, gradient), sizes, sums, influence)
 
     def _influence(self, sensitivity: Sensitivity, by_cluster: bool) -> Array:
         """Each unit's influence on the estimates (units, P).
@@ -163,17 +142,21 @@ class GroupedRows:
 
     def fitted(self, split: Split, correlations: Correlations) -> Array:
         """Each cell's weighted sum of the model's correlations, which link only rows of one cluster."""
-        fitted, done = np.zeros(len(split.names)), 0
-        cells_of, position = split.sorter(self.frame, self.pairs.starts, self.spec), np.argsort(self.order, stable=True)
-        for batch, correlation in correlations:
-            for _, first, second in batch.pairs.chunks():
-                together = self.group[first + done] == self.group[second + done]
-                first, second = first[together], second[together]
-                cells = cells_of(position[first + done], position[second + done])
-                cells, first, second = (by_pair[cells >= 0] for by_pair in (cells, first, second))
-                weights = self.rows.weights[self.cluster[position[first + done]]]
-                fitted += np.bincount(cells, weights * correlation(first, second), len(fitted))
-            done += batch.n_rows
+        fitted, done, clusters_done = np.zeros(len(split.names)), 0, 0
+        inputs, position = split.inputs(self.frame, self.pairs.starts, self.spec), np.argsort(self.order, stable=True)
+        for batch, correlation, keys in correlations:
+            rows = slice(done, done + batch.n_rows)
+            of_batch = {key: column.take(position[rows]) for key, column in inputs.items()}
+            classes = RowClasses(split, of_batch, batch.starts, keys, [self.group[rows]] if self.within else [])
+            weights, sizes = self.rows.weights[clusters_done + classes.group], classes.sizes
+            at, cells = classes.inside()
+            if len(at):
+                values = correlation(classes.rows[at], classes.last_rows[at])
+                fitted += np.bincount(cells, weights[at] * sizes[at] * (sizes[at] - 1) / 2 * values, len(fitted))
+            for first, second, cells in classes.between():
+                values = correlation(*classes.rows_of(first, second))
+                fitted += np.bincount(cells, weights[first] * sizes[first] * sizes[second] * values, len(fitted))
+            done, clusters_done = done + batch.n_rows, clusters_done + batch.n_clusters
         return fitted
 
 

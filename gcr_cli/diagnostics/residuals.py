@@ -10,6 +10,7 @@ import numpy as np
 
 from gcr_cli import limits, notices
 from gcr_cli.covariance.layout import PairFunction
+from gcr_cli.covariance.structure import LinearStructure
 from gcr_cli.data.model_data import PreparedData, count_sizes
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
@@ -27,7 +28,8 @@ from gcr_cli.numerics.keyed_random import keys_of
 # Finite-difference steps, in standard errors. The next is tried if one leaves the parameter space or is too large.
 STEPS = (1e-6, -1e-6, 1e-8, -1e-8, 1e-10, -1e-10)
 LARGEST_CHANGE = 0.01  # of a factor in one step, as a share of the largest factor
-Correlations = list[tuple[Design, PairFunction]]  # each batch, with the model's correlation of its pairs
+# Each batch, with the model's correlation of its pairs, and keys (n,) in which rows agree if that treats them alike.
+Correlations = list[tuple[Design, PairFunction, list[Array]]]
 
 
 @dataclass(frozen=True)
@@ -78,8 +80,6 @@ class Residuals:
                 "dropout",
                 remedy="`gcr diagnose --influence` does apply, and `gcr compare` ranks working correlations.",
             )
-        if self.data.whole:  # at once, before any work
-            _limit_pairs(len(self.data.whole.pairs))
         # A new fit is solved again from its estimates, as a saved one must be, so that the two agree to the last digit.
         self.estimate = fit.solved_on(self.data, workers)
         # A cluster's own fixed effect has a robust standard error of 0, so the solver's tolerance is a floor.
@@ -168,17 +168,20 @@ class Residuals:
 
 
 def correlations_of(predictor: Predictor, clusters: Clusters) -> Correlations:
-    return clusters.map(lambda batch: (batch, predictor.correlations(batch)))
+    model = predictor.model
+    is_by_inputs = isinstance(model.structure, LinearStructure) and model.structure.reducible
 
+    def keys(batch: Design) -> list[Array]:
+        if not is_by_inputs or predictor.correlations_follow_margins:
+            return [np.arange(batch.n_rows)]
+        return [column.data for column in batch.pair_inputs.values()]
 
-def _limit_pairs(count: int) -> None:
-    limits.enforce(count, limits.PAIRS_VISITED, "Pairs to diagnose", "Use `where` to take fewer clusters.")
+    return clusters.map(lambda batch: (batch, predictor.correlations(batch), keys(batch)))
 
 
 def _residual_rows(
     predictor: Predictor, occasions: Occasions | None, mean_weight: float, frame: Frame, clusters: Clusters
 ) -> ResidualRows:
-    _limit_pairs(clusters.totals.pairs)
     found = clusters.map(lambda batch: (batch.rows, batch.sizes, batch.weights, predictor.residuals(batch)))
     rows, sizes, weights, pearson = map(np.concatenate, zip(*found, strict=True))
     factors = _factors(predictor, occasions, clusters)

@@ -69,7 +69,8 @@ class _Classes:
     def __init__(self, grouped: GroupedRows, sensitivity: Sensitivity, split: Split, odd: list[int], seed: int) -> None:
         rows, self.split = grouped.rows, split
         told_by = EVERY_PAIR if split.is_every_pair_across else split
-        self.classes = classes = RowClasses(told_by, grouped.frame, grouped.pairs.starts, grouped.spec, grouped.cluster)
+        inputs = told_by.inputs(grouped.frame, grouped.pairs.starts, grouped.spec)
+        self.classes = classes = RowClasses(told_by, inputs, grouped.pairs.starts, [grouped.cluster])
         self.cluster, relative = (
             grouped.cluster[classes.rows],
             1.0 if rows.relative_weights is None else rows.relative_weights,
@@ -81,7 +82,7 @@ class _Classes:
         self.unit_variances = classes.adder @ weights**2
         self.derivatives = classes.adder @ (sensitivity.derivatives[0][:, odd][grouped.order] * weights[:, None])
         self.variance = np.array([np.sum((classes.adder @ residuals) ** 2), len(residuals)])
-        self.work = len(classes.rows) if split.is_every_pair_across else len(classes.pairs)
+        self.work = len(classes.rows) if split.is_every_pair_across else classes.n_pairs_in_groups
 
     def sums(self, moved: Array) -> Array:
         """(cells, 3 + B): the observed sum, its two variances, and the flipped sums.

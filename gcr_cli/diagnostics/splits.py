@@ -11,12 +11,12 @@ import pandas as pd
 
 from gcr_cli import limits
 from gcr_cli.design.formulas.lags import group_lags, is_of_lags
-from gcr_cli.design.formulas.pairs import PairEvaluator, PairIndex, evaluate_inputs, row_inputs
+from gcr_cli.design.formulas.pairs import PairEvaluator, PairIndex, evaluate_inputs, input_key, row_inputs
 from gcr_cli.design.rows.excerpts import excerpt, join, one_of_each
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.design.rows.reading import Reading
 from gcr_cli.numerics.arrays import Array, ragged_range, starts_of
-from gcr_cli.spec.expression import column_uses, is_stateful
+from gcr_cli.spec.expression import column_uses, function_name, is_stateful
 from gcr_cli.spec.spec import Spec
 from gcr_cli.spec.transforms import State
 from gcr_cli.tables.column import Column, match_levels, spell
@@ -24,6 +24,7 @@ from gcr_cli.tables.shard import ShardTable
 
 MOST_VALUES = 20
 LOOK_PAIRS = 2_000_000  # bins are set from all pairs, or if they are more than this from a quarter as many
+CHECKED_PAIRS = 10_000  # where no bins are set
 _SIZE = "\0size"  # among the inputs, the number of rows in each row's group
 Cells = tuple[list[str], Callable[[PairEvaluator], Array]]  # their names, and each pair's cell or -1
 
@@ -51,6 +52,7 @@ class Split:
     cells: Callable[[PairEvaluator], Array]
     bindings: tuple[Binding, ...] = ()  # of the expressions that `cells` evaluates
     is_every_pair_across: bool = False  # its one cell holds just the pairs of rows in different clusters
+    equal_in: tuple[str, ...] = ()  # the keys of inputs in which the two rows of every pair in a cell agree
 
     def within(self, other: Split) -> Split:
         def cells(pairs: PairEvaluator) -> Array:
@@ -58,14 +60,7 @@ class Split:
             return np.where((outer < 0) | (inner < 0), -1, outer * len(other.names) + inner)
 
         names = [f"{outer}: {inner}" for outer in self.names for inner in other.names]
-        return Split(names, cells, self.bindings + other.bindings)
-
-    def sorter(self, frame: Frame, starts: Array, spec: Spec) -> Callable[[Array, Array], Array]:
-        """A function from the two rows of each pair, (m,) and (m,), to its cell (m,).
-
-        The frame's groups of rows begin at `starts`.
-        """
-        return self.sorter_of(self.inputs(frame, starts, spec))
+        return Split(names, cells, self.bindings + other.bindings, equal_in=self.equal_in + other.equal_in)
 
     def inputs(self, frame: Frame, starts: Array, spec: Spec) -> dict[str, Column]:
         """All that decides a pair's cell, for each row."""
@@ -76,6 +71,7 @@ class Split:
         return {**found, _SIZE: Column(np.repeat(sizes, sizes))}
 
     def sorter_of(self, inputs: dict[str, Column]) -> Callable[[Array, Array], Array]:
+        """A function from the two rows of each pair, (m,) and (m,), to its cell (m,)."""
         state = {key: learnt for binding in self.bindings for key, learnt in binding.state.items()}
         return lambda first, second: self.cells(PairEvaluator(inputs, first, second, state))
 
@@ -162,6 +158,13 @@ def draw_pairs(pairs: PairIndex, names: Callable[[], Array], share: float) -> tu
 
 def _uniform(hashes: Array) -> Array:
     return (hashes >> np.uint64(44)) / 2.0**20
+
+
+def equal_inputs(tree: ast.expr) -> tuple[str, ...]:
+    """The keys of the inputs in which two rows must agree for this condition to hold."""
+    if isinstance(tree, ast.BoolOp) and isinstance(tree.op, ast.And):
+        return tuple(key for part in tree.values for key in equal_inputs(part))
+    return (input_key("same", tree.args[0]),) if isinstance(tree, ast.Call) and function_name(tree) == "same" else ()
 
 
 def by_condition(text: str, tree: ast.expr, column: Column, bins: int) -> Cells:

@@ -25,7 +25,7 @@ from gcr_cli.execution.parts import Parts
 from gcr_cli.inference.wald import two_sided
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.diagnose import SubgroupRow
-from gcr_cli.spec.expression import parse_expression, quoted
+from gcr_cli.spec.expression import function_name, parse_expression, quoted
 
 Outcome = TypeVar("Outcome")
 
@@ -60,9 +60,11 @@ class PairGroups:
     def parse(self, text: str) -> ast.expr:
         return write_out(parse_expression(text, True, self.spec.scope), self.spec, self.residuals.columns).tree
 
-    def _look(self, text: str, see: Callable[[Binding, PairEvaluator], Outcome]) -> Outcome:
+    def _look(self, text: str, see: Callable[[Binding, PairEvaluator], Outcome], of_values: bool = True) -> Outcome:
         """Check a pair expression, and `see` it on all pairs or on a sample of them."""
         tree, spec, grouped, share = self.parse(text), self.spec, self.grouped, splits.look_share(self.n_pairs)
+        if not of_values:  # a few pairs show any mistake in it
+            share = min(share, splits.CHECKED_PAIRS / max(self.n_pairs, 1))
 
         def sample(group_rows: GroupedRows) -> splits.Sample:
             pairs = splits.draw_pairs(group_rows.pairs, group_rows.names, share)
@@ -76,14 +78,17 @@ class PairGroups:
 
     def subgroup(self, text: str, bins: int) -> Split:
         """The pairs for which `text` is true; if it is no condition, the pairs by its values."""
-        return self._split(text, partial(splits.by_condition, bins=bins))
+        split = self._split(text, partial(splits.by_condition, bins=bins), function_name(self.parse(text)) != "same")
+        return replace(split, equal_in=splits.equal_inputs(split.bindings[0].tree))
 
     def by(self, text: str, bins: int, most_values: int = MOST_VALUES) -> Split:
         return self._split(text, partial(splits.by_values, bins=bins, most_values=most_values))
 
-    def _split(self, text: str, cut: Callable[..., splits.Cells]) -> Split:
+    def _split(self, text: str, cut: Callable[..., splits.Cells], of_values: bool = True) -> Split:
         return self._look(
-            text, lambda binding, pairs: Split(*cut(text, binding.tree, pairs.column(binding.tree)), (binding,))
+            text,
+            lambda binding, pairs: Split(*cut(text, binding.tree, pairs.column(binding.tree)), (binding,)),
+            of_values,
         )
 
     def measure(self, split: Split, of_observed: bool = False) -> list[SubgroupRow]:

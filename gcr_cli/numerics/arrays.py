@@ -65,7 +65,8 @@ def unique_rows(rows: Array) -> tuple[Array, Array]:
 
 def group_codes(*keys: Array) -> tuple[Array, Array]:
     """The first index of each distinct combination of keys, and every row's number among them."""
-    order = np.lexsort(keys[::-1])
+    keys = _folded(keys)
+    order = np.argsort(keys[0], kind="stable") if len(keys) == 1 else np.lexsort(keys[::-1])
     is_new = np.zeros(len(order), bool)
     is_new[:1] = True
     for key in keys:
@@ -74,6 +75,26 @@ def group_codes(*keys: Array) -> tuple[Array, Array]:
     codes = np.empty(len(order), np.int64)
     codes[order] = np.cumsum(is_new) - 1
     return order[is_new], codes
+
+
+def _folded(keys: tuple[Array, ...]) -> tuple[Array, ...]:
+    """Fewer keys with the same order and the same ties: neighbouring keys of whole numbers become one."""
+    if len(keys) == 1 or len(keys[0]) < 500:
+        return keys
+    folded: list[Array] = []
+    room = 0.0  # by how much the last of them can still be multiplied
+    for key in keys:
+        least, width = (
+            (float(key.min()), float(key.max()) - float(key.min()) + 1) if key.dtype.kind in "bif" else (0, 0)
+        )
+        is_whole = 0 < width < 2**40 and abs(least) < 2**52 and (key.dtype.kind != "f" or (key == np.floor(key)).all())
+        if not is_whole:
+            folded, room = [*folded, key], 0.0
+        elif width < room:
+            folded[-1], room = folded[-1] * int(width) + (key.astype(np.int64) - int(least)), room / width
+        else:
+            folded, room = [*folded, key.astype(np.int64) - int(least)], 2.0**62 / width
+    return tuple(folded)
 
 
 def diagonal(matrices: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import heapq
 from dataclasses import dataclass
 from typing import Any
 
@@ -111,11 +112,14 @@ def _commonest(data: ModelData, column: str) -> Array:
 def _random_folds(sizes: Array, strata: Array, folds: int, generator: np.random.Generator) -> Array:
     """Deals the clusters, roughly from large to small, each to the fold with the fewest rows of its stratum."""
     order = np.lexsort((-sizes * generator.uniform(0.5, 1.5, len(sizes)), strata))
-    assigned, overall, within, current = np.empty(len(sizes), int), [0] * folds, [0] * folds, None
-    for cluster, size, stratum in zip(order.tolist(), sizes[order].tolist(), strata[order].tolist(), strict=True):
-        if stratum != current:
-            within, current = [0] * folds, stratum
-        assigned[cluster] = fold = min(zip(within, overall, range(folds), strict=True))[2]
-        within[fold] += size
-        overall[fold] += size
+    dealt, overall = [], [0] * folds
+    for of_stratum in np.split(sizes[order], np.flatnonzero(np.diff(strata[order])) + 1):
+        heap = sorted((0, rows, fold) for fold, rows in enumerate(overall))  # by rows in the stratum, and then in all
+        for size in of_stratum.tolist():
+            within, rows, fold = heap[0]
+            heapq.heapreplace(heap, (within + size, rows + size, fold))
+            dealt.append(fold)
+        overall = [rows for _, rows, _ in sorted(heap, key=lambda entry: entry[2])]
+    assigned = np.empty(len(sizes), int)
+    assigned[order] = dealt
     return assigned
