@@ -11,6 +11,7 @@ import click
 
 from gcr_cli import notices
 from gcr_cli.cli.console import Console, secure_streams
+from gcr_cli.cli.deferred import defer_imports
 from gcr_cli.errors import GcrWarning, InputError, NoEstimateError
 from gcr_cli.verb_table import VERBS
 from gcr_cli.version import __version__
@@ -43,6 +44,7 @@ def _terminate(*_: object) -> None:
 
 def run() -> None:
     signal.signal(signal.SIGTERM, _terminate)
+    defer_imports()
     gc.set_threshold(100_000)  # importing pandas would otherwise set off many collections that free nothing
     secure_streams()
     console = Console()

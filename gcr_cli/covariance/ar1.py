@@ -3,7 +3,7 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy import linalg
 
 from gcr_cli.covariance.layout import DENSE_CELLS, PairFunction
 from gcr_cli.covariance.matrices import LayoutMatrices, Matrices, dense_matrices
@@ -38,7 +38,7 @@ def _sums_over_earlier_rows(links: Powers, vector: Array) -> Powers:
     band = np.asfortranarray([np.ones(len(link)), -np.roll(link, -1)])
 
     def carry(inflow: Array) -> Array:
-        return lapack.dtbtrs(band, inflow[:, None], uplo="L", diag="U")[0][:, 0]
+        return linalg.lapack.dtbtrs(band, inflow[:, None], uplo="L", diag="U")[0][:, 0]
 
     value = carry(link * np.roll(vector, 1))
     earlier = np.roll(value + vector, 1)
@@ -67,8 +67,8 @@ class AutoregressiveMatrices(Matrices):
     def multiply(self, values: Array) -> Array:
         """R is L⁻¹ diag(innovation) L⁻ᵀ, for the bidiagonal L of `solve`."""
         band = np.asfortranarray([np.ones(len(values)), -np.roll(self.links[0], -1)])
-        ahead = lapack.dtbtrs(band, values, uplo="L", trans="T", diag="U")[0]
-        return lapack.dtbtrs(band, ahead * self.innovation[:, None], uplo="L", diag="U")[0]
+        ahead = linalg.lapack.dtbtrs(band, values, uplo="L", trans="T", diag="U")[0]
+        return linalg.lapack.dtbtrs(band, ahead * self.innovation[:, None], uplo="L", diag="U")[0]
 
     def inverse_diagonal(self) -> Array:
         return 1 / self.innovation + np.roll(1 / self.innovation - 1, -1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,7 +14,7 @@ from gcr_cli.design.formulas.coding import Columns, UnseenLevelError
 from gcr_cli.design.formulas.pairs import PairEvaluator, PairIndex
 from gcr_cli.errors import InputError
 from gcr_cli.execution.sizes import lean_state, restore_state
-from gcr_cli.numerics.arrays import Array, ragged_range, run_sums, starts_of
+from gcr_cli.numerics.arrays import Array, ragged_range, run_adder, run_sums, starts_of
 from gcr_cli.tables.column import Column
 from gcr_cli.tables.table import Table
 
@@ -113,7 +114,13 @@ class Design:
         return places
 
     def cluster_sums(self, values: Array, weights: Array | None = None) -> Array:
-        return run_sums(self.starts, values, weights)
+        if values.ndim == 1 or weights is None:
+            return run_sums(self.starts, values, weights)
+        if "adder" not in self.cache:  # making it takes as long as using it
+            self.cache["adder"] = run_adder(self.starts, weights)
+        adder = copy.copy(self.cache["adder"])
+        adder.data = weights
+        return adder @ values
 
     def take(self, clusters: Array | slice) -> Design:
         """These clusters, which must be in increasing order and may repeat."""

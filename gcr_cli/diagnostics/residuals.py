@@ -207,10 +207,10 @@ def _factors(predictor: Predictor, occasions: Occasions | None, clusters: Cluste
 
 def _influence(equations: Equations, theta: Array, bread: Array, batch: Design) -> Array:
     """Each cluster's influence on the estimates (k, P): its weighted score times the bread of the sandwich."""
-    contribution = equations.contribution(batch, theta)
-    if contribution is None:  # drawn responses that the model holds impossible
+    scores = equations.cluster_scores(batch, theta)
+    if scores is None:  # drawn responses that the model holds impossible
         return np.full((batch.n_clusters, len(bread)), np.nan)
-    return (contribution.scores * batch.weights[:, None]) @ bread.T
+    return (scores * batch.weights[:, None]) @ bread.T
 
 
 def _sensitivity(

@@ -25,9 +25,13 @@ def run_sums(starts: Array, values: Array, weights: Array | None = None) -> Arra
     """Sums of `values` (n,) or (n, c), each row times its weight, over non-empty runs."""
     if values.ndim == 1:
         return np.add.reduceat(values if weights is None else values * weights, starts[:-1])
-    n = len(values)
-    data = np.ones(n) if weights is None else weights
-    return sparse.csr_array((data, np.arange(n), starts), shape=(len(starts) - 1, n)) @ values
+    return run_adder(starts, np.ones(len(values)) if weights is None else weights) @ values
+
+
+def run_adder(starts: Array, weights: Array) -> Any:
+    """The sparse (runs, n) matrix that adds up the rows of each run, each times its weight (n,)."""
+    n = len(weights)
+    return sparse.csr_array((weights, np.arange(n), starts), shape=(len(starts) - 1, n))
 
 
 def summing_matrix(groups: Array, count: int) -> Any:

@@ -115,4 +115,6 @@ class CopulaPredictor(PairwisePredictor):
 
     def sampler(self, design: Design) -> Sampler:
         latent = None if self.model.spec.structure == "independence" else self.association_values
-        return copula_sampler(design, self.marginal(design), latent)
+        return copula_sampler(
+            design, self.marginal(design), latent, self.common_association if self.treats_pairs_alike else None
+        )

@@ -69,7 +69,18 @@ class MomentPredictor(Predictor):
 
             return matched
 
-        draw = copula_sampler(design, margins, None if self.model.spec.structure == "independence" else latent)
+        def alike(cluster: Design) -> PairFunction:
+            target, response = self.common_association(cluster), ResponseCorrelation(self.marginal(cluster), 0.96)
+
+            def matched(first: Array, second: Array) -> Array:
+                rho, miss = response.invert(first, second, target(first, second))
+                return np.where(miss > 0.005, np.nan, rho)
+
+            return matched
+
+        is_independent = self.model.spec.structure == "independence"
+        is_alike = self.treats_pairs_alike and not self.correlations_follow_margins
+        draw = copula_sampler(design, margins, None if is_independent else latent, alike if is_alike else None)
         if len(missed := np.concatenate(misses)) > 1:
             notices.warn(
                 "approximate-draws",

@@ -42,6 +42,7 @@ class Outcome:
 @dataclass(frozen=True)
 class Simulation:
     data: ModelData
+    truth: Array  # θ, from which each fit starts
     draw: Sampler
     dropout: Dropout | None
     level: float
@@ -57,7 +58,7 @@ class Simulation:
         """Draw and fit one data set; or give the reason that it has no estimate."""
         model, design = self.data.model, self.data_set(seed)
         try:
-            result = estimate(model, LocalClusters(model.batches(design)))
+            result = estimate(model, LocalClusters(model.batches(design)), self.truth)
             uncertainty = replace(assess(result, design, Workers(), [*seed, 1]), level=self.level)
             if result.failure:
                 return result.failure

@@ -80,7 +80,7 @@ def simulate(
     if clusters is not None:
         data = original.with_design(resized(original, clusters, np.random.default_rng([seed, 0])))
     leaving = None if dropout is None else Dropout.of(data, dropout)
-    simulation = Simulation(data, model.predictor(theta).sampler(data.design), leaving, level)
+    simulation = Simulation(data, theta, model.predictor(theta).sampler(data.design), leaving, level)
     if replicates is None:
         design = simulation.data_set([seed, 1])
         drawn = as_table(model, design, clusters is not None)
