@@ -113,10 +113,9 @@ class Predictor(ABC):
         of_clusters = not any(function for factor in factors for function, _ in row_inputs(factor.tree))
         return of_clusters and isinstance(structure, LinearStructure) and structure.reducible
 
-    def common_association(self, cluster: Design) -> PairFunction:
-        """That number, as a function of any two of the cluster's rows."""
-        (value,) = self.association_values(cluster)(np.array([0]), np.array([1]))
-        return lambda first, _: np.full(len(first), value)
+    def common_association(self, cluster: Design) -> float:
+        """That number, for one cluster."""
+        return float(self.association_values(cluster)(np.array([0]), np.array([1]))[0])
 
     def response_matrices(self, design: Design) -> list[tuple[Design, Matrices]]:
         """Batches, each with its responses' correlation matrices."""

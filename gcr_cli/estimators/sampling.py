@@ -12,33 +12,34 @@ from gcr_cli.design.design import Design
 from gcr_cli.estimators.predictor import Sampler
 from gcr_cli.families.distribution import Distribution
 from gcr_cli.numerics.arrays import Array
-from gcr_cli.numerics.low_rank import low_rank_root
+from gcr_cli.numerics.low_rank import LowRankRoot
 
 LARGE_CLUSTER = 320  # rows, from which a cluster has a batch of its own, and its full matrix is avoided if it can be
 Latent = Callable[[Design], PairFunction]
 Root = Callable[[Array], Array]
+QuickRoot = Callable[[Design], LowRankRoot | None]
 
 
 def copula_sampler(
-    design: Design, margins: Distribution, latent: Latent | None, alike: Latent | None = None
+    design: Design, margins: Distribution, latent: Latent | None, alike: QuickRoot | None = None
 ) -> Sampler:
     """`latent` gives a batch's latent correlations; None is independence.
 
-    If the model treats all pairs of a cluster alike, `alike` gives the same for one cluster, and for a row with itself
-    what it would be with a twin. It is NaN where the model's correlation cannot be reached.
+    If the model treats all pairs of a cluster alike, `alike` tries to give the root for one large cluster.
     """
     correlate, rows = latent_root(design, latent, alike), design.n_rows
     return lambda generator: margins.from_latent(correlate(generator.standard_normal((rows, 1)))[:, 0])
 
 
-def latent_root(design: Design, latent: Latent | None, alike: Latent | None = None) -> Root:
+def latent_root(design: Design, latent: Latent | None, alike: QuickRoot | None = None) -> Root:
     """A function that gives independent standard normals (n, c) the latent correlations."""
     roots: list[Root] = []
     repair, batches = 0.0, dense_batches(design) if latent else []
     for batch in batches:
         is_large = batch.n_clusters == 1 and batch.n_rows > LARGE_CLUSTER
-        if alike and is_large and (quick := low_rank_root(alike(batch), batch.n_rows)):
+        if alike and is_large and (quick := alike(batch)):
             roots.append(quick)
+            repair = max(repair, quick.repair)
             continue
         assert latent is not None
         matrices = dense_matrices(batch, latent(batch))

@@ -24,6 +24,7 @@ from gcr_cli.families.latent import ResponseCorrelation
 from gcr_cli.families.links import LINKS, Link
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.numerics.censored_normal import given_other_intervals
+from gcr_cli.numerics.low_rank import LowRankRoot, low_rank_root
 from gcr_cli.numerics.normal import truncated_moments
 
 
@@ -115,6 +116,9 @@ class CopulaPredictor(PairwisePredictor):
 
     def sampler(self, design: Design) -> Sampler:
         latent = None if self.model.spec.structure == "independence" else self.association_values
-        return copula_sampler(
-            design, self.marginal(design), latent, self.common_association if self.treats_pairs_alike else None
-        )
+
+        def alike(cluster: Design) -> LowRankRoot | None:
+            rho = self.common_association(cluster)
+            return low_rank_root(lambda first, _: np.full(len(first), rho), np.zeros(cluster.n_rows))
+
+        return copula_sampler(design, self.marginal(design), latent, alike if self.treats_pairs_alike else None)

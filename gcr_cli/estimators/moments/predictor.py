@@ -16,6 +16,9 @@ from gcr_cli.estimators.sampling import copula_sampler
 from gcr_cli.families.distribution import Distribution
 from gcr_cli.families.latent import ResponseCorrelation
 from gcr_cli.numerics.arrays import Array
+from gcr_cli.numerics.low_rank import LowRankRoot, low_rank_root
+
+MISSED = 0.005  # by so much a pair must fall short of its correlation for a warning
 
 
 class MomentPredictor(Predictor):
@@ -43,7 +46,7 @@ class MomentPredictor(Predictor):
         return self.model.family.matched(mean, variance, design.trials)
 
     def sampler(self, design: Design) -> Sampler:
-        margins, misses = self.marginal(design), [np.zeros(1)]
+        margins, misses = self.marginal(design), list[tuple[int, float]]()
         if draws := self.model.family.draws:
             notices.warn(
                 "approximate-draws",
@@ -64,29 +67,35 @@ class MomentPredictor(Predictor):
 
             def matched(first: Array, second: Array) -> Array:
                 rho, miss = response.invert(first, second, target(first, second))
-                misses.append(miss[miss > 0.005])
+                misses.append((int((miss > MISSED).sum()), miss.max(initial=0.0)))
                 return rho
 
             return matched
 
-        def alike(cluster: Design) -> PairFunction:
+        def alike(cluster: Design) -> LowRankRoot | None:
             target, response = self.common_association(cluster), ResponseCorrelation(self.marginal(cluster), 0.96)
 
-            def matched(first: Array, second: Array) -> Array:
-                rho, miss = response.invert(first, second, target(first, second))
-                return np.where(miss > 0.005, np.nan, rho)
+            def invert(first: Array, second: Array) -> tuple[Array, Array]:
+                return response.invert(first, second, np.full(len(first), target))
 
-            return matched
+            root = low_rank_root(lambda first, second: invert(first, second)[0], response.mean)
+            if root:  # a sample of the pairs stands for all, and the two extreme rows miss by most
+                _, first, second = cluster.pairs.at(np.linspace(0, len(cluster.pairs) - 1, 1000).astype(np.int64))
+                miss = invert(np.append(first, response.mean.argmin()), np.append(second, response.mean.argmax()))[1]
+                count = max(round(np.mean(miss[:-1] > MISSED) * len(cluster.pairs)), int(miss.max() > MISSED))
+                misses.append((count, miss.max()))
+            return root
 
         is_independent = self.model.spec.structure == "independence"
         is_alike = self.treats_pairs_alike and not self.correlations_follow_margins
         draw = copula_sampler(design, margins, None if is_independent else latent, alike if is_alike else None)
-        if len(missed := np.concatenate(misses)) > 1:
+        if n_missed := sum(count for count, _ in misses):
+            shortfall = max(largest for _, largest in misses)
             notices.warn(
                 "approximate-draws",
-                f"The model's correlation cannot be reached for {counted(len(missed) - 1, 'pair')} of "
+                f"The model's correlation cannot be reached for {counted(n_missed, 'pair')} of "
                 f"{len(design.pairs):,}, because their means are too far apart. Draws come as near as they can, "
-                f"and fall short by up to {missed.max():.3f}.",
-                shortfall=missed.max(),
+                f"and fall short by up to {shortfall:.3f}.",
+                shortfall=shortfall,
             )
         return draw
