@@ -11,6 +11,7 @@ from gcr_cli.numerics.arrays import Array, inner_products
 
 class Hyperspherical(LinearStructure):
     reducible = False  # the order of rows matters, so no two are alike
+    shares_grid = False
 
     def invert(self, correlations: PatternMatrices) -> PatternMatrices:
         factor = np.linalg.cholesky(correlations.main)

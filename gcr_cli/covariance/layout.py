@@ -82,18 +82,27 @@ class Layout:
         elif len(first) == self.n_clusters:
             first = self.pattern = np.arange(self.n_clusters)
         self.covariates = PatternMatrices(main[first], scalars[first])
-        self.real = shapes[first, :, 0] > 0  # (u, C)
-        self.nested = np.maximum(shapes[first], 1.0)  # (u, C, L + 1) rows in a unit of each level
+        self._set_shapes(shapes[first], position)
+
+    def _set_shapes(self, shapes: Array, position: Array) -> None:
+        """From the patterns' rows in a unit of each level (u, C, L + 1), and each class's place in its matrix."""
+        self.real = shapes[:, :, 0] > 0  # (u, C)
+        self.nested = np.maximum(shapes, 1.0)  # (u, C, L + 1) rows in a unit of each level
         self.class_sizes = self.nested[:, :, -1]
         self.multiplicity = -np.diff(self.class_sizes[:, :, None] / self.nested, axis=2)  # (u, C, L)
-        self.cells = [self.pattern[self.cluster] * width + position]  # each unit's place in (u, C)
-        for merge in reversed(merges):
+        self.cells = [self.pattern[self.cluster] * self.width + position]  # each unit's place in (u, C)
+        for merge in reversed(self.merges):
             self.cells.insert(0, self.cells[0][merge.parent])
         self.memory: dict[str, Array] = {}  # a transform's warm start
 
     @property
     def n_patterns(self) -> int:
         return len(self.real)
+
+    @property
+    def n_stored(self) -> int:
+        """How many numbers hold the pair covariates."""
+        return self.covariates.main.size
 
     @property
     def treats_pairs_alike(self) -> bool:
@@ -117,6 +126,11 @@ class Layout:
             counts.append(sizes * added / 2)
             inside = inside + values[-1] * added[:, None]
         return np.concatenate(values, axis=2), np.concatenate(counts, axis=1)
+
+    def largest_covariates(self) -> Array:
+        """The largest absolute value (q,) of each pair covariate."""
+        values, counts = self.pair_values()
+        return np.abs(values * (counts > 0)[:, None]).max((0, 2), initial=0.0)
 
     def pattern_weights(self, weights: Array) -> Array:
         return np.bincount(self.pattern, weights, self.n_patterns)

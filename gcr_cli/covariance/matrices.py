@@ -1,5 +1,7 @@
 """The correlation matrices of a batch at one α, as the operations that estimators need of them."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -75,6 +77,10 @@ class Matrices(ABC):
         """R_q times each column of `values` (n, c): (n, c, q)."""
         return np.stack([self.derivatives_times(column) for column in values.T], axis=1)
 
+    def derivatives_on(self, values: Array) -> AppliedDerivatives:
+        """R_q times the columns of `values` (n, c), for a caller that needs only sums of those products."""
+        return AppliedDerivatives(self, values)
+
     def derivative_forms(self, values: Array, starts: Array) -> Array:
         """Each cluster's v'R_q v, summed over the columns of `values` (n, c): (k, q)."""
         return sum((run_sums(starts, self.derivatives_times(column), column) for column in values.T), np.zeros(()))
@@ -85,10 +91,55 @@ class Matrices(ABC):
         parts = (self.derivatives_times(column) for column in values.T)
         return sum((product.T @ (self.solve(product) * row_weights) for product in parts), np.zeros(()))
 
+    def solve_each(self, values: Array) -> Array:
+        """R⁻¹ times each matrix of `values` (n, c, d), of which there may be none."""
+        return self.solve(values.reshape(len(values), -1)).reshape(values.shape) if values.size else values
+
+    def summed_inverse_forms(self, values: Array) -> Array:
+        """Σ_d B_d'R⁻¹B_d for the matrices of `values` (n, c, d): (c, c)."""
+        return np.tensordot(values, self.solve_each(values), ((0, 2), (0, 2)))
+
     def predict_from_others(self, residuals: Array) -> tuple[Array, Array]:
         """Each residual's best linear prediction from the rest of its cluster, and the variance left."""
         precision = self.inverse_diagonal()
         return residuals - self.solve(residuals[:, None])[:, 0] / precision, 1 / precision
+
+
+class AppliedDerivatives:
+    """Sums of the products R_q V, for the columns V (n, c). R_d is Σ direction_qd R_q, for `directions` (q, d)."""
+
+    def __init__(self, matrices: Matrices, values: Array) -> None:
+        self.matrices, self.values = matrices, values
+
+    @cached_property
+    def _products(self) -> Array:
+        return self.matrices.derivatives_times_columns(self.values)
+
+    def along(self, directions: Array) -> Array:
+        """Each R_d V: (n, c, d)."""
+        return np.tensordot(self._products, directions, 1)
+
+    def forms(self, left: Array) -> Array:
+        """tr(B_l' R_q V) for each B_l of `left` (n, c, L): (L, q)."""
+        return left.reshape(self.values.size, -1).T @ self._products.reshape(self.values.size, -1)
+
+    def scaling_terms(self, others: Array, scales: Array, weights: Array) -> tuple[Array, Array]:
+        """tr(B_l'R⁻¹B_m) (L, L) and tr(B_l'R⁻¹R_q V) (L, q), given each row's weight (n,).
+
+        B_l is `others` (n, c) with its rows multiplied by column l of `scales` (n, L).
+        """
+        scaled = others[..., None] * scales[:, None]
+        solved = self.matrices.solve_each(scaled) * weights[:, None, None]
+        flat = others.size, scales.shape[1]
+        return solved.reshape(flat).T @ scaled.reshape(flat), self.forms(solved)
+
+    def grams(self, weights: Array) -> Array:
+        """Each V'R_q V, given each row's weight (n,), which is the same throughout a cluster: (q, c, c)."""
+        return np.tensordot(self.values * weights[:, None], self._products, (0, 0)).transpose(2, 0, 1)
+
+    def squares(self, directions: Array) -> Array:
+        """Σ_d (R_d V)'R⁻¹(R_d V): (c, c)."""
+        return self.matrices.summed_inverse_forms(self.along(directions))
 
 
 Curvature = Callable[[PatternMatrices], Array]  # S to Σ S ∘ ∂²R, (q, q)

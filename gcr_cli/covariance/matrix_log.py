@@ -20,6 +20,8 @@ SMALL_MATRIX = 32
 
 
 class MatrixLog(LinearStructure):
+    shares_grid = False
+
     def effects(self, layout: Layout) -> Array:
         """A bound on the change of an eigenvalue of G, which for an intercept grows with the cluster."""
         return np.maximum(np.abs(layout.covariates.main).sum(3).max((0, 2)), super().effects(layout))

@@ -1,14 +1,17 @@
 """A correlation structure turns a batch and α into Matrices."""
 
 from abc import ABC, abstractmethod
+from math import ceil
 
 import numpy as np
 
+from gcr_cli.covariance.grid import GridLayout, shared_visits
+from gcr_cli.covariance.grid_matrices import GridMatrices
 from gcr_cli.covariance.layout import DENSE_CELLS, Layout, PatternMatrices
 from gcr_cli.covariance.matrices import LayoutMatrices, Matrices
 from gcr_cli.covariance.reduction import find_merges
 from gcr_cli.design.design import Design
-from gcr_cli.numerics.arrays import Array
+from gcr_cli.numerics.arrays import Array, spans
 
 
 class Structure(ABC):
@@ -32,12 +35,15 @@ class LinearStructure(Structure):
     """R_jk = w_jk'α. It need not be positive definite; covariances and interactions use it too."""
 
     reducible = True
+    shares_grid = True  # a cluster's matrix is a part of the matrix for all visits
 
     def at(self, batch: Design, alpha: Array) -> Matrices | None:
         return self.linear(batch, alpha)
 
     def linear(self, batch: Design, alpha: Array) -> LayoutMatrices:
         layout = self.layout(batch)
+        if isinstance(layout, GridLayout):
+            return GridMatrices(batch, layout, alpha)
         return LayoutMatrices(batch, layout, layout.combine(alpha, 1.0), layout.covariates)
 
     def covariates(self, batch: Design) -> LayoutMatrices:
@@ -50,18 +56,23 @@ class LinearStructure(Structure):
 
     def layout(self, batch: Design) -> Layout:
         if "layout" not in batch.cache:
-            merges = find_merges(batch) if self.reducible else []
-            inputs = (column.data.reshape(batch.n_clusters, -1) for column in batch.pair_inputs.values())
-            alike = batch.sizes[0] == batch.sizes[-1] and all(
-                (by_cluster == by_cluster[0]).all() for by_cluster in inputs
-            )
-            batch.cache["layout"] = Layout(batch, batch.pair_covariates, len(batch.pair_columns.names), merges, alike)
+            batch.cache["layout"] = self._new_layout(batch)
         return batch.cache["layout"]
+
+    def _new_layout(self, batch: Design) -> Layout:
+        merges = find_merges(batch) if self.reducible else []
+        if self.shares_grid and not merges and (visits := shared_visits(batch)) is not None:
+            return GridLayout(batch, visits)
+        inputs = (column.data.reshape(batch.n_clusters, -1) for column in batch.pair_inputs.values())
+        alike = batch.sizes[0] == batch.sizes[-1] and all((by_cluster == by_cluster[0]).all() for by_cluster in inputs)
+        return Layout(batch, batch.pair_covariates, len(batch.pair_columns.names), merges, alike)
 
     def batches(self, design: Design) -> list[Design]:
         functions = {key.partition(":")[0] for key in design.pair_inputs}
         share = max(1, len(design.pair_columns.names) / 4)
         if not self.reducible or not functions <= {"", "same", "both", "either"}:
+            if self.shares_grid and "same" not in functions and (visits := shared_visits(design)) is not None:
+                return _grid_batches(design, int(visits.max()) + 1, share)
             return design.batches(DENSE_CELLS / share, 20_000 / share)
         if not functions - {""}:
             return design.batches()
@@ -70,17 +81,29 @@ class LinearStructure(Structure):
     def survey(self, batch: Design) -> tuple[Array, Array, int]:
         if "survey" not in batch.cache:
             layout, gram = self.layout(batch), self.covariates(batch).gradient_gram(np.ones(batch.n_clusters))
-            batch.cache["survey"] = gram, self.effects(layout), layout.covariates.main.size
+            batch.cache["survey"] = gram, self.effects(layout), layout.n_stored
         return batch.cache["survey"]
 
     def effects(self, layout: Layout) -> Array:
         """About the largest change of an entry, for a unit of each parameter."""
+        if isinstance(layout, GridLayout):
+            return layout.largest_covariates()
         root, entries = np.sqrt(layout.class_sizes)[:, None], layout.covariates.main
         if layout.merges:
             entries = entries / root[..., None] / root[..., None, :]
         main = np.abs(entries).reshape(*entries.shape[:2], layout.width**2).max(0).max(1)
         scalars = np.abs(layout.covariates.scalars / layout.nested[:, None, :, 1:]).max((0, 2, 3), initial=0.0)
         return np.maximum(main, scalars)
+
+
+def _grid_batches(design: Design, width: int, share: float) -> list[Design]:
+    """Batches for a grid of `width` visits, on which the terms multiply the rows and not the pairs."""
+    most = int(DENSE_CELLS / width / max(2 * width, share))
+    return [
+        part.take(span)
+        for part in design.batches()
+        for span in spans(part.n_clusters, ceil(part.n_clusters / ceil(part.n_clusters / most)))
+    ]
 
 
 def _compression(design: Design) -> float:

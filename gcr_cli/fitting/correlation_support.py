@@ -16,6 +16,7 @@ from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.predictor import Predictor
+from gcr_cli.fitting.pair_moments import PairMoments
 from gcr_cli.inference.effective_df import EffectiveDf
 from gcr_cli.numerics.arrays import Array, scaled_inverse
 
@@ -25,6 +26,7 @@ RARITY_COST = 0.75
 TOTAL_SKEWNESS_COST = 6.0
 MOMENT_SKEWNESS_COST = 1.7  # a moment estimate is also biased downwards, which costs coverage on the same side
 KURTOSIS_COST = 7.0
+PLAIN_GRAM = np.array([[1.0], [0.0], [0.0]])  # the factors that give Σ ww' alone
 AMPLE_EVENT_PAIRS = 20_000  # with more in all, the pairs are not counted term by term
 
 
@@ -33,43 +35,6 @@ class CorrelationSupport:
     df: EffectiveDf
     clusters: Array  # (q,) how many clusters of equal weight would give each term as much evidence
     event_pairs: Array  # (q,) how many pairs of two events, or of two extreme values, it can expect
-
-
-@dataclass(frozen=True)
-class PairMoments:
-    """Sums over the pairs in each of u patterns of cluster, for q pair covariates w."""
-
-    pattern: Array  # (k,)
-    sizes: Array  # (u,)
-    sums: Array  # (u, q): Σ w
-    gram: Array  # (u, q, q): Σ w w'
-    row_gram: Array  # (u, q, q): the Gram matrix of each row's own Σ w
-
-    @staticmethod
-    def of(model: Model, batch: Design) -> PairMoments:
-        if not isinstance(model.structure, LinearStructure):  # a decay, which neighbouring rows decide
-            sizes, pattern = np.unique(batch.sizes, return_inverse=True)
-            links = sizes[:, None] - 1.0
-            return PairMoments(pattern, sizes, links, links[..., None], np.maximum(4 * links - 2, 0)[..., None])
-        layout = model.structure.layout(batch)
-        main, scalars = layout.covariates.main, layout.covariates.scalars
-        root, shape = np.sqrt(layout.class_sizes) * layout.real, (*main.shape[:2], -1)
-        by_row, flat = np.einsum("uqab,ub->uqa", main, root), main.reshape(shape)
-        gram = flat @ flat.mT
-        if scalars.size:
-            gram += (layout.multiplicity[:, None] * scalars).reshape(shape) @ scalars.reshape(shape).mT
-        sums = np.einsum("uqa,ua->uq", by_row, root) / 2
-        return PairMoments(
-            layout.pattern, (layout.class_sizes * layout.real).sum(1), sums, gram / 2, by_row @ by_row.mT
-        )
-
-    @property
-    def means(self) -> Array:
-        return self.sums / np.maximum(self.sizes * (self.sizes - 1) / 2, 1)[:, None]
-
-    def totals(self, values: Array) -> Array:
-        """(u,) from (k,)."""
-        return np.bincount(self.pattern, values, len(self.sizes))
 
 
 def correlation_support(predictor: Predictor, clusters: Clusters) -> CorrelationSupport | None:
@@ -88,9 +53,9 @@ def correlation_support(predictor: Predictor, clusters: Clusters) -> Correlation
 
     def first_pass(batch: Design) -> Sums:
         moments, information, covariance, _, weights = of_batch(batch)
-        sums = {"information": np.tensordot(moments.totals(weights), information, 1)}
-        sums["gram"] = np.tensordot(moments.totals(np.ones(batch.n_clusters)), moments.gram, 1)
-        return {**sums, "covariance": np.tensordot(moments.totals(weights**2), covariance, 1)}
+        sums = {"information": moments.summed(moments.totals(weights) * information)}
+        sums["gram"] = moments.summed(moments.totals(np.ones(batch.n_clusters)) * PLAIN_GRAM)
+        return {**sums, "covariance": moments.summed(moments.totals(weights**2) * covariance)}
 
     whole = clusters.total(first_pass)
     if not np.isfinite(event_share + whole["covariance"].sum()) or not (np.diag(whole["covariance"]) > 0).all():
@@ -101,9 +66,9 @@ def correlation_support(predictor: Predictor, clusters: Clusters) -> Correlation
 
     def second_pass(batch: Design) -> Sums:
         moments, _, covariance, leading, weights = of_batch(batch)
-        shares = moments.totals(weights**4) * np.linalg.eigvalsh(whitener.T @ covariance @ whitener)[:, -1]
+        shares = moments.totals(weights**4) * moments.largest_eigenvalues(covariance, whitener)
         n_pairs = np.maximum(moments.sizes * (moments.sizes - 1) / 2, 1)
-        sums = {"shares": np.tensordot(shares, covariance, 1), "rare": np.tensordot(shares / n_pairs, covariance, 1)}
+        sums = {"shares": moments.summed(shares * covariance), "rare": moments.summed(shares / n_pairs * covariance)}
         if count <= MOST_SKEWED_TERMS:
             cubed = moments.totals(weights**3)
             sums["third"] = _cubes(leading @ bread, cubed)
@@ -156,8 +121,9 @@ class _WorkingModel:
     event_share: float  # the share of pairs that hold two events
 
     def score_moments(self, batch: Design) -> tuple[PairMoments, Array, Array, Array, Array]:
-        """For each pattern: the information (u, q, q) in a cluster's score, its covariance (u, q, q), and the vector
-        (u, q) whose outer cube is the third cumulant from the cluster's total. Then each cluster's weight (k,).
+        """For each pattern: the factors (3, u) of its moments that give the information in a cluster's score, those
+        that give its covariance, and the vector (u, q) whose outer cube is the third cumulant from the cluster's
+        total. Then each cluster's weight (k,).
 
         The score is ½ ε'Aε, where A is the matrix of a pair covariate, stretched along the cluster's total.
         """
@@ -166,18 +132,13 @@ class _WorkingModel:
         sizes = moments.sizes[:, None]
         stretch = (1 + sizes * correlation / (1 - correlation)) ** power - 1
         along = 2 * moments.sums / sizes
-        outer = along[:, :, None] * along[:, None]
         # The last term takes out the part that the estimate of the dispersion takes up.
-        covariance = (
-            moments.gram
-            + (stretch / sizes)[..., None] * moments.row_gram
-            + (stretch**2 * (1 - 1 / sizes) / 2)[..., None] * outer
-        )
+        covariance = np.hstack([np.ones(sizes.shape), stretch / sizes, 2 * (stretch / sizes) ** 2 * (1 - 1 / sizes)]).T
         by_size = np.maximum(batch.sizes - 1, 1) if model.spec.pair_weights == "cluster" else 1
         deviation = along * (1 + stretch * (1 - 1 / sizes)) * np.sqrt(sizes / np.maximum(2 * sizes - 2, 1))
         cost = MOMENT_SKEWNESS_COST if power > 0 or model.free_correlations else 1.0
         leading = deviation * (cost * self._squared_skewness(sizes)) ** (1 / 6)
-        return moments, moments.gram if power > 0 else covariance, covariance, leading, batch.weights / by_size
+        return moments, PLAIN_GRAM if power > 0 else covariance, covariance, leading, batch.weights / by_size
 
     def _squared_skewness(self, sizes: Array) -> Array:
         """Of a cluster's sum of products. It nears 8 in a large normal cluster.
@@ -199,5 +160,4 @@ def _cubes(vectors: Array, weights: Array) -> Array:
 def _largest_covariates(model: Model, batch: Design) -> Array:
     if not isinstance(model.structure, LinearStructure):
         return np.ones(1)
-    values, counts = model.structure.layout(batch).pair_values()
-    return np.abs(values * (counts > 0)[:, None]).max((0, 2), initial=0.0)
+    return model.structure.layout(batch).largest_covariates()

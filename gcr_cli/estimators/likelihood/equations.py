@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gcr_cli.covariance.matrices import AppliedDerivatives
 from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
 from gcr_cli.estimators.contributions import Contribution, sum_fields, weighted_gram
@@ -67,21 +68,27 @@ class LikelihoodEquations(Equations):
         scores[:, alpha] = (matrices.derivative_forms(solved, batch.starts) - traces) / 2
 
         block, curvature = self.covariance_block, np.zeros((len(theta), len(theta)))
-        moves = rows.directions(values[:, :1], solved[:, :1])[:, 0]
         curvature[mean, mean] = rows.information()
-        expected = curvature.copy()
-        expected[block, block] = weighted_gram(moves, weights, matrices.solve(moves)) / 2  # the average information
-        curvature[mean, block] = weighted_gram(rows.solved_design, weights, moves)
-        curvature[block, mean] = curvature[mean, block].T
+        expected, derivatives = curvature.copy(), matrices.derivatives_on(solved[:, :1])
+        products = matrices.derivative_products(solved[:, :1], batch.weights, batch.starts)
+        moves = rows.dispersion_moves(values[:, :1], solved[:, :1])
+        left = np.concatenate([rows.solved_design[:, None], matrices.solve_each(moves)], axis=2)
+        left *= weights[:, None, None]
+        with_mean, with_phi = np.split(np.hstack([left[:, 0].T @ moves[:, 0], derivatives.forms(left)]), [mean.stop])
+        # The average information, ½ (GR⁻¹r)'R⁻¹(GR⁻¹r), stands in for the expected one.
+        expected[block, block] = np.block([[with_phi], [with_phi[:, len(with_phi) :].T, products]]) / 2
+        curvature[mean, block], curvature[block, mean] = with_mean, with_mean.T
         contribution = RestrictedContribution(objective, scores, curvature, expected=expected)
-        if not self.exact_curvature:
-            values, solved = values[:, :1], solved[:, :1]
-        derivatives = matrices.derivatives_times_columns(solved)
-        curvature[block, block] = _covariance_curvature(batch, rows, values, solved, derivatives)
+        if self.exact_curvature and self.root is not None:
+            derivatives = matrices.derivatives_on(solved)
+            products = matrices.derivative_products(solved, batch.weights, batch.starts)
+        else:
+            values = values[:, :1]
+        curvature[block, block] = _covariance_curvature(batch, rows, values, derivatives, products)
         if not self.model.spec.dispersion_formula:  # φ itself is the parameter, so log φ has a second derivative
             curvature[dispersion, dispersion] += (batch.weights @ scores[:, dispersion]) * z[0]
         if values.shape[1] > 1:
-            contribution.information_derivatives = rows.information_derivatives(values, solved, derivatives)[:, 1:, 1:]
+            contribution.information_derivatives = rows.information_derivatives(values, derivatives)[:, 1:, 1:]
         return contribution
 
     def point(self, clusters: Clusters, theta: Array, anchor: Array | None = None) -> Point | None:
@@ -158,14 +165,15 @@ class LikelihoodEquations(Equations):
         return {"AIC": deviance + 2 * count, "BIC": deviance + count * np.log(clusters.totals.clusters)}
 
 
-def _covariance_curvature(batch: Design, rows: ScaledRows, values: Array, solved: Array, derivatives: Array) -> Array:
-    """Minus the second derivatives (d, d) of −½(log|R| + Σ v'R⁻¹v) over the columns of `values` (n, c)."""
-    matrices, z, (n, count) = rows.matrices, rows.log_phi_gradient, values.shape
-    halves = values[..., None] * (z[:, None] / 2)
-    solved_halves = matrices.solve(halves.reshape(n, -1)) if z.size else np.empty((n, 0))
-    weighted = (solved_halves * rows.weights[:, None]).reshape(n * count, z.shape[1]).T
-    in_phi = weighted @ halves.reshape(n * count, z.shape[1])
+def _covariance_curvature(
+    batch: Design, rows: ScaledRows, values: Array, derivatives: AppliedDerivatives, products: Array
+) -> Array:
+    """Minus the second derivatives (d, d) of −½(log|R| + Σ v'R⁻¹v) over the columns of `values` (n, c).
+
+    `derivatives` are on R⁻¹ times those columns, and `products` (q, q) are their `derivative_products`.
+    """
+    matrices, z, solved = rows.matrices, rows.log_phi_gradient, derivatives.values
+    in_phi, mixed = derivatives.scaling_terms(values, z / 2, rows.weights)
     in_phi += weighted_gram(z, rows.weights * np.einsum("nc,nc->n", values, solved), z) / 4
-    mixed = weighted @ derivatives.reshape(n * count, derivatives.shape[2])
-    in_alpha = matrices.derivative_products(solved, batch.weights, batch.starts) - matrices.information(batch.weights)
-    return np.block([[in_phi, mixed], [mixed.T, in_alpha - matrices.second_derivative_terms(solved, batch.weights)]])
+    in_alpha = products - matrices.information(batch.weights) - matrices.second_derivative_terms(solved, batch.weights)
+    return np.block([[in_phi, mixed], [mixed.T, in_alpha]])

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gcr_cli.covariance.matrices import Matrices
+from gcr_cli.covariance.matrices import AppliedDerivatives, Matrices
 from gcr_cli.design.design import Design
 from gcr_cli.estimators.contributions import weighted_gram
 from gcr_cli.estimators.dispersion import row_dispersions
@@ -49,18 +49,19 @@ class ScaledRows:
         """X'Σ⁻¹X (p, p)."""
         return weighted_gram(self.design, self.weights, self.solved_design)
 
-    def directions(self, values: Array, solved: Array) -> Array:
-        """G R⁻¹v (n, c, L + q) for each covariance parameter, given `values` (n, c) and R⁻¹ times them."""
+    def dispersion_moves(self, values: Array, solved: Array) -> Array:
+        """G R⁻¹v (n, c, L) for each term of the dispersion, given `values` (n, c) and R⁻¹ times them."""
         n, count = values.shape
         z = self.log_phi_gradient[:, None] / 2
         moved = self.matrices.multiply((solved[..., None] * z).reshape(n, -1)) if z.size else np.empty((n, 0))
-        of_phi = values[..., None] * z + moved.reshape(n, count, z.shape[2])
-        return np.concatenate([of_phi, self.matrices.derivatives_times_columns(solved)], axis=2)
+        return values[..., None] * z + moved.reshape(n, count, z.shape[2])
 
-    def information_derivatives(self, values: Array, solved: Array, derivatives: Array) -> Array:
-        """Minus the derivatives (L + q, c, c) of V'Σ⁻¹V, given V (n, c), R⁻¹V, and R_q R⁻¹V (n, c, q)."""
-        weighted = solved * self.weights[:, None]
-        of_phi = np.tensordot(weighted, values[..., None] * self.log_phi_gradient[:, None], (0, 0))
-        of_alpha = np.tensordot(weighted, derivatives, (0, 0))
-        both = np.concatenate([of_phi, of_alpha], axis=2).transpose(2, 0, 1)
+    def information_derivatives(self, values: Array, derivatives: AppliedDerivatives) -> Array:
+        """Minus the derivatives (L + q, c, c) of V'Σ⁻¹V, given V (n, c) and the `derivatives` on R⁻¹V."""
+        solved, z = derivatives.values, self.log_phi_gradient * self.weights[:, None]
+        of_phi = np.empty((z.shape[1], values.shape[1], values.shape[1]))
+        for derivative, column in zip(of_phi, z.T, strict=True):
+            rows = slice(None) if column.all() else np.flatnonzero(column)  # a visit's indicator has few
+            derivative[...] = weighted_gram(solved[rows], column[rows], values[rows])
+        both = np.concatenate([of_phi, derivatives.grams(self.weights)])
         return (both + both.mT) / 2

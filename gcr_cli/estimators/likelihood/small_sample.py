@@ -39,20 +39,14 @@ def model_based(model: Model, clusters: Clusters, solution: Solution, jacobian: 
         rows = ScaledRows.at(model, batch, theta)
         assert rows is not None
         values, solved = rows.design @ root, rows.solved_design @ root
-        if not adjusts or not directions.size:
-            return {
-                "derivatives": rows.information_derivatives(
-                    values, solved, rows.matrices.derivatives_times_columns(solved)
-                ),
-                "squares": 0.0,
-            }
-        moves = rows.directions(values, solved)
-        whitened = (moves.reshape(-1, len(directions)) @ directions).reshape(moves.shape)
-        solved_moves = rows.matrices.solve(whitened.reshape(batch.n_rows, -1)).reshape(moves.shape)
-        return {
-            "derivatives": np.tensordot(solved, moves, (0, 0)).transpose(2, 0, 1),
-            "squares": (whitened @ solved_moves.mT).sum(0),
-        }
+        applied = rows.matrices.derivatives_on(solved)
+        found = {"derivatives": rows.information_derivatives(values, applied), "squares": 0.0}
+        if adjusts:  # `directions` is lower triangular, so only its first columns move the dispersion
+            count = model.parameters.size("dispersion")
+            moves = np.tensordot(rows.dispersion_moves(values, solved), directions[:count, :count], 1)
+            moves += applied.along(directions[count:, :count])
+            found["squares"] = rows.matrices.summed_inverse_forms(moves) + applied.squares(directions[count:, count:])
+        return found
 
     total = clusters.total(sums)
     derivatives, adjusted = np.tensordot(directions, total["derivatives"], (0, 0)), np.eye(len(root))
