@@ -105,9 +105,14 @@ class Layout:
         return self.covariates.main.size
 
     @property
+    def is_exchangeable(self) -> bool:
+        """Whether one entry serves every pair of a cluster."""
+        return self.width == len(self.merges) == 1
+
+    @property
     def treats_pairs_alike(self) -> bool:
         """Whether one entry serves every pair of the batch."""
-        return self.n_patterns == self.width == len(self.merges) == 1
+        return self.n_patterns == 1 and self.is_exchangeable
 
     def combine(self, alpha: Array, on_diagonal: Array | float) -> PatternMatrices:
         """Σ α_q W_q, plus a diagonal that is constant in each class."""

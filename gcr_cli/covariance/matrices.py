@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import numpy as np
@@ -286,10 +286,14 @@ class LayoutMatrices(Matrices):
         return (factors * self._flat_value[indices]).sum(0), gradient
 
     def pair_second_derivatives(self, weights: Array) -> Array:
+        return self.second_derivatives_at((chunk[1:] for chunk in self.pairs.chunks()), weights)
+
+    def second_derivatives_at(self, chunks: Iterable[tuple[Array, Array]], weights: Array) -> Array:
+        """Σ weight_jk ∂²R_jk (q, q), given the first and second rows of some pairs, and a weight for each in order."""
         if self.curvature is None:
             return np.zeros((self.count, self.count))
         flat, done = np.zeros(len(self._flat_value)), 0
-        for _, first, second in self.pairs.chunks():
+        for first, second in chunks:
             indices, factors = self.layout.locate(first, second)
             np.add.at(flat, indices.ravel(), (factors * weights[done : done + len(first)]).ravel())
             done += len(first)

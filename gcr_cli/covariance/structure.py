@@ -25,6 +25,10 @@ class Structure(ABC):
     def batches(self, design: Design) -> list[Design]:
         return design.batches()
 
+    def is_exchangeable(self, design: Design) -> bool:
+        """Whether all pairs of a cluster have one entry, whatever the data."""
+        return False
+
     def survey(self, batch: Design) -> tuple[Array, Array, int]:
         """The pair covariates' Gram matrix, each parameter's largest effect, and the numbers stored."""
         count = len(batch.pair_columns.names)
@@ -53,6 +57,9 @@ class LinearStructure(Structure):
     def invert(self, correlations: PatternMatrices) -> PatternMatrices:
         """Matrices whose entries off the diagonal are the γ that give these correlations."""
         return correlations
+
+    def is_exchangeable(self, design: Design) -> bool:
+        return self.reducible and all(key.startswith(":") for key in design.pair_inputs)
 
     def layout(self, batch: Design) -> Layout:
         if "layout" not in batch.cache:

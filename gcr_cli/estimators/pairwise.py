@@ -35,6 +35,21 @@ class RowMargins:
     marks: Array | None = None  # (n,) given to `pair_jet` after the ends, to say how each row's are to be read
 
 
+@dataclass
+class PairSums:
+    """A batch's log probabilities of pairs, with their derivatives, for p parameters of the margins.
+
+    `by_end` and `scores` are before the clusters' weights, and all else after.
+    """
+
+    objective: float
+    by_end: Jet  # each row's derivatives in its own D ends
+    scores: Array  # (k, q)
+    across: Array  # (p, p): the second derivatives through the ends of two different rows
+    mixed: Array  # (p, q)
+    in_alpha: Array  # (q, q)
+
+
 class PairwiseModel(Model):
     objective_name = "log pairwise likelihood"
 
@@ -58,7 +73,12 @@ class PairwiseModel(Model):
             return design.batches()
         what = f"Rows of cluster '{design.labels[-1]}', for a pairwise likelihood"
         limits.enforce(design.sizes[-1], limits.DENSE_CLUSTER, what, "Use gee or pseudo-likelihood.")
-        return design.batches(DENSE_CELLS / 4, DENSE_CELLS / 4)
+        cells = self.batch_cells(design)
+        return design.batches(cells, cells)
+
+    def batch_cells(self, design: Design) -> float:
+        """About how many entries the matrices of one batch may have."""
+        return DENSE_CELLS / 4
 
     def criteria_basis(self) -> str:
         kind = "probabilities" if self.family.discrete else "densities"
@@ -106,21 +126,41 @@ class PairwiseEquations(Equations):
         self, batch: Design, rows: RowMargins, matrices: Matrices, share: Array, contribution: Contribution, local: Jet
     ) -> bool:
         """Add what couples two rows to `contribution`, and what concerns one row to `local`."""
-        alpha, count, n = self.parameters.slices["correlation"], len(rows.ends), batch.n_rows
-        margin, ends = slice(alpha.start), np.array([end.value for end in rows.ends])
+        alpha = self.parameters.slices["correlation"]
+        ends = np.array([end.value for end in rows.ends])
         if rows.marks is not None:
             ends = np.vstack([ends, rows.marks])
         end_gradients = np.array([end.gradient for end in rows.ends])
-        jacobians = np.einsum("adn,dnp->anp", end_gradients, rows.jacobian)
+        sums = self.pair_sums(batch, matrices, ends, np.einsum("adn,dnp->anp", end_gradients, rows.jacobian), share)
+        if sums is None:
+            return False
+        contribution.objective += sums.objective
+        contribution.scores[:, alpha] = sums.scores
+        contribution.curvature -= np.block([[sums.across, sums.mixed], [sums.mixed.T, sums.in_alpha]])
+        for end, gradient, hessian in zip(rows.ends, sums.by_end.gradient, sums.by_end.hessian, strict=True):
+            local.gradient += gradient * end.gradient
+            local.hessian += gradient * end.hessian
+            local.hessian += end.gradient[:, None] * np.einsum("bn,bdn->dn", hessian, end_gradients)
+        return True
+
+    def pair_sums(
+        self, batch: Design, matrices: Matrices, ends: Array, jacobians: Array, share: Array
+    ) -> PairSums | None:
+        """None if some pair has no probability.
+
+        `jacobians` (D, n, p) are those of the ends, and each cluster's pairs count by its `share` (k,).
+        """
+        (count, n, p), q = jacobians.shape, self.parameters.size("correlation")
         by_end, entry_weights = Jet.constant(ends[0], count), []
+        sums = PairSums(0.0, by_end, *map(np.zeros, ((batch.n_clusters, q), (p, p), (p, q), (q, q))))
         # A 0/1 pair takes little work, so only longer chunks keep threads from waiting on one another.
         for cluster, first, second in batch.pairs.chunks(2 * CHUNK if self.model.is_binary else CHUNK // 2):
             entries, entry_gradient = matrices.entries(first, second)
             jet = self.pair_jet(batch, ends, first, second, entries)
             if not np.isfinite(jet.value.sum()):
-                return False
+                return None
             weights = batch.weights[cluster]
-            contribution.objective += float((weights * share[cluster]) @ jet.value)
+            sums.objective += float((weights * share[cluster]) @ jet.value)
             gradient, hessian = jet.gradient * share[cluster], jet.hessian * share[cluster]
             near, far = jacobians.take(first, axis=1), jacobians.take(second, axis=1)
             for a in range(count):
@@ -129,24 +169,15 @@ class PairwiseEquations(Equations):
                     for b in range(count):
                         by_end.hessian[a, b] += np.bincount(side, hessian[at + a, at + b], n)
                 cross = near[a].T @ np.einsum("bn,bnp->np", hessian[a, count:-1] * weights, far)
-                contribution.curvature[margin, margin] -= cross + cross.T
+                sums.across += cross + cross.T
             mixed = np.einsum("an,anp->np", hessian[-1, :count], near)
             mixed += np.einsum("an,anp->np", hessian[-1, count:-1], far)
-            contribution.curvature[margin, alpha] -= weighted_gram(mixed, weights, entry_gradient)
-            contribution.curvature[alpha, alpha] -= weighted_gram(
-                entry_gradient, weights * hessian[-1, -1], entry_gradient
-            )
-            contribution.scores[:, alpha] += summing_matrix(cluster, batch.n_clusters) @ (
-                entry_gradient * gradient[-1][:, None]
-            )
+            sums.mixed += weighted_gram(mixed, weights, entry_gradient)
+            sums.in_alpha += weighted_gram(entry_gradient, weights * hessian[-1, -1], entry_gradient)
+            sums.scores += summing_matrix(cluster, batch.n_clusters) @ (entry_gradient * gradient[-1][:, None])
             entry_weights.append(weights * gradient[-1])
-        contribution.curvature[alpha, margin] = contribution.curvature[margin, alpha].T
-        contribution.curvature[alpha, alpha] -= matrices.pair_second_derivatives(np.concatenate(entry_weights))
-        for end, gradient, hessian in zip(rows.ends, by_end.gradient, by_end.hessian, strict=True):
-            local.gradient += gradient * end.gradient
-            local.hessian += gradient * end.hessian
-            local.hessian += end.gradient[:, None] * np.einsum("bn,bdn->dn", hessian, end_gradients)
-        return True
+        sums.in_alpha += matrices.pair_second_derivatives(np.concatenate(entry_weights))
+        return sums
 
 
 class PairwisePredictor(Predictor):

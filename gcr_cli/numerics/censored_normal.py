@@ -13,6 +13,7 @@ from gcr_cli.numerics.normal import truncated_moments
 ONE_AT_A_TIME, GROUPS = 20, 4
 MOST_SWEEPS, DAMPING, TOLERANCE = 60, 0.7, 1e-4
 CELLS = 200_000
+ROW_CELLS = 10  # about how many numbers the sites take for each row
 
 
 def given_other_intervals(matrices: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -22,9 +23,12 @@ def given_other_intervals(matrices: Array, lower: Array, upper: Array) -> tuple[
     """
     count, size = lower.shape
     off_diagonal = matrices - np.eye(size)
+    common = off_diagonal[:, 0, -1]
+    if (off_diagonal == common[:, None, None] * (1 - np.eye(size))).all():
+        off_diagonal = common
     groups = size if size <= ONE_AT_A_TIME else GROUPS
     found = np.empty((2, count, size))
-    for span in spans(count * groups, max(CELLS // size**2, 1)):
+    for span in spans(count * groups, max(CELLS // max(off_diagonal[0].size, ROW_CELLS * size), 1)):
         cluster, group = np.divmod(np.arange(span.start, span.stop), groups)
         hidden, bounds = np.arange(size) % groups == group[:, None], (lower[cluster], upper[cluster])
         priors = _propagate(off_diagonal[cluster], *bounds, ~hidden)
@@ -65,9 +69,22 @@ def _sites(lower: Array, upper: Array, mean: Array, variance: Array) -> tuple[Ar
 
 
 def _predict(off_diagonal: Array, signal: Array, observed: Array) -> tuple[Array, Array]:
-    """Each coordinate's mean and variance (k, m) given the sites of the others; `off_diagonal` is R − I (k, m, m)."""
+    """Each coordinate's mean and variance (k, m) given the sites of the others.
+
+    `off_diagonal` is R − I (k, m, m), or the one correlation (k,) of each exchangeable matrix.
+    """
+    if off_diagonal.ndim == 1:
+        return _predict_exchangeable(off_diagonal[:, None], signal, observed)
     covariances = off_diagonal * signal[:, None]
     precision = np.linalg.inv(covariances * signal[:, :, None] + np.eye(off_diagonal.shape[1]))
     weights = covariances @ precision
     weights -= (diagonal(weights) / diagonal(precision))[:, :, None] * precision  # takes out the coordinate's own site
     return np.einsum("kij,kj->ki", weights, observed), 1 - np.einsum("kij,kij->ki", weights, covariances)
+
+
+def _predict_exchangeable(rho: Array, signal: Array, observed: Array) -> tuple[Array, Array]:
+    """The sites' covariance is diagonal plus ρss', so Sherman and Morrison's formula needs only two sums."""
+    scaled = signal / (1 - rho * signal * signal)
+    precision, evidence = (terms.sum(1, keepdims=True) - terms for terms in (scaled * signal, scaled * observed))
+    gain = rho / (1 + rho * precision)
+    return gain * evidence, 1 - gain * rho * precision

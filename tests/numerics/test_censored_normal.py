@@ -36,6 +36,14 @@ def test_exchangeable_probabilities_are_close_to_exact(size, rho, slack):
     assert_allclose(probabilities_of_one(matrix, cuts, y), (others * one).sum(0) / others.sum(0), atol=slack)
 
 
+@pytest.mark.parametrize(("size", "rho"), [(2, -0.9), (6, -0.15), (30, 0.9)])
+def test_the_closed_form_for_exchangeable_matrices_equals_the_general_one(size, rho):
+    rng, matrix = np.random.default_rng(size), rho + (1 - rho) * np.eye(size)
+    cuts, y, nearly = rng.normal(size=size), rng.random((4, size)) > 0.5, matrix.copy()
+    nearly[0, 1] += 1e-14
+    assert_allclose(probabilities_of_one(matrix, cuts, y), probabilities_of_one(nearly, cuts, y), atol=1e-9)
+
+
 def test_unstructured_probabilities_are_close_to_rectangle_probabilities():
     matrix = np.array([[1, 0.7, -0.3, 0.2], [0.7, 1, 0.1, 0.5], [-0.3, 0.1, 1, 0.6], [0.2, 0.5, 0.6, 1]])
     cuts, y = np.array([-0.8, 0.2, 0.5, 1.0]), np.arange(16)[:, None] >> np.arange(4) & 1

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special
 
+from gcr_cli.covariance.matrices import LayoutMatrices, Matrices
 from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
 from gcr_cli.errors import counted
 from gcr_cli.estimators.copula import hurdle
+from gcr_cli.estimators.copula.exchangeable import exchangeable_sums
 from gcr_cli.estimators.copula.margins import Margins
 from gcr_cli.estimators.equations import NO_OVERDISPERSION, Boundary, Verdict
-from gcr_cli.estimators.pairwise import PairwiseEquations, RowMargins
+from gcr_cli.estimators.pairwise import PairSums, PairwiseEquations, RowMargins
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.numerics.bivariate_normal import log_orthant_jet, log_rectangle_jet
 from gcr_cli.numerics.jets import Jet
@@ -21,6 +24,8 @@ from gcr_cli.numerics.narrow_intervals import log_mixed_rectangle_jet
 from gcr_cli.numerics.solver import DRIFT, Solution
 
 STRONGEST = 1 - 1e-7
+# Beyond this a row's derivatives are so small that they need a relative accuracy, which interpolation does not give.
+FARTHEST_CUT = 5.0
 
 
 @dataclass(frozen=True)
@@ -30,9 +35,21 @@ class CopulaEquations(PairwiseEquations):
     def rows(self, batch: Design, theta: Array, alone: bool) -> RowMargins | None:
         return self.margins.rows(batch, theta, alone)
 
+    def pair_sums(
+        self, batch: Design, matrices: Matrices, ends: Array, jacobians: Array, share: Array
+    ) -> PairSums | None:
+        if (
+            isinstance(matrices, LayoutMatrices)
+            and matrices.layout.is_exchangeable
+            and (not self.model.family.discrete or (self.model.is_binary and np.abs(ends[0]).max() < FARTHEST_CUT))
+            and (sums := exchangeable_sums(batch, matrices, ends, jacobians[0], share, partial(self.pair_jet, batch)))
+        ):
+            return sums
+        return super().pair_sums(batch, matrices, ends, jacobians, share)
+
     def pair_jet(self, batch: Design, ends: Array, first: Array, second: Array, entries: Array) -> Jet:
         if np.abs(entries).max() > STRONGEST:
-            return Jet.constant(entries * np.nan, 0)
+            return Jet.constant(entries * np.nan, 3)
         if self.model.is_binary:
             limits, signs = ends
             turn = signs[first] * signs[second]

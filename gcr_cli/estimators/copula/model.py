@@ -9,6 +9,7 @@ import numpy as np
 
 from gcr_cli.covariance.registry import TRANSFORMS
 from gcr_cli.design.clusters import Clusters
+from gcr_cli.design.design import Design
 from gcr_cli.estimators.copula.equations import CopulaEquations
 from gcr_cli.estimators.copula.margins import margins_for
 from gcr_cli.estimators.copula.predictor import CopulaPredictor
@@ -79,6 +80,12 @@ class Copula(PairwiseModel):
                 "P(response ≤ level) is the inverse link of threshold − terms: a positive term means higher levels."
             ]
         return notes
+
+    def batch_cells(self, design: Design) -> float:
+        """Where the pairs need not be visited, a batch's rows set its cost, so large clusters share one."""
+        if not self.structure.is_exchangeable(design) or (self.family.discrete and not self.is_binary):
+            return super().batch_cells(design)
+        return super().batch_cells(design) * float(np.clip(design.n_rows / design.n_clusters / 10, 1, 20))
 
     def start(self, clusters: Clusters, scales: Scales, beta: Array) -> Start:
         equations = CopulaEquations(self, self.parameters, margins_for(self))
