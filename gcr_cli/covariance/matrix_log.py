@@ -10,6 +10,7 @@ from gcr_cli.covariance.structure import LinearStructure
 from gcr_cli.design.design import Design
 from gcr_cli.numerics.arrays import Array, diagonal, inner_products
 from gcr_cli.numerics.matrix_exponential import Exponential, rough_exponential
+from gcr_cli.numerics.small_systems import DefiniteSystems
 
 WIDEST_RANGE = 28.0  # of G's eigenvalues: beyond it R is singular to working precision
 # Where eigenvalues are costly, a diagonal that misses 1 by less than NEAR is corrected to first order. That leaves
@@ -54,16 +55,16 @@ class ExponentialMatrices(LayoutMatrices):
         self._alpha, self._exponential, self._weighted = alpha.copy(), exponential, layout.multiplicity * scalars
         self._step, self._correction = np.zeros_like(free), np.zeros((len(free), 1, 1))
         if np.abs(missed / layout.class_sizes).max() > 1e-13:
-            self._step = -np.linalg.solve(self._jacobian, missed[..., None])[..., 0]
+            self._step = -self._jacobian.solve(missed[:, None])[:, 0]
             self._correction = exponential.rotated_derivative(exponential.rotate_diagonal(self._step[:, None]))[:, 0]
         self._free, self._scalars = free + self._step, scalars * np.exp(self._step[..., None])
 
     @cached_property
-    def _jacobian(self) -> Array:
+    def _jacobian(self) -> DefiniteSystems:
         """The Jacobian of R's diagonal in G's diagonal: (u, C, C)."""
         jacobian = self._exponential.diagonal_jacobian()
         diagonal(jacobian)[...] += self._weighted.sum(2)
-        return jacobian
+        return DefiniteSystems(jacobian)
 
     @cached_property
     def _directions(self) -> PatternMatrices:
@@ -71,7 +72,7 @@ class ExponentialMatrices(LayoutMatrices):
         exponential, covariates = self._exponential, self.layout.covariates
         rotated = exponential.rotate(covariates.main)
         moved = exponential.derivative_diagonal(rotated) + (self._weighted[:, None] * covariates.scalars).sum(3)
-        shifts = -np.linalg.solve(self._jacobian, moved.mT).mT  # (u, q, C)
+        shifts = -self._jacobian.solve(moved)  # (u, q, C)
         self.layout.memory.update(alpha=self._alpha, free=self._free, shifts=shifts)
         rotated += exponential.rotate_diagonal(shifts)
         return PatternMatrices(rotated, covariates.scalars + shifts[..., None])
@@ -147,9 +148,9 @@ class ExponentialMatrices(LayoutMatrices):
         """Lagrange multipliers for the unit diagonal stand in for the shift's second derivatives."""
         exponential, directions, scalars = self._exponential, self._directions, scalars * self._scalars
         in_diagonal = exponential.derivative_diagonal(main[:, None])[:, 0] + scalars.sum(2)
-        multipliers = np.linalg.solve(self._jacobian, in_diagonal[..., None])
-        main = main - exponential.rotate_diagonal(multipliers.mT)[:, 0]
-        on_scalars = (scalars - multipliers * self._weighted)[:, None] * directions.scalars
+        multipliers = self._jacobian.solve(in_diagonal[:, None])
+        main = main - exponential.rotate_diagonal(multipliers)[:, 0]
+        on_scalars = (scalars - multipliers.mT * self._weighted)[:, None] * directions.scalars
         return exponential.curvature(main, directions.main) + inner_products(on_scalars, directions.scalars)
 
 
@@ -162,7 +163,7 @@ def _unit_diagonal(layout: Layout, alpha: Array) -> tuple[Array, Exponential, Ar
             return None
         exponential, scalars = Exponential(logarithm.main), np.exp(logarithm.scalars)
         within_classes = (layout.multiplicity * scalars).sum(2)
-        total = exponential.diagonal() + within_classes
+        total = exponential.diagonal + within_classes
         excess = np.log(total / layout.class_sizes)
         worst = np.abs(excess).max(1)
         if not exponential.eigenvalue_range < 4 * WIDEST_RANGE or not np.isfinite(worst.max()):
@@ -190,13 +191,25 @@ def _start(layout: Layout, alpha: Array) -> Array:
     if memory and memory["alpha"].any():
         move = np.einsum("q,uqa->ua", alpha - memory["alpha"], memory["shifts"])
         free, is_near = memory["free"] + move, np.abs(move).max() ** 2 < NEAR / 10
-    else:  # exact for two rows, and to second order in γ for any number
-        plain = layout.combine(alpha, 0.0)
-        squares = (plain.main**2).sum(2) + (layout.multiplicity * plain.scalars**2).sum(2)
-        free = -np.log(np.cosh(np.sqrt(squares / layout.class_sizes)))
+    else:
+        free = _first_guess(layout, alpha)
     if is_near or layout.width > SMALL_MATRIX or not _is_costly(layout):
         return free
     return _refined_cheaply(layout, alpha, free)
+
+
+def _first_guess(layout: Layout, alpha: Array) -> Array:
+    """G's diagonal (u, C), from the mean and the spread of each row's γ.
+
+    It is exact where all γ are equal, and right to second order in γ for any others.
+    """
+    plain, root = layout.combine(alpha, 0.0), np.sqrt(layout.class_sizes) * layout.real
+    size = (layout.class_sizes * layout.real).sum(1, keepdims=True)
+    others = np.maximum(size - 1, 1)
+    squares = np.einsum("uab,uab->ua", plain.main, plain.main) + (layout.multiplicity * plain.scalars**2).sum(2)
+    mean = np.einsum("uab,ub->ua", plain.main, root) / np.sqrt(layout.class_sizes) / others
+    spread = np.sqrt(np.maximum(squares / layout.class_sizes - others * mean**2, 0.0))
+    return mean + np.log1p(others) - np.logaddexp((others + 1) * mean, np.log(others)) - np.log(np.cosh(spread))
 
 
 def _refined_cheaply(layout: Layout, alpha: Array, free: Array) -> Array:
@@ -204,19 +217,17 @@ def _refined_cheaply(layout: Layout, alpha: Array, free: Array) -> Array:
     previous = 1.0
     for _ in range(8):
         logarithm = layout.combine(alpha, free)
-        if not np.abs(logarithm.main).max() < WIDEST_RANGE:
+        if not max(logarithm.main.max(), -logarithm.main.min()) < WIDEST_RANGE:
             break
-        jacobian = rough_exponential(logarithm.main / 2) ** 2
-        main, within_classes = (
-            jacobian @ np.ones(layout.width),
-            (layout.multiplicity * np.exp(logarithm.scalars)).sum(2),
-        )
+        jacobian = rough_exponential(logarithm.main, 0.5)
+        jacobian *= jacobian
+        main, within_classes = np.einsum("uab->ua", jacobian), (layout.multiplicity * np.exp(logarithm.scalars)).sum(2)
         excess = np.log((main + within_classes) / layout.class_sizes)
         worst = np.abs(excess).max()
         if not worst < previous / 2:
             break
         diagonal(jacobian)[...] += main / 2 + 1.5 * within_classes
-        free = free - np.linalg.solve(jacobian, (1.5 * (main + within_classes) * excess)[..., None])[..., 0]
+        free = free - DefiniteSystems(jacobian).solve((1.5 * (main + within_classes) * excess)[:, None])[:, 0]
         if worst * min(worst / previous, 1.0) < NEAR and worst < 1000 * NEAR:
             break
         previous = worst
