@@ -130,5 +130,4 @@ def _each_times(layout: GridLayout, matrices: Array, coordinates: Array) -> Arra
     """Each of the grid's `matrices` (d, G, G) times the clusters' columns (k, G, c): (n, c, d)."""
     clusters, width, count = coordinates.shape
     products = coordinates.mT.reshape(-1, width) @ matrices.transpose(1, 2, 0).reshape(width, -1)
-    by_visit = products.reshape(clusters, count, width, len(matrices))
-    return by_visit[layout.cluster, :, layout.slot % width]
+    return layout.gather(products.reshape(clusters, count, width, len(matrices)).transpose(0, 2, 1, 3))
