@@ -11,10 +11,8 @@ import numpy as np
 
 from gcr_cli.covariance.layout import PairFunction
 from gcr_cli.covariance.matrices import Matrices, dense_batches, dense_matrices
-from gcr_cli.covariance.structure import LinearStructure
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
-from gcr_cli.design.formulas.pairs import row_inputs
 from gcr_cli.errors import InputError
 from gcr_cli.families.distribution import Distribution
 from gcr_cli.families.links import Link
@@ -106,15 +104,8 @@ class Predictor(ABC):
         """Whether `correlations` depend on more than α."""
         return not self.model.free_correlations
 
-    @property
-    def treats_pairs_alike(self) -> bool:
-        """Whether the `association` is one number for all the pairs of a cluster."""
-        structure, factors = self.model.structure, self.model.plan.formulas["correlation"].factors.values()
-        of_clusters = not any(function for factor in factors for function, _ in row_inputs(factor.tree))
-        return of_clusters and isinstance(structure, LinearStructure) and structure.reducible
-
     def common_association(self, cluster: Design) -> float:
-        """That number, for one cluster."""
+        """The `association` of every pair in one cluster, where the structure is exchangeable."""
         return float(self.association_values(cluster)(np.array([0]), np.array([1]))[0])
 
     def response_matrices(self, design: Design) -> list[tuple[Design, Matrices]]:

@@ -121,4 +121,6 @@ class CopulaPredictor(PairwisePredictor):
             rho = self.common_association(cluster)
             return low_rank_root(lambda first, _: np.full(len(first), rho), np.zeros(cluster.n_rows))
 
-        return copula_sampler(design, self.marginal(design), latent, alike if self.treats_pairs_alike else None)
+        return copula_sampler(
+            design, self.marginal(design), latent, alike if self.model.structure.is_exchangeable(design) else None
+        )

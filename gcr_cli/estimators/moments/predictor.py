@@ -87,7 +87,7 @@ class MomentPredictor(Predictor):
             return root
 
         is_independent = self.model.spec.structure == "independence"
-        is_alike = self.treats_pairs_alike and not self.correlations_follow_margins
+        is_alike = self.model.structure.is_exchangeable(design) and not self.correlations_follow_margins
         draw = copula_sampler(design, margins, None if is_independent else latent, alike if is_alike else None)
         if n_missed := sum(count for count, _ in misses):
             shortfall = max(largest for _, largest in misses)
