@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from gcr_cli.covariance.layout import Layout, PatternMatrices
-from gcr_cli.covariance.matrices import LayoutMatrices, Matrices
+from gcr_cli.covariance.matrices import Curvature, LayoutMatrices, Matrices
 from gcr_cli.covariance.structure import LinearStructure
 from gcr_cli.design.design import Design
 from gcr_cli.numerics.arrays import Array, diagonal, inner_products
@@ -51,7 +51,7 @@ class ExponentialMatrices(LayoutMatrices):
         missed: Array,
     ) -> None:
         """G has the diagonal `free` (u, C), with which that of R is still too large by `missed`."""
-        self.pairs, self.layout, self.count, self.curvature = batch.pairs, layout, len(alpha), self._curvature
+        self.pairs, self.layout, self.count = batch.pairs, layout, len(alpha)
         self._alpha, self._exponential, self._weighted = alpha.copy(), exponential, layout.multiplicity * scalars
         self._step, self._correction = np.zeros_like(free), np.zeros((len(free), 1, 1))
         if np.abs(missed / layout.class_sizes).max() > 1e-13:
@@ -140,6 +140,11 @@ class ExponentialMatrices(LayoutMatrices):
         weight = self.layout.pattern_weights(weights)[:, None, None]
         scalars = outer.scalars - weight * self.layout.multiplicity / self._scalars
         return self._rotated_curvature(outer.main - weight * self._rotated_inverse, scalars) / 2
+
+    @property
+    def curvature(self) -> Curvature:  # type: ignore[override]
+        # A method stored on its own object would keep every batch's matrices until the next garbage collection.
+        return self._curvature
 
     def _curvature(self, weights: PatternMatrices) -> Array:
         return self._rotated_curvature(self._exponential.rotate(weights.main[:, None])[:, 0], weights.scalars)
