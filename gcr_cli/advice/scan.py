@@ -218,6 +218,10 @@ def _first_line_that_fits(
 
 
 def _warn_of_failed_line(subgroup: str, trial: Trial) -> None:
+    if trial.is_too_large:
+        text = f"'{subgroup}' shows dependence, but the scan passed over '{trial.change.lines()[0]}'. {trial.objection}"
+        notices.warn("scan-skipped", f"{text} Try that line with `gcr fit`.", subgroups=[subgroup])
+        return
     more = " `gcr fit` with that line looks for a remedy." if trial.estimate and not trial.estimate.converged else ""
     text = f"'{subgroup}' shows dependence, but '{trial.change.lines()[0]}' fails. {trial.objection}{more}"
     notices.warn("scan-line-fails", text, subgroup=subgroup)

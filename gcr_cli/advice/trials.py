@@ -16,9 +16,12 @@ from gcr_cli import notices
 from gcr_cli.data.data_file import LocalFile
 from gcr_cli.data.model_data import PreparedData
 from gcr_cli.data.preparing import prepare
-from gcr_cli.errors import InputError
+from gcr_cli.design.clusters import Clusters
+from gcr_cli.errors import InputError, LimitError
+from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.registry import complete_spec
 from gcr_cli.execution.workers import Workers
+from gcr_cli.fitting.conditioning import check_pair_storage
 from gcr_cli.fitting.estimation import Estimate, estimate
 from gcr_cli.fitting.standard_errors import RESAMPLING, assess
 from gcr_cli.spec.change import SpecChange
@@ -27,6 +30,7 @@ from gcr_cli.spec.spec import Spec
 # The budget.
 MOST_TRIED = 9  # changes, for one problem
 MOST_ROWS, MOST_PAIRS, MOST_ROWS_IN_FILE = 20_000, 200_000, 1_000_000  # for advice that was not asked for
+MOST_PAIR_CELLS = 100_000_000  # numbers held for a change of `correlation`, beside the fit that is already in memory
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,7 @@ class Trial:
     change: SpecChange
     objection: str | None = None  # why the change does not serve
     estimate: Estimate | None = None  # None where nothing was fitted
+    is_too_large: bool = False  # the objection is only to the memory that the trial needs
 
     def __str__(self) -> str:
         """A change that serves, as the object of "Set" or "Use"."""
@@ -41,18 +46,26 @@ class Trial:
 
 
 def fit_on_trial(
-    data: PreparedData, workers: Workers, boundary: Collection[str] | None = ()
+    model: Model, clusters: Clusters, workers: Workers, boundary: Collection[str] | None = ()
 ) -> tuple[Estimate, str | None]:
     """The estimate, and any objection to it. Only the parameters in `boundary` may be at theirs; with None, any may."""
-    result = estimate(data.model, data.clusters(workers))
+    result = estimate(model, clusters)
     if result.failure:
         return result, result.failure
-    if data.model.spec.std_errors not in RESAMPLING:  # some corrections refuse some clusters
+    if model.spec.std_errors not in RESAMPLING:  # some corrections refuse some clusters
         assess(result, None, workers, 0)
     for at, reached in result.verdict.boundary.items():
-        if boundary is not None and data.model.parameters[at].path not in boundary:
+        if boundary is not None and model.parameters[at].path not in boundary:
             return result, reached.text
     return result, None
+
+
+def _is_within_budget(model: Model, clusters: Clusters) -> bool:
+    try:
+        check_pair_storage(model, clusters, MOST_PAIR_CELLS)
+    except LimitError:
+        return False
+    return True
 
 
 class Trials:
@@ -72,6 +85,7 @@ class Trials:
         self.data, self.workers, self._data_sets = data, workers, data_sets or self._prepare
         self.spec = replace(data.model.spec, title="With that line", lines={})
         self.boundary, self.asked, self.affordable = None, asked, asked
+        self._has_fit = fitted is not None
         if fitted and fitted.converged:
             self.boundary = {data.model.parameters[at].path for at in fitted.verdict.boundary}
         if not asked:
@@ -97,11 +111,18 @@ class Trials:
             for data in self._data_sets(spec) if self.affordable else ():
                 if (lost := self.data.n_rows - data.n_rows) > 0 and "where" not in change.values:
                     return Trial(change, f"Its missing values would leave out {lost:,} of the rows.")
-                result, objection = fit_on_trial(data, self.workers, self.boundary)
+                clusters = data.clusters(self.workers)
+                if self._has_fit and "correlation" in change.values and not _is_within_budget(data.model, clusters):
+                    return Trial(
+                        change, f"Its pair covariates would take over {MOST_PAIR_CELLS * 8e-9:g} GB.", None, True
+                    )
+                result, objection = fit_on_trial(data.model, clusters, self.workers, self.boundary)
                 if objection:
                     return Trial(change, objection, result)
         except InputError as error:
             return Trial(change, str(error))
+        except MemoryError:
+            return Trial(change, "It ran out of memory.", None, True)
         return Trial(change, None, result)
 
     def _prepare(self, spec: Spec) -> Iterator[PreparedData]:

@@ -109,7 +109,7 @@ def condition(model: Model, clusters: Clusters) -> tuple[Clusters, Conditioning,
 
 def _survey_pairs(model: Model, clusters: Clusters) -> tuple[Array, Array]:
     """The pair covariates' Gram matrix (q, q), and each one's largest effect (q,)."""
-    _check_pair_storage(model, clusters)
+    check_pair_storage(model, clusters, limits.PAIR_CELLS)
     gram, effects = clusters.reduce(lambda batch: model.structure.survey(batch)[:2], _sum_and_largest)
     values, vectors = np.linalg.eigh(unit_scaled(gram))
     # A covariate that is 0 for every pair must stay exactly so, and not become rounding error.
@@ -123,12 +123,12 @@ def _sum_and_largest(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
     return np.sum(grams, axis=0), np.max(sizes, axis=0)
 
 
-def _check_pair_storage(model: Model, clusters: Clusters) -> None:
-    """Refuse pair covariates that would not fit in memory.
+def check_pair_storage(model: Model, clusters: Clusters, limit: int) -> None:
+    """Refuse pair covariates that would take more numbers than `limit`.
 
     How far matrices compress shows only once they are built, so this extrapolates from the batch with the most pairs.
     """
-    if 2 * clusters.totals.pairs * len(model.parameters.indices("correlation")) <= limits.PAIR_CELLS:
+    if 2 * clusters.totals.pairs * len(model.parameters.indices("correlation")) <= limit:
         return
 
     def identify(batch: Design) -> tuple[int, int]:
@@ -137,7 +137,7 @@ def _check_pair_storage(model: Model, clusters: Clusters) -> None:
     chosen = max(clusters.map(identify))
     stored = max(clusters.map(lambda batch: model.structure.survey(batch)[2] if identify(batch) == chosen else 0))
     remedy = "Use `exchangeable`, `ar1` or only same(...) terms, or smaller clusters."
-    limits.enforce(stored * clusters.totals.pairs / chosen[0], limits.PAIR_CELLS, "Pair covariates to hold", remedy)
+    limits.enforce(stored * clusters.totals.pairs / chosen[0], limit, "Pair covariates to hold", remedy)
 
 
 def _check_sizes(model: Model, clusters: Clusters) -> None:

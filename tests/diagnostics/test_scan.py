@@ -7,6 +7,7 @@ import yaml
 from helpers import clustered, data, spec_for, warned
 
 import gcr_cli
+from gcr_cli.advice import trials
 
 GEE = spec_for("gee", "gaussian", "exchangeable", time=None)
 DATA = clustered(0, 400, (4, 8))
@@ -141,3 +142,19 @@ def test_a_term_that_the_mean_lacks_is_not_blamed_on_the_dispersion():
     frame = pd.DataFrame({"id": np.arange(1200) // 4, "t": t, "count": rng.poisson(np.where(t == 3, 9, 2))})
     result = gcr_cli.diagnose(spec_for("gee", "poisson", "exchangeable", mean="count ~ 1"), frame)
     assert result.dispersion_suggestion is None and warned(result, "`mean: count ~ 1 + C(t)`")
+
+
+def out_of_memory(*arguments):
+    raise MemoryError
+
+
+@pytest.mark.parametrize(
+    "name, value, words", [("MOST_PAIR_CELLS", 10, "would take over"), ("fit_on_trial", out_of_memory, "out of memory")]
+)
+def test_a_line_that_is_too_large_to_try_is_passed_over(name, value, words, monkeypatch):
+    expected = gcr_cli.diagnose(GEE, PLAIN, jobs=1).subgroups
+    monkeypatch.setattr(trials, name, value)
+    result = gcr_cli.diagnose(GEE, PLAIN, jobs=1)
+    assert warned(result, "passed over 'correlation: ~ 1 + same(family)'") and warned(result, words)
+    assert result.suggestion is None
+    pd.testing.assert_frame_equal(result.subgroups, expected)

@@ -70,7 +70,9 @@ def _attempt(draft: Draft, source: DataInput) -> Attempt:
         try:
             spec = replace(load_spec(draft.text().encode()).spec, title="the starter", lines={})
             each, rows = _rows_to_try(spec, source.table(spec))
-            failure = next(filter(None, (fit_on_trial(data, Workers())[1] for data in each)), None)
+            failure = next(
+                filter(None, (fit_on_trial(data.model, data.clusters(), Workers())[1] for data in each)), None
+            )
         except InputError as error:
             return Attempt(draft, str(error), warnings)
     return Attempt(draft, failure, warnings, rows)
