@@ -71,11 +71,11 @@ def _has_codes(column: Column) -> bool:
 def _warn_of_declared_factors(model: Model, table: Table) -> None:
     """Text cannot show what only the fitted file declares: that numbers are a factor, or an order of levels."""
     coded, reading = _used_as_codes(model, table), model.encoding.reading
-    for name in dict.fromkeys(name for _, name, _ in model.plan.uses() if name in (reading.orders or {})):
-        column = table.column(name) if table.has(name) else None
-        if column is None or column.kind != "text" or name in model.spec.levels or table.position(name) in coded:
+    orders = reading.orders or {}
+    for name in dict.fromkeys(name for _, name, _ in model.plan.uses() if name in orders):
+        if not table.has(name) or name in model.spec.levels or table.position(name) in coded:
             continue
-        levels = column.names or []
+        column, levels = table.column(name), orders[name]
         lost = "Write the drawn data as Parquet, or give its `levels` in the spec."
         if _has_codes(column) and name == model.plan.time:
             lost = "The drawn data hold its labels alone, and a lag needs its codes. Give `time` a column of numbers."
