@@ -18,6 +18,7 @@ from gcr_cli import notices
 from gcr_cli.design.clusters import LocalClusters
 from gcr_cli.estimators.equations import Equations
 from gcr_cli.fitting.estimation import Estimate
+from gcr_cli.fitting.overlap import Overlap
 from gcr_cli.inference.sandwich import sandwich
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.numerics.solver import tolerance_for
@@ -41,10 +42,9 @@ class Reweighting:
     scaling: Array  # (P, P) from the equations' scores to the scaled ones
     scores: Array  # (k, P) at the full fit
     jacobians: Array  # (k, P × P)
-    second_derivatives: (
-        Array  # (P, P, P) the second derivatives of the total score; 0 where they would cost more than they save
-    )
+    second_derivatives: Array  # (P, P, P) of the total score; 0 where they would cost more than they save
     counts: Array  # (k, c) as `Equations.counts` gives them
+    overlap: Overlap
 
     @staticmethod
     def of(estimate: Estimate, n_refits: int) -> Reweighting | None:
@@ -77,8 +77,9 @@ class Reweighting:
         scaling = -np.linalg.inv(total / lengths[:, None]) / lengths
         scaled = (scaling @ jacobians).reshape(len(scores), -1)
         second_derivatives = np.tensordot(scaling, second_derivatives, 1)
+        overlap = Overlap.of(clusters, estimate.model.link, solution.theta[equations.parameters.slices["mean"]])
         return Reweighting(
-            estimate, std_errors, scaling, scores @ scaling.T, scaled, second_derivatives, np.vstack(counts)
+            estimate, std_errors, scaling, scores @ scaling.T, scaled, second_derivatives, np.vstack(counts), overlap
         )
 
     def solve(self, frequencies: Array) -> Array | None:
@@ -89,6 +90,8 @@ class Reweighting:
         linear, share = (frequencies @ self.jacobians).reshape(size, size), frequencies.mean()
         # A term that rests on the clusters left out is lost, or nearly so.
         if equations is None or np.linalg.eigvals(-linear).real.min() < LEAST_INFORMATION * share:
+            return None
+        if not self.overlap.is_certain(frequencies):
             return None
         move, jacobian = _root_of_expansion(frequencies @ self.scores, linear, share * self.second_derivatives)
         tolerance = 0.3 * np.sqrt(tolerance_for(len(frequencies)))

@@ -32,8 +32,6 @@ class _NoEquations(Equations):
 
 def search(model: Model, clusters: Clusters, scales: Scales, warm: Array | None) -> Root:
     """The equations and their best solution. Given `warm`, a solution for nearly the same data, it is tried first."""
-    if warm is not None and (near := _from_nearby(model, clusters, scales, warm)):
-        return near
     sample, beta = clusters.thinned(), np.zeros(model.parameters.size("mean"))
     if model.starts_from_glm:
         independent = _fit_independence(model, clusters, sample, scales.units["mean"])
@@ -51,14 +49,6 @@ def search(model: Model, clusters: Clusters, scales: Scales, warm: Array | None)
         if solution.converged:
             return equations, solution
     return _with_better_signs(model, clusters, start, _best_root(model, clusters, scales, start))
-
-
-def _from_nearby(model: Model, clusters: Clusters, scales: Scales, warm: Array) -> Root | None:
-    """An ordinary solution near `warm`, if there is one. It shows that the independence fit need not be looked at."""
-    beta = warm[model.parameters.slices["mean"]]
-    start = model.start(clusters, scales, beta if model.starts_from_glm else np.zeros(len(beta)))
-    found = start.equations.solve(clusters, np.concatenate([warm, start.theta[len(warm) :]]), start.units)
-    return found if found[1].is_interior else None
 
 
 def _best_root(model: Model, clusters: Clusters, scales: Scales, start: Start, persist: bool = True) -> Root:

@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import EVERY_ESTIMATOR, clustered, has_code, model_data, numbers, spec_for
+from helpers import EVERY_ESTIMATOR, clustered, has_code, model_data, numbers, spec_for, warned
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 import gcr_cli
 from gcr_cli.fitting import standard_errors
 from gcr_cli.fitting.estimation import estimate
+from gcr_cli.fitting.overlap import Overlap
 from gcr_cli.fitting.reweighting import Reweighting, quick_refits
 from gcr_cli.verbs.cv import training
 
@@ -72,3 +74,32 @@ def test_folds_share_the_design_unless_they_learn_knots(mean, is_shared, monkeyp
     monkeypatch.setattr(training, "quick_refits", no_quick_refits)
     full = gcr_cli.cv(spec, DATA, folds=4, repeats=2, jobs=1)
     pd.testing.assert_frame_equal(quick.scores, full.scores, rtol=1e-6)
+
+
+@pytest.mark.parametrize("estimator", ["gee", "pseudo-likelihood"])
+def test_a_separated_refit_fails_although_its_equations_have_a_root(estimator, monkeypatch):
+    """Of the rows with the flag, only one is no event. A strong correlation gives a finite root without that row."""
+    rng = np.random.default_rng(2)
+    frame = pd.DataFrame({"id": np.repeat(np.arange(60), 4), "flag": 0})
+    frame["y"] = (2 * rng.normal(size=60)[frame.id] + rng.normal(size=240) > 0) * 1
+    events = frame.groupby("id").y.transform("sum")
+    frame.loc[frame[(frame.y == 1) & (events == 4)].groupby("id").head(1).index[:3], "flag"] = 1
+    frame.loc[frame[(frame.y == 0) & (events == 0)].index[0], "flag"] = 1
+    spec = spec_for(estimator, "binomial", "exchangeable", mean="y ~ flag", time=None, std_errors="jackknife")
+    quick = gcr_cli.fit(spec, frame, jobs=1)
+    assert warned(quick, "1 of 60 jackknife refits gave no estimate")
+    monkeypatch.setattr(standard_errors, "quick_refits", no_quick_refits)
+    assert_allclose(numbers(quick), numbers(gcr_cli.fit(spec, frame, jobs=1)), rtol=1e-5)
+
+
+def test_overlap_is_certain_only_where_a_linear_programme_finds_no_separation():
+    frame = clustered(1, 14, (1, 3))
+    data = model_data(spec_for("gee", "binomial", "independence"), frame)
+    overlap, rng = Overlap.of(data.clusters(), data.model.link, np.zeros(3)), np.random.default_rng(0)
+    signed, outcomes = data.design.mean.matrix * (2 * data.design.response - 1)[:, None], set()
+    for frequencies in rng.multinomial(14, np.full(14, 1 / 14), 150):
+        kept = signed[data.design.per_row(frequencies) > 0]
+        is_separated = optimize.linprog(-kept.sum(0), -kept, np.zeros(len(kept)), bounds=(-1, 1)).fun < -1e-8
+        if np.linalg.matrix_rank(kept) == 3:
+            outcomes.add((bool(is_separated), overlap.is_certain(frequencies * 1.0)))
+    assert {(True, False), (False, True)} <= outcomes and (True, True) not in outcomes
