@@ -30,6 +30,16 @@ def trial(clusters, visits):
     return frame.assign(y=(rng.random(n) < special.expit(predictor)) * 1)
 
 
+def two_arms(clusters, size, missing=0.0):
+    """A score and an event with a cluster effect, an arm for each cluster, and a ward that the models leave out."""
+    rng = np.random.default_rng(4)
+    frame = panel(clusters, size)[["id", "t", "x0", "x1"]]
+    frame = frame.assign(arm=np.array(["control", "active"])[frame.id % 2], ward=rng.choice(list("ABCDE"), len(frame)))
+    noise = np.sqrt(0.15) * rng.normal(size=clusters)[frame.id] + np.sqrt(0.85) * rng.normal(size=len(frame))
+    frame = frame.assign(score=0.25 * frame.x0 + noise, event=(noise + 0.2 * frame.x0 > 0.3) * 1)
+    return frame[rng.random(len(frame)) >= missing]
+
+
 def imputed(frame, count):
     """`count` stacked copies, in each of which the same fifth of the responses and of x0 are drawn anew."""
     rng = np.random.default_rng(2)

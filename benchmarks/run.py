@@ -13,13 +13,14 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import statsmodels.api as sm
 
 import gcr_cli
-from benchmarks import dask_scale, designs
+from benchmarks import dask_scale, designs, verbs
 from tests.reference_data import find_data
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -170,22 +171,39 @@ def large():
 def commands():
     compileall.compile_dir(ROOT / "gcr_cli", quiet=1)  # as an install does, even where Python writes no bytecode
     with tempfile.TemporaryDirectory() as folder:
-        gcr_cli.example("prenatal", folder)
-        within(
-            "`gcr cv --folds 5 --repeats 15`, prenatal",
-            command(GCR, "cv", "--folds", "5", "--repeats", "15", cwd=folder, runs=2),
-            15,
-        )
-    with tempfile.TemporaryDirectory() as folder:
         gcr_cli.fit(ROOT / "specs" / "btheb.yaml").save(Path(folder, "fit.json"))
         ours = command(GCR, "means", "fit.json", "--by", "treatment", "--by", "visit", cwd=folder)
         ratio = ours / command(sys.executable, "-c", "import pandas, formulaic")
         measured = f"{ours:.3g} s, {ratio:.2f}× `import pandas, formulaic`"
         row("`gcr means` of the saved btheb fit, by arm and visit", measured, "1 s", ours <= 1)
-    for words, modules, limit in ((["fit", "specs/ohio.yaml"], "pandas, formulaic", 1.4), (["--help"], "click", 2)):
+    for words, modules, limit in (
+        (["fit", "specs/prenatal.yaml"], "pandas, formulaic", 1.4),
+        (["fit", "specs/ohio.yaml"], "pandas, formulaic", 1.4),
+        (["--help"], "click", 2),
+    ):
         ours, base = command(GCR, *words, cwd=ROOT), command(sys.executable, "-c", f"import {modules}")
         measured = f"{ours:.3g} s, {ours / base:.2f}× `import {modules}`"
         row(f"`gcr {' '.join(words)}`", measured, f"at most {limit}×", ours / base <= limit)
+
+
+def after_the_fit():
+    """The peer is statsmodels' exchangeable GEE of 10,000 clusters of 10."""
+    frame, family = designs.two_arms(10_000, 10), sm.families.Binomial()
+    model = partial(sm.GEE.from_formula, verbs.BINARY["mean"], "id", frame, family=family)
+    peer = timed(lambda: model(cov_struct=sm.cov_struct.Exchangeable()).fit(), 2, 20)[0]
+    row("statsmodels' GEE of 100,000 rows", f"{peer:.2f} s", "", None)
+    for name, (study, _, budget) in verbs.WORK.items():
+        seconds, peak = verbs.cost(name)
+        measured = f"{seconds:.2f} s, {seconds / peer:.2f}× statsmodels' GEE, {peak:.2f} GB"
+        is_met = seconds <= budget * peer and peak < 2
+        row(f"{name}: {study.name}" if study else name, measured, f"at most {budget:.2f}×, under 2 GB", is_met)
+
+
+def tenfold():
+    for name in (name for name, (study, _, _) in verbs.WORK.items() if study):
+        seconds, peak = np.divide(verbs.cost(name, 10), verbs.cost(name))
+        measured = f"{seconds:.1f}× the time, {peak:.1f}× the memory"
+        row(f"{name}, with ten times the rows", measured, "at most 12×", max(seconds, peak) <= 12)
 
 
 def growth():
@@ -286,6 +304,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", gcr_cli.GcrWarning)
     print("| Work | Measured | Target | |\n|---|---|---|---|")
     every = (memory, means, small, commands, peers, counts, wedge, mmrm, large, growth, imputations, dask)
+    every += (after_the_fit, tenfold)
     groups = {group.__name__: group for group in every}
     for chosen in sys.argv[1:] or groups:
         groups[chosen]()
