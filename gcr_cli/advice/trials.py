@@ -100,6 +100,7 @@ class Trials:
         """Try the changes lazily, one at a time. A change that gives a spec already seen is skipped."""
         seen = [self.spec.values]
         for change in itertools.islice(filter(lambda candidate: self._is_new(candidate, seen), changes), MOST_TRIED):
+            notices.progress("Trying a change of the spec", len(seen) - 1)
             with notices.collecting(), notices.listening(None):
                 trial = self._try(self._needed(change))
             yield trial

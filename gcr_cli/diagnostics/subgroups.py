@@ -10,6 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from gcr_cli import notices
 from gcr_cli.design.formulas.lags import group_lags
 from gcr_cli.design.formulas.pairs import PairEvaluator
 from gcr_cli.design.formulas.plan import write_out
@@ -44,6 +45,7 @@ class PairGroups:
         self.grouped = grouped = partial(GroupedRows, spec=self.spec, within=within)
         self.n_pairs, self.splits_clusters, self.by_cluster = residuals.totals.pairs, False, True
         self._sensitivity: Parts[Sensitivity] | None = None
+        self._n_measured = 0
         if within:
             self.splits_clusters = self.rows.reduce(lambda part: grouped(part).splits_clusters(), any)
             rows, sensitivity = regroup(self.rows, residuals.sensitivity, within)
@@ -96,6 +98,8 @@ class PairGroups:
 
         With `of_observed`, `residual` and its standard error describe the unwhitened products, with θ taken as known.
         """
+        self._n_measured += 1
+        notices.progress("Testing subgroups", self._n_measured)
         grouped, by_cluster = self.grouped, self.by_cluster
         sensitivity = [] if of_observed else [self._sensitivity or self.residuals.sensitivity]
         units = self.rows.map(

@@ -3,6 +3,10 @@
 import io
 import sys
 
+from helpers import clustered, spec_for
+
+import gcr_cli
+from gcr_cli import notices
 from gcr_cli.cli import console
 
 
@@ -23,3 +27,15 @@ def test_progress_leaves_the_streams_alone(monkeypatch):
     during = (sys.stdout, sys.stderr)
     listener.close()
     assert during == (output, errors) and "Fitting" in errors.getvalue()
+
+
+def test_the_report_and_its_scan_tell_of_their_progress(tmp_path):
+    tasks = set()
+
+    class Listener(notices.Listener):
+        def progress(self, task, done, total):
+            tasks.add(task)
+
+    with notices.listening(Listener()):
+        gcr_cli.report(spec_for("gee", "gaussian", "exchangeable"), clustered(), output=tmp_path / "report.html")
+    assert {"Fitting", "Testing subgroups", "Report: influence"} <= tasks

@@ -88,6 +88,7 @@ def report(
 
 
 def _section(name: str, compute: Callable[[], Outcome]) -> Outcome | None:
+    notices.progress(f"Report: {name}", 1)
     try:
         return compute()
     except InputError as error:
