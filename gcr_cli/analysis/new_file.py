@@ -13,7 +13,6 @@ from gcr_cli.design.rows.imputations import part_of
 from gcr_cli.errors import InputError, listing
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.margins.new_rows import new_rows
-from gcr_cli.tables.options import LAYOUT_KEYS
 from gcr_cli.tables.read import read_table
 from gcr_cli.tables.source import Source
 from gcr_cli.tables.stack import stack_table
@@ -25,7 +24,7 @@ TRIED_ROWS = 50
 def settle_layout(fit: Fit, rows: DataInput) -> None:
     """Have a plain file of new rows read without the fit's keys of layout, which would skip or misread its rows."""
     spec, origin = fit.model.spec, rows.origin
-    keys = [key for key in LAYOUT_KEYS if getattr(spec.read, key) and key != "quotes"]
+    keys = [key for key in spec.read.layout_keys if key != "quotes"]
     if not keys or not isinstance(origin, Path | bytes) or fit.record is None or fit.source is rows:
         return
     is_file = isinstance(origin, bytes) or origin.is_file()

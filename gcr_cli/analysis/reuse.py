@@ -29,7 +29,6 @@ from gcr_cli.fitting.fit import Fit, hash_matches
 from gcr_cli.inference.uncertainty import Uncertainty
 from gcr_cli.notices import Notice
 from gcr_cli.results.fit import FitResult
-from gcr_cli.tables.options import LAYOUT_KEYS
 
 _OF_INFERENCE = (Stage.STD_ERRORS, Stage.CHECKS)
 
@@ -177,7 +176,7 @@ def fit_for_simulation(given: SpecInput, rows: DataInput, workers: Workers) -> F
 
 def _saved_for_any_rows(given: SpecInput, rows: DataInput, workers: Workers, std_errors: bool = True) -> Fit:
     assert given.saved is not None
-    if any(getattr(given.spec.read, key) for key in LAYOUT_KEYS):
+    if given.spec.read.layout_keys:
         settle_layout(restore(given.spec, given.saved), rows)
     # The fitted file's own warnings come again once it is read. Only a fit that has some is worth a hash to know that.
     is_read_again = saved_warnings(given.saved, [Stage.FILE]) and hash_matches(given.saved, rows, given.spec)

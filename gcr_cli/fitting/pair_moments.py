@@ -109,7 +109,8 @@ class LayoutMoments(PairMoments):
 
     @cached_property
     def gram(self) -> Array:
-        main, scalars = vars(self.layout.covariates).values()
+        covariates = self.layout.covariates
+        main, scalars = covariates.main, covariates.scalars
         shape = (*main.shape[:2], -1)
         gram = main.reshape(shape) @ main.reshape(shape).mT
         if scalars.size:

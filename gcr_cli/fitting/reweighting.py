@@ -123,10 +123,11 @@ def quick_refits(estimate: Estimate, task: str, frequencies: Iterable[Array], co
     They are solved in turn in this process, since a matrix starts from the one before it, and no result may depend on
     `--jobs`. Threads still share the batches of large data.
     """
-    found: list[Array | None] = []
     reweighting = Reweighting.of(estimate, count)
-    for counted in frequencies if reweighting else ():
-        assert reweighting is not None
+    if reweighting is None:
+        return [None] * count
+    found: list[Array | None] = []
+    for counted in frequencies:
         notices.progress(task, len(found), count)
         try:
             found.append(reweighting.solve(counted))

@@ -11,7 +11,7 @@ from gcr_cli.data.model_data import ModelData, PreparedData
 from gcr_cli.design.formulas.coding import Coding, Columns
 from gcr_cli.margins.averages import changed_chunks
 from gcr_cli.margins.changed_rows import Setting
-from gcr_cli.numerics.arrays import Array, triangular_factor
+from gcr_cli.numerics.arrays import Array, joint_factor
 
 NOISE = 1e-7
 
@@ -52,15 +52,11 @@ def without_noise(sums: Array, sizes: Array, noise: float = NOISE) -> Array:
     return np.where(np.abs(sums) <= noise * sizes, 0.0, sums)
 
 
-def _stacked_root(roots: list[Array]) -> Array:
-    return triangular_factor(np.vstack(roots))
-
-
 def _root(columns: Columns, data: ModelData) -> Array:
     """The R of a QR decomposition of the shard's model matrix."""
     root = np.zeros((0, len(columns.names)))
     for _, rows, _ in changed_chunks(columns, data, [{}]):
-        root = _stacked_root([root, rows.matrix])
+        root = joint_factor([root, rows.matrix])
     return root
 
 
@@ -73,7 +69,7 @@ def _free_directions(columns: Columns, data: PreparedData, known: list[int]) -> 
     directions = np.eye(count)[:, left_out]
     if not len(left_out):
         return directions
-    root = data.shards.reduce(partial(_root, columns), _stacked_root)
+    root = data.shards.reduce(partial(_root, columns), joint_factor)
     norms = np.linalg.norm(root, axis=0)
     norms[norms == 0] = 1.0
     scaled = np.linalg.lstsq(root[:, known] / norms[known], root[:, left_out] / norms[left_out])[0]

@@ -35,6 +35,11 @@ class ReadOptions:
         return {*MISSING_WORDS, *(self.na or ())} - set(self.not_na or ())
 
     @property
+    def layout_keys(self) -> list[str]:
+        """The keys of layout that are set."""
+        return [key for key in LAYOUT_KEYS if getattr(self, key)]
+
+    @property
     def error_words(self) -> set[str]:
         """Those of which the spec says nothing."""
         return set(ERROR_WORDS) - {*(self.na or ()), *(self.not_na or ())}

@@ -13,7 +13,7 @@ from gcr_cli.data.model_data import ModelData, PreparedData
 from gcr_cli.design.design import LinearPredictor
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.parameters import Parameter
-from gcr_cli.numerics.arrays import Array, triangular_factor
+from gcr_cli.numerics.arrays import Array, joint_factor, triangular_factor
 from gcr_cli.spec.keys import distance_of
 
 _SHARED_KEYS = ("estimator", "family", "link", "power", "pair_weights", "method", "parameterization")
@@ -173,7 +173,7 @@ def _spans(
 
     def merged(parts: list[list[tuple[Array, int]]]) -> list[tuple[Array, int]]:
         roots = [found for part in parts for found in part]
-        return [(triangular_factor(np.vstack([matrix for matrix, _ in roots])), roots[0][1])] if roots else []
+        return [(joint_factor([matrix for matrix, _ in roots]), roots[0][1])] if roots else []
 
     return all(
         (np.linalg.norm(matrix[count:, count:], axis=0) <= 1e-8 * np.linalg.norm(matrix[:, count:], axis=0)).all()

@@ -74,11 +74,10 @@ def cross_validate(
     metrics = metrics_for([data.model for data in models])
     score_fold = Scorer(competitors, cluster, assigned, metrics).score_fold
     if all(len(competitor.solved) > 0.9 * len(tasks) for competitor in competitors):  # little is left but arrays
-        outcomes = zip(
-            tasks, workers.on_threads(PROGRESS, score_fold, tasks, first.n_rows / len(fold_names)), strict=True
-        )
+        of_tasks = workers.on_threads(PROGRESS, score_fold, tasks, first.n_rows / len(fold_names))
     else:
-        outcomes = zip(tasks, workers.each_on(first.frames, PROGRESS, score_fold, tasks), strict=True)
+        of_tasks = workers.each_on(first.frames, PROGRESS, score_fold, tasks)
+    outcomes = zip(tasks, of_tasks, strict=True)
     if (weights := _dropout_weights(models, workers)) is not None:
         observed = observed.map(lambda rows: replace(rows, weights=rows.weights * weights))
     failures: list[FailureRow] = []

@@ -15,7 +15,6 @@ from gcr_cli.estimators.model import Model
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.expression import column_uses, is_cbind, unparse
 from gcr_cli.tables.column import Column, as_number, level_order
-from gcr_cli.tables.options import LAYOUT_KEYS
 from gcr_cli.tables.table import Table
 from gcr_cli.tables.typing import settle
 
@@ -43,7 +42,7 @@ def as_table(model: Model, design: Design, resampled: bool) -> pd.DataFrame:
         kind = data[name].dtype if name in data else None
         is_factor = isinstance(kind, pd.CategoricalDtype) and set(values) <= set(kind.categories)
         data[name] = pd.Categorical(values[order], dtype=kind) if is_factor else values[order]
-    if keys := [key for key in LAYOUT_KEYS if getattr(table.options, key)]:
+    if keys := table.options.layout_keys:
         notices.warn(
             "draws-in-plain-layout",
             f"The drawn data have gcr's own layout: fit them without {listing(keys)} under `read`.",
