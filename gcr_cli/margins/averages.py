@@ -23,12 +23,6 @@ CHUNK_CELLS = 150_000  # of a matrix, so that it stays in the cache while it ser
 Total = Callable[[Predictor, Design, Array], Quantities]  # a weighted sum over the design's rows
 
 
-def row_shares(design: Design) -> Array:
-    """Each row's weight in an average (n,), adding up to 1. It is the sampling weight times the trials."""
-    weights = design.row_weights * design.trials
-    return weights / weights.sum()
-
-
 def average(rows: PreparedData, of_shard: Callable[[ModelData, Array], Array], visit: str | None = None) -> Array:
     """An average over all rows, from `of_shard`, which gives that of one shard from its rows' shares (n,).
 
