@@ -18,6 +18,7 @@ from gcr_cli.data.sharded_file import ShardedFile
 from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.errors import InputError
 from gcr_cli.execution.workers import Workers
+from gcr_cli.spec.keys import ONE_CLUSTER
 from gcr_cli.spec.spec import Spec
 from gcr_cli.tables.read import Data, read_table
 from gcr_cli.tables.readers.columnar import is_parquet
@@ -48,7 +49,18 @@ class DataInput:
         return self.origin is other.origin
 
     def table(self, spec: Spec) -> Table:
-        """As the spec's `read` and `stack` keys give it."""
+        """As the spec's `read` and `stack` keys give it, with a column for `cluster: 1`."""
+        return self._with_cluster(spec, self._stacked(spec))
+
+    def _with_cluster(self, spec: Spec, table: Table) -> Table:
+        if spec.cluster != (ONE_CLUSTER,) or table.has(ONE_CLUSTER):
+            return table
+        key = (spec.read, spec.stack, tuple(table.names), ONE_CLUSTER)
+        if key not in self._tables:
+            self._tables[key] = table.with_constant(ONE_CLUSTER)
+        return self._tables[key]
+
+    def _stacked(self, spec: Spec) -> Table:
         if spec.stack is None:
             return self._unstacked(spec)
         key = (spec.read, spec.stack)
@@ -63,10 +75,10 @@ class DataInput:
         table = self._unstacked(spec)
         if spec.stack is None or any(map(table.has, spec.stack.columns)):
             return self.table(spec)
-        if table.has(spec.stack.name):
-            return table
-        with spec.blaming("stack"):
-            return stack_table(table, spec.stack, answered=False)
+        if not table.has(spec.stack.name):
+            with spec.blaming("stack"):
+                table = stack_table(table, spec.stack, answered=False)
+        return self._with_cluster(spec, table)
 
     def use(self, spec: Spec, table: Table) -> None:
         """Take this table for what the spec's `read` keys would give."""
@@ -192,6 +204,8 @@ def open_shards(spec: Spec, source: DataInput, workers: Workers) -> ShardedFile 
         return None
     if key := next((key for key in ("stack", "dropout", "imputation") if getattr(spec, key)), None):
         keep_here(source, workers, f"`{key}` needs them all at once")
+    elif spec.cluster == (ONE_CLUSTER,):
+        keep_here(source, workers, "they form one cluster")
     elif not path.is_dir() and not (path.is_file() and is_parquet(Source(source.title, path))):
         keep_here(source, workers, "the workers read only Parquet")
     if source.stays_here:

@@ -51,7 +51,7 @@ class Encoder:
         response = self.response(frame, trials) if plan.response else np.broadcast_to(np.nan, len(frame))
         pairs = self.columns["correlation"]
         with plan.spec.blaming("correlation"):
-            trees = [factor.tree for factor in plan.formulas["correlation"].factors.values()]
+            trees = [factor.tree for factor in plan.formulas["correlation"].expressions()]
             pair_inputs = evaluate_inputs(trees, frame.evaluator(pairs.coding.state), starts)
         design = Design(
             starts=starts,

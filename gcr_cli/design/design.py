@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -15,6 +15,7 @@ from gcr_cli.design.formulas.pairs import PairEvaluator, PairIndex
 from gcr_cli.errors import InputError
 from gcr_cli.execution.sizes import lean_state, restore_state
 from gcr_cli.numerics.arrays import Array, ragged_range, run_adder, run_sums, starts_of
+from gcr_cli.spec.decays import Decay
 from gcr_cli.tables.column import Column
 from gcr_cli.tables.table import Table
 
@@ -179,16 +180,40 @@ class Design:
         return PairEvaluator(self.pair_inputs, first, second, self.pair_columns.coding.state)
 
     def pair_covariates(self, first: Array, second: Array) -> Array:
-        """The matrix (pairs, q) of the correlation formula, for the rows `first` and `second`."""
+        """The matrix (pairs, q) of the correlation formula, for the rows `first` and `second`. A decay counts as 1."""
+        columns, evaluator = self.pair_columns, self.pair_evaluator(first, second)
         try:
-            covariates = self.pair_columns.matrix(self.pair_evaluator(first, second))
+            values = columns.values(evaluator, [label for label in columns.formula.factors if label not in self.decays])
         except UnseenLevelError as error:
             error.rows = self.rows[first[error.positions]]
             raise
+        return self._finite(columns.products(values, len(first)), columns.names, first, second)
+
+    @property
+    def decays(self) -> dict[str, Decay]:
+        return self.pair_columns.formula.decays
+
+    def pair_distances(self, first: Array, second: Array) -> Array:
+        """The distance (pairs, decays) in each decay of the correlation formula."""
+        values = self.pair_columns.values(self.pair_evaluator(first, second), self.decays)
+        names = [decay.distance for decay in self.decays.values()]
+        return self._finite(np.column_stack(list(values.values())), names, first, second)
+
+    @property
+    def has_pair_offsets(self) -> bool:
+        return bool(self.pair_columns.formula.offsets)
+
+    def pair_offsets(self, first: Array, second: Array) -> Array:
+        """The sum (pairs,) of the correlation formula's offsets."""
+        offsets, evaluator = self.pair_columns.formula.offsets, self.pair_evaluator(first, second)
+        values = np.array([evaluator.numbers(offset.tree) for offset in offsets]).reshape(len(offsets), len(first)).T
+        return self._finite(values, [offset.label for offset in offsets], first, second).sum(1)
+
+    def _finite(self, covariates: Array, names: Sequence[str], first: Array, second: Array) -> Array:
         if not np.isfinite(covariates.sum()) and not np.isfinite(covariates).all():
             pair, column = np.argwhere(~np.isfinite(covariates))[0]
             raise InputError(
-                f"The pair covariate '{self.pair_columns.names[column]}' is not finite ({covariates[pair, column]}) "
+                f"The pair covariate '{names[column]}' is not finite ({covariates[pair, column]}) "
                 f"for {self.name_pair(first[pair], second[pair])}.",
                 "Correct those rows, or change the expression: log(lag(t)) needs distinct times, and log(1 + lag(t)) "
                 "does not.",

@@ -246,13 +246,13 @@ def _check_factors(plan: Plan, part: str, coding: Coding, rows: int) -> None:
 
 def _examine_pairs(plan: Plan, frame: Frame, codings: dict[str, Coding], strict: bool) -> None:
     formula, coding = plan.formulas["correlation"], codings["correlation"]
-    if not formula.factors:
+    if not formula.expressions():
         return
     clusters = frame.groups(plan.cluster).codes
     starts = starts_of(np.bincount(clusters))
     rows = frame.take(np.argsort(clusters, kind="stable")).evaluator(coding.state, strict)
-    whole = any(is_stateful(factor.tree) for factor in formula.factors.values())
-    inputs = evaluate_inputs([factor.tree for factor in formula.factors.values()], rows, starts)
+    whole = any(is_stateful(factor.tree) for factor in formula.expressions())
+    inputs = evaluate_inputs([factor.tree for factor in formula.expressions()], rows, starts)
     for label, factor in formula.factors.items():
         if isinstance(factor.tree, ast.Name) and (column := inputs[input_key("", factor.tree)]).kind != "text":
             coding.is_indicator[label] = bool(np.isin(column.values(), (0, 1)).all())
@@ -263,7 +263,7 @@ def _examine_pairs(plan: Plan, frame: Frame, codings: dict[str, Coding], strict:
     for _, first, second in pairs.chunks(max(len(pairs), 1) if whole else 1 << 16):
         coding.learn(formula, PairEvaluator(inputs, first, second, coding.state, strict))
         # Only factors have more to learn from further pairs.
-        formula = replace(formula, factors={label: formula.factors[label] for label in coding.levels})
+        formula = replace(formula, factors={label: formula.factors[label] for label in coding.levels}, offsets=())
         strict = False
         if not formula.factors:
             break
@@ -279,7 +279,7 @@ def make_columns(plan: Plan, encoding: Encoding) -> dict[str, Columns]:
     columns = {}
     for part, formula in plan.formulas.items():
         with plan.spec.blaming(part):
-            columns[part] = Columns(formula, encoding.codings[part] if formula.terms else Coding())
+            columns[part] = Columns(formula, encoding.codings[part] if formula.terms or formula.offsets else Coding())
     if FAMILIES[plan.spec.family].response == "ordered":
         if "Intercept" not in columns["mean"].terms:
             raise plan.spec.error(
@@ -294,7 +294,14 @@ def make_columns(plan: Plan, encoding: Encoding) -> dict[str, Columns]:
         )
     structure, reach = structure_of(plan.spec.correlation)
     pairs = columns["correlation"]
-    if structure and pairs.names:
+    for label, decay in pairs.formula.decays.items():
+        if label in pairs.coding.levels or label in pairs.coding.fields:
+            raise plan.spec.error(
+                f"{label} needs one number for each pair, and '{decay.distance}' is not that.",
+                "correlation",
+                remedy="Give it a distance, such as distance(x, y) or lag(t).",
+            )
+    if structure and pairs.names and not pairs.formula.decays:
         levels = next(iter(pairs.coding.levels.values()), None)
         pairs.names = ["alpha"] if levels is None else [f"alpha[{level}]" for level in levels]
         pairs.terms = ["alpha"] * len(pairs.names)

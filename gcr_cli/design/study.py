@@ -96,7 +96,7 @@ class Study:
     @property
     def _pair_inputs(self) -> list[tuple[str, ast.expr]]:
         return [
-            found for factor in self.plan.formulas["correlation"].factors.values() for found in row_inputs(factor.tree)
+            found for factor in self.plan.formulas["correlation"].expressions() for found in row_inputs(factor.tree)
         ]
 
     def with_time(self, clusters: Clusters) -> Clusters:

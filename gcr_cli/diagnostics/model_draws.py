@@ -151,7 +151,7 @@ def _is_latent(model: Model, sizes: Array) -> Array:
 def _work_of_a_copy(model: Model, sizes: Array) -> Array:
     if (
         model.free_correlations
-        and not model.plan.formulas["correlation"].factors
+        and not model.plan.formulas["correlation"].expressions()
         or model.spec.structure in ("ar1", "independence")
     ):
         return sizes

@@ -78,7 +78,7 @@ def can_differ(model: Model, beyond_formula: bool = False) -> bool:
 def correlation_columns(model: Model) -> dict[str, bool]:
     """The columns that the correlation's terms read, and whether each is read only as a label."""
     found: dict[str, bool] = {}
-    for factor in model.plan.formulas["correlation"].factors.values():
+    for factor in model.plan.formulas["correlation"].expressions():
         for name, is_label in column_uses(factor.tree):
             found[name] = is_label and found.get(name, True)
     return found

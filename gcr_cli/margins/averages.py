@@ -178,6 +178,6 @@ def _with_pairs_set(design: Design, frame: Frame, setting: Setting) -> Design:
     """
     of_clusters = {name: column for name, column in setting.items() if not varies_within_clusters(frame, design, name)}
     pairs = design.pair_columns
-    trees = [factor.tree for factor in pairs.formula.factors.values()]
+    trees = [factor.tree for factor in pairs.formula.expressions()]
     inputs = evaluate_inputs(trees, rows_under(frame, of_clusters, pairs.coding.state), design.starts)
     return replace(design, pair_inputs=inputs)

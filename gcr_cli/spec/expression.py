@@ -23,6 +23,7 @@ CONTRASTS = {
     **{name.capitalize(): name for name in ("treatment", "sum", "helmert", "poly", "diff")},
 }
 PAIR_FUNCTIONS = ("same", "both", "either", "lag", "distance", "mean", "min", "max", "product", "pair")
+DECAYS = ("exponential", "gaussian", "spherical", "matern")  # each only as a whole factor of `correlation`
 ROW_FUNCTIONS = (
     *MATH,
     *STATEFUL,
@@ -71,7 +72,8 @@ def straighten(text: str) -> str:
     return _CURLY_QUOTES.sub(lambda found: found[1] or f'"{found[2] or found[3] or ""}"', text)
 
 
-def parse_expression(text: str, pairwise: bool = False, scope: Scope = UNKNOWN, response: bool = False) -> Expression:
+def parse_expression(text: str, pairwise: bool = False, scope: Scope = UNKNOWN, whole: bool = False) -> Expression:
+    """If it is the `whole` of a response it may be a cbind(), and if of a pair formula's factor, a decay."""
     limits.enforce(len(text), limits.EXPRESSION_LENGTH, "Characters in an expression", "Shorten it.")
     check_prefixes(straighten(text), pairwise)
     # Column names may be anything, so Python's parser sees placeholders for them and for text.
@@ -112,8 +114,11 @@ def parse_expression(text: str, pairwise: bool = False, scope: Scope = UNKNOWN, 
         for leaf in leaves & constants:
             meanings[leaf] = ast.Constant(CONSTANTS[str(meanings[leaf])], str(meanings[leaf]))
     tree = _Restore(meanings).visit(tree)
-    if response and is_cbind(tree):
+    if whole and not pairwise and is_cbind(tree):
         _check_cbind(tree)
+    elif whole and pairwise and function_name(tree) in DECAYS:
+        for argument in operands(tree):
+            _check(argument, pairwise)
     else:
         _check(tree, pairwise)
     return Expression(tree.id if isinstance(tree, ast.Name) else unparse(tree), tree)
@@ -300,9 +305,15 @@ def _check(node: ast.AST, pairwise: bool, in_pair_function: bool = False) -> Non
             raise InputError(f"In gcr {name}() compares two rows, so it {place}.", COLUMN_FUNCTIONS.get(name, ""))
         if name == "cbind":
             raise InputError("cbind() can only be the whole response, as in `cbind(successes, failures) ~ x`.")
+        if name in DECAYS:
+            raise InputError(
+                f"{name}() has a range to estimate, so it can stand only as a term of `correlation`.",
+                f"Write it there, as in `~ 0 + {name}(d)`. For a known range, write the function out, as in "
+                "exp(-d / 200).",
+            )
         if name is None or name not in allowed:
             shown = shorten(name or ast.unparse(node.func))
-            remedy = COLUMN_FUNCTIONS.get(shown) or suggest(shown, allowed)
+            remedy = COLUMN_FUNCTIONS.get(shown) or suggest(shown, (*allowed, *(DECAYS if pairwise else ())))
             raise InputError(f"The function '{shown}' is not allowed in a spec.", remedy)
         _check_arguments(node, name)
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow):

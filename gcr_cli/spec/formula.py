@@ -19,6 +19,7 @@ from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 
 from gcr_cli import limits
 from gcr_cli.errors import InputError, shorten
+from gcr_cli.spec.decays import Decay, split_decay
 from gcr_cli.spec.expression import TOKEN, Expression, check_prefixes, function_name, parse_expression, straighten
 from gcr_cli.spec.r_habits import refuse_covariance_term
 from gcr_cli.spec.scope import UNKNOWN, Scope
@@ -40,6 +41,7 @@ class Formula:
     terms: tuple[Term, ...]
     factors: dict[str, Expression] = field(compare=False)
     offsets: tuple[Expression, ...] = ()
+    decays: dict[str, Decay] = field(default_factory=dict, compare=False)  # such a factor's tree is its distance
 
     def expressions(self) -> list[Expression]:
         """Everything on the right-hand side."""
@@ -63,15 +65,17 @@ def parse_formula(text: str, two_sided: bool = False, pairwise: bool = False, sc
     terms = [tuple(meaning[alias] for alias in term) for term in _expand(" ".join(pieces), text, scope.legacy)]
     offsets = [factor for factor in aliases if function_name(factor.tree) == "offset"]
     for offset in offsets:
-        if pairwise or [term for term in terms if offset in term] != [(offset,)]:
-            raise InputError(f"{offset.label} must be added on its own, in the `mean`, `zero` or `dispersion` formula.")
+        if [term for term in terms if offset in term] != [(offset,)]:
+            raise InputError(f"{offset.label} must be added on its own, and not inside an interaction.")
     terms = [term for term in terms if not set(term) & set(offsets)]
+    factors = {factor.label: split_decay(factor) for term in terms for factor in term}
     return Formula(
         text,
-        parse_expression(left.strip(), scope=scope, response=True) if two_sided else None,
+        parse_expression(left.strip(), scope=scope, whole=True) if two_sided else None,
         tuple(tuple(factor.label for factor in term) for term in terms),
-        {factor.label: factor for term in terms for factor in term},
+        {label: factor for label, (factor, _) in factors.items()},
         tuple(offsets),
+        {label: decay for label, (_, decay) in factors.items() if decay},
     )
 
 
@@ -115,7 +119,7 @@ def _scan(text: str, pairwise: bool, scope: Scope) -> Iterator[str | Expression]
                 depth += (tokens[last][0] in "({") - (tokens[last][0] in ")}")
             source = text[token.start() : tokens[last].end()]
             refuse_covariance_term(source)
-            yield parse_expression(source if is_call else source[1:-1], pairwise, scope)
+            yield parse_expression(source if is_call else source[1:-1], pairwise, scope, whole=pairwise)
         elif token[0] == "." and not pairwise:
             yield from _dot(scope)
         elif token.lastgroup in ("name", "quoted") and token[0] != ".":

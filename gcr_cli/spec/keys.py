@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
 from gcr_cli import limits
-from gcr_cli.errors import InputError, suggest
-from gcr_cli.spec.expression import parse_expression
+from gcr_cli.errors import InputError, shorten, suggest
+from gcr_cli.spec.expression import DECAYS, parse_expression
 from gcr_cli.spec.formula import parse_formula
 from gcr_cli.spec.r_habits import refuse_covariance_term
 from gcr_cli.tables.column import as_number, tidy
@@ -20,6 +20,8 @@ STRUCTURES = ("independence", "exchangeable", "unstructured", "ar1", "toeplitz",
 MOMENT_METHODS = ("gee", "pseudo-likelihood")
 MODEL_BASED = ("model", "kenward-roger")
 OF_DISTANCE = "ar1(PAIR_EXPR)"
+DECAY = "exponential(PAIR_EXPR)"  # or any other of DECAYS, alone
+ONE_CLUSTER = "1"  # as `cluster`, unless a column has this name
 StdErrors = Literal[
     "robust", "model", "kenward-roger", "cr2", "mancl-derouen", "kauermann-carroll", "jackknife", "bootstrap"
 ]
@@ -120,6 +122,8 @@ def structure_of(correlation: str) -> tuple[str | None, int | None]:
         return "m-dependent", int(found[1])
     if distance_of(correlation):
         return OF_DISTANCE, None
+    if re.fullmatch(rf"({'|'.join(DECAYS)})\s*\(.*", correlation, re.DOTALL):
+        return DECAY, None
     return (correlation if correlation in STRUCTURES[:-1] else None), None
 
 
@@ -133,10 +137,19 @@ def _correlation(text: str) -> None:
     refuse_covariance_term(text)
     if distance := distance_of(text):
         parse_expression(distance, pairwise=True)
+    if structure_of(text)[0] == DECAY:
+        formula = parse_formula(f"~ 0 + {text}", pairwise=True)
+        if len(formula.expressions()) > 1 or len(formula.terms) != 1:
+            raise InputError(f"'{shorten(text)}' has several terms, so it is a formula.", f"Write `~ 0 + {text}`.")
     if structure_of(text)[0]:
         return
+    if text in DECAYS:
+        smoothness = ", 1.5" * (text == "matern")
+        raise InputError(
+            f"{text} needs a distance.", f"Write {text}(distance(x, y){smoothness}) or {text}(lag(t){smoothness})."
+        )
     if "~" not in text:
-        names = [*STRUCTURES[:-1], "m-dependent(2)"]
+        names = [*STRUCTURES[:-1], "m-dependent(2)", "exponential(distance(x, y))"]
         raise InputError(f"'{text}' is no named structure.", f"{suggest(text, names)} A formula starts with ~.")
     parse_formula(text, pairwise=True)
 
@@ -202,10 +215,10 @@ KEYS: dict[str, tuple[Reader, str]] = {
     ),
     "mean": (_checked(lambda text: parse_formula(text, two_sided=True)), "The formula of the mean."),
     "zero": (_checked(parse_formula), "The formula of the logit of an extra zero, or under a hurdle of any zero."),
-    "cluster": (TEXTS, "The column or columns that identify independent clusters."),
+    "cluster": (TEXTS, "The column or columns that identify independent clusters; 1 makes all rows one cluster."),
     "time": (TEXT, "The column that orders the rows of a cluster."),
     "pairs": (mapping(_checked(lambda text: parse_expression(text, True))), "Names for pair expressions."),
-    "correlation": (_checked(_correlation), "A formula over pairs, or a named structure."),
+    "correlation": (_checked(_correlation), "A formula over pairs, a named structure, or a decay with distance."),
     "transform": (TEXT, "How the correlation formula maps to correlations or covariances."),
     "dispersion": (
         Reader(

@@ -11,8 +11,8 @@ from typing import Any, Literal
 from gcr_cli.errors import InputError, shorten
 from gcr_cli.spec.document import Lines, parse_yaml
 from gcr_cli.spec.expression import is_cbind, quoted
-from gcr_cli.spec.formula import parse_formula
-from gcr_cli.spec.keys import KEYS, SPEC, StdErrors, structure_of
+from gcr_cli.spec.formula import Formula, parse_formula
+from gcr_cli.spec.keys import DECAY, KEYS, SPEC, StdErrors, structure_of
 from gcr_cli.spec.scope import UNKNOWN, Scope
 from gcr_cli.tables.options import ReadOptions
 from gcr_cli.tables.stack import Stack
@@ -95,6 +95,21 @@ class Spec(Settings):
     def structure(self) -> str | None:
         """The named correlation structure, or None for a formula."""
         return structure_of(self.correlation)[0]
+
+    @property
+    def pair_formula(self) -> Formula | None:
+        """`correlation` as it was written, if it is a formula or a decay."""
+        if self.structure == DECAY:
+            return parse_formula(f"~ 0 + {self.correlation}", pairwise=True)
+        return None if self.structure or not self.correlation else parse_formula(self.correlation, pairwise=True)
+
+    @property
+    def has_decays(self) -> bool:
+        return bool(self.pair_formula and self.pair_formula.decays)
+
+    @property
+    def has_pair_offsets(self) -> bool:
+        return bool(self.pair_formula and self.pair_formula.offsets)
 
     @property
     def has_cbind(self) -> bool:

@@ -3,9 +3,11 @@
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
+
+import numpy as np
 
 from gcr_cli import notices
 from gcr_cli.errors import InputError, listing, suggest
@@ -37,6 +39,7 @@ class Table:
     separator: str | None = None  # of a text file, which hints at its decimal mark
     loaded: dict[int, Column] = field(default_factory=dict)
     spelt: set[int] = field(default_factory=set)  # the columns that were loaded as labels
+    constant: int | None = None  # the position of a column that `with_constant` added, which the file lacks
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers get typed columns from their frame; here they need only names for messages."""
@@ -95,6 +98,18 @@ class Table:
         if position not in self.loaded:
             self.load_at({position}, {position})
         return self.loaded[position]
+
+    def with_constant(self, name: str) -> "Table":
+        """The table with a further column, in which every row holds its name."""
+        position, column = len(self.names), Column(np.zeros(len(self), np.int32), [name], kind="text")
+
+        def load(positions: list[int], as_labels: Collection[int]) -> list[Column]:
+            self.load_at(set(positions) - {position}, set(as_labels) - {position})
+            return [column if at == position else self.loaded[at] for at in positions]
+
+        return replace(
+            self, names=[*self.names, name], loader=load, loaded={position: column}, spelt={position}, constant=position
+        )
 
     def record(self, rows: Any) -> Any:
         """The numbers of these rows in the file, counted from 1 below the header."""

@@ -6,6 +6,7 @@ from collections.abc import Collection
 from gcr_cli import notices
 from gcr_cli.spec.expression import TOKEN, column_uses, quoted
 from gcr_cli.spec.formula import has_dot, parse_formula, written_factors
+from gcr_cli.spec.keys import ONE_CLUSTER
 from gcr_cli.spec.scope import CONSTANTS, Scope
 from gcr_cli.spec.spec import Spec
 from gcr_cli.tables.table import Table
@@ -45,6 +46,8 @@ def _dot(spec: Spec, formulas: dict[str, str], outline: Table) -> tuple[str, ...
     response = parse_formula(spec.mean, two_sided=True).response
     assert response is not None
     taken = {outline.position(name) for name, _ in column_uses(response.tree) if outline.has(name)}
+    if spec.cluster == (ONE_CLUSTER,) and outline.has(ONE_CLUSTER):
+        taken.add(outline.position(ONE_CLUSTER))
     if spec.imputation:
         bookkeeping = [name for name in outline.names if name in _OF_IMPUTING]
         taken |= {outline.position(name) for name in (spec.imputation, *bookkeeping) if outline.has(name)}

@@ -22,7 +22,7 @@ from gcr_cli.spec.expression import (
     without_previous,
 )
 from gcr_cli.spec.formula import Formula, parse_formula
-from gcr_cli.spec.keys import OF_DISTANCE, distance_of
+from gcr_cli.spec.keys import DECAY, OF_DISTANCE, distance_of
 from gcr_cli.spec.scope import Scope
 from gcr_cli.spec.spec import Spec
 
@@ -32,6 +32,7 @@ _STRUCTURES = {
     "exchangeable": "~ 1",
     "ar1": "~ 0 + lag(`{time}`)",
     OF_DISTANCE: "~ 0 + {{{distance}}}",
+    DECAY: "~ 0 + {correlation}",
     "toeplitz": "~ 0 + C(lag(`{time}`))",
     "m-dependent": "~ 0 + C(lag(`{time}`))",
     "unstructured": "~ 0 + pair(`{time}`)",
@@ -107,11 +108,12 @@ def make_plan(spec: Spec, columns: Collection[str], scope: Scope | None = None) 
         raise spec.error(f"{spec.values[key]} needs the order of rows in a cluster.", key, remedy="Add `time: COLUMN`.")
     text = spec.correlation
     if structure:
-        text = _STRUCTURES[structure].format(time=spec.time, distance=distance_of(text))
+        text = _STRUCTURES[structure].format(time=spec.time, distance=distance_of(text), correlation=text)
     with spec.blaming("correlation"):
         written = parse_formula(text, pairwise=True, scope=scope)
         factors = {label: write_out(factor, spec, columns) for label, factor in written.factors.items()}
-    if not written.terms and not structure:
+        offsets = tuple(write_out(offset, spec, columns) for offset in written.offsets)
+    if not written.terms and not offsets and not structure:
         raise spec.error("has no terms.", "correlation", remedy="For no correlation, write `independence`.")
     formulas = {}
     texts = {"mean": spec.mean, "zero": spec.zero, "dispersion": spec.dispersion_formula}
@@ -119,7 +121,7 @@ def make_plan(spec: Spec, columns: Collection[str], scope: Scope | None = None) 
         if formula_text:
             with spec.blaming(part):
                 formulas[part] = parse_formula(formula_text, two_sided=part == "mean", scope=scope)
-    formulas["correlation"] = replace(written, factors=factors)
+    formulas["correlation"] = replace(written, factors=factors, offsets=offsets)
     response = formulas["mean"].response
     assert response is not None
     plan = Plan(spec, formulas, response, tuple(spec.cluster), spec.time if ordered else None, _trials(spec, response))

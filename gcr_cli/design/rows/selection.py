@@ -200,7 +200,7 @@ def _are_numbers(levels: list[str]) -> bool:
 def _ordered_columns(plan: Plan) -> set[str]:
     """The columns whose order of levels can matter: all but those that only group rows or pairs."""
     names = {name for key, name, as_label in plan.uses() if not as_label or key not in ("cluster", "correlation")}
-    for factor in plan.formulas["correlation"].factors.values():
+    for factor in plan.formulas["correlation"].expressions():
         for function, argument in row_inputs(factor.tree):
             if function == "pair":
                 names.update(name for name, _ in column_uses(argument))
