@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from gcr_cli import notices
-from gcr_cli.advice.changes import removals, to_estimator
+from gcr_cli.advice.changes import removals, to_estimator, without_decays
 from gcr_cli.advice.checked_fit import CheckedFit
 from gcr_cli.advice.trials import Trial
 from gcr_cli.errors import listing
@@ -49,5 +49,12 @@ def _changes_for(model: Model, boundary: Boundary, places: Sequence[int]) -> lis
             return [to_estimator(model.spec, name).also(transform=None) for name in ("copula", "gee")]
         case "covariance-at-zero":
             return [SpecChange({"transform": "identity"}, remark="the covariance can then be negative"), independence]
+        case "no-decay" | "range-at-zero" | "infinite-range":
+            return without_decays(model, places, is_constant=boundary.cause == "infinite-range")
+        case "no-nugget":
+            labels = list(model.plan.formulas["correlation"].decays)
+            is_single = model.parameters.size("correlation") == 2 and not model.spec.has_pair_offsets
+            is_single &= model.columns["correlation"].names == labels
+            return [SpecChange({"correlation": labels[0], "transform": None}, remark="it is the same fit")] * is_single
         case "harmless":
             return []

@@ -9,6 +9,7 @@ from gcr_cli.errors import listing
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.registry import ESTIMATORS
 from gcr_cli.spec.change import SpecChange
+from gcr_cli.spec.decays import range_name
 from gcr_cli.spec.expression import is_cbind, quoted, text_literal, unparse
 from gcr_cli.spec.formula import Formula
 from gcr_cli.spec.spec import Spec
@@ -92,9 +93,25 @@ def removals(model: Model, diverging: Sequence[int]) -> list[SpecChange]:
     return changes
 
 
+def without_decays(model: Model, places: Sequence[int], is_constant: bool) -> list[SpecChange]:
+    """The correlation without the decays that these parameters belong to. If one `is_constant`, 1 takes its place."""
+    formula, terms = model.plan.formulas["correlation"], {model.parameters[at].term for at in places}
+    gone = {label for label in formula.decays if range_name(label) in terms}
+    if not gone:
+        return []
+    staying = [term for term in formula.terms if is_constant or not gone & set(term)]
+    kept = list(dict.fromkeys(tuple(label for label in term if label not in gone) for term in staying))
+    written = [*(_as_written(formula, term) for term in kept if term), *(offset.label for offset in formula.offsets)]
+    if not written:
+        return [SpecChange({"correlation": "exchangeable" if kept else "independence", "transform": None})]
+    scale = {"transform": "identity"} if "transform" in model.options else {}
+    return [SpecChange({"correlation": " + ".join([f"~ {int(() in kept)}", *written]), **scale})]
+
+
 def _as_written(formula: Formula, term: Sequence[str]) -> str:
     """A pair name has been written out in its tree, so the formula knows it by its label."""
     names = [label for label in term if isinstance(formula.factors[label].tree, ast.Name) or label.isidentifier()]
+    names = [label for label in names if label not in formula.decays]
     return ":".join(quoted(label) if label in names else label for label in term)
 
 

@@ -24,7 +24,7 @@ class Hyperspherical(LinearStructure):
         layout = self.layout(batch)
         below = np.tri(layout.width, k=-1)
         covariates = layout.covariates.main * below
-        gamma = np.einsum("q,uqab->uab", alpha, covariates)[:, None]
+        gamma = (layout.combine(alpha, 0.0).main * below)[:, None]
         sine_squared = 1 / (1 + gamma * gamma)
         sine = np.sqrt(sine_squared)
         cosine, cosine_derivative = gamma * sine + np.eye(layout.width), sine * sine_squared

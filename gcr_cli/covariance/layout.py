@@ -32,6 +32,8 @@ class PatternMatrices:
 class Layout:
     """Maps the n rows of a batch to and from `PatternMatrices`. Level 0 holds the rows, and level L the classes."""
 
+    offset: PatternMatrices | None = None  # the known part of the matrices
+
     def __init__(
         self, batch: Design, covariates: PairFunction, count: int, merges: list[Merge], alike: bool = False
     ) -> None:
@@ -84,6 +86,11 @@ class Layout:
         self.covariates = PatternMatrices(main[first], scalars[first])
         self._set_shapes(shapes[first], position)
 
+    def take_last_as_offset(self) -> None:
+        main, scalars = self.covariates.main, self.covariates.scalars
+        self.offset = PatternMatrices(main[:, -1].copy(), scalars[:, -1].copy())
+        self.covariates = PatternMatrices(main[:, :-1].copy(), scalars[:, :-1].copy())
+
     def _set_shapes(self, shapes: Array, position: Array) -> None:
         """From the patterns' rows in a unit of each level (u, C, L + 1), and each class's place in its matrix."""
         self.real = shapes[:, :, 0] > 0  # (u, C)
@@ -115,8 +122,10 @@ class Layout:
         return self.n_patterns == 1 and self.is_exchangeable
 
     def combine(self, alpha: Array, on_diagonal: Array | float) -> PatternMatrices:
-        """Σ α_q W_q, plus a diagonal that is constant in each class."""
+        """Σ α_q W_q, plus any offset and a diagonal that is constant in each class."""
         main, scalars = (np.einsum("q,uqab->uab", alpha, part) for part in vars(self.covariates).values())
+        if self.offset:
+            main, scalars = main + self.offset.main, scalars + self.offset.scalars
         diagonal(main)[...] += on_diagonal
         return PatternMatrices(main, scalars + np.asarray(on_diagonal)[..., None])
 

@@ -209,10 +209,17 @@ class LayoutMatrices(Matrices):
 
     def derivative_products(self, values: Array, weights: Array, starts: Array) -> Array:
         """(q, q). Clusters of one pattern share their matrices, so their outer products are summed first."""
+        if self._are_few(values):
+            return super().derivative_products(values, weights, starts)
         outer = _times(self.layout.outer(values, weights), self.gradient)
         return inner_products(outer.main, self._relative.main.mT) + inner_products(
             outer.scalars, self._relative.scalars
         )
+
+    def _are_few(self, values: Array) -> bool:
+        """Whether the matrices are so large that taking the columns one by one is quicker than a matrix product."""
+        layout = self.layout
+        return layout.width >= LARGE_MATRIX and 20 * values.shape[1] * layout.n_clusters < layout.real.size
 
     def inverse_diagonal(self) -> Array:
         return self.layout.diagonal(self._inverse)
@@ -264,6 +271,24 @@ class LayoutMatrices(Matrices):
         """For normal r with covariance R: Σ Cov(½r'R_q r, ½r'R_s r), and Σ Cov(½r'R_q r, r'r)."""
         product = _times(self.value, self.gradient)
         return self._gram(product, weights), weights @ self._traces(_times(self.value, product))
+
+    def triple_traces(self, weights: Array) -> Array:
+        """Σ tr(B_a B_b B_c) (q + 1, q + 1, q + 1), where B_0 is I and the others are each R⁻¹R_q.
+
+        These are the third cumulants of a normal likelihood's scores for the log of the variance and for α.
+        """
+        relative, weight = self._relative, self.layout.pattern_weights(weights)[:, None, None, None]
+        total = np.zeros((self.count + 1,) * 3)
+        total[0, 0, 0] = weight.ravel() @ (self.layout.class_sizes * self.layout.real).sum(1)
+        total[0, 0, 1:] = total[0, 1:, 0] = total[1:, 0, 0] = weights @ self._traces(relative)
+        total[0, 1:, 1:] = total[1:, 0, 1:] = total[1:, 1:, 0] = 2 * self.information(weights)
+        for at in range(self.count):  # for symmetric matrices the order of three factors does not matter
+            own = PatternMatrices(relative.main[:, at], relative.scalars[:, at])
+            later = _times(own, PatternMatrices(relative.main[:, at:], relative.scalars[:, at:]))
+            traces = inner_products(weight * later.main, relative.main.mT)
+            traces += inner_products(weight * self.layout.multiplicity[:, None] * later.scalars, relative.scalars)
+            total[at + 1, at + 1 :, 1:] = total[at + 1 :, at + 1, 1:] = traces
+        return total
 
     @cached_property
     def _flat_value(self) -> Array:

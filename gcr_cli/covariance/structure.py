@@ -7,16 +7,26 @@ import numpy as np
 
 from gcr_cli.covariance.grid import GridLayout, shared_visits
 from gcr_cli.covariance.grid_matrices import GridMatrices
-from gcr_cli.covariance.layout import DENSE_CELLS, Layout, PatternMatrices
+from gcr_cli.covariance.layout import DENSE_CELLS, Layout, PairFunction, PatternMatrices
 from gcr_cli.covariance.matrices import LayoutMatrices, Matrices
-from gcr_cli.covariance.reduction import find_merges
+from gcr_cli.covariance.reduction import Merge, find_merges
 from gcr_cli.design.design import Design
+from gcr_cli.design.formulas.coding import Columns
 from gcr_cli.numerics.arrays import Array, spans
 
 
 class Structure(ABC):
     timed = False  # α is a correlation per unit of time, so fitting may change that unit
     start = 0.0
+
+    @property
+    def ranges(self) -> range:
+        """The places in α of the ranges of decays."""
+        return range(0)
+
+    def parameter_names(self, columns: Columns) -> tuple[list[str], list[str]]:
+        """The names of the entries of α, and of the terms that they belong to."""
+        return columns.names, columns.terms
 
     @abstractmethod
     def at(self, batch: Design, alpha: Array) -> Matrices | None:
@@ -28,6 +38,10 @@ class Structure(ABC):
     def is_exchangeable(self, design: Design) -> bool:
         """Whether all pairs of a cluster have one entry, whatever the data."""
         return False
+
+    def linearised(self, batch: Design, alpha: Array) -> Layout | None:
+        """A layout whose covariates are the directions in which α moves the pairs; None under ar1, which needs none."""
+        return None
 
     def survey(self, batch: Design) -> tuple[Array, Array, int]:
         """The pair covariates' Gram matrix, each parameter's largest effect, and the numbers stored."""
@@ -51,7 +65,7 @@ class LinearStructure(Structure):
         return LayoutMatrices(batch, layout, layout.combine(alpha, 1.0), layout.covariates)
 
     def covariates(self, batch: Design) -> LayoutMatrices:
-        """Identity matrices whose derivatives in α are the pair covariates."""
+        """The matrices at α = 0, whose derivatives in α are the pair covariates."""
         return self.linear(batch, np.zeros(len(batch.pair_columns.names)))
 
     def invert(self, correlations: PatternMatrices) -> PatternMatrices:
@@ -66,19 +80,23 @@ class LinearStructure(Structure):
             batch.cache["layout"] = self._new_layout(batch)
         return batch.cache["layout"]
 
+    def linearised(self, batch: Design, alpha: Array) -> Layout:
+        return self.layout(batch)
+
     def _new_layout(self, batch: Design) -> Layout:
         merges = find_merges(batch) if self.reducible else []
-        if self.shares_grid and not merges and (visits := shared_visits(batch)) is not None:
+        if not merges and (visits := self._grid_visits(batch)) is not None:
             return GridLayout(batch, visits)
-        inputs = (column.data.reshape(batch.n_clusters, -1) for column in batch.pair_inputs.values())
-        alike = batch.sizes[0] == batch.sizes[-1] and all((by_cluster == by_cluster[0]).all() for by_cluster in inputs)
-        return Layout(batch, batch.pair_covariates, len(batch.pair_columns.names), merges, alike)
+        return pair_layout(batch, batch.pair_covariates, len(batch.pair_columns.names), merges)
+
+    def _grid_visits(self, design: Design) -> Array | None:
+        return shared_visits(design) if self.shares_grid and not design.has_pair_offsets else None
 
     def batches(self, design: Design) -> list[Design]:
         functions = {key.partition(":")[0] for key in design.pair_inputs}
         share = max(1, len(design.pair_columns.names) / 4)
         if not self.reducible or not functions <= {"", "same", "both", "either"}:
-            if self.shares_grid and "same" not in functions and (visits := shared_visits(design)) is not None:
+            if "same" not in functions and (visits := self._grid_visits(design)) is not None:
                 return _grid_batches(design, int(visits.max()) + 1, share)
             return design.batches(DENSE_CELLS / share, 20_000 / share)
         if not functions - {""}:
@@ -101,6 +119,21 @@ class LinearStructure(Structure):
         main = np.abs(entries).reshape(*entries.shape[:2], layout.width**2).max(0).max(1)
         scalars = np.abs(layout.covariates.scalars / layout.nested[:, None, :, 1:]).max((0, 2, 3), initial=0.0)
         return np.maximum(main, scalars)
+
+
+def pair_layout(batch: Design, covariates: PairFunction, count: int, merges: list[Merge]) -> Layout:
+    """The layout of `count` covariates that follow from the batch's pair inputs, and of the formula's offsets."""
+    inputs = (column.data.reshape(batch.n_clusters, -1) for column in batch.pair_inputs.values())
+    alike = batch.sizes[0] == batch.sizes[-1] and all((by_cluster == by_cluster[0]).all() for by_cluster in inputs)
+    if not batch.has_pair_offsets:
+        return Layout(batch, covariates, count, merges, alike)
+
+    def with_offsets(first: Array, second: Array) -> Array:
+        return np.column_stack([covariates(first, second), batch.pair_offsets(first, second)])
+
+    layout = Layout(batch, with_offsets, count + 1, merges, alike)
+    layout.take_last_as_offset()
+    return layout
 
 
 def _grid_batches(design: Design, width: int, share: float) -> list[Design]:

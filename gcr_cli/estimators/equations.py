@@ -5,7 +5,10 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Literal
+
+import numpy as np
 
 from gcr_cli.covariance.matrices import Matrices
 from gcr_cli.design.clusters import Clusters
@@ -14,13 +17,23 @@ from gcr_cli.estimators.contributions import Contribution, sum_contributions
 from gcr_cli.estimators.parameters import Parameters
 from gcr_cli.inference.reference import Reference
 from gcr_cli.numerics.arrays import Array
-from gcr_cli.numerics.solver import Point, Solution, solve
+from gcr_cli.numerics.constrained import Region, solve_within
+from gcr_cli.numerics.solver import Bounds, Point, Solution, solve
 
 if TYPE_CHECKING:
     from gcr_cli.estimators.model import Model
 
 NEARLY_ONE = 0.995  # in a failed fit, a correlation beyond this is taken to run to ±1
 Dispersions = Callable[[Design], tuple[Array | float, float]]
+
+
+@dataclass(frozen=True)
+class Distances:
+    """What a design shows of the distances in the correlation's decays."""
+
+    least: Array  # (decays,), above 0
+    greatest: Array  # (decays,)
+    kinds: Array  # (kinds, columns + 1): the formula's columns and offset for a row and its copy, by kind of row
 
 
 @dataclass(frozen=True)
@@ -31,6 +44,7 @@ class Scales:
     pair_gram: Array  # (q, q), of the pair covariates
     pairs: int
     log_det_basis: float = 0.0  # log|det B|, where the mean is fitted with the columns X B
+    distances: Distances | None = None
 
 
 @dataclass(frozen=True)
@@ -68,7 +82,7 @@ class Failure:
 
 BoundaryCause = Literal[
     "no-overdispersion", "no-zero-inflation", "infinite-terms", "covariance-too-low", "covariance-too-high",
-    "covariance-at-zero", "harmless",
+    "covariance-at-zero", "no-decay", "no-nugget", "range-at-zero", "infinite-range", "harmless",
 ]  # fmt: skip
 
 
@@ -109,6 +123,8 @@ class Equations(ABC):
 
     model: Model
     parameters: Parameters  # the model's blocks, and then any that only the equations need
+    region: Region | None = field(default=None, kw_only=True)  # where there is more to it than the blocks' bounds
+    is_rough: bool = field(default=False, kw_only=True)  # a solution need only be near, as in a profile
 
     @abstractmethod
     def contribution(self, batch: Design, theta: Array, anchor: Array | None = None) -> Contribution | None:
@@ -144,16 +160,11 @@ class Equations(ABC):
 
     def solve(self, clusters: Clusters, start: Array, units: Array) -> tuple[Equations, Solution]:
         """The solution, and the equations whose scores add up to 0 there."""
-        solution = solve(
-            lambda theta, anchor: self.point(clusters, theta, anchor),
-            start,
-            units,
-            self.parameters.lower_bounds(),
-            self.step_blocks(),
-            clusters.totals.clusters,
-            self.coupled_blocks(),
-        )
-        return self, solution
+        evaluate, blocks, count = partial(self.point, clusters), self.step_blocks(), clusters.totals.clusters
+        solver = partial(solve, blocks=blocks, clusters=count, coupled=self.coupled_blocks(), is_rough=self.is_rough)
+        if self.region:
+            return self, solve_within(self.region, solver, evaluate, start, units, not self.is_rough)
+        return self, solver(evaluate, start, units, Bounds(self.parameters.lower_bounds(), np.full(len(start), np.inf)))
 
     def full_objective(self, clusters: Clusters, solution: Solution) -> float:
         """The value by which two solutions are compared: the one with the higher is the estimate."""

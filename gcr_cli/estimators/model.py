@@ -53,6 +53,7 @@ class Model(ABC):
     association: ClassVar[str] = "correlation"  # what w'α sets for a pair
     objective_name: ClassVar[str | None] = None
     is_full_likelihood: ClassVar[bool] = False  # twice its ratios are χ² without adjustment
+    fits_one_cluster: ClassVar[bool] = False  # its model-based standard errors need no independent clusters
     has_cr2: ClassVar[bool] = False  # its equations give `working_rows`
     free_correlations: ClassVar[bool] = False  # nothing keeps them within what the margins allow
     marginal_means: ClassVar[bool] = True  # a row's mean needs nothing of the rest of its cluster
@@ -65,8 +66,9 @@ class Model(ABC):
         self.link = LINKS[self.spec.link]
         self.encoder = Encoder(plan, encoding)
         self.columns = self.encoder.columns
-        self.structure = structure_for(self.spec)
+        self.structure = structure_for(self.spec, self.columns["correlation"])
         blocks = {part: Block(part, columns.names, columns.terms) for part, columns in self.columns.items()}
+        blocks["correlation"] = Block("correlation", *self.structure.parameter_names(self.columns["correlation"]))
         blocks.update({block.part: block for block in self.further_blocks()})
         self.parameters = Parameters([blocks.get(part, Block(part)) for part in PARTS])
         if not self.parameters.size("mean") and not self.parameters.size("threshold"):
@@ -90,6 +92,16 @@ class Model(ABC):
         ):
             return None
         return Logarithm(unparse(tree.args[0]) + " + 1" * (name == "log1p"), _LOGS_OF_BASES[name])
+
+    @property
+    def range_places(self) -> list[int]:
+        """The places in θ of the ranges of decays."""
+        return [self.parameters.slices["correlation"].start + at for at in self.structure.ranges]
+
+    @property
+    def is_correlated(self) -> bool:
+        """Whether the model has any correlation, estimated or known."""
+        return bool(self.parameters.size("correlation")) or self.spec.has_pair_offsets
 
     @property
     def is_binary(self) -> bool:
@@ -187,9 +199,11 @@ class Model(ABC):
     def correlation_remedies(self) -> list[SpecChange]:
         """Changes that may give an estimate where the correlation has none, the least drastic first."""
         changes: list[dict[str, Any]] = []
-        if self.spec.structure and "matrix-log" in self.options.get("transform", ()):
+        if self.spec.has_decays:
+            changes += [{"correlation": text} for text in _simpler_decays(self.spec)]
+        elif self.spec.structure and "matrix-log" in self.options.get("transform", ()):
             changes.append({"correlation": self.correlation_as_formula()})
-        if self.spec.transform == "identity" and self.association_is_correlation:
+        if self.spec.transform == "identity" and self.association_is_correlation and not self.spec.has_decays:
             changes.append({"correlation": self.spec.correlation, "transform": "matrix-log"})
         if self.spec.structure == "unstructured" and "toeplitz" in self.structures:
             changes.append({"correlation": "toeplitz"})
@@ -243,10 +257,21 @@ class Model(ABC):
     def predictor(self, theta: Array) -> Predictor: ...
 
 
+def distance_in(spec: Spec) -> str | None:
+    """The pair expression in ar1(PAIR_EXPR), or in the first decay of the correlation."""
+    decays = spec.pair_formula.decays if spec.pair_formula else {}
+    return distance_of(spec.correlation) or next((decay.distance for decay in decays.values()), None)
+
+
 def falling_with_distance(spec: Spec) -> str:
     """A formula with the shape that ar1 has."""
-    distance = distance_of(spec.correlation) or f"lag({quoted(spec.time or 'TIME')})"
+    distance = distance_in(spec) or f"lag({quoted(spec.time or 'TIME')})"
     return f"~ 1 + log({distance})"
+
+
+def _simpler_decays(spec: Spec) -> list[str]:
+    """A nugget keeps the matrices from being singular, and the exponential is the least demanding of the decays."""
+    return [*([f"~ 0 + {spec.correlation}"] if spec.structure else []), f"~ 0 + exponential({distance_in(spec)})"]
 
 
 def dispersion_block(name: str | None) -> Block:

@@ -86,6 +86,11 @@ class PairwiseModel(Model):
 
 
 class PairwiseEquations(Equations):
+    @property
+    def is_of_margins(self) -> bool:
+        """Whether this is the independence likelihood: the model has no correlation, or its block was emptied."""
+        return not self.model.is_correlated or len(self.parameters) < len(self.model.parameters)
+
     @abstractmethod
     def rows(self, batch: Design, theta: Array, alone: bool) -> RowMargins | None:
         """With `alone`, only `log_marginal` is needed."""
@@ -95,9 +100,8 @@ class PairwiseEquations(Equations):
         """The pairs' log probabilities in (D ends of the first row, D of the second, the entry)."""
 
     def contribution(self, batch: Design, theta: Array, anchor: Array | None = None) -> Contribution | None:
-        """Where the block of α is empty, it is the independence likelihood."""
         alpha = self.parameters.slices["correlation"]
-        margin, alone = slice(alpha.start), not self.parameters.size("correlation") or not len(batch.pairs)
+        margin, alone = slice(alpha.start), self.is_of_margins or not len(batch.pairs)
         rows = self.rows(batch, theta, alone)
         if rows is None:
             return None

@@ -42,7 +42,7 @@ class Parameter:
         """Whether a test of 0 means anything."""
         if self.part == "dispersion":
             return self.name not in ("phi", "log_tau", "Intercept")
-        return self.part != "threshold"
+        return self.part != "threshold" and not (self.part == "correlation" and self.term.startswith("range["))
 
 
 @dataclass(frozen=True)

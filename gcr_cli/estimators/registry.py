@@ -19,7 +19,7 @@ from gcr_cli.estimators.moments.pseudo_likelihood import PseudoLikelihood
 from gcr_cli.estimators.qelr.model import Qelr
 from gcr_cli.families.links import LINKS
 from gcr_cli.families.registry import FAMILIES
-from gcr_cli.spec.keys import KEYS, MODEL_BASED, REQUIRED, SPEC
+from gcr_cli.spec.keys import DECAY, KEYS, MODEL_BASED, REQUIRED, SPEC
 from gcr_cli.spec.spec import Spec
 
 _MODELS: tuple[type[Model], ...] = (PseudoLikelihood, Copula, BivariatePoisson, Gee, Qelr, Likelihood)
@@ -96,10 +96,13 @@ def complete_spec(spec: Spec) -> Spec:
         missing=spec.missing or "drop",
     )
     options: dict[str, str | None] = {key: _choose(spec, key, values) for key, values in model.options.items()}
-    if spec.structure and spec.structure not in model.structures:
+    if spec.structure not in (None, DECAY, *model.structures):
         named = ", ".join(model.structures)
         reason = model.refusal("correlation") or f"{model.name} has no {spec.structure} structure."
         raise spec.error(reason, "correlation", remedy=f"Use a formula, or one of {named}.")
+    _check_decays_and_offsets(spec, model)
+    if spec.has_decays and "transform" in options:
+        options["transform"] = "identity"
     if spec.structure:
         if spec.transform and spec.structure != "independence":
             notices.warn(
@@ -107,6 +110,25 @@ def complete_spec(spec: Spec) -> Spec:
             )
         options["transform"] = None
     return model.complete(spec.with_defaults(**options))
+
+
+def _check_decays_and_offsets(spec: Spec, model: type[Model]) -> None:
+    formula = spec.pair_formula
+    terms = [*formula.decays, *(offset.label for offset in formula.offsets)] if formula else []
+    if terms and (DECAY not in model.structures or spec.association == "odds-ratio"):
+        has_them = ", ".join(other.name for other in _MODELS if DECAY in other.structures)
+        method = "`association: odds-ratio`" if DECAY in model.structures else model.name
+        raise spec.error(
+            f"{terms[0]} is a part of a correlation, and under {method} this key describes no correlations.",
+            "correlation",
+            remedy=f"Remove it, or model correlations with one of {has_them}.",
+        )
+    if spec.has_decays and not spec.structure and spec.transform not in ("", "identity"):
+        raise spec.error(
+            f"{terms[0]} is itself a correlation, so its formula adds up on the scale of correlations.",
+            "transform",
+            remedy="Remove this key, or set it to identity.",
+        )
 
 
 def written_keys(saved: Spec, known: Collection[str]) -> list[str]:

@@ -7,14 +7,17 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gcr_cli import limits
+from gcr_cli.covariance.decay import DecayStructure
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design, LinearPredictor
 from gcr_cli.design.formulas.aliasing import removable_terms
 from gcr_cli.design.rows.times import TimeScale
 from gcr_cli.errors import InputError, counted, listing
-from gcr_cli.estimators.equations import Scales
+from gcr_cli.estimators.equations import Distances, Scales
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.parameters import Parameters
+from gcr_cli.fitting.one_cluster import check_one_cluster, refuse_shared_correlation
+from gcr_cli.fitting.ranges import survey_distances
 from gcr_cli.numerics.arrays import Array, joint_factor, triangular_factor, unit_scaled
 from gcr_cli.tables.column import spell
 
@@ -100,22 +103,27 @@ def condition(model: Model, clusters: Clusters) -> tuple[Clusters, Conditioning,
                 conditioning.shift = basis[0, 1:]
     if not conditioning.trivial:
         clusters = clusters.transformed(conditioning.apply)
-    pair_gram = np.empty((0, 0))
-    if model.spec.structure != "independence":
-        pair_gram, units["correlation"] = _survey_pairs(model, clusters)
+    pair_gram, distances = np.empty((0, 0)), None
+    if model.parameters.size("correlation"):
+        pair_gram, units["correlation"], distances = _survey_pairs(model, clusters)
     log_det_basis = np.linalg.slogdet(conditioning.bases["mean"])[1] if "mean" in conditioning.bases else 0.0
-    return clusters, conditioning, Scales(units, pair_gram, clusters.totals.pairs, log_det_basis)
+    return clusters, conditioning, Scales(units, pair_gram, clusters.totals.pairs, log_det_basis, distances)
 
 
-def _survey_pairs(model: Model, clusters: Clusters) -> tuple[Array, Array]:
-    """The pair covariates' Gram matrix (q, q), and each one's largest effect (q,)."""
+def _survey_pairs(model: Model, clusters: Clusters) -> tuple[Array, Array, Distances | None]:
+    """The pair covariates' Gram matrix (q, q), each one's largest effect (q,), and the distances of any decays."""
     check_pair_storage(model, clusters, limits.PAIR_CELLS)
     gram, effects = clusters.reduce(lambda batch: model.structure.survey(batch)[:2], _sum_and_largest)
+    distances, names = None, [model.parameters[at].name for at in model.parameters.indices("correlation")]
+    if isinstance(model.structure, DecayStructure):
+        distances, gram = survey_distances(model, model.structure, clusters)
     values, vectors = np.linalg.eigh(unit_scaled(gram))
     # A covariate that is 0 for every pair must stay exactly so, and not become rounding error.
     root = triangular_factor((vectors * np.sqrt(np.maximum(values, 0))).T * (np.diag(gram) > 0))
-    _refuse_collinear(model, "correlation", root, model.columns["correlation"].names, 1e-6)
-    return gram, effects
+    _refuse_collinear(model, "correlation", root, names, 1e-6)
+    if clusters.totals.clusters == 1:
+        refuse_shared_correlation(model, clusters)
+    return gram, effects, distances
 
 
 def _sum_and_largest(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
@@ -143,12 +151,7 @@ def check_pair_storage(model: Model, clusters: Clusters, limit: int) -> None:
 def _check_sizes(model: Model, clusters: Clusters) -> None:
     totals, spec = clusters.totals, model.spec
     if totals.clusters < 2:
-        raise spec.error(
-            "the rows in use form a single cluster, and gcr needs at least two "
-            "(many more for reliable standard errors).",
-            "cluster",
-            remedy="Name the column that identifies independent units.",
-        )
+        check_one_cluster(model)
     if not totals.pairs and spec.structure != "independence":
         raise spec.error(
             "every cluster has one row, so there is no correlation to estimate.",
@@ -209,6 +212,12 @@ def _refuse_collinear(model: Model, part: str, root: Array, names: list[str], to
         column = int(dependent.argmax())
         weights = np.abs(np.linalg.solve(scaled[:column, :column], scaled[:column, column]))
         others = [name for name, weight in zip(names, weights, strict=False) if weight > 1e-5]
+        if part == "correlation" and column in model.structure.ranges:
+            raise model.spec.error(
+                f"'{names[column]}' cannot be told from {listing(others)}: the pairs have too few distinct distances.",
+                part,
+                remedy="Use fewer terms, such as the decay alone, or a term for each distance, such as C(lag(t)).",
+            )
         where = "every pair" if part == "correlation" else "the rows used"
         if lengths[column] < 1e-100 or not others:
             raise model.spec.error(

@@ -11,14 +11,15 @@ from functools import partial
 
 import numpy as np
 
-from gcr_cli.covariance.structure import LinearStructure
+from gcr_cli.covariance.matrices import LayoutMatrices
 from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.predictor import Predictor
-from gcr_cli.fitting.pair_moments import PairMoments
+from gcr_cli.fitting.pair_moments import LayoutMoments, PairMoments
 from gcr_cli.inference.effective_df import EffectiveDf
-from gcr_cli.numerics.arrays import Array, scaled_inverse
+from gcr_cli.numerics.arrays import Array, scaled_inverse, unit_scaled
+from gcr_cli.spec.keys import MODEL_BASED
 
 MOST_SKEWED_TERMS = 8  # more terms than this each have few of a cluster's pairs, and so little skewness
 LEAST_CORRELATION, MOST_CORRELATION = 0.05, 0.95  # for the working model
@@ -42,13 +43,15 @@ def correlation_support(predictor: Predictor, clusters: Clusters) -> Correlation
     model, count = predictor.model, predictor.model.parameters.size("correlation")
     if not count:
         return None
+    if has_evidence_within_clusters(model, clusters):
+        return _exact_support(predictor, clusters)
     total = clusters.total(partial(_residual_sums, predictor))
     variance, pairs = total["squares"] / clusters.totals.rows, clusters.totals.pairs
     correlation = float(np.clip(total["products"] / pairs / variance, 0.0, MOST_CORRELATION))
     # For events with a small probability p, the squared skewness is about 1/p.
     rarity = max((total["cubes"] / clusters.totals.rows) ** 2 / variance**3, 1e-6)
     event_share = 1 / rarity**2 + correlation / rarity
-    working = _WorkingModel(model, correlation, rarity, event_share)
+    working = _WorkingModel(predictor, correlation, rarity, event_share)
     of_batch, are_few = working.score_moments, pairs * event_share < AMPLE_EVENT_PAIRS
 
     def first_pass(batch: Design) -> Sums:
@@ -72,8 +75,8 @@ def correlation_support(predictor: Predictor, clusters: Clusters) -> Correlation
         if count <= MOST_SKEWED_TERMS:
             cubed = moments.totals(weights**3)
             sums["third"] = _cubes(leading @ bread, cubed)
-            if are_few and count > 1 and isinstance(model.structure, LinearStructure):
-                values, counts = model.structure.layout(batch).pair_values()
+            if are_few and count > 1 and isinstance(moments, LayoutMoments):
+                values, counts = moments.layout.pair_values()
                 centred = (values.mT - moments.means[:, None]).reshape(-1, count)
                 sums["third"] += _cubes(centred @ bread, (counts * cubed[:, None]).ravel()) / np.sqrt(event_share)
         return sums
@@ -88,9 +91,35 @@ def correlation_support(predictor: Predictor, clusters: Clusters) -> Correlation
     )
     pairs_behind = np.full(count, float(pairs))
     if are_few:
-        largest = clusters.reduce(partial(_largest_covariates, model), partial(np.max, axis=0))
+        largest = clusters.reduce(partial(_largest_covariates, predictor), partial(np.max, axis=0))
         pairs_behind = 1 / (np.diag(scaled_inverse(whole["gram"])) * largest**2)
     return CorrelationSupport(df, np.diag(covariance) / np.diag(shares), pairs_behind * event_share)
+
+
+def has_evidence_within_clusters(model: Model, clusters: Clusters) -> bool:
+    """Whether the standard errors come from a likelihood in which one large cluster can be ample evidence."""
+    if not model.fits_one_cluster or model.spec.std_errors not in MODEL_BASED:
+        return False
+    return clusters.totals.clusters == 1 or model.spec.has_decays
+
+
+def _exact_support(predictor: Predictor, clusters: Clusters) -> CorrelationSupport | None:
+    """From the normal likelihood itself. A term counts as many clusters as has the χ² with its estimate's skewness."""
+    count = predictor.model.parameters.size("correlation")
+
+    def traces(batch: Design) -> Sums | None:
+        matrices = predictor.matrices(batch)
+        return {"traces": matrices.triple_traces(batch.weights)} if isinstance(matrices, LayoutMatrices) else None
+
+    total = clusters.sum(traces) if count <= MOST_SKEWED_TERMS else None
+    if total is None or np.linalg.eigvalsh(unit_scaled(total["traces"][0]))[0] < 1e-10:
+        return None
+    inverse = scaled_inverse(total["traces"][0] / 2)[1:]
+    third = np.einsum("abc,ia,jb,kc->ijk", total["traces"], inverse, inverse, inverse, optimize=True)
+    variance = inverse[:, 1:]
+    squared_skewness = np.einsum("aaa->a", third) ** 2 / np.diag(variance) ** 3
+    df = EffectiveDf(variance, np.zeros_like(variance), third, 0.0)
+    return CorrelationSupport(df, 8 / np.maximum(squared_skewness, 1e-12), np.full(count, np.inf))
 
 
 def _residual_sums(predictor: Predictor, batch: Design) -> Sums:
@@ -115,7 +144,7 @@ def _heavy_tails(total: Sums, rows: int) -> float:
 
 @dataclass(frozen=True)
 class _WorkingModel:
-    model: Model
+    predictor: Predictor
     correlation: float
     rarity: float  # the squared skewness of a residual
     event_share: float  # the share of pairs that hold two events
@@ -127,8 +156,8 @@ class _WorkingModel:
 
         The score is ½ ε'Aε, where A is the matrix of a pair covariate, stretched along the cluster's total.
         """
-        model, correlation = self.model, max(self.correlation, LEAST_CORRELATION)
-        moments, power = PairMoments.of(model, batch), model.power_of_correlation_in_score
+        model, correlation = self.predictor.model, max(self.correlation, LEAST_CORRELATION)
+        moments, power = PairMoments.of(self.predictor, batch), model.power_of_correlation_in_score
         sizes = moments.sizes[:, None]
         stretch = (1 + sizes * correlation / (1 - correlation)) ** power - 1
         along = 2 * moments.sums / sizes
@@ -157,7 +186,6 @@ def _cubes(vectors: Array, weights: Array) -> Array:
     return np.array([(vectors.T * (weights * column)) @ vectors for column in vectors.T])
 
 
-def _largest_covariates(model: Model, batch: Design) -> Array:
-    if not isinstance(model.structure, LinearStructure):
-        return np.ones(1)
-    return model.structure.layout(batch).largest_covariates()
+def _largest_covariates(predictor: Predictor, batch: Design) -> Array:
+    layout = predictor.model.structure.linearised(batch, predictor.block("correlation"))
+    return np.ones(1) if layout is None else layout.largest_covariates()

@@ -17,8 +17,9 @@ from gcr_cli.fitting.causes import find_cause, flat_correlations, unidentified
 from gcr_cli.fitting.conditioning import Conditioning, condition
 from gcr_cli.fitting.correlation_support import CorrelationSupport, correlation_support
 from gcr_cli.fitting.exact_rows import rests_on_exact_rows
+from gcr_cli.fitting.ranges import judge_ranges
 from gcr_cli.fitting.search import search
-from gcr_cli.inference.sandwich import bread, sandwich
+from gcr_cli.inference.sandwich import sandwich
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.numerics.solver import DRIFT, Solution
 
@@ -54,15 +55,17 @@ class Estimate:
     @property
     def bread(self) -> Array:
         assert self.solution.point is not None
-        return bread(self.solution.point.curvature, ~self.solution.at_bound)
+        return self.solution.inverse(self.solution.point.curvature)
 
     @cached_property
     def correlation_support(self) -> CorrelationSupport | None:
         return correlation_support(self.model.predictor(self.solution.theta[: len(self.theta)]), self.clusters)
 
     def covariance(self, meat: Array | None = None) -> Array:
-        """The sandwich, by default with the clusters' plain scores."""
+        """The sandwich, by default with the clusters' plain scores. One cluster has only the inverse information."""
         assert self.solution.point is not None
+        if self.clusters.totals.clusters == 1 and self.solution.point.jacobian is not None:
+            return sandwich(self.jacobian, self.solution.inverse(self.solution.point.jacobian))
         return sandwich(self.jacobian @ self.bread, self.solution.point.meat if meat is None else meat)
 
     def criteria_inputs(self) -> CriteriaInputs:
@@ -88,6 +91,8 @@ def estimate(model: Model, clusters: Clusters, warm: Array | None = None) -> Est
         if extreme[block].any():  # name the original terms: a basis column has unit variance
             extreme[block] = np.abs(basis @ solution.step[block]) * np.linalg.norm(np.linalg.inv(basis), axis=0) > DRIFT
     verdict = Verdict() if solution.point is None else equations.judge(clusters, solution, extreme)
+    if equations.region:
+        judge_ranges(model, equations.region, solution, verdict, extreme)
     running = [at for at in np.flatnonzero(extreme).tolist() if at not in verdict.boundary]
     verdict.failure = (
         verdict.failure

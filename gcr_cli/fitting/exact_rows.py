@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from gcr_cli.covariance.structure import LinearStructure
 from gcr_cli.design.clusters import Clusters, Sums
 from gcr_cli.design.design import Design
 from gcr_cli.estimators.equations import Failure, Scales
@@ -20,7 +21,7 @@ EXACT = 1 - 1e-7  # a leverage, which is 1 under any covariance if it is under o
 def rests_on_exact_rows(model: Model, clusters: Clusters, scales: Scales) -> Failure | None:
     """A failure, if some contrast of the variance or correlation terms is informed only by rows fitted exactly."""
     has_formula = model.spec.dispersion_formula and model.family.dispersion != "log_tau"
-    in_pairs = model.spec.method == "reml" and scales.pair_gram.size and not model.structure.timed
+    in_pairs = model.spec.method == "reml" and scales.pair_gram.size and isinstance(model.structure, LinearStructure)
     if not has_formula and not in_pairs:
         return None
     inverse = scaled_inverse(clusters.total(lambda batch: {"gram": batch.mean.matrix.T @ batch.mean.matrix})["gram"])

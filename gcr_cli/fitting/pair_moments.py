@@ -10,9 +10,8 @@ import numpy as np
 
 from gcr_cli.covariance.grid import GridLayout
 from gcr_cli.covariance.layout import Layout
-from gcr_cli.covariance.structure import LinearStructure
 from gcr_cli.design.design import Design
-from gcr_cli.estimators.model import Model
+from gcr_cli.estimators.predictor import Predictor
 from gcr_cli.numerics.arrays import Array, summing_matrix
 from gcr_cli.numerics.lanczos import largest_eigenvalues
 
@@ -30,11 +29,11 @@ class PairMoments(ABC):
     sizes: Array  # (u,)
 
     @staticmethod
-    def of(model: Model, batch: Design) -> PairMoments:
-        if not isinstance(model.structure, LinearStructure):
+    def of(predictor: Predictor, batch: Design) -> PairMoments:
+        layout = predictor.model.structure.linearised(batch, predictor.block("correlation"))
+        if layout is None:
             sizes, pattern = np.unique(batch.sizes, return_inverse=True)
-            return DecayMoments(pattern, sizes)
-        layout = model.structure.layout(batch)
+            return NeighbourMoments(pattern, sizes)
         sizes = (layout.class_sizes * layout.real).sum(1)
         if isinstance(layout, GridLayout) and layout.count > MOST_DENSE_TERMS:
             return GridMoments(layout.pattern, sizes, layout)
@@ -75,8 +74,8 @@ class PairMoments(ABC):
         return np.linalg.eigvalsh(whitener.T @ matrices @ whitener)[:, -1]
 
 
-class DecayMoments(PairMoments):
-    """For a decay, which neighbouring rows decide."""
+class NeighbourMoments(PairMoments):
+    """For ar1, which neighbouring rows decide."""
 
     @property
     def sums(self) -> Array:

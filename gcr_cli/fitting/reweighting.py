@@ -99,6 +99,7 @@ class Reweighting:
         for _ in range(MOST_PASSES):
             theta = estimate.solution.theta + move * self.std_errors
             is_near = np.abs(move).max() < FURTHEST and (theta > lower).all()
+            is_near = is_near and (equations.region is None or equations.region.holds(theta))
             scores = _scores(equations, clusters, theta) if is_near else None
             if scores is None:
                 return None

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
+from gcr_cli.covariance.decay import DecayStructure
 from gcr_cli.covariance.moment_start import constant_start, moment_start
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
@@ -14,6 +17,8 @@ from gcr_cli.estimators.equations import Equations, Scales, Start
 from gcr_cli.estimators.glm import fit_glm
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.pairwise import PairwiseModel
+from gcr_cli.fitting.range_profile import profiled_starts
+from gcr_cli.fitting.ranges import region_of
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.numerics.solver import Solution
 
@@ -39,6 +44,10 @@ def search(model: Model, clusters: Clusters, scales: Scales, warm: Array | None)
             return _NoEquations(model, model.parameters), _widened(independent, len(model.parameters))
         beta = independent.theta
     start = model.start(clusters, scales, beta)
+    if isinstance(model.structure, DecayStructure):
+        assert scales.distances is not None
+        region = region_of(model.structure, start.equations.parameters, scales.distances)
+        start = replace(start, equations=replace(start.equations, region=region))
     if warm is not None:
         warm = np.concatenate([warm, start.theta[len(warm) :]])
     elif sample:
@@ -46,23 +55,28 @@ def search(model: Model, clusters: Clusters, scales: Scales, warm: Array | None)
         warm = rough.theta if rough.is_interior else None
     if warm is not None:
         equations, solution = start.equations.solve(clusters, warm, start.units)
-        if solution.converged:
+        # At a boundary of a decay the objective is level in the range, which can hide a maximum elsewhere.
+        if solution.converged and (solution.is_interior or not model.structure.ranges):
             return equations, solution
     return _with_better_signs(model, clusters, start, _best_root(model, clusters, scales, start))
 
 
 def _best_root(model: Model, clusters: Clusters, scales: Scales, start: Start, persist: bool = True) -> Root:
     """From the moment estimates; and if that ends far from them, or with `persist` fails, from further starts."""
+    if isinstance(model.structure, DecayStructure):
+        starts = profiled_starts(model.structure, clusters, scales, start)
+        roots = (start.equations.solve(clusters, theta, start.units) for theta in starts)
+        return reduce(lambda best, rival: rival if _is_better(clusters, rival, best) else best, roots)
     if not model.association_is_correlation or not model.parameters.size("correlation"):
         return start.equations.solve(clusters, start.theta, start.units)
-    block, starts = model.parameters.slices["correlation"], _starts(model, clusters, start)
+    block, alphas = model.parameters.slices["correlation"], _starts(model, clusters, start)
 
     def solve_from(alpha: Array) -> Root:
         theta = start.theta.copy()
         theta[block] = alpha
         return start.equations.solve(clusters, theta, start.units)
 
-    moments = next(starts)
+    moments = next(alphas)
     best = solve_from(moments)
     has_objective = model.objective_name is not None
     if best[1].converged and not (has_objective and _is_far(model, scales, best[1].theta[block], moments)):
@@ -70,7 +84,7 @@ def _best_root(model: Model, clusters: Clusters, scales: Scales, start: Start, p
     if not best[1].converged and not persist:
         return best
     tried = [moments]
-    for alpha in starts:
+    for alpha in alphas:
         if any(np.allclose(alpha, earlier, atol=1e-3) for earlier in tried):
             continue
         tried.append(alpha)
@@ -88,7 +102,8 @@ def _with_better_signs(model: Model, clusters: Clusters, start: Start, best: Roo
     Where rows vary less than their margins say, a pairwise likelihood peaks near both −1 and 1, term by term.
     """
     block = model.parameters.slices["correlation"]
-    if not isinstance(model, PairwiseModel) or not model.association_is_correlation or not model.spec.structure:
+    has_signs = model.association_is_correlation and model.spec.structure and not model.structure.ranges
+    if not isinstance(model, PairwiseModel) or not has_signs:
         return best
     for _ in range(SIGN_ROUNDS):
         theta = best[1].theta.copy()
@@ -136,7 +151,8 @@ def _is_better(clusters: Clusters, rival: Root, best: Root) -> bool:
     if not best[1].converged:
         return True
     alpha = best[0].parameters.slices["correlation"]
-    if rival[1].drifting[alpha].any() != best[1].drifting[alpha].any():  # a finite estimate comes first
+    # A finite estimate comes first, except that an infinite range is a boundary like any other.
+    if rival[1].drifting[alpha].any() != best[1].drifting[alpha].any() and not best[0].region:
         return not rival[1].drifting[alpha].any()
     return (
         rival[0].full_objective(clusters, rival[1])

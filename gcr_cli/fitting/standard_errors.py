@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gcr_cli import limits, notices
+from gcr_cli.covariance.decay import DecayStructure
 from gcr_cli.design.clusters import Clusters, LocalClusters, Sums
 from gcr_cli.design.design import Design
 from gcr_cli.errors import listing
@@ -28,6 +29,7 @@ from gcr_cli.spec.expression import is_condition
 from gcr_cli.spec.keys import MODEL_BASED
 
 RESAMPLING = ("jackknife", "bootstrap")
+_TIED = ("no-nugget", "no-decay")  # boundaries on which a term may still move, together with others
 
 
 def assess(result: Estimate, design: Design | None, workers: Workers, seed: int | list[int]) -> Uncertainty:
@@ -53,12 +55,14 @@ def assess(result: Estimate, design: Design | None, workers: Workers, seed: int 
         covariance = result.covariance()
     at_boundary, running = np.isin(np.arange(count), list(result.verdict.boundary)), _running_terms(result)
     whole = blank(covariance, at_boundary & ~running) if running.sum() > 1 else None
+    if any(boundary.cause in _TIED for boundary in result.verdict.boundary.values()):
+        whole = covariance
     if kind in RESAMPLING and result.converged and _lost_in_refits(result, np.diag(covariance)).any():
         whole = blank(result.covariance(), at_boundary & ~running)
     return Uncertainty(
         blank(covariance, at_boundary),
         df,
-        power_scale(model, result.theta),
+        power_scales(model, result.theta),
         reference,
         correlation=(model.parameters.slices["correlation"], support.df)
         if (support := result.correlation_support)
@@ -101,7 +105,7 @@ def saved_uncertainty(model: Model, theta: Array, saved: Mapping[str, Any]) -> U
     return Uncertainty(
         covariance,
         df,
-        power_scale(model, theta),
+        power_scales(model, theta),
         reference,
         correlation=terms,
         ranges=ranges,
@@ -113,8 +117,12 @@ def _ranges(model: Model, theta: Array) -> Ranges:
     """A dispersion is positive, and a term that is itself a correlation, or a difference of two, is bounded."""
     low, high = np.full((2, len(theta)), np.inf) * [[-1], [1]]
     low[model.parameters.indices("dispersion", "phi")] = 0.0
-    # An ar1 correlation is kept in range by its `PowerScale`.
-    if model.association_is_correlation and not model.structure.timed and model.spec.transform in ("", "identity"):
+    # An ar1 correlation and a range are kept in range by their `PowerScale`.
+    if isinstance(model.structure, DecayStructure):
+        shares = [model.parameters.slices["correlation"].start + at for at in _plain_shares(model, model.structure)]
+        low[shares] = 0.0
+        high[shares] = np.where(theta[shares] > 1, np.inf, 1.0)  # as it can be beside a negative intercept
+    elif model.association_is_correlation and not model.structure.timed and model.spec.transform in ("", "identity"):
         parameters = [model.parameters[at] for at in model.parameters.indices("correlation")]
         # An intercept is the correlation of some pairs unless a numeric term lets it lie beyond the data.
         formula, coding = model.plan.formulas["correlation"], model.encoding.codings["correlation"]
@@ -131,12 +139,32 @@ def _ranges(model: Model, theta: Array) -> Ranges:
     return Ranges(theta, low, high)
 
 
-def power_scale(model: Model, theta: Array) -> PowerScale | None:
-    time = model.encoding.time
+def _plain_shares(model: Model, structure: DecayStructure) -> list[int]:
+    """The places in α of the shares that are no contrast between kinds of pair: a decay's only term has them."""
+    terms = model.columns["correlation"].terms[: structure.n_coefficients]
+    decays_of = structure.decays_of[: structure.n_coefficients]
+    coding, factors = model.encoding.codings["correlation"], model.plan.formulas["correlation"].factors
+    recipes = model.columns["correlation"].recipes
+
+    def is_kind(label: str, is_reduced: bool) -> bool:
+        if label in coding.levels:
+            return not is_reduced
+        return label in structure.decays or bool(coding.is_indicator.get(label)) or is_condition(factors[label].tree)
+
+    return [
+        at
+        for at, decays in enumerate(decays_of)
+        if decays
+        and len({term for term, other in zip(terms, decays_of, strict=True) if other == decays}) == 1
+        and all(is_kind(*factor) for factor, _ in recipes[at])
+    ]
+
+
+def power_scales(model: Model, theta: Array) -> list[PowerScale]:
+    time, at = model.encoding.time, model.parameters.slices["correlation"].start
     if time is None:
-        return None
-    at = model.parameters.slices["correlation"].start
-    return PowerScale(at, theta[at], time.unit, -1.0 if time.regular and time.unit == 1 else 0.0)
+        return [PowerScale(place, theta[place], 0.0) for place in model.range_places]
+    return [PowerScale(at, theta[at], time.unit, -1.0 if time.regular and time.unit == 1 else 0.0)]
 
 
 def _model_based(result: Estimate) -> tuple[Array, Reference | None]:
@@ -219,8 +247,8 @@ def _resample(result: Estimate, design: Design, workers: Workers, seed: int | li
             n_refits=total,
         )
     values = np.array([outcome for outcome in found if not isinstance(outcome, str)])
-    if scale := power_scale(model, theta):  # the variance is taken in the data's own unit of time
-        values[:, scale.at] = values[:, scale.at] ** scale.power / scale.derivative
+    for scale in power_scales(model, theta):  # the variance is taken on the scale of the confidence limits
+        values[:, scale.at] = scale.forward(values[:, scale.at]) / scale.derivative
     deviations = values - values.mean(0)
     if (lost := np.isnan(deviations[0]) & np.isfinite(result.finite_theta)).any():
         names = listing(model.parameters[at].name for at in np.flatnonzero(lost))

@@ -74,5 +74,5 @@ class EffectiveDf:
 
     def _rule(self, squared_shares: Array | float, squared_skewness: Array | float) -> Array:
         inverse = squared_shares + np.maximum(SKEWNESS_COST * squared_skewness, self.heavy_tails)
-        df = np.maximum(1 / inverse + EXTRA, FEWEST)
+        df = np.maximum(1 / np.maximum(inverse, 1e-12) + EXTRA, FEWEST)
         return np.where(df < AMPLE, df, np.inf)

@@ -10,7 +10,7 @@ import numpy as np
 from gcr_cli.inference import wald
 from gcr_cli.inference.quantities import Quantities
 from gcr_cli.inference.sandwich import blank
-from gcr_cli.inference.uncertainty import PowerScale, Uncertainty
+from gcr_cli.inference.uncertainty import PowerScale, Uncertainty, on_scales
 from gcr_cli.numerics.arrays import Array, scaled_inverse
 from gcr_cli.results.tests import JointTest
 
@@ -97,7 +97,7 @@ class PooledUncertainty:
         pooled, missing = rubin([Assessed.of(*pair) for pair in zip(linearised, self.members, strict=True)])
         thetas = [member.ranges.theta for member in self.members if member.ranges]
         ranges = replace(first.ranges, theta=average(thetas)) if first.ranges else None
-        columns = replace(first, power_scale=self.power_scale, ranges=ranges).tabulate(
+        columns = replace(first, power_scales=self.power_scales, ranges=ranges).tabulate(
             pooled.values, pooled.std_errors, pooled.df, found[0].gradients
         )
         return {**columns, "fmi": missing} if fmi else columns
@@ -124,8 +124,7 @@ class PooledUncertainty:
         ]
         within, complete = average([covariance for covariance, _ in parts]), float(np.mean([df for _, df in parts]))
         values = average([quantities.values for quantities in linearised])
-        if scale := self.power_scale:
-            values = scale.distances(values, found[0].gradients)
+        values = on_scales(self.power_scales, values, found[0].gradients)
         statistic = wald.joint_test(values, within, None)["statistic"]
         if statistic is None or np.isnan(statistic):
             return wald.chi_squared_test(np.nan, k)
@@ -133,34 +132,34 @@ class PooledUncertainty:
         return _test(statistic / (k * (1 + increase)), k, denominator_df(k, m, increase, complete))
 
     @property
-    def power_scale(self) -> PowerScale | None:
-        """The scale on which an ar1 correlation is pooled: that of the data's time step, whatever the user's unit."""
-        scales = [member.power_scale for member in self.members if member.power_scale]
-        if not scales:
-            return None
-        power = scales[0].power
-        return replace(scales[0], value=np.mean([scale.value**power for scale in scales]) ** (1 / power))
+    def power_scales(self) -> list[PowerScale]:
+        """An ar1 correlation is pooled as that over the data's own time step, and a range as its logarithm."""
+        return [
+            replace(each[0], value=float(each[0].inverse(np.mean([scale.forward(scale.value) for scale in each]))))
+            for each in zip(*(member.power_scales for member in self.members), strict=True)
+        ]
 
     def _linearised(self, found: Sequence[Quantities]) -> Sequence[Quantities]:
-        """The quantities, with each fit's ar1 correlation mapped to the tangent of `power_scale` at the pooled value.
+        """The quantities, with each fit's parameter mapped to the tangent of its power scale at the pooled value.
 
         A plain average of the results is then the average on that scale.
         """
-        pooled = self.power_scale
-        if pooled is None or pooled.power == 1 or pooled.value == 0:
-            return found
-        result = []
-        for member, quantities in zip(self.members, found, strict=True):
-            scale = member.power_scale
-            assert scale is not None
-            tangent = pooled.value + (scale.value**scale.power - pooled.value**scale.power) / pooled.derivative
-            gradients = quantities.gradients.copy()
-            if scale.value > 0:  # at 0 it is on its boundary, and has no standard error to rescale
-                gradients[:, scale.at] *= scale.derivative / pooled.derivative
-            result.append(
-                Quantities(quantities.values + quantities.gradients[:, scale.at] * (tangent - scale.value), gradients)
-            )
+        result = list(found)
+        for number, pooled in enumerate(self.power_scales):
+            if pooled.power != 1 and pooled.value != 0:
+                scales = (member.power_scales[number] for member in self.members)
+                result = [_on_tangent(*pair, pooled) for pair in zip(result, scales, strict=True)]
         return result
+
+
+def _on_tangent(quantities: Quantities, scale: PowerScale, pooled: PowerScale) -> Quantities:
+    tangent = pooled.value + (scale.forward(scale.value) - scale.forward(pooled.value)) / pooled.derivative
+    # A range can differ many times over between fits, so a quantity that has other terms too is pooled as it is.
+    rows = scale.rows(quantities.gradients) | (scale.power != 0)
+    gradients = quantities.gradients.copy()
+    if scale.value > 0:  # at 0 it is on its boundary, and has no standard error to rescale
+        gradients[rows, scale.at] *= scale.derivative / pooled.derivative
+    return Quantities(quantities.values + rows * quantities.gradients[:, scale.at] * (tangent - scale.value), gradients)
 
 
 def _covariance(member: Uncertainty, gradients: Array) -> Array:

@@ -9,13 +9,6 @@ from gcr_cli.numerics.arrays import Array, scaled_inverse
 LEVERAGE_POWERS = {"mancl-derouen": 1.0, "kauermann-carroll": 0.5}
 
 
-def bread(curvature: Array, free: Array) -> Array:
-    """−A⁻¹, with parameters that are not `free` taken as known."""
-    result = np.zeros_like(curvature)
-    result[np.ix_(free, free)] = scaled_inverse(curvature[np.ix_(free, free)])
-    return result
-
-
 def sandwich(outside: Array, meat: Array) -> Array:
     covariance = outside @ meat @ outside.T
     return (covariance + covariance.T) / 2

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,17 +17,32 @@ from gcr_cli.results.tests import JointTest
 
 @dataclass(frozen=True)
 class PowerScale:
-    """A correlation per unit of time, tested and given confidence limits as the correlation over `power` units."""
+    """A parameter that is tested, pooled and given confidence limits as a power of itself, or for 0 as its logarithm.
+
+    A correlation per unit of time becomes the correlation over `power` units. A range has the power 0.
+    """
 
     at: int  # its place in θ
     value: float
     power: float
-    lowest: float  # 0, or −1 where it may be negative
+    lowest: float = 0.0  # of a correlation: 0, or −1 where it may be negative
+
+    def forward(self, values: Any) -> Any:
+        if self.power == 0:
+            return np.log(np.where(values > 0, values, np.nan))
+        return np.sign(values) * np.abs(values) ** self.power
+
+    def inverse(self, powered: Any) -> Any:
+        if self.power == 0:
+            with np.errstate(over="ignore"):
+                return np.exp(powered)
+        powered = np.clip(powered, self.lowest, 1.0)
+        return np.sign(powered) * np.abs(powered) ** (1 / self.power)
 
     @property
     def derivative(self) -> float:
-        """Of value^power in the value."""
-        return self.power * self.value ** (self.power - 1)
+        """Of `forward` at the value."""
+        return (self.power or 1) * self.value ** (self.power - 1)
 
     def rows(self, gradients: Array) -> Array:
         """Marks the quantities that depend on this parameter alone; they must be linear in it."""
@@ -36,13 +53,20 @@ class PowerScale:
         rows, result = self.rows(gradients), estimates.copy()
         factor = gradients[rows, self.at]
         null = self.value - estimates[rows] / factor
-        result[rows] = factor * (self.value**self.power - np.sign(null) * np.abs(null) ** self.power) / self.derivative
+        null[np.abs(null) < 1e-12 * abs(self.value)] = 0.0
+        result[rows] = factor * (self.forward(self.value) - self.forward(null)) / self.derivative
         return result
 
     def confidence_limits(self, margins: Array) -> Array:
-        """The parameter's confidence limits, given signed margins of error (n,) on the scale of one unit of time."""
-        powered = np.clip(self.value**self.power + margins * self.derivative, self.lowest, 1.0)
-        return np.sign(powered) * np.abs(powered) ** (1 / self.power)
+        """The parameter's confidence limits, given signed margins of error (n,) on its own scale."""
+        return np.asarray(self.inverse(self.forward(self.value) + margins * self.derivative))
+
+
+def on_scales(scales: Sequence[PowerScale], estimates: Array, gradients: Array) -> Array:
+    """`PowerScale.distances` for each of the scales."""
+    for scale in scales:
+        estimates = scale.distances(estimates, gradients)
+    return estimates
 
 
 @dataclass(frozen=True)
@@ -70,7 +94,7 @@ class Uncertainty:
 
     covariance: Array  # (P, P), NaN for a parameter that has no standard error
     df: int | None = None  # of the t reference; None for a normal one
-    power_scale: PowerScale | None = None
+    power_scales: Sequence[PowerScale] = ()
     reference: Reference | None = None  # takes the place of `df` for quantities of the mean terms alone
     level: float = wald.LEVEL
     correlation: tuple[slice, EffectiveDf] | None = None  # lowers `df` for quantities of the correlation terms alone
@@ -131,9 +155,10 @@ class Uncertainty:
     ) -> dict[str, Array]:
         """`summarise`, for standard errors and degrees of freedom that are known already."""
         columns = wald.summarise(estimates, std_errors, df, self.level)
-        if scale := self.power_scale:
-            columns["statistic"] = scale.distances(estimates, gradients) / std_errors
+        if self.power_scales:
+            columns["statistic"] = on_scales(self.power_scales, estimates, gradients) / std_errors
             columns["p_value"] = wald.two_sided(columns["statistic"], df)
+        for scale in self.power_scales:
             rows = scale.rows(gradients)
             factor = gradients[rows, scale.at]
             for end in ("conf_low", "conf_high"):
@@ -157,8 +182,7 @@ class Uncertainty:
         """Whether all of these quantities are 0."""
         used = np.flatnonzero(gradients.any(0))
         covariance = gradients[:, used] @ self.covariance[np.ix_(used, used)] @ gradients[:, used].T
-        if self.power_scale:
-            estimates = self.power_scale.distances(estimates, gradients)
+        estimates = on_scales(self.power_scales, estimates, gradients)
         if self.reference is None or gradients[:, self.reference.size :].any():
             test = wald.joint_test(estimates, covariance, self.df)
             if test["p_value"] is None or np.isnan(test["p_value"]) or np.isinf(df := self.correlation_df(gradients)):

@@ -8,7 +8,6 @@ from typing import Any, cast
 
 import numpy as np
 
-from gcr_cli.covariance.structure import LinearStructure
 from gcr_cli.design.clusters import Clusters, LocalClusters
 from gcr_cli.design.design import Design
 from gcr_cli.estimators.model import Model
@@ -123,7 +122,7 @@ def sum_by_kind(
     `std_errors` (P,) set the steps of finite differences. The bins come from these data, unless `distinct` is given.
     """
     model, pairs = predictor.model, clusters.totals.pairs
-    if not model.parameters.indices("correlation"):
+    if not model.is_correlated:
         return KindSums({})
     of_responses, kinds = variables is not None, variables or PairVariables.of(model)
     share = most_pairs / 4 / pairs if pairs > most_pairs else 1.0
@@ -175,9 +174,10 @@ def sum_by_kind(
 
 
 def _pair_covariates(predictor: Predictor, batch: Design, first: Array, second: Array) -> Array:
-    """(pairs, q). A decay has none, and its value stands in for the distance."""
-    if isinstance(predictor.model.structure, LinearStructure):
-        return batch.pair_covariates(first, second)
+    """(pairs, columns), with any distances and offsets. ar1 has none, and its value stands in for the distance."""
+    if not predictor.model.structure.timed:
+        distances = [batch.pair_distances(first, second)] if batch.decays else []
+        return np.column_stack([batch.pair_covariates(first, second), *distances, batch.pair_offsets(first, second)])
     return predictor.association_values(batch)(first, second)[:, None]
 
 

@@ -127,6 +127,12 @@ def _variables(model: Model) -> Iterator[tuple[str, ast.expr]]:
         else:
             yield from (atom for child in operands(node) for atom in atoms(child))
 
-    for label, factor in model.plan.formulas["correlation"].factors.items():
+    formula = model.plan.formulas["correlation"]
+    for offset in formula.offsets:
+        yield from atoms(offset.tree)
+    for label, factor in formula.factors.items():
+        if label in formula.decays:
+            yield formula.decays[label].distance, factor.tree
+            continue
         is_factor = function_name(factor.tree) in ("pair", *CATEGORICAL) and not model.spec.structure
         yield from [(label, factor.tree)] if is_condition(factor.tree) or is_factor else atoms(factor.tree)

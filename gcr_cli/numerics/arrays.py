@@ -107,9 +107,9 @@ def diagonal(matrices: Array) -> Array:
 
 
 def inner_products(left: Array, right: Array) -> Array:
-    """Σ left_q ∘ right_r over all other axes, for two arrays of shape (u, q, a, b): (q, q)."""
-    flat = (*left.shape[:2], left.shape[2] * left.shape[3])
-    return (left.reshape(flat) @ right.reshape(flat).mT).sum(0)
+    """Σ left_q ∘ right_r over all other axes, for arrays of shape (u, q, a, b) and (u, r, a, b): (q, r)."""
+    cells = left.shape[2] * left.shape[3]
+    return (left.reshape(*left.shape[:2], cells) @ right.reshape(*right.shape[:2], cells).mT).sum(0)
 
 
 def triangular_factor(matrix: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from gcr_cli.numerics.arrays import Array, scaled_inverse
 
 # The decrement is the squared length of the next step in standard errors, so these are free of units.
 CONVERGED = 1e-12
+ROUGH = 0.3
 FLAT = 1e-8
-MAX_ITERATIONS = 200
+MAX_ITERATIONS, ROUGH_ITERATIONS = 200, 25
 MAX_HALVINGS = 30
 FIRST_RADIUS = 4.0
 DRIFT = 1e-2
@@ -34,6 +36,11 @@ class Point:
     scale: float = 1.0  # the factor by which objective and score exceed a log likelihood's
 
 
+class Bounds(NamedTuple):
+    lower: Array
+    upper: Array
+
+
 @dataclass
 class Solution:
     theta: Array
@@ -42,8 +49,18 @@ class Solution:
     iterations: int
     step: Array  # the step that would come next
     drifting: Array  # parameters that run to infinity while the objective no longer moves
-    at_bound: Array  # parameters that ended on their lower bound
+    at_bound: Array  # parameters that ended on a bound
     blocked: bool = False  # the last full step left the parameter space
+    free_directions: Array | None = None  # (P, r) in which θ may move, where a bound is on several parameters
+
+    def inverse(self, curvature: Array) -> Array:
+        """The inverse (P, P) of a curvature, with whatever is at a bound taken as known."""
+        if self.free_directions is not None:
+            free = self.free_directions
+            return np.asarray(free @ scaled_inverse(free.T @ curvature @ free) @ free.T)
+        result, cells = np.zeros_like(curvature), np.ix_(~self.at_bound, ~self.at_bound)
+        result[cells] = scaled_inverse(curvature[cells])
+        return result
 
     @property
     def is_interior(self) -> bool:
@@ -62,10 +79,11 @@ def solve(
     evaluate: Evaluate,
     start: Array,
     units: Array,
-    lower: Array | None = None,
+    bounds: Bounds | None = None,
     blocks: Sequence[slice] = (slice(None),),
     clusters: int = 1,
     coupled: tuple[slice, slice] | None = None,
+    is_rough: bool = False,
 ) -> Solution:
     """Find a root of the score.
 
@@ -74,9 +92,10 @@ def solve(
     bounds steps and reveals drift. A safe step is a Newton step within each of `blocks`, made an
     ascent direction and halved until the objective does not fall. Where the blocks are coupled, the
     full Newton step is tried first, and kept if it shrinks the score. If the score of the two blocks
-    `coupled` is the gradient of the merit, safe steps move them together.
+    `coupled` is the gradient of the merit, safe steps move them together. A rough
+    solution is within about a standard error of the root, and its `step` has not been taken.
     """
-    bounds = np.full(len(start), -np.inf) if lower is None else lower
+    lower, upper = bounds or (np.full(len(start), -np.inf), np.full(len(start), np.inf))
     tolerance = tolerance_for(clusters)
     theta, none = np.array(start, float), np.zeros(len(start), bool)
 
@@ -91,12 +110,14 @@ def solve(
         return Solution(theta, None, False, 0, np.zeros_like(theta), none, none, blocked=True)
     radius, previous, trusted, blocked, damping, stuck = FIRST_RADIUS, np.inf, False, False, 1.0, 0
     least, last_step = np.inf, np.zeros_like(theta)
-    for iteration in range(1, MAX_ITERATIONS + 1):
+    for iteration in range(1, (ROUGH_ITERATIONS if is_rough else MAX_ITERATIONS) + 1):
         notices.progress("Fitting", iteration)
-        at_bound = (theta <= bounds) & (point.score <= 0)
+        at_bound = ((theta <= lower) & (point.score <= 0)) | ((theta >= upper) & (point.score >= 0))
         metric, definite = _inverse_metric(point, blocks, ~at_bound)
         step = metric @ point.score
         decrement = float(step @ point.score) / point.scale
+        if is_rough and decrement < ROUGH:
+            return Solution(theta, point, True, iteration, np.clip(step, lower - theta, upper - theta), none, at_bound)
         newton = _newton_step(point, ~at_bound) if definite else None
         drifting = np.abs(step) * units > DRIFT
         stalled = decrement < FLAT and decrement > previous / 20
@@ -104,12 +125,12 @@ def solve(
             return Solution(theta, point, True, iteration, step, drifting, at_bound)
         if not drifting.any() and (decrement < tolerance or (stalled and decrement >= previous)):
             last = step if newton is None else newton
-            return Solution(np.maximum(theta + last, bounds), point, definite, iteration, step, none, at_bound)
+            return Solution(np.clip(theta + last, lower, upper), point, definite, iteration, step, none, at_bound)
 
         # Where the score nearly has a root but has none, Newton's method would return there for ever.
         least = min(least, decrement) if iteration > FREE_NEWTON_STEPS else decrement
         if newton is not None and trusted and _length(newton, units) <= radius:
-            candidate = np.maximum(theta + newton, bounds)
+            candidate = np.clip(theta + newton, lower, upper)
             trial = attempt(candidate, None)
             if trial and trial.score @ metric @ trial.score < 0.7 * least * point.scale:
                 theta, point, previous, blocked = candidate, trial, decrement, False
@@ -121,10 +142,11 @@ def solve(
             damping = max(damping * 0.7, 0.2)  # no single objective rules out a cycle between the blocks
         last_step = step
         fraction = damping * min(1.0, radius / max(_length(step, units), 1e-300))
+        fraction = min(fraction, _share_to_bound(theta, step, lower, upper))
         slack = 1e-11 * (abs(point.objective) + point.scale)
         blocked = False
         for halvings in range(MAX_HALVINGS):  # noqa: B007
-            candidate = np.maximum(theta + fraction * step, bounds)
+            candidate = np.clip(theta + fraction * step, lower, upper)
             trial = attempt(candidate, theta)
             blocked |= trial is None
             if trial and (trial.objective if trial.merit is None else trial.merit) >= point.objective - slack:
@@ -144,6 +166,13 @@ def solve(
 
 def _length(step: Array, units: Array) -> float:
     return float(np.max(np.abs(step) * units, initial=0.0))
+
+
+def _share_to_bound(theta: Array, step: Array, lower: Array, upper: Array) -> float:
+    """The share of the step that takes the first parameter just onto a bound. One that is there already stays there."""
+    room = np.where(step < 0, theta - lower, upper - theta)
+    moving = (room > 0) & (step != 0)
+    return float(np.min(room[moving] / np.abs(step[moving]), initial=np.inf)) * (1 + 1e-9)
 
 
 def _inverse_metric(point: Point, blocks: Sequence[slice], free: Array) -> tuple[Array, bool]:

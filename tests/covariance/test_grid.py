@@ -61,7 +61,10 @@ def test_every_operation_equals_that_of_full_matrices(correlation, lookup_cost, 
     for shares_grid in (True, False):
         monkeypatch.setattr(LinearStructure, "shares_grid", shares_grid)
         batch = study.design.take(slice(0, study.design.n_clusters))
-        matrices, moments = model.structure.at(batch, alpha), PairMoments.of(model, batch)
+        matrices, moments = (
+            model.structure.at(batch, alpha),
+            PairMoments.of(model.predictor(model.parameters.join({})), batch),
+        )
         assert isinstance(matrices.layout, GridLayout) == isinstance(moments, GridMoments) == shares_grid
         factors = np.array([np.ones(len(moments.sizes)), -0.3 / moments.sizes, 0.1 / moments.sizes**2])
         found.append(

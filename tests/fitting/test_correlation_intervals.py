@@ -32,7 +32,7 @@ def test_the_sums_over_a_pattern_are_those_over_its_pairs(correlation):
     rows = clustered(1, 8, (2, 40)).assign(t=lambda rows: rows.t % 2)
     study = model_data(spec_for("pseudo-likelihood", "gaussian", correlation, time=None), rows)
     for batch in study.model.batches(study.design):
-        moments = PairMoments.of(study.model, batch)
+        moments = PairMoments.of(study.model.predictor(study.model.parameters.join({})), batch)
         values, counts = study.model.structure.layout(batch).pair_values()
         for start, size, pattern in zip(batch.starts, batch.sizes, moments.pattern, strict=False):
             first, second = np.triu_indices(size, 1)

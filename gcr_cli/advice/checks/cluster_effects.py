@@ -8,7 +8,7 @@ CODE, SUBJECT, RANK = "cluster-fixed-effects", Subject.SUPPORT, 30
 
 
 def check(fit: CheckedFit) -> Notice | None:
-    if not fit.has_cluster_effects:
+    if not fit.has_cluster_effects or fit.clusters.totals.clusters == 1:  # whose one effect is the intercept
         return None
     model, problems = fit.model, []
     if model.spec.std_errors not in MODEL_BASED:
@@ -19,7 +19,8 @@ def check(fit: CheckedFit) -> Notice | None:
     if (model.family.name, model.link.name) not in (("gaussian", "identity"), ("poisson", "log")):
         problems.append("Under this family and link they bias the other terms, unless the clusters are large.")
     # REML allows for the effects, but even it cannot see a correlation that all pairs share.
-    is_sound = model.spec.method == "reml" and model.spec.structure in ("ar1", OF_DISTANCE)
+    only_decays = model.spec.has_decays and () not in model.plan.formulas["correlation"].terms
+    is_sound = model.spec.method == "reml" and (model.spec.structure in ("ar1", OF_DISTANCE) or only_decays)
     if model.spec.structure != "independence" and not is_sound:
         problems.append(
             "They take up all that a cluster's rows share, so the correlation is biased or has no meaning. Set "

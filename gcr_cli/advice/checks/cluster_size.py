@@ -11,7 +11,7 @@ from gcr_cli.advice.checked_fit import CheckedFit, Subject
 from gcr_cli.design.clusters import Sums
 from gcr_cli.design.design import Design
 from gcr_cli.errors import listing
-from gcr_cli.fitting.correlation_support import PairMoments
+from gcr_cli.fitting.pair_moments import PairMoments
 from gcr_cli.notices import Notice
 from gcr_cli.numerics.arrays import Array, scaled_inverse
 from gcr_cli.spec.change import SpecChange
@@ -53,13 +53,13 @@ def check(fit: CheckedFit) -> Notice | None:
 
 def _terms_under_one_correlation(fit: CheckedFit, correlation: float) -> tuple[Array, Array]:
     """The regression (q,) of the pairs' centred matrix logarithms on their covariates, and its standard errors."""
-    model = fit.model
+    predictor = fit.predictor
 
     def logarithm(sizes: Array) -> Array:
         return np.log1p(sizes * correlation / (1 - correlation)) / sizes
 
     def sums(batch: Design) -> Sums:
-        moments, pairs = PairMoments.of(model, batch), batch.sizes * (batch.sizes - 1) / 2
+        moments, pairs = PairMoments.of(predictor, batch), batch.sizes * (batch.sizes - 1) / 2
         counts = moments.totals(np.ones(batch.n_clusters))
         products = {"plain": counts @ moments.sums, "weighted": (counts * logarithm(moments.sizes)) @ moments.sums}
         return {**products, "gram": np.tensordot(counts, moments.gram, 1), "total": pairs @ logarithm(batch.sizes)}
@@ -70,7 +70,7 @@ def _terms_under_one_correlation(fit: CheckedFit, correlation: float) -> tuple[A
     shifts = inverse @ (total["weighted"] - centre * total["plain"])
 
     def squares(batch: Design) -> Sums:
-        moments = PairMoments.of(model, batch)
+        moments = PairMoments.of(predictor, batch)
         scores = (logarithm(moments.sizes) - centre)[:, None] * moments.sums - moments.gram @ shifts
         return {"squares": moments.totals(np.ones(batch.n_clusters)) @ (scores @ inverse) ** 2}
 

@@ -25,7 +25,7 @@ def _remedy(fit: CheckedFit) -> str:
     if spec.dropout:
         return "Odds ratios have no such bound, but cannot go with `dropout`."
     change = to_estimator(spec, "gee").also(association="odds-ratio", transform=None, moments=None, dispersion=None)
-    if fit.model.structure.timed:
+    if fit.model.structure.timed or spec.has_decays:
         change = change.also(correlation=falling_with_distance(spec))
     if trial := fit.trials.first([change]):
         return f"Odds ratios have no such bound: set {trial}."

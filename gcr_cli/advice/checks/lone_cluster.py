@@ -18,6 +18,7 @@ from gcr_cli.design.design import Design
 from gcr_cli.errors import listing
 from gcr_cli.estimators.model import Model
 from gcr_cli.fitting.between_clusters import varying_columns
+from gcr_cli.fitting.correlation_support import has_evidence_within_clusters
 from gcr_cli.notices import Notice
 from gcr_cli.numerics.arrays import Array, joint_factor, triangular_factor
 from gcr_cli.spec.keys import MODEL_BASED
@@ -41,6 +42,8 @@ def check(fit: CheckedFit) -> Notice | None:
         parameters = [model.parameters[at] for at in model.parameters.indices(part)]
         # A model-based standard error takes the variance from all clusters, and so is sound for a mean term.
         if not parameters or (part == "mean" and model.spec.std_errors in MODEL_BASED):
+            continue
+        if has_evidence_within_clusters(model, clusters) and (part == "correlation" or clusters.totals.clusters == 1):
             continue
         found = _in_pairs(model, clusters) if part == "correlation" else _in_rows(fit, part)
         if found:

@@ -20,14 +20,14 @@ from gcr_cli.estimators.parameters import Block
 from gcr_cli.estimators.predictor import Predictor
 from gcr_cli.families.registry import FAMILIES, MOMENTS_ONLY
 from gcr_cli.numerics.arrays import Array
-from gcr_cli.spec.keys import OF_DISTANCE
+from gcr_cli.spec.keys import DECAY, OF_DISTANCE
 from gcr_cli.spec.spec import Spec
 
 
 class Copula(PairwiseModel):
     name = "copula"
     families = tuple(name for name in FAMILIES if name not in MOMENTS_ONLY)
-    structures = (*Model.structures, "ar1", OF_DISTANCE, "toeplitz")
+    structures = (*Model.structures, "ar1", OF_DISTANCE, DECAY, "toeplitz")
     options = {"transform": tuple(TRANSFORMS), "pair_weights": PAIR_WEIGHTS}
     keys = ("dispersion",)
     association = "latent correlation"

@@ -27,6 +27,7 @@ from gcr_cli.numerics.solver import Point, Solution
 LOG_2PI = np.log(2 * np.pi)
 # With this many rows for each mean term, ML's curvature is so near REML's that it serves until the last step.
 ROWS_A_TERM = 100
+MOST_KEPT = 5_000_000  # pairs and cells of the mean, up to which REML's second pass reuses the matrices of its first
 
 
 @dataclass
@@ -46,7 +47,8 @@ class LikelihoodEquations(Equations):
         return slice(self.parameters.slices["dispersion"].start, len(self.parameters))
 
     def contribution(self, batch: Design, theta: Array, anchor: Array | None = None) -> RestrictedContribution | None:
-        rows = ScaledRows.at(self.model, batch, theta)
+        at, rows = batch.cache.pop("scaled rows", (None, None))
+        rows = rows if np.array_equal(at, theta) else ScaledRows.at(self.model, batch, theta)
         if rows is None:
             return None
         mean, dispersion, alpha = (self.parameters.slices[part] for part in ("mean", "dispersion", "correlation"))
@@ -79,6 +81,9 @@ class LikelihoodEquations(Equations):
         expected[block, block] = np.block([[with_phi], [with_phi[:, len(with_phi) :].T, products]]) / 2
         curvature[mean, block], curvature[block, mean] = with_mean, with_mean.T
         contribution = RestrictedContribution(objective, scores, curvature, expected=expected)
+        if self.is_rough:  # the average information needs no product of two matrices
+            curvature[block, block] = expected[block, block]
+            return contribution
         if self.exact_curvature and self.root is not None:
             derivatives = matrices.derivatives_on(solved)
             products = matrices.derivative_products(solved, batch.weights, batch.starts)
@@ -94,7 +99,8 @@ class LikelihoodEquations(Equations):
     def point(self, clusters: Clusters, theta: Array, anchor: Array | None = None) -> Point | None:
         if not self.restricted:
             return super().point(clusters, theta)
-        equations = self._with_root(clusters, theta)
+        totals = clusters.totals
+        equations = self._with_root(clusters, theta, totals.pairs + totals.rows * len(theta) < MOST_KEPT)
         if equations is None or equations.root is None:
             return None
         total = sum_fields(clusters, lambda batch: equations.contribution(batch, theta))
@@ -111,9 +117,11 @@ class LikelihoodEquations(Equations):
             point.curvature[self.covariance_block, self.covariance_block] -= flat @ flat.T / (2 * scale)
         return point
 
-    def _with_root(self, clusters: Clusters, theta: Array) -> LikelihoodEquations | None:
+    def _with_root(self, clusters: Clusters, theta: Array, keep: bool = False) -> LikelihoodEquations | None:
         def sums(batch: Design) -> Sums | None:
             rows = ScaledRows.at(self.model, batch, theta)
+            if keep:
+                batch.cache["scaled rows"] = theta.copy(), rows
             return None if rows is None else {"information": rows.information()}
 
         total = clusters.sum(sums)
@@ -127,7 +135,10 @@ class LikelihoodEquations(Equations):
 
     def solve(self, clusters: Clusters, start: Array, units: Array) -> tuple[Equations, Solution]:
         iterations, mean = 0, self.parameters.slices["mean"]
-        if self.restricted and clusters.totals.rows > ROWS_A_TERM * mean.stop:
+        totals = clusters.totals
+        if self.is_rough:
+            return super().solve(clusters, start, units)
+        if self.restricted and totals.rows > ROWS_A_TERM * mean.stop and not self.region:
             _, rough = Equations.solve(replace(self, exact_curvature=False), clusters, start, units)
             if rough.is_interior:
                 iterations, start = rough.iterations - 1, rough.theta
@@ -157,12 +168,17 @@ class LikelihoodEquations(Equations):
         return WorkingRows(rows.matrices, np.exp(rows.log_phi / 2), rows.design, rows.residual)
 
     def criteria(self, clusters: Clusters, criteria_inputs: CriteriaInputs) -> dict[str, float]:
-        """As SAS and mmrm count: under REML the covariance parameters alone, and for BIC the clusters."""
+        """As SAS and mmrm count: under REML the covariance parameters alone, and for BIC the clusters.
+
+        Of one cluster, BIC counts the rows, as nlme does.
+        """
         if self.model.spec.weights:
             return super().criteria(clusters, criteria_inputs)
         count = len(self.parameters) - (self.parameters.size("mean") if self.restricted else 0)
         deviance = -2 * criteria_inputs.objective
-        return {"AIC": deviance + 2 * count, "BIC": deviance + count * np.log(clusters.totals.clusters)}
+        units = clusters.totals.clusters
+        units = units if units > 1 else clusters.totals.rows - (len(self.parameters) - count)
+        return {"AIC": deviance + 2 * count, "BIC": deviance + count * np.log(units)}
 
 
 def _covariance_curvature(

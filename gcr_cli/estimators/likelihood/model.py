@@ -9,17 +9,18 @@ from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.moments.model import MomentModel
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.change import SpecChange
-from gcr_cli.spec.keys import OF_DISTANCE
+from gcr_cli.spec.keys import DECAY, OF_DISTANCE
 from gcr_cli.spec.spec import Spec
 
 
 class Likelihood(MomentModel):
     name = "likelihood"
     families = ("gaussian",)
-    structures = (*Model.structures, "ar1", OF_DISTANCE, "toeplitz", "m-dependent")
+    structures = (*Model.structures, "ar1", OF_DISTANCE, DECAY, "toeplitz", "m-dependent")
     options = {"method": ("reml", "ml"), "transform": tuple(TRANSFORMS)}
     objective_name = "log likelihood"
     is_full_likelihood = True
+    fits_one_cluster = True
     references = ()
 
     @classmethod

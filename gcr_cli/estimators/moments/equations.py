@@ -17,7 +17,7 @@ from gcr_cli.estimators.contributions import Contribution, weighted_gram
 from gcr_cli.estimators.dispersion import row_dispersions
 from gcr_cli.estimators.equations import CriteriaInputs, Dispersions, Equations, WorkingRows
 from gcr_cli.estimators.moments.residuals import Standardised, standardise, tau_of
-from gcr_cli.inference.sandwich import blank, bread, sandwich
+from gcr_cli.inference.sandwich import blank, sandwich
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.numerics.solver import Solution
 
@@ -70,8 +70,8 @@ class MomentEquations(Equations):
     ) -> AlphaEquations:
         """`solved` is R⁻¹e."""
 
-    def objective(self, batch: Design, matrices: Matrices, squares: Array) -> float:
-        """The batch's share of the objective that the fit reports, given each row's r ∘ R⁻¹r (n,)."""
+    def objective(self, batch: Design, matrices: Matrices, rows: Standardised, solved: Array, theta: Array) -> float:
+        """The batch's share of the objective at θ. `solved` is R⁻¹e."""
         return 0.0
 
     def merit(self, batch: Design, matrices: Matrices, rows: Standardised, anchor: Array) -> float:
@@ -172,7 +172,7 @@ class MomentEquations(Equations):
             if rows.log_residual_gradient is not None:
                 moved = solved_design * residual[:, None] + matrix * (rows.scaled_dmu_deta * weighted_solved)[:, None]
                 jacobian[mean, dispersion] = -np.dot(moved.T, rows.log_residual_gradient)
-        objective, expected = self.objective(batch, matrices, residual * solved / phi), np.zeros_like(curvature)
+        objective, expected = self.objective(batch, matrices, rows, solved, theta), np.zeros_like(curvature)
         if equations.expected is not None:
             expected[alpha, alpha] = equations.expected
         merit = objective if anchor is None else self.merit(batch, matrices, rows, anchor)
@@ -263,7 +263,7 @@ class MomentEquations(Equations):
                 family=self.model.family.name,
             )
         unknown = np.isnan(np.diag(meat))
-        covariance = sandwich(bread(curvature, ~solution.at_bound), np.nan_to_num(meat))
+        covariance = sandwich(solution.inverse(curvature), np.nan_to_num(meat))
         return blank(covariance, unknown)
 
     def criteria(self, clusters: Clusters, criteria_inputs: CriteriaInputs) -> dict[str, float]:

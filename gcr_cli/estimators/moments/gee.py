@@ -8,6 +8,7 @@ import numpy as np
 
 from gcr_cli import limits, notices
 from gcr_cli.covariance.ar1 import AutoregressiveMatrices
+from gcr_cli.covariance.decay import DecayMatrices
 from gcr_cli.covariance.layout import DENSE_CELLS
 from gcr_cli.covariance.matrices import LayoutMatrices, Matrices
 from gcr_cli.design.clusters import Clusters
@@ -22,11 +23,11 @@ from gcr_cli.estimators.moments.dropout.spec import NOTE, check_dropout
 from gcr_cli.estimators.moments.equations import AlphaEquations, MomentEquations, resized_share
 from gcr_cli.estimators.moments.model import LIANG_AND_ZEGER, MomentModel
 from gcr_cli.estimators.moments.odds_ratio.model import OddsRatioGee
-from gcr_cli.estimators.moments.residuals import Standardised
+from gcr_cli.estimators.moments.residuals import Standardised, standardise
 from gcr_cli.estimators.parameters import Block
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.change import SpecChange
-from gcr_cli.spec.keys import OF_DISTANCE, STRUCTURES
+from gcr_cli.spec.keys import DECAY, OF_DISTANCE, STRUCTURES
 from gcr_cli.spec.spec import Spec
 
 # s² divides the products of residuals even where φ is fixed, so it has an equation of its own.
@@ -35,7 +36,7 @@ PRODUCT_SCALE = Block("product scale", ["s2"])
 
 class Gee(MomentModel):
     name = "gee"
-    structures = (*STRUCTURES, OF_DISTANCE)
+    structures = (*STRUCTURES, OF_DISTANCE, DECAY)
     options = {"moments": ("liang-zeger", "geepack"), "association": ("correlation", "odds-ratio")}
     keys = (*MomentModel.keys, "dropout")
     references = (LIANG_AND_ZEGER,)
@@ -109,7 +110,7 @@ class Gee(MomentModel):
         """(pairs − lost)/pairs for each α; 1 where it comes from least squares."""
         if self.uses_neighbours:
             pairs = np.array([_count_unit_gaps(clusters)])
-        elif self.spec.structure and not self.structure.timed:
+        elif self.spec.structure and not self.structure.timed and not self.structure.ranges:
             pairs = np.round(np.diag(scales.pair_gram))
         else:
             if self.spec.structure == "ar1" and lost:
@@ -161,6 +162,20 @@ class GeeEquations(MomentEquations):
         assert equations is None or isinstance(equations, GeeEquations)
         return replace(equations, pair_shares=shares) if equations and (shares > 1e-9).all() else None
 
+    def objective(self, batch: Design, matrices: Matrices, rows: Standardised, solved: Array, theta: Array) -> float:
+        return self.merit(batch, matrices, rows, theta)
+
+    def merit(self, batch: Design, matrices: Matrices, rows: Standardised, anchor: Array) -> float:
+        """Under decays, whose equations can have several roots: minus half the sum of squares that α minimises, apart
+        from a constant, with the anchor's residuals."""
+        if not self.model.structure.ranges:
+            return 0.0
+        before, at = standardise(self.model, batch, anchor), self.product_scale()
+        assert before is not None
+        residual = before.residual / np.sqrt(1.0 if at is None else anchor[at])
+        products = batch.cluster_sums(residual * (matrices.multiply(residual[:, None])[:, 0] - residual)) / 2
+        return float(batch.weights @ (products - (matrices.squares() - batch.sizes) / 4))
+
     def alpha_equations(
         self, batch: Design, theta: Array, matrices: Matrices, rows: Standardised, solved: Array
     ) -> AlphaEquations:
@@ -181,6 +196,7 @@ class GeeEquations(MomentEquations):
             self.pair_shares[:, None] * curvature,
             partners / scale,
             -(batch.weights @ products) / scale,
+            matrices.gradient_gram(batch.weights) if isinstance(matrices, DecayMatrices) else None,
         )
 
     def alpha_moments(self, batch: Design, matrices: Matrices) -> tuple[Array, ...]:

@@ -15,12 +15,12 @@ from gcr_cli.estimators.moments.model import MomentModel
 from gcr_cli.estimators.moments.residuals import Standardised, standardise
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.numerics.solver import Solution
-from gcr_cli.spec.keys import OF_DISTANCE
+from gcr_cli.spec.keys import DECAY, OF_DISTANCE
 
 
 class PseudoLikelihood(MomentModel):
     name = "pseudo-likelihood"
-    structures = (*Model.structures, "ar1", OF_DISTANCE, "toeplitz")
+    structures = (*Model.structures, "ar1", OF_DISTANCE, DECAY, "toeplitz")
     options = {"transform": tuple(TRANSFORMS)}
     objective_name = "log pseudo-likelihood"
     references = (
@@ -67,8 +67,11 @@ class PseudoLikelihoodEquations(MomentEquations):
 
         return super().full_objective(clusters, solution) - sum(clusters.map(log_variances)) / 2
 
-    def objective(self, batch: Design, matrices: Matrices, squares: Array) -> float:
-        """−½ Σ (log|R| + r'R⁻¹r)."""
+    def objective(self, batch: Design, matrices: Matrices, rows: Standardised, solved: Array, theta: Array) -> float:
+        return self._log_likelihood(batch, matrices, rows.residual * solved / rows.scale)
+
+    def _log_likelihood(self, batch: Design, matrices: Matrices, squares: Array) -> float:
+        """−½ Σ (log|R| + r'R⁻¹r), given each row's r ∘ R⁻¹r (n,)."""
         forms = batch.cluster_sums(batch.within_weighted(squares))
         return -0.5 * float(batch.weights @ (matrices.log_determinants()[0] + forms))
 
@@ -77,7 +80,7 @@ class PseudoLikelihoodEquations(MomentEquations):
         before = standardise(self.model, batch, anchor)
         assert before is not None
         residual = rows.residual * np.sqrt(rows.variance / (before.variance * before.scale))
-        return self.objective(batch, matrices, residual * matrices.solve(residual[:, None])[:, 0])
+        return self._log_likelihood(batch, matrices, residual * matrices.solve(residual[:, None])[:, 0])
 
     def alpha_scores(self, batch: Design, theta: Array, matrices: Matrices, rows: Standardised, solved: Array) -> Array:
         quadratic = batch.cluster_sums(matrices.derivatives_times(solved), solved) / rows.scale

@@ -57,8 +57,8 @@ class Simulation:
     def replicate(self, seed: list[int]) -> Outcome | str:
         """Draw and fit one data set; or give the reason that it has no estimate."""
         model, design = self.data.model, self.data_set(seed)
-        # With several correlation terms, a start at the truth can find a root that `gcr fit` would not.
-        start = self.truth if model.parameters.size("correlation") <= 1 else None
+        # With several correlation terms or a range, a start at the truth can find a root that `gcr fit` would not.
+        start = self.truth if model.parameters.size("correlation") <= 1 and not model.range_places else None
         try:
             result = estimate(model, LocalClusters(model.batches(design)), start)
             uncertainty = replace(assess(result, design, Workers(), [*seed, 1]), level=self.level)

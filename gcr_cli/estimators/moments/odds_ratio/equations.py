@@ -62,7 +62,7 @@ class OddsRatioEquations(MomentEquations):
         moved = pairs.layout.apply(in_row_mean, np.column_stack([solved, solved_design]))
         return weighted_gram(solved_design * moved[:, :1] + moved[:, 1:] * solved[:, None], dmu_deta, matrix)
 
-    def objective(self, batch: Design, matrices: Matrices, squares: Array) -> float:
+    def objective(self, batch: Design, matrices: Matrices, rows: Standardised, solved: Array, theta: Array) -> float:
         """The pairs' log likelihood. It only safeguards the steps of α, and is not reported."""
         assert isinstance(matrices, OddsRatioMatrices)
         return _log_probability(batch, matrices.of_pairs, matrices.tables)
