@@ -124,7 +124,7 @@ class Equations(ABC):
     model: Model
     parameters: Parameters  # the model's blocks, and then any that only the equations need
     region: Region | None = field(default=None, kw_only=True)  # where there is more to it than the blocks' bounds
-    is_rough: bool = field(default=False, kw_only=True)  # a solution need only be near, as in a profile
+    rough: float = field(default=0.0, kw_only=True)  # where a solution need only be near: see `solver.solve`
 
     @abstractmethod
     def contribution(self, batch: Design, theta: Array, anchor: Array | None = None) -> Contribution | None:
@@ -161,9 +161,9 @@ class Equations(ABC):
     def solve(self, clusters: Clusters, start: Array, units: Array) -> tuple[Equations, Solution]:
         """The solution, and the equations whose scores add up to 0 there."""
         evaluate, blocks, count = partial(self.point, clusters), self.step_blocks(), clusters.totals.clusters
-        solver = partial(solve, blocks=blocks, clusters=count, coupled=self.coupled_blocks(), is_rough=self.is_rough)
+        solver = partial(solve, blocks=blocks, clusters=count, coupled=self.coupled_blocks(), rough=self.rough)
         if self.region:
-            return self, solve_within(self.region, solver, evaluate, start, units, not self.is_rough)
+            return self, solve_within(self.region, solver, evaluate, start, units, not self.rough)
         return self, solver(evaluate, start, units, Bounds(self.parameters.lower_bounds(), np.full(len(start), np.inf)))
 
     def full_objective(self, clusters: Clusters, solution: Solution) -> float:

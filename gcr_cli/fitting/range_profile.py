@@ -17,6 +17,9 @@ COARSE = np.log(4.0)  # the first step of the grid, in the log of the range
 NEAREST, FURTHEST = 0.1, 0.6  # the grid spans the decays with these values at the least and at the greatest distance
 REFINED, POLISHED = 2.5, 1.0  # so far below the highest objective, the grid is refined, and a maximum is solved for
 MOST_STARTS = 4
+# The decrements at which a node's fit ends. Beyond the grid the objective is a level and curved ridge, along which
+# Newton's method would creep. So there the fits are close, and a maximum is narrowed down to this width.
+ROUGH, CLOSE, NARROW = 0.3, 1e-8, 0.02
 FIRST_SHARES = (0.5, 0.2, 0.02)  # of the variance, that the decays start with; tried until the matrices are valid
 
 
@@ -38,8 +41,8 @@ def profiled_starts(structure: DecayStructure, clusters: Clusters, scales: Scale
     theta, peaks = start.theta.copy(), list[Node]()
     theta[places] = np.exp(ends[1] - np.minimum(ends[1] - ends[0], 4) * np.linspace(0.6, 0.2, len(places)))
     for decay in [*range(len(places))] * min(len(places), 2):
-        profile = _Profile(structure, clusters, scales, start, places, decay)
-        peaks = sorted([*peaks, *profile.peaks(theta, *ends[:, decay])], key=lambda node: -node.objective)
+        profile = _Profile(structure, clusters, scales, start, places, decay, ends[:, decay])
+        peaks = sorted([*peaks, *profile.peaks(theta)], key=lambda node: -node.objective)
         theta = peaks[0].theta if peaks else theta
     starts: list[Array] = []
     for node in peaks:
@@ -52,16 +55,25 @@ class _Profile:
     """Over the range of one decay, with the other ranges held."""
 
     def __init__(
-        self, structure: DecayStructure, clusters: Clusters, scales: Scales, start: Start, places: list[int], decay: int
+        self,
+        structure: DecayStructure,
+        clusters: Clusters,
+        scales: Scales,
+        start: Start,
+        places: list[int],
+        decay: int,
+        ends: Array,
     ) -> None:
+        """`places` are those of all ranges in θ, and `ends` the logs of this one at the ends of the grid."""
         assert start.equations.region is not None
         self.structure, self.clusters, self.scales, self.start = structure, clusters, scales, start
         self.region, self.places, self.at = start.equations.region, places, places[decay]
-        self.step = np.log(structure.functions[decay].resolution)
+        self.low, self.high = ends
+        self.step, self.highest = np.log(structure.functions[decay].resolution), -np.inf
 
-    def peaks(self, theta: Array, low: float, high: float) -> list[Node]:
-        nodes = self._coarse(theta, low, high)
-        while gaps := [pair for pair in self._promising(nodes, REFINED) if _width(*pair) > self.step]:
+    def peaks(self, theta: Array) -> list[Node]:
+        nodes = self._coarse(theta)
+        while gaps := [pair for pair in self._promising(nodes, REFINED) if self._is_wide(*pair)]:
             left, right = max(gaps, key=lambda pair: _highest_between(*pair))
             higher = max(left, right, key=lambda node: node.objective)
             nodes.insert(nodes.index(right), self._fit((left.log_range + right.log_range) / 2, higher.theta))
@@ -78,10 +90,15 @@ class _Profile:
         found += [node for node in ends if node.objective > best.objective - POLISHED]
         return [node for node in (best, *found) if np.isfinite(node.objective)]
 
-    def _coarse(self, theta: Array, low: float, high: float) -> list[Node]:
-        """Outwards from the range in `theta`: to `low` and to `high`, and beyond them while the objective rises."""
+    def _is_wide(self, left: Node, right: Node) -> bool:
+        if left.log_range < self.high:
+            return bool(_width(left, right) > self.step)
+        return left.slope > 0 > right.slope and _width(left, right) > NARROW
+
+    def _coarse(self, theta: Array) -> list[Node]:
+        """Outwards from the range in `theta`: to the ends of the grid, and beyond them while the objective rises."""
         nodes = [self._fit(float(np.log(theta[self.at])), theta)]
-        for sign, end, bound in ((-1, low, self.region.lower), (1, high, self.region.upper)):
+        for sign, end, bound in ((-1, self.low, self.region.lower), (1, self.high, self.region.upper)):
             last, furthest = nodes[0 if sign < 0 else -1], sign * np.log(bound[self.at])
             while sign * last.log_range < furthest and (sign * (end - last.log_range) > 0 or sign * last.slope > 0):
                 last = self._fit(sign * min(sign * last.log_range + COARSE, furthest), last.theta)
@@ -97,10 +114,17 @@ class _Profile:
         ]
 
     def _fit(self, log_range: float, near: Array) -> Node:
+        node = self._solve(log_range, near, ROUGH)
+        if log_range > self.high and node.objective > self.highest - REFINED:
+            node = self._solve(log_range, node.theta, CLOSE)
+        self.highest = max(self.highest, node.objective)
+        return node
+
+    def _solve(self, log_range: float, near: Array, rough: float) -> Node:
         """From a neighbour's fit; or if the matrices are not valid there, from ever smaller shares."""
         theta = near.copy()
         theta[self.at] = np.exp(log_range)
-        equations = replace(self.start.equations, region=self.region.holding(self.places, theta), is_rough=True)
+        equations = replace(self.start.equations, region=self.region.holding(self.places, theta), rough=rough)
         fresh = (self._with_shares(theta, share) for share in FIRST_SHARES if not self.structure.is_alone)
         is_first = not self.structure.is_alone and np.array_equal(near[: self.places[0]], self._untouched)
         for guess in itertools.chain([] if is_first else [theta], fresh):

@@ -163,7 +163,8 @@ def _plain_shares(model: Model, structure: DecayStructure) -> list[int]:
 def power_scales(model: Model, theta: Array) -> list[PowerScale]:
     time, at = model.encoding.time, model.parameters.slices["correlation"].start
     if time is None:
-        return [PowerScale(place, theta[place], 0.0) for place in model.range_places]
+        is_normal = model.is_full_likelihood and model.spec.std_errors in MODEL_BASED
+        return [PowerScale(place, theta[place], 0.0, is_normal=is_normal) for place in model.range_places]
     return [PowerScale(at, theta[at], time.unit, -1.0 if time.regular and time.unit == 1 else 0.0)]
 
 

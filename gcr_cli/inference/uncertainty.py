@@ -26,6 +26,7 @@ class PowerScale:
     value: float
     power: float
     lowest: float = 0.0  # of a correlation: 0, or −1 where it may be negative
+    is_normal: bool = False  # its reference is normal on this scale, however few the effective degrees of freedom
 
     def forward(self, values: Any) -> Any:
         if self.power == 0:
@@ -135,6 +136,8 @@ class Uncertainty:
         if self.correlation and (rows := _only_in(gradients, self.correlation[0])).any():
             block, effective = self.correlation
             df[rows] = np.minimum(df[rows], effective.df(gradients[rows, block]))
+        for scale in self.power_scales:
+            df[scale.rows(gradients) & scale.is_normal] = np.inf
         return df
 
     def correlation_df(self, gradients: Array) -> float:

@@ -11,7 +11,6 @@ from gcr_cli.numerics.arrays import Array, scaled_inverse
 
 # The decrement is the squared length of the next step in standard errors, so these are free of units.
 CONVERGED = 1e-12
-ROUGH = 0.3
 FLAT = 1e-8
 MAX_ITERATIONS, ROUGH_ITERATIONS = 200, 25
 MAX_HALVINGS = 30
@@ -83,7 +82,7 @@ def solve(
     blocks: Sequence[slice] = (slice(None),),
     clusters: int = 1,
     coupled: tuple[slice, slice] | None = None,
-    is_rough: bool = False,
+    rough: float = 0.0,
 ) -> Solution:
     """Find a root of the score.
 
@@ -92,8 +91,8 @@ def solve(
     bounds steps and reveals drift. A safe step is a Newton step within each of `blocks`, made an
     ascent direction and halved until the objective does not fall. Where the blocks are coupled, the
     full Newton step is tried first, and kept if it shrinks the score. If the score of the two blocks
-    `coupled` is the gradient of the merit, safe steps move them together. A rough
-    solution is within about a standard error of the root, and its `step` has not been taken.
+    `coupled` is the gradient of the merit, safe steps move them together. Given
+    `rough`, the search ends once the decrement is below it, and the last `step` is not taken.
     """
     lower, upper = bounds or (np.full(len(start), -np.inf), np.full(len(start), np.inf))
     tolerance = tolerance_for(clusters)
@@ -110,13 +109,13 @@ def solve(
         return Solution(theta, None, False, 0, np.zeros_like(theta), none, none, blocked=True)
     radius, previous, trusted, blocked, damping, stuck = FIRST_RADIUS, np.inf, False, False, 1.0, 0
     least, last_step = np.inf, np.zeros_like(theta)
-    for iteration in range(1, (ROUGH_ITERATIONS if is_rough else MAX_ITERATIONS) + 1):
+    for iteration in range(1, (ROUGH_ITERATIONS if rough else MAX_ITERATIONS) + 1):
         notices.progress("Fitting", iteration)
         at_bound = ((theta <= lower) & (point.score <= 0)) | ((theta >= upper) & (point.score >= 0))
         metric, definite = _inverse_metric(point, blocks, ~at_bound)
         step = metric @ point.score
         decrement = float(step @ point.score) / point.scale
-        if is_rough and decrement < ROUGH:
+        if rough and decrement < rough:
             return Solution(theta, point, True, iteration, np.clip(step, lower - theta, upper - theta), none, at_bound)
         newton = _newton_step(point, ~at_bound) if definite else None
         drifting = np.abs(step) * units > DRIFT

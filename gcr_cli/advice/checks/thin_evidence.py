@@ -8,7 +8,7 @@ from gcr_cli.advice.changes import to_estimator
 from gcr_cli.advice.checked_fit import CheckedFit, Subject
 from gcr_cli.advice.trials import Trial
 from gcr_cli.errors import listing
-from gcr_cli.fitting.correlation_support import CorrelationSupport
+from gcr_cli.fitting.correlation_support import CorrelationSupport, has_evidence_within_clusters
 from gcr_cli.notices import Notice
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.change import SpecChange
@@ -28,6 +28,14 @@ def check(fit: CheckedFit) -> Notice | None:
         return None
     terms = [fit.model.parameters[places[at]].path for at in np.flatnonzero(thin)]
     events, clusters = support.event_pairs[thin].min(), support.clusters[thin].min()
+    facts = {"terms": terms, "event_pairs": None, "effective_clusters": float(clusters)}
+    if has_evidence_within_clusters(fit.model, fit.clusters):
+        text = (
+            f"The evidence for {listing(terms)} is thin: the data hold only as much as about {clusters:.0f} "
+            "independent values would give of a variance, as when a range is long beside the area studied. The "
+            "confidence limits are approximate, and only more clusters or a larger area would mend that."
+        )
+        return None if _has_infinite_range(fit) else Notice(CODE, text, facts)
     if events < FEWEST_EVENT_PAIRS:
         what = "two rows with the rarer outcome" if fit.model.is_binary else "two extreme values"
         cause = f"too few pairs of {what} (about {events:.1g})"
@@ -37,7 +45,13 @@ def check(fit: CheckedFit) -> Notice | None:
         f"The evidence for {listing(terms)} is thin: it rests on {cause}, so its standard error can be too small and "
         f"its interval and p-value are unreliable. {_remedy(fit)}"
     )
-    return Notice(CODE, text, {"terms": terms, "event_pairs": float(events), "effective_clusters": float(clusters)})
+    return Notice(CODE, text, {**facts, "event_pairs": float(events)})
+
+
+def _has_infinite_range(fit: CheckedFit) -> bool:
+    """Which has a warning of its own."""
+    assert fit.estimate is not None
+    return any(boundary.cause == "infinite-range" for boundary in fit.estimate.verdict.boundary.values())
 
 
 def _is_thin(support: CorrelationSupport) -> Array:

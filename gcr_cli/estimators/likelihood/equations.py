@@ -81,7 +81,7 @@ class LikelihoodEquations(Equations):
         expected[block, block] = np.block([[with_phi], [with_phi[:, len(with_phi) :].T, products]]) / 2
         curvature[mean, block], curvature[block, mean] = with_mean, with_mean.T
         contribution = RestrictedContribution(objective, scores, curvature, expected=expected)
-        if self.is_rough:  # the average information needs no product of two matrices
+        if self.rough:  # the average information needs no product of two matrices
             curvature[block, block] = expected[block, block]
             return contribution
         if self.exact_curvature and self.root is not None:
@@ -136,7 +136,7 @@ class LikelihoodEquations(Equations):
     def solve(self, clusters: Clusters, start: Array, units: Array) -> tuple[Equations, Solution]:
         iterations, mean = 0, self.parameters.slices["mean"]
         totals = clusters.totals
-        if self.is_rough:
+        if self.rough:
             return super().solve(clusters, start, units)
         if self.restricted and totals.rows > ROWS_A_TERM * mean.stop and not self.region:
             _, rough = Equations.solve(replace(self, exact_curvature=False), clusters, start, units)
