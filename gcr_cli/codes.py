@@ -34,7 +34,8 @@ _CODES = {
         firth-separation gibbs-approximation gibbs-disagreement negative-covariance not-positive-definite
     """,
     Stage.VERB: """
-        already-in-model approximate-draws changed-data changed-level-order common-rows conditional-means
+        already-in-model approximate-draws approximate-test changed-data changed-level-order common-rows
+        conditional-means marginal-prediction unreliable-interval
         design-has-dropout draws-already-long draws-in-new-column draws-in-plain-layout empty-subgroup every-pair
         extrapolation failed-folds failed-replicates fixed-boundary missed-visits missing-column missing-imputations
         no-effect no-estimate no-prediction no-ratio not-estimable not-in-correlation older-fit other-data partial-truth

@@ -13,6 +13,8 @@ from gcr_cli.estimators.equations import Boundary
 from gcr_cli.estimators.model import Model
 from gcr_cli.spec.change import SpecChange
 
+UNSURE = 0.5  # with a larger relative standard error, the reciprocal of a range is within two of 0
+
 
 def warn_of_boundaries(fit: CheckedFit) -> None:
     reached = fit.estimate.verdict.boundary if fit.estimate and fit.converged else {}
@@ -25,6 +27,23 @@ def warn_of_boundaries(fit: CheckedFit) -> None:
         elif changes:
             remedy = f" Do not interpret {listing(terms)}; none of the simpler models that were tried serves."
         notices.warn("boundary", boundary.text + remedy, terms=terms)
+    _warn_of_long_ranges(fit)
+
+
+def _warn_of_long_ranges(fit: CheckedFit) -> None:
+    """A range beyond all distances is as good as infinite, unless the data pin it down."""
+    if fit.estimate is None or not fit.converged or (distances := fit.estimate.scales.distances) is None:
+        return
+    for at, greatest in zip(fit.model.range_places, distances.greatest, strict=True):
+        value, parameter = fit.estimate.theta[at], fit.model.parameters[at]
+        if value > greatest and fit.robust_std_errors[at] > UNSURE * value:
+            notices.warn(
+                "boundary",
+                f"'{parameter.name}' is {value:.3g}, beyond all distances (the greatest is {greatest:.3g}), and these "
+                "data cannot tell it from its boundary at infinity. They show how fast the correlation starts to fall, "
+                "but not where it levels off, so do not interpret the range.",
+                terms=[parameter.path],
+            )
 
 
 def _leaves(trial: Trial, terms: Sequence[str]) -> bool:

@@ -18,10 +18,12 @@ from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.predictor import Predictor
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.between_clusters import has_cluster_effects
+from gcr_cli.fitting.decay_tests import decay_tests
 from gcr_cli.fitting.estimation import Estimate
 from gcr_cli.inference.uncertainty import Uncertainty
 from gcr_cli.margins.correlations import KindSums, sum_by_kind
 from gcr_cli.numerics.arrays import Array
+from gcr_cli.results.tests import JointTest
 
 LEAST_RATIO = 1.05  # of two variances, below which no check takes them to differ
 
@@ -72,6 +74,10 @@ class CheckedFit:
     @cached_property
     def correlations(self) -> KindSums:
         return sum_by_kind(self.predictor, self.robust_std_errors, self.clusters, self.data.whole)
+
+    @cached_property
+    def decay_tests(self) -> dict[str, JointTest]:
+        return decay_tests(self.estimate) if self.estimate else {}
 
     @cached_property
     def robust_std_errors(self) -> Array:

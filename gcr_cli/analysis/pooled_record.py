@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gcr_cli.analysis.notes import fit_notes
 from gcr_cli.analysis.record import ratio_columns
 from gcr_cli.analysis.restore import saved_estimates
 from gcr_cli.estimators.model import Model
@@ -38,7 +39,7 @@ def pool_records(model: Model, each: Mapping[int, FitResult]) -> FitResult:
     at_boundary = {(row["part"], row["term"]) for fit in fits for row in fit["boundary"]}
     correlations = _common_kinds([fit["implied_correlations"] for fit in fits], "pairs")
     deviations = _common_kinds([fit["implied_standard_deviations"] for fit in fits], "rows")
-    notes = list(first["notes"])
+    notes = fit_notes(model, pool, [np.where(infinite, np.nan, member) for member in thetas], {})
     listed = max(len(fit["implied_correlations"]) + len(fit["implied_standard_deviations"]) for fit in fits)
     if len(correlations) + len(deviations) < listed:
         notes.append("What the fit implies is shown only for the kinds of row or pair that every imputation has.")

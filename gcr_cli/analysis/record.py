@@ -12,9 +12,11 @@ from gcr_cli import notices
 from gcr_cli.advice.boundaries import warn_of_boundaries
 from gcr_cli.advice.checked_fit import CheckedFit
 from gcr_cli.advice.checks import review
+from gcr_cli.analysis.notes import fit_notes
 from gcr_cli.errors import InputError
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.moments.dropout.hazard import DropoutHazard
+from gcr_cli.inference.rubin import PooledUncertainty
 from gcr_cli.margins.standard_deviations import implied_standard_deviations
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.base import header, plain, records
@@ -74,7 +76,7 @@ def record_fit(fit: CheckedFit, provenance: Provenance, seed: int, exponentiate:
         "implied_standard_deviations": (
             implied_standard_deviations(model, clusters, result.theta, uncertainty) if result.converged else []
         ),
-        "notes": model.notes(),
+        "notes": fit_notes(model, PooledUncertainty([uncertainty]), [result.finite_theta], fit.decay_tests),
         "spec": model.spec.to_json(),
         "encoding": model.encoding.to_json(),
         "provenance": provenance,

@@ -10,7 +10,7 @@ import numpy as np
 from gcr_cli.design.clusters import Clusters, LocalClusters
 from gcr_cli.design.design import Design
 from gcr_cli.errors import InputError, NoEstimateError
-from gcr_cli.estimators.equations import CriteriaInputs, Equations, Verdict
+from gcr_cli.estimators.equations import CriteriaInputs, Equations, Scales, Verdict
 from gcr_cli.estimators.glm import at_edge
 from gcr_cli.estimators.model import Model
 from gcr_cli.fitting.causes import find_cause, flat_correlations, unidentified
@@ -37,6 +37,7 @@ class Estimate:
     jacobian: Array  # of the model's parameters in the fitted ones
     infinite: Array  # marks the parameters that run to infinity, or otherwise have no value
     conditioning: Conditioning
+    scales: Scales
 
     @property
     def converged(self) -> bool:
@@ -103,7 +104,7 @@ def estimate(model: Model, clusters: Clusters, warm: Array | None = None) -> Est
         verdict.boundary.update(flat)
         verdict.meaningless += flat
     extreme[verdict.meaningless] = True
-    result = Estimate(model, theta, verdict, equations, clusters, solution, jacobian, extreme, conditioning)
+    result = Estimate(model, theta, verdict, equations, clusters, solution, jacobian, extreme, conditioning, scales)
     if result.converged and not (np.isfinite(theta).all() and np.isfinite(result.covariance()).all()):
         verdict.failure = unidentified(model, solution)
     return result

@@ -117,12 +117,9 @@ def _ranges(model: Model, theta: Array) -> Ranges:
     """A dispersion is positive, and a term that is itself a correlation, or a difference of two, is bounded."""
     low, high = np.full((2, len(theta)), np.inf) * [[-1], [1]]
     low[model.parameters.indices("dispersion", "phi")] = 0.0
-    # An ar1 correlation and a range are kept in range by their `PowerScale`.
-    if isinstance(model.structure, DecayStructure):
-        shares = [model.parameters.slices["correlation"].start + at for at in _plain_shares(model, model.structure)]
-        low[shares] = 0.0
-        high[shares] = np.where(theta[shares] > 1, np.inf, 1.0)  # as it can be beside a negative intercept
-    elif model.association_is_correlation and not model.structure.timed and model.spec.transform in ("", "identity"):
+    # An ar1 correlation and the terms of a decay are kept in range by their `PowerScale`.
+    has_scales = model.structure.timed or model.structure.ranges
+    if model.association_is_correlation and not has_scales and model.spec.transform in ("", "identity"):
         parameters = [model.parameters[at] for at in model.parameters.indices("correlation")]
         # An intercept is the correlation of some pairs unless a numeric term lets it lie beyond the data.
         formula, coding = model.plan.formulas["correlation"], model.encoding.codings["correlation"]
@@ -162,10 +159,17 @@ def _plain_shares(model: Model, structure: DecayStructure) -> list[int]:
 
 def power_scales(model: Model, theta: Array) -> list[PowerScale]:
     time, at = model.encoding.time, model.parameters.slices["correlation"].start
-    if time is None:
-        is_normal = model.is_full_likelihood and model.spec.std_errors in MODEL_BASED
-        return [PowerScale(place, theta[place], 0.0, is_normal=is_normal) for place in model.range_places]
-    return [PowerScale(at, theta[at], time.unit, -1.0 if time.regular and time.unit == 1 else 0.0)]
+    if time:
+        return [PowerScale(at, theta[at], time.unit, -1.0 if time.regular and time.unit == 1 else 0.0)]
+    if not isinstance(model.structure, DecayStructure):
+        return []
+    is_normal = model.is_full_likelihood and model.spec.std_errors in MODEL_BASED
+    shares = [at + place for place in _plain_shares(model, model.structure)]
+    return [
+        *(PowerScale(place, theta[place], 0.0, has_null=False, is_normal=is_normal) for place in model.range_places),
+        # Beside a negative intercept, a share can be above 1.
+        *(PowerScale(place, theta[place], 1.0, 0.0, np.inf if theta[place] > 1 else 1.0, False) for place in shares),
+    ]
 
 
 def _model_based(result: Estimate) -> tuple[Array, Reference | None]:

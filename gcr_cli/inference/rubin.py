@@ -134,10 +134,12 @@ class PooledUncertainty:
     @property
     def power_scales(self) -> list[PowerScale]:
         """An ar1 correlation is pooled as that over the data's own time step, and a range as its logarithm."""
-        return [
-            replace(each[0], value=float(each[0].inverse(np.mean([scale.forward(scale.value) for scale in each]))))
-            for each in zip(*(member.power_scales for member in self.members), strict=True)
-        ]
+
+        def pooled(scales: Sequence[PowerScale]) -> PowerScale:
+            widest = max(scales, key=lambda scale: scale.highest)
+            return replace(widest, value=float(widest.inverse(np.mean([own.forward(own.value) for own in scales]))))
+
+        return list(map(pooled, zip(*(member.power_scales for member in self.members), strict=True)))
 
     def _linearised(self, found: Sequence[Quantities]) -> Sequence[Quantities]:
         """The quantities, with each fit's parameter mapped to the tangent of its power scale at the pooled value.

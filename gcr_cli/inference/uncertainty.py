@@ -19,13 +19,16 @@ from gcr_cli.results.tests import JointTest
 class PowerScale:
     """A parameter that is tested, pooled and given confidence limits as a power of itself, or for 0 as its logarithm.
 
-    A correlation per unit of time becomes the correlation over `power` units. A range has the power 0.
+    A correlation per unit of time becomes the correlation over `power` units. A range has the power 0, and a
+    decay's share the power 1.
     """
 
     at: int  # its place in θ
     value: float
     power: float
     lowest: float = 0.0  # of a correlation: 0, or −1 where it may be negative
+    highest: float = 1.0
+    has_null: bool = True  # whether it can be tested against 0
     is_normal: bool = False  # its reference is normal on this scale, however few the effective degrees of freedom
 
     def forward(self, values: Any) -> Any:
@@ -37,7 +40,7 @@ class PowerScale:
         if self.power == 0:
             with np.errstate(over="ignore"):
                 return np.exp(powered)
-        powered = np.clip(powered, self.lowest, 1.0)
+        powered = np.clip(powered, self.lowest, self.highest)
         return np.sign(powered) * np.abs(powered) ** (1 / self.power)
 
     @property
@@ -54,7 +57,7 @@ class PowerScale:
         rows, result = self.rows(gradients), estimates.copy()
         factor = gradients[rows, self.at]
         null = self.value - estimates[rows] / factor
-        null[np.abs(null) < 1e-12 * abs(self.value)] = 0.0
+        null[np.abs(null) < 1e-12 * abs(self.value)] = 0.0 if self.has_null else np.nan
         result[rows] = factor * (self.forward(self.value) - self.forward(null)) / self.derivative
         return result
 

@@ -66,6 +66,16 @@ def chi_squared_test(statistic: float, df: float) -> JointTest:
     return {"reference": "chi-squared", "statistic": statistic, "df": df, "df_denominator": None, "p_value": p_value}
 
 
+def boundary_ratio_test(ratio: float, df: int) -> JointTest:
+    """Where the null hypothesis puts one parameter on its boundary: an even mixture of χ² on df − 1 and on df.
+
+    The source is Self and Liang (1987).
+    """
+    fewer = special.chdtrc(df - 1, ratio) if df > 1 else float(ratio < 1e-8)
+    test = chi_squared_test(ratio, df)
+    return {**test, "reference": "chi-squared mixture", "p_value": (special.chdtrc(df, ratio) + fewer) / 2}
+
+
 def adjusted_ratio_test(ratio: float, robust: Array, naive: Array) -> JointTest:
     """A composite likelihood ratio, matched to a χ² in mean and variance (Satterthwaite).
 

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
+from gcr_cli.covariance.decay import DecayStructure
 from gcr_cli.covariance.structure import LinearStructure
 from gcr_cli.data.model_data import ModelData, PreparedData
-from gcr_cli.design.design import LinearPredictor
+from gcr_cli.design.design import Design, LinearPredictor
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.parameters import Parameter
 from gcr_cli.numerics.arrays import Array, joint_factor, triangular_factor
@@ -42,7 +44,13 @@ def extra_parameters(small: PreparedData, large: PreparedData) -> list[int]:
     }
     if not all(small.shards.collect(partial(_have_equal_columns, columns), large.shards)):
         return []
-    return sorted(set(places.values()) - {places[identity] for identity in small_identities})
+    extra = set(places.values()) - {places[identity] for identity in small_identities}
+    # Without its share a range has no value, and 0 is none that it could be tested against.
+    return [] if extra & set(b.range_places) or _offsets_of(a) != _offsets_of(b) else sorted(extra)
+
+
+def _offsets_of(model: Model) -> list[str]:
+    return sorted(ast.dump(offset.tree) for offset in model.plan.formulas["correlation"].offsets)
 
 
 def _have_equal_columns(columns: dict[str, list[int]], small: ModelData, large: ModelData) -> bool:
@@ -82,7 +90,10 @@ def _linear_predictors(
 
 def _structure_of(model: Model) -> tuple[object, ...]:
     scale = model.spec.transform, model.association
-    return type(model.structure), scale, model.plan.time, distance_of(model.spec.correlation)
+    factors = model.plan.formulas["correlation"].factors.values()
+    is_alone = model.spec.has_decays and model.spec.structure
+    alone = [(factor.label, ast.dump(factor.tree)) for factor in factors if is_alone]
+    return type(model.structure), scale, model.plan.time, distance_of(model.spec.correlation), alone
 
 
 def _shares_dispersion(small: Model, large: Model) -> bool:
@@ -133,30 +144,66 @@ def _log_dispersion(data: ModelData) -> LinearPredictor:
 
 def _correlation_lies_within(small: PreparedData, theta: Array, large: PreparedData) -> bool:
     a, b = small.model, large.model
-    if a.spec.structure == "independence":
+    if a.spec.structure == "independence" and not b.spec.has_pair_offsets:
         return True
+    if isinstance(b.structure, DecayStructure):
+        return not b.structure.is_alone and any(
+            _spans(small, large, partial(_pair_columns, theta, True, ranges))
+            for ranges in _matching_ranges(a, theta, b)
+        )
     if not isinstance(b.structure, LinearStructure):
         return _structure_of(a) == _structure_of(b)
     is_linear = type(b.structure) is LinearStructure
-    if not is_linear and _structure_of(a)[:2] != _structure_of(b)[:2]:
+    if not is_linear and a.is_correlated and _structure_of(a)[:2] != _structure_of(b)[:2]:
         return False
     if b.spec.transform == "hyperspherical" and a.plan.time != b.plan.time:
         return False
-    return _spans(small, large, partial(_pair_columns, theta, is_linear))
+    return _spans(small, large, partial(_pair_columns, theta, is_linear, ()))
 
 
-def _pair_columns(theta: Array, is_linear: bool, small: ModelData, large: ModelData) -> tuple[Array, Array] | None:
+def _matching_ranges(small: Model, theta: Array, large: Model) -> Iterator[tuple[float, ...]]:
+    """Each way to give the large model's decays the ranges that the small one has. NaN leaves a decay unused."""
+    ranges = theta[small.range_places].tolist()
+    if small.structure.timed and (alpha := theta[small.parameters.slices["correlation"]][0]) > 0:
+        ranges = [-1 / np.log(alpha)]
+    count = len(large.range_places)
+    return itertools.permutations([*ranges, *[np.nan] * (count - len(ranges))], count)
+
+
+def _decay_columns(model: Model, ranges: Sequence[float], design: Design, first: Array, second: Array) -> Array:
+    """The columns of a model with decays at these ranges, and their derivatives in the ranges."""
+    structure = model.structure
+    assert isinstance(structure, DecayStructure)
+    covariates, scaled = design.pair_covariates(first, second), design.pair_distances(first, second) / ranges
+    curves = [function.curve(np.nan_to_num(u)) for function, u in zip(structure.functions, scaled.T, strict=True)]
+    columns = [
+        np.prod([column, *(curves[decay][decay == moved] for decay in decays)], axis=0)
+        for column, decays in zip(covariates.T, structure.decays_of, strict=True)
+        for moved in (None, *decays)
+        if not np.isnan(np.take(ranges, decays)).any()
+    ]
+    return np.reshape(columns, (len(columns), len(first))).T
+
+
+def _pair_columns(
+    theta: Array, is_linear: bool, ranges: Sequence[float], small: ModelData, large: ModelData
+) -> tuple[Array, Array] | None:
     model, order = small.model, _places_in(large, small)
     narrow, wide, done = [], [], 0
     step = max(-(-len(small.design.pairs) // MOST_PAIRS), 1)
     for batch in model.batches(small.design):
         _, first, second = batch.pairs.at(np.arange(0, len(batch.pairs), step))
         if len(first):
+            ends = order[first + done], order[second + done]
             if is_linear:  # the small model's correlations themselves, and every direction in which they can move
-                narrow.append(np.column_stack(model.predictor(theta).associations(batch)(first, second)))
+                known, directions = model.predictor(theta).associations(batch)(first, second)
             else:
-                narrow.append(batch.pair_covariates(first, second))
-            wide.append(large.design.pair_covariates(order[first + done], order[second + done]))
+                known, directions = batch.pair_offsets(first, second), batch.pair_covariates(first, second)
+            narrow.append(np.column_stack([known - large.design.pair_offsets(*ends), directions]))
+            if ranges:
+                wide.append(_decay_columns(large.model, ranges, large.design, *ends))
+            else:
+                wide.append(large.design.pair_covariates(*ends))
         done += batch.n_rows
     return (np.vstack(narrow), np.vstack(wide)) if narrow else None
 

@@ -30,7 +30,7 @@ from gcr_cli.fitting.fit import Fit
 from gcr_cli.fitting.standard_errors import RESAMPLING, assess
 from gcr_cli.inference.sandwich import sandwich
 from gcr_cli.inference.uncertainty import Uncertainty
-from gcr_cli.inference.wald import adjusted_ratio_test, chi_squared_test
+from gcr_cli.inference.wald import adjusted_ratio_test, boundary_ratio_test, chi_squared_test
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.base import header, plain
 from gcr_cli.results.tests import CompareResult, JointTest, ModelRow, NestedTestRow
@@ -200,14 +200,34 @@ def _nested_tests(small: Candidate, large: Candidate, workers: Workers) -> dict[
     extra = extra_parameters(small.data, large.data)
     if extra:
         tests["wald"] = large.uncertainty(workers).joint_test(result.theta[extra], np.eye(len(result.theta))[extra])
-    if not model.is_likelihood or result.verdict.boundary:
+    # The likelihood has its greatest value at the boundary of a decay as it has anywhere else.
+    is_of_decay = [
+        model.parameters[at].part == "correlation" and model.spec.has_decays for at in result.verdict.boundary
+    ]
+    if not model.is_likelihood or not all(is_of_decay) or (is_of_decay and not is_exact):
         return tests
     criteria_inputs = result.criteria_inputs()
     ratio = 2 * (criteria_inputs.objective - small.result.criteria_inputs().objective)
     if is_exact and (extra or lies_within(small.data, small.result.theta, large.data)):
-        tests["likelihood ratio"] = chi_squared_test(max(ratio, 0.0), len(result.theta) - len(small.result.theta))
-    if extra and not (is_exact and model.spec.std_errors in MODEL_BASED):
+        tests["likelihood ratio"] = _ratio_test(small, large, max(ratio, 0.0))
+    if extra and not (is_exact and model.spec.std_errors in MODEL_BASED) and not is_of_decay:
         block = np.ix_(extra, extra)
         naive = sandwich(result.jacobian, result.bread)[block]
         tests["adjusted likelihood ratio"] = adjusted_ratio_test(ratio, criteria_inputs.covariance[block], naive)
     return tests
+
+
+def _ratio_test(small: Candidate, large: Candidate, ratio: float) -> JointTest:
+    a, b = small.data.model, large.data.model
+    df = len(b.parameters) - len(a.parameters)
+    if len(b.range_places) > len(a.range_places) + a.structure.timed:
+        notices.warn(
+            "approximate-test",
+            f"{small.name} lacks a decay of {large.name}, whose range has no meaning without a share. So their "
+            f"likelihood ratio has no exact reference. That of χ² on {df} degrees of freedom tends to give p-values "
+            "that are somewhat too large.",
+            models=[small.name, large.name],
+        )
+    elif b.spec.has_decays and not b.spec.structure and a.spec.structure:  # the smaller has a nugget of 0
+        return boundary_ratio_test(ratio, df)
+    return chi_squared_test(ratio, df)

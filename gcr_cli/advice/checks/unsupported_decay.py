@@ -1,0 +1,25 @@
+"""A decay that the data do not show. Its share and its range then fit noise, and their intervals mean nothing."""
+
+from gcr_cli.advice.changes import without_decays
+from gcr_cli.advice.checked_fit import CheckedFit, Subject
+from gcr_cli.notices import Notice
+from gcr_cli.spec.decays import range_name
+
+CODE, SUBJECT, RANK = "unsupported-decay", Subject.ESTIMATE, 21
+LEVEL = 0.05
+
+
+def check(fit: CheckedFit) -> Notice | None:
+    p_values = {label: test["p_value"] or 0.0 for label, test in fit.decay_tests.items()}
+    label = max(p_values, key=p_values.__getitem__, default=None)
+    if label is None or p_values[label] < LEVEL:
+        return None
+    places = fit.model.parameters.indices("correlation", range_name(label))
+    trial = fit.trials.first(without_decays(fit.model, places, is_constant=False))
+    text = (
+        f"These data do not show that the correlation has the decay {label} (p = {p_values[label]:.2g}). Its share and "
+        "its range may then fit noise, so do not interpret them or their confidence limits."
+    )
+    return Notice(
+        CODE, text + (f" To do without it, set {trial}." if trial else ""), {"decay": label, "p_value": p_values[label]}
+    )
