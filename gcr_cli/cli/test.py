@@ -15,20 +15,21 @@ if TYPE_CHECKING:
 @click.command()
 @options.inputs("FIT")
 @click.option("--term", multiple=True, metavar="TERM", help="A term, part/term, or a whole part. Repeatable.")
-@click.option("--constraint", multiple=True, metavar="EQUATION", help="A linear equation in parameters. Repeatable.")
+@click.option("--constraint", multiple=True, metavar="EQUATION", help="An equation in parameters. Repeatable.")
 @click.option("--type3", is_flag=True, help="Average each term over those that it interacts with. Reads the data.")
 @options.level
 @options.outputs
 @options.workers
 @options.invoked
 def test(call: Invocation, **flags: Any) -> None:
-    """Test terms and linear constraints; by default, every term.
+    """Test terms and constraints; by default, every term.
 
     \b
     Examples:
       gcr test fit.json --type3
       gcr test fit.json --term momEd --term correlation/same_mother
       gcr test fit.json --constraint "indig[T.NoSpa] = indig[T.Spanish]"
+      gcr test fit.json --constraint "exp(indig[T.NoSpa]) = 0.5"
     """
     from gcr_cli.analysis.reuse import needs_data
 

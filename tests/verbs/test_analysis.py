@@ -108,7 +108,7 @@ def test_wald_tests_and_constraints():
     for options, message in (
         ({"term": "indigo"}, "Did you mean 'indig'"),
         ({"constraint": "Intercept = 0"}, "mean/Intercept"),
-        ({"constraint": "ssDist * pcInd81 = 0"}, "linear"),
+        ({"constraint": "ssDist > pcInd81"}, "one equation"),
         ({"constraint": "ssDis = 0"}, "Did you mean 'ssDist'"),
         ({"constraint": ["ssDist = 0", "ssDist = 1"]}, "contradict"),
     ):

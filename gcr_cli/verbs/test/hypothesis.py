@@ -1,0 +1,72 @@
+"""A linear hypothesis, and the row of the result that a test gives."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gcr_cli import notices
+from gcr_cli.fitting.fit import Fit
+from gcr_cli.inference.quantities import Quantities
+from gcr_cli.inference.rubin import PooledUncertainty
+from gcr_cli.inference.wald import chi_squared_test
+from gcr_cli.numerics.arrays import Array
+from gcr_cli.results.base import plain
+from gcr_cli.results.tests import TestRow
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """The linear hypothesis that forms @ (θ, 1) = 0."""
+
+    part: str
+    term: str
+    forms: Array  # (q, P + 1)
+    holds_at: str | None = None
+
+    def quantities(self, theta: Array) -> Quantities:
+        return Quantities(self.forms @ np.append(theta, 1), self.forms[:, :-1])
+
+    def row(self, fit: Fit) -> TestRow:
+        found = [self.quantities(member.theta) for member in fit.members]
+        return {**wald_row(self.part, self.term, found, fit.pool), "holds_at": self.holds_at}
+
+
+def empty_row(part: str, term: str, count: int) -> TestRow:
+    """The row of `count` quantities that have no test."""
+    return {
+        "part": part,
+        "term": term,
+        **chi_squared_test(np.nan, count),
+        "estimate": None,
+        "std_error": None,
+        "conf_low": None,
+        "conf_high": None,
+        "holds_at": None,
+    }
+
+
+def wald_row(part: str, term: str, found: Sequence[Quantities], pool: PooledUncertainty) -> TestRow:
+    """The test that the quantities, which each imputation gives, are all 0."""
+    count = len(found[0].values)
+    row = empty_row(part, term, count)
+    if not count:
+        return row
+    row = {**row, **pool.joint_test(found)}
+    if plain(row["p_value"]) is None:
+        warn_untestable(term)
+    elif count == 1:
+        single = pool.summarise(found)
+        for key in ("estimate", "std_error", "conf_low", "conf_high"):
+            row[key] = single[key][0]
+    return row
+
+
+def warn_untestable(term: str) -> None:
+    notices.warn(
+        "untestable",
+        f"'{term}' cannot be tested: it is at a boundary, or has more parameters than the clusters support.",
+        term=term,
+    )
