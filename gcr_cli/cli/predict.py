@@ -26,6 +26,7 @@ def predict(call: Invocation, **flags: Any) -> None:
     \b
     Examples:
       gcr predict fit.json new.csv -o predictions.csv
+      gcr predict fit.json grid.csv --what conditional -o kriged.csv
       gcr predict fit.json --what effects --format table
     """
     given, located = call.open()

@@ -26,6 +26,17 @@ Associations = Callable[[Array, Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
+class Prediction:
+    """n responses given other responses of their clusters, at one θ."""
+
+    distribution: Distribution
+    gradients: Array  # (n, P) of its means per trial, with the covariance of the responses held fixed
+
+    def take(self, rows: Array) -> Prediction:
+        return Prediction(self.distribution.take(rows), self.gradients[rows])
+
+
+@dataclass(frozen=True)
 class Predictor(ABC):
     """Each method takes a whole design unless it says batch."""
 
@@ -62,6 +73,21 @@ class Predictor(ABC):
     @abstractmethod
     def conditional(self, design: Design) -> Distribution:
         """Each response given the other responses of its cluster as well."""
+
+    @abstractmethod
+    def prediction(self, design: Design) -> Prediction:
+        """`conditional`, with what its standard errors need."""
+
+    def prediction_of_new_rows(self, design: Design, known: Array) -> Prediction | None:
+        """The rows that are not `known` (n,), each given the known rows of its cluster. Their responses are ignored.
+
+        It is None if each of them needs its own cluster, made of itself and the known rows.
+        """
+        return None
+
+    def with_variance(self, conditional: Distribution, variance: Array, trials: Array) -> Distribution:
+        """A `conditional` distribution, spread to this variance per trial as nearly as the family allows."""
+        return self.model.family.matched(conditional.moments()[0] / trials, variance, trials)
 
     @abstractmethod
     def sampler(self, design: Design) -> Sampler:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
@@ -84,9 +84,14 @@ def averaged(fit: Fit, work: Callable[[Fit], dict[str, Array]]) -> dict[str, Arr
 
 def with_half_widths(fit: Fit, work: Callable[[Fit], Assessed]) -> tuple[Array, Array, Array]:
     """The pooled quantities, their standard errors, and the half-widths of their confidence intervals; each (n,)."""
-    each = of_each(fit, work)
+    found, critical_values = pooled(of_each(fit, work), fit.uncertainty.level)
+    return found.values, found.std_errors, critical_values * found.std_errors
+
+
+def pooled(each: Sequence[Assessed], level: float) -> tuple[Assessed, Array]:
+    """The quantities of the imputations together, and the multiples of their standard errors that give intervals."""
     found = each[0] if len(each) == 1 else rubin(each)[0]
-    return found.values, found.std_errors, _critical_values(found.df, fit.uncertainty.level) * found.std_errors
+    return found, _critical_values(found.df, level)
 
 
 def fixing_unknown_parameters(fit: Fit) -> Fit:
@@ -103,7 +108,7 @@ def warn_of_fixed_parameters() -> None:
     )
 
 
-def _critical_values(df: Array, level: float) -> Array | float:
+def _critical_values(df: Array, level: float) -> Array:
     """Student's quantile is slow, and most rows share their degrees of freedom."""
     distinct, places = np.unique(df, return_inverse=True)
-    return wald.critical_value(distinct, level)[places]
+    return np.asarray(wald.critical_value(distinct, level)[places])

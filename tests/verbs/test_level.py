@@ -74,7 +74,6 @@ def test_a_report_restates_a_saved_fit(fit):
         ("test", {"level": float("nan")}, "between 0 and 1"),
         ("cv", {"level": "0.9"}, "must be a number"),
         ("simulate", {"level": 0.9}, "only with --replicates"),
-        ("predict", {"level": 0.9, "what": "conditional"}, "no intervals"),
     ],
 )
 def test_refusals(verb, options, message):

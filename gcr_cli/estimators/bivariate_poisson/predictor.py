@@ -12,7 +12,7 @@ from gcr_cli.covariance.layout import PairFunction
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
 from gcr_cli.errors import InputError
-from gcr_cli.estimators.best_linear import linear_prediction
+from gcr_cli.estimators.best_linear import BestLinearPredictor, within_range
 from gcr_cli.estimators.pairwise import PairwisePredictor
 from gcr_cli.estimators.predictor import Associations, Sampler
 from gcr_cli.families.distribution import Distribution
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class BivariatePoissonPredictor(PairwisePredictor):
+class BivariatePoissonPredictor(PairwisePredictor, BestLinearPredictor):
     model: BivariatePoisson
 
     def extremes(self, batch: Design) -> Array:
@@ -76,9 +76,15 @@ class BivariatePoissonPredictor(PairwisePredictor):
         covariances, sd = self.associations(batch), np.sqrt(self.mean(batch)[0])
         return lambda first, second: covariances(first, second)[0] / (sd[first] * sd[second])
 
-    def conditional(self, design: Design) -> Distribution:
+    def standardised_correlations(self, design: Design) -> PairFunction | None:
+        gamma, sd = super().standardised_correlations(design), self.standard_deviations(design)
+        if gamma is None:
+            return None
+        return lambda first, second: self.model.covariance(gamma(first, second))[0] / (sd[first] * sd[second])
+
+    def shifted(self, design: Design, shift: Array, left: Array) -> Distribution:
         mean = self.marginal(design).moments()[0]
-        return Poisson(linear_prediction(self, design, mean, mean)[0])
+        return Poisson(within_range(self.model.family, mean + np.sqrt(mean) * shift, mean))
 
     def sampler(self, design: Design) -> Sampler:
         """Sums of Poisson shocks: one a cluster, one for each pair's further covariance, and one a row."""

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gcr_cli import notices
+from gcr_cli.covariance.independence import Identity
 from gcr_cli.covariance.layout import PairFunction
-from gcr_cli.covariance.matrices import dense_batches, dense_matrices
+from gcr_cli.covariance.matrices import LayoutMatrices, Matrices, dense_batches, dense_matrices
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
 from gcr_cli.errors import InputError
+from gcr_cli.estimators.best_linear import BestLinearPredictor
 from gcr_cli.estimators.copula.margins import Margins
 from gcr_cli.estimators.pairwise import PairwisePredictor
 from gcr_cli.estimators.predictor import Sampler
@@ -27,9 +29,11 @@ from gcr_cli.numerics.censored_normal import given_other_intervals
 from gcr_cli.numerics.low_rank import LowRankRoot, low_rank_root
 from gcr_cli.numerics.normal import truncated_moments
 
+LEAST_VARIANCE = 1e-14  # of a latent normal, so that the slope of a response in it can be told
+
 
 @dataclass(frozen=True)
-class CopulaPredictor(PairwisePredictor):
+class CopulaPredictor(PairwisePredictor, BestLinearPredictor):
     margins: Margins
 
     def review(self, clusters: Clusters) -> None:
@@ -86,20 +90,39 @@ class CopulaPredictor(PairwisePredictor):
 
         return response_scale
 
-    def conditional(self, design: Design) -> Distribution:
+    def standardised(self, design: Design) -> Array:
+        return self.scored_residuals(design)
+
+    def standardised_matrices(self, design: Design) -> Iterable[tuple[Design, Matrices]]:
+        if self.model.spec.structure == "independence":
+            return [(design, Identity(design.sizes))]
+        return ((part, self._latent_matrices(part)) for batch in dense_batches(design) for part in batch.equal_sizes())
+
+    def standardised_correlations(self, design: Design) -> PairFunction | None:
+        """None for discrete responses, whose latent normals are known only to lie in intervals."""
+        return None if self.model.family.discrete else super().standardised_correlations(design)
+
+    def shifted(self, design: Design, shift: Array, left: Array) -> Distribution:
         margins = self.marginal(design)
         if self.model.spec.structure == "independence":
             return margins
-        parts = [self._latent_given_others(part) for batch in dense_batches(design) for part in batch.equal_sizes()]
-        centre, variance = np.concatenate(parts, axis=1)
-        sd = np.sqrt(variance)
-        return ShiftedDiscrete(margins, centre, sd) if isinstance(margins, Discrete) else Shifted(margins, centre, sd)
+        return _shifted(margins, shift, np.sqrt(np.maximum(left, LEAST_VARIANCE)))
 
-    def _latent_given_others(self, batch: Design) -> tuple[Array, Array]:
-        """The mean and variance of each row's latent normal given the other responses, in clusters of one size."""
+    def response_per_unit(self, design: Design, distribution: Distribution, left: Array) -> Array:
+        return np.sqrt(distribution.moments()[1] / np.maximum(left, LEAST_VARIANCE)) / design.trials
+
+    def with_variance(self, conditional: Distribution, variance: Array, trials: Array) -> Distribution:
+        """Multiplies the variance of the latent normal by the factor that the response's is to grow by."""
+        if not isinstance(conditional, Shifted):
+            conditional = _shifted(conditional, np.zeros(len(trials)), np.ones(len(trials)))
+        before = conditional.moments()[1] / trials**2
+        factor = np.divide(variance, before, out=np.ones(len(trials)), where=before > 0)
+        return replace(conditional, sd=conditional.sd * np.sqrt(factor))
+
+    def _latent_matrices(self, batch: Design) -> Matrices:
         if not len(batch.pairs):
-            return np.zeros(batch.n_rows), np.ones(batch.n_rows)
-        margins, latent = self.marginal(batch), dense_matrices(batch, self.association_values(batch))
+            return Identity(batch.sizes)
+        latent = dense_matrices(batch, self.association_values(batch))
         if not latent.definite:
             label = batch.labels[latent.least_definite_cluster()]
             raise InputError(
@@ -108,10 +131,17 @@ class CopulaPredictor(PairwisePredictor):
                 "Use a simple `correlation` formula, such as `~ 1`, with `transform: matrix-log`, which always gives "
                 "one.",
             )
+        return latent
+
+    def given_others(self, batch: Design, matrices: Matrices) -> tuple[Array, Array]:
+        """The mean and variance of each row's latent normal given the other responses, in clusters of one size."""
+        if not isinstance(matrices, LayoutMatrices):
+            return np.zeros(batch.n_rows), np.ones(batch.n_rows)
+        margins = self.marginal(batch)
         if not isinstance(margins, Discrete):
-            return latent.predict_from_others(latent_ends(margins, batch.response)[0].value)
+            return super().given_others(batch, matrices)
         lower, upper = latent_intervals(margins, batch.response).limits().reshape(2, batch.n_clusters, -1)
-        mean, variance = given_other_intervals(latent.value.main[latent.layout.pattern], lower, upper)
+        mean, variance = given_other_intervals(matrices.value.main[matrices.layout.pattern], lower, upper)
         return mean.ravel(), variance.ravel()
 
     def sampler(self, design: Design) -> Sampler:
@@ -124,3 +154,7 @@ class CopulaPredictor(PairwisePredictor):
         return copula_sampler(
             design, self.marginal(design), latent, alike if self.model.structure.is_exchangeable(design) else None
         )
+
+
+def _shifted(margins: Distribution, centre: Array, sd: Array) -> Shifted:
+    return ShiftedDiscrete(margins, centre, sd) if isinstance(margins, Discrete) else Shifted(margins, centre, sd)

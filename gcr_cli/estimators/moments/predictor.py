@@ -9,9 +9,9 @@ from gcr_cli.covariance.layout import PairFunction
 from gcr_cli.covariance.matrices import Matrices
 from gcr_cli.design.design import Design
 from gcr_cli.errors import InputError, counted
-from gcr_cli.estimators.best_linear import linear_prediction
+from gcr_cli.estimators.best_linear import BestLinearPredictor, within_range
 from gcr_cli.estimators.moments.residuals import Standardised, standardise, tau_of
-from gcr_cli.estimators.predictor import Predictor, Sampler, definite
+from gcr_cli.estimators.predictor import Sampler, definite
 from gcr_cli.estimators.sampling import copula_sampler
 from gcr_cli.families.distribution import Distribution
 from gcr_cli.families.latent import ResponseCorrelation
@@ -21,7 +21,7 @@ from gcr_cli.numerics.low_rank import LowRankRoot, low_rank_root
 MISSED = 0.005  # by so much a pair must fall short of its correlation for a warning
 
 
-class MomentPredictor(Predictor):
+class MomentPredictor(BestLinearPredictor):
     def _rows(self, design: Design) -> Standardised:
         rows = standardise(self.model, design, self.theta)
         if rows is None:
@@ -39,9 +39,13 @@ class MomentPredictor(Predictor):
     def response_matrices(self, design: Design) -> list[tuple[Design, Matrices]]:
         return [(batch, definite(self.matrices(batch))) for batch in self.model.batches(design)]
 
-    def conditional(self, design: Design) -> Distribution:
+    def standard_deviations(self, design: Design) -> Array:
+        rows = self._rows(design)
+        return np.sqrt(rows.scale * rows.variance)
+
+    def shifted(self, design: Design, shift: Array, left: Array) -> Distribution:
         rows, tau = self._rows(design), tau_of(self.model, self.theta)
-        mean, left = linear_prediction(self, design, rows.mean, rows.scale * rows.variance)
+        mean = within_range(self.model.family, rows.mean + np.sqrt(rows.scale * rows.variance) * shift, rows.mean)
         variance = rows.phi * self.model.family.variance(mean, tau)[0] / design.trials * left
         return self.model.family.matched(mean, variance, design.trials)
 

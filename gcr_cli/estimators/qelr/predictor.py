@@ -9,7 +9,7 @@ from gcr_cli import limits, notices
 from gcr_cli.covariance.layout import PairFunction
 from gcr_cli.design.clusters import Clusters
 from gcr_cli.design.design import Design
-from gcr_cli.estimators.predictor import Predictor, Sampler
+from gcr_cli.estimators.predictor import Prediction, Predictor, Sampler
 from gcr_cli.estimators.qelr import joint
 from gcr_cli.estimators.qelr.equations import conditional_design
 from gcr_cli.families.binomial import Binomial
@@ -58,6 +58,12 @@ class QelrPredictor(Predictor):
 
     def conditional(self, design: Design) -> Distribution:
         return Binomial(self._conditional_probabilities(design), design.trials)
+
+    def prediction(self, design: Design) -> Prediction:
+        probabilities, batches = self._conditional_probabilities(design), self.model.structure.batches(design)
+        matrix = np.concatenate([conditional_design(self.model, batch).matrix for batch in batches])
+        gradients = (probabilities * (1 - probabilities))[:, None] * matrix
+        return Prediction(Binomial(probabilities, design.trials), gradients)
 
     def correlations(self, batch: Design) -> PairFunction:
         mean, _, products = self._moments(batch)

@@ -1,4 +1,4 @@
-"""Each row's mean, given its covariates or also the rest of its cluster."""
+"""Each row's mean, given its covariates; and the lines of a table of predictions."""
 
 from __future__ import annotations
 
@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gcr_cli import limits, notices
+from gcr_cli import notices
 from gcr_cli.data.model_data import ModelData
 from gcr_cli.design.build import Encoder
+from gcr_cli.design.formulas.plan import Plan
 from gcr_cli.design.rows.imputations import apart_by_imputation
 from gcr_cli.design.rows.selection import select_rows
 from gcr_cli.errors import counted
@@ -21,7 +22,7 @@ from gcr_cli.inference.quantities import Quantities
 from gcr_cli.inference.rubin import Assessed
 from gcr_cli.inference.wald import within_range
 from gcr_cli.margins.pooled import averaged, with_half_widths
-from gcr_cli.numerics.arrays import Array, ragged_range
+from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.expression import column_uses
 from gcr_cli.tables.table import Table
 
@@ -40,9 +41,9 @@ def predict_means(fit: Fit, data: ModelData) -> pd.DataFrame:
     columns = {"mean": mean, "std_error": std_error, "conf_low": low, "conf_high": high}
     if model.family.response == "ordered":
         columns.update(
-            averaged(fit, lambda member: _level_probabilities(model, member.predictor.marginal(design), design.n_rows))
+            averaged(fit, lambda member: level_probabilities(model, member.predictor.marginal(design), design.n_rows))
         )
-    response, trials = _responses(data) if _has_responses(data) else (design.response, design.trials)
+    response, trials = responses_of(data) if _has_responses(data) else (design.response, design.trials)
     if np.isfinite(response).any():
         design = replace(design, trials=trials)
         observed = response / design.trials
@@ -53,64 +54,32 @@ def predict_means(fit: Fit, data: ModelData) -> pd.DataFrame:
     return _by_row(data, columns)
 
 
-def predict_conditionals(fit: Fit, data: ModelData) -> pd.DataFrame:
-    """Each row's mean given the other observed responses of its cluster.
-
-    A row without a response is predicted from a copy of its cluster that holds it and the observed rows.
-    """
-    model, design, response = fit.model, data.design, _responses(data)[0]
-    known, cluster = np.isfinite(response), design.cluster_of_rows()
-    # Each cluster has one copy for its observed rows (target -1), and one more for each row without a response.
-    target_rows = np.concatenate([np.full(design.n_clusters, -1), np.flatnonzero(~known)])
-    source_clusters = np.concatenate([np.arange(design.n_clusters), cluster[~known]])
-    sizes = np.bincount(cluster[known], minlength=design.n_clusters)[source_clusters] + (target_rows >= 0)
-    order = np.argsort(sizes, kind="stable")[(sizes == 0).sum() :]
-    target_rows, source_clusters = target_rows[order], source_clusters[order]
-    limits.enforce(
-        design.sizes[source_clusters].sum(), limits.SIMULATED_ROWS, "Rows to condition on", "Predict fewer at a time."
-    )
-    copy, position = ragged_range(design.sizes[source_clusters])
-    rows = design.starts[source_clusters][copy] + position
-    kept = known[rows] | (rows == target_rows[copy])
-    copy, rows = copy[kept], rows[kept]
-    # A row's own response never enters its prediction, so any valid value may stand in for it.
-    copies = replace(design, response=np.where(known, response, 1.0)).regroup(source_clusters, sizes[order], rows)
-
-    def conditionals(member: Fit) -> Columns:
-        distribution = member.predictor.conditional(copies)
-        return {
-            "conditional": distribution.moments()[0] / copies.trials,
-            **_level_probabilities(model, distribution, len(rows)),
-        }
-
-    found = averaged(fit, conditionals)
-    wanted = np.flatnonzero((target_rows[copy] < 0) | (rows == target_rows[copy]))
-    columns = {name: values[wanted[np.argsort(rows[wanted])]] for name, values in found.items()}
-    observed = response / design.trials
-    marginal = averaged(fit, lambda member: {"mean": member.predictor.marginal(design).moments()[0] / design.trials})
-    return _by_row(data, {**marginal, **columns, "observed": observed, "residual": observed - columns["conditional"]})
+def absent_response_columns(model: Model, table: Table) -> list[str]:
+    assert model.plan.response is not None
+    return [name for name, _ in column_uses(model.plan.response.tree) if not table.has(name)]
 
 
 def _has_responses(data: ModelData) -> bool:
-    plan = data.model.plan
-    assert plan.response is not None
-    needed = [name for name, _ in column_uses(plan.response.tree)]
-    if plan.spec.trials:
-        needed.append(plan.spec.trials)
-    return all(data.frame.table.has(name) for name in needed)
+    table, trials = data.frame.table, data.model.spec.trials
+    return not absent_response_columns(data.model, table) and (not trials or table.has(trials))
 
 
-def _responses(data: ModelData) -> tuple[Array, Array]:
+def responses_of(data: ModelData) -> tuple[Array, Array]:
     """The responses in the design's order, with NaN where there is none; and their trials, with 1 there."""
-    table, encoding, plan = data.frame.table, data.model.encoding, data.encoder.plan
-    plan = replace(plan, response=data.model.plan.response, trials=data.model.plan.trials).without("missing")
-    frame, found = select_rows(plan, table, encoding.reading), np.full(len(table), np.nan)
+    found, trials = responses_in(data.model, data.encoder.plan, data.frame.table)
+    return found[data.design.rows], trials[data.design.rows]
+
+
+def responses_in(model: Model, plan: Plan, table: Table) -> tuple[Array, Array]:
+    """`responses_of` for every row of a table, whose rows `plan` selects."""
+    plan = replace(plan, response=model.plan.response, trials=model.plan.trials).without("missing")
+    frame, found = select_rows(plan, table, model.encoding.reading), np.full(len(table), np.nan)
     trials = np.ones(len(table))
     if len(frame):
-        found[frame.rows] = Encoder(plan, encoding).response(frame)
+        found[frame.rows] = Encoder(plan, model.encoding).response(frame)
         if plan.trials:
             trials[frame.rows] = frame.evaluator().numbers(plan.trials.tree)
-    return found[data.design.rows], trials[data.design.rows]
+    return found, trials
 
 
 def warn_of_empty_lines(count: int) -> None:
@@ -135,7 +104,7 @@ def lines_of(model: Model, table: Table, rows: Array, columns: Columns) -> pd.Da
     return pd.concat([front, pd.DataFrame(columns, index=rows).reindex(everything)], axis=1)
 
 
-def _level_probabilities(model: Model, distribution: Distribution, count: int) -> Columns:
+def level_probabilities(model: Model, distribution: Distribution, count: int) -> Columns:
     if not model.parameters.indices("threshold") or not isinstance(distribution, Discrete):
         return {}
     levels = enumerate(model.encoding.response.levels or (), 1)

@@ -23,7 +23,6 @@ from gcr_cli.errors import InputError, counted, suggest
 from gcr_cli.execution.parts import LocalParts
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.fit import Fit
-from gcr_cli.inference.wald import LEVEL
 from gcr_cli.margins.effects import average_effects, effects_table
 from gcr_cli.margins.new_rows import encoder_for, rows_to_predict, without_unseen_levels
 from gcr_cli.margins.pooled import fixing_unknown_parameters, on_rows_to_average
@@ -32,8 +31,10 @@ from gcr_cli.results.base import header, imputations_field
 from gcr_cli.results.rows import PredictResult
 from gcr_cli.spec.spec import Spec
 from gcr_cli.tables.table import Table
+from gcr_cli.verbs.predict.conditional import predict_conditionals, refuse_absent_response, warn_of_marginal_rows
+from gcr_cli.verbs.predict.from_fitted_rows import needs_fitted_rows, predict_from_fitted_rows
 from gcr_cli.verbs.predict.gathering import gather
-from gcr_cli.verbs.predict.means import lines_of, predict_conditionals, predict_means, warn_of_empty_lines
+from gcr_cli.verbs.predict.means import lines_of, predict_means, warn_of_empty_lines
 from gcr_cli.verbs.predict.pairs import predict_pairs
 
 _BY_ROW = {"mean": predict_means, "conditional": predict_conditionals, "pairs": predict_pairs}
@@ -45,8 +46,6 @@ def predict(
 ) -> PredictResult:
     if what not in CHOICES:
         raise InputError(f"--what cannot be '{what}'.", suggest(what, CHOICES))
-    if what == "conditional" and level != LEVEL:
-        raise InputError("Conditional predictions have no intervals.", "Leave out --level.")
     fit = fixing_unknown_parameters(at_level(fit_for_prediction(given, source, workers), level))
     notes = fit.model.notes()
     if what == "effects":
@@ -61,6 +60,11 @@ def predict(
         count, notes = each[0].n_rows, [*notes, *each[0].notes]
         notices.note(f"The effects are averaged over {counted(count, 'row')}.")
         predictions = gather(LocalParts([effects_table(fit, each)]), count, False, False, output)
+    elif what == "conditional" and needs_fitted_rows(fit, source, workers):
+        count, lines = predict_from_fitted_rows(fit, _fitted_source(fit, given), source)
+        notes = [*notes, "The new rows have no responses, so they are predicted from the rows that were fitted."]
+        notices.note(notes[-1])
+        predictions = gather(LocalParts([lines]), len(lines), False, False, output)
     else:
         count, predictions = _predict_rows(fit, given.spec, source, workers, what, output)
     if output:
@@ -76,13 +80,20 @@ def predict(
     }
 
 
-def _fitted_rows(fit: Fit, given: SpecInput) -> ReferenceGrid | None:
-    """The rows that were fitted, if they are still at hand. Other rows may not show which columns follow from which."""
+def _fitted_source(fit: Fit, given: SpecInput) -> DataInput | None:
+    """The data that were fitted, if they are still at hand."""
     with notices.collecting(), notices.listening(None), suppress(InputError):
         source = fit.source or named_data(given)
         if source and replace(fit).is_of(source):
-            whole = replace(fit, source=source).completed()
-            return ReferenceGrid(whole, cuts_are_factors=False)
+            return source
+    return None
+
+
+def _fitted_rows(fit: Fit, given: SpecInput) -> ReferenceGrid | None:
+    """The rows that were fitted, if they are still at hand. Other rows may not show which columns follow from which."""
+    with notices.collecting(), notices.listening(None), suppress(InputError):
+        if source := _fitted_source(fit, given):
+            return ReferenceGrid(replace(fit, source=source).completed(), cuts_are_factors=False)
     notices.note("The fitted data are not at hand, so these rows must show which columns follow from others.")
     return None
 
@@ -97,6 +108,8 @@ def _predict_rows(
     if output is None and not isinstance(file, LocalFile):
         notices.note("All predictions will be loaded here. To pass them on shard by shard, write only -o FILE.parquet.")
     outline = file.outline(spec.read)
+    if what == "conditional":
+        refuse_absent_response(fit.model, outline)
     encoder = encoder_for(fit.model, outline, what != "mean", _unneeded(spec, outline, what))
     frames = rows_to_predict(fit.model, encoder, file)
     without_data = Fit(fit.model, fit.theta, fit.uncertainty, None, imputations=fit.imputations)
@@ -111,6 +124,8 @@ def _predict_rows(
     count = sum(frames.collect(len))
     if what != "pairs":
         warn_of_empty_lines(file.n_rows - count)
+    if what == "conditional":
+        warn_of_marginal_rows(fit, source, predictions)
     return count, gather(predictions, file.n_rows, what == "pairs", bool(encoder.plan.cluster), output)
 
 

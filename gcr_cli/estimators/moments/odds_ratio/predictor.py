@@ -36,5 +36,8 @@ class OddsRatioPredictor(MomentPredictor):
         mean, log_ratios = self._rows(batch).mean, self.association_values(batch)
         return lambda first, second: TwoByTwo.of(mean[first], mean[second], log_ratios(first, second)).correlation
 
+    def standardised_correlations(self, design: Design) -> PairFunction:
+        return self.correlations(design)
+
     def summaries(self, batch: Design) -> dict[str, PairFunction]:
         return {**super().summaries(batch), "correlation": self.correlations(batch)}

@@ -1,0 +1,86 @@
+"""Conditional predictions for a file without responses, from the rows of a fit to one cluster."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from gcr_cli import notices
+from gcr_cli.data.data_file import LocalFile
+from gcr_cli.data.data_input import DataInput, keep_here
+from gcr_cli.data.model_data import ModelData
+from gcr_cli.design.build import Encoder
+from gcr_cli.design.design import Design
+from gcr_cli.design.rows.appended import appended
+from gcr_cli.design.rows.frame import Frame
+from gcr_cli.errors import InputError
+from gcr_cli.execution.parts import LocalParts
+from gcr_cli.execution.workers import Workers
+from gcr_cli.fitting.fit import Fit
+from gcr_cli.margins.new_rows import encoder_for, rows_to_predict
+from gcr_cli.margins.pooled import on_fitted_rows
+from gcr_cli.tables.column import Column
+from gcr_cli.tables.table import Table
+from gcr_cli.verbs.predict.conditional import Conditionals, pooled_columns, warn_of_marginal_rows
+from gcr_cli.verbs.predict.means import absent_response_columns, lines_of, responses_in, warn_of_empty_lines
+
+_ONE_CLUSTER = "`cluster`"  # the name of a column that puts all rows together, which no expression can spell
+
+
+def needs_fitted_rows(fit: Fit, source: DataInput, workers: Workers) -> bool:
+    """Whether the fit is to one cluster, and these data have no response to condition on."""
+    if fit.record is None or fit.record.get("n_clusters") != 1:
+        return False
+    keep_here(source, workers, "the fit is to one cluster")
+    table = source.new_table(fit.model.spec)
+    if absent_response_columns(fit.model, table):
+        return True
+    with notices.collecting(), notices.listening(None):
+        return bool(np.isnan(responses_in(fit.model, _encoder(fit, table).plan, table)[0]).all())
+
+
+def predict_from_fitted_rows(fit: Fit, fitted: DataInput | None, source: DataInput) -> tuple[int, pd.DataFrame]:
+    """How many rows of `source` were used, and their predictions. `fitted` is None if those data are not at hand."""
+    model, table = fit.model, source.new_table(fit.model.spec)
+    if fitted is None:
+        file = fit.record and fit.record["provenance"].get("data_file")
+        raise InputError(
+            f"{table.title} has no responses to condition on, and the data that were fitted "
+            + (f"({file}) are missing or have changed." if file else "were no file."),
+            f"{'Put that file beside the fit, or put' if file else 'Put'} the observed rows and the new ones in one "
+            "file, with an empty response in the new ones.",
+        )
+    encoder = _encoder(fit, table)
+    (new,) = rows_to_predict(model, encoder, LocalFile(table)).collect(lambda frame: frame)
+    warn_of_empty_lines(len(table) - len(new))
+
+    def conditionals(member: Fit) -> Conditionals:
+        with notices.collecting(), notices.listening(None):  # the fit has given the warnings of its own rows
+            observed = member.data
+        design = _joined_design(encoder, new, observed)
+        return Conditionals.of(member, design, np.argsort(design.rows)[: len(new)])
+
+    each = on_fitted_rows(replace(fit, source=fitted), conditionals, completed=False)
+    lines = lines_of(model, table, np.sort(new.rows), pooled_columns(fit, each, np.full(len(new), np.nan)))
+    warn_of_marginal_rows(fit, source, LocalParts([lines]))
+    return len(new), lines
+
+
+def _encoder(fit: Fit, table: Table) -> Encoder:
+    """New rows belong to the fitted cluster, unless they have its column and name another."""
+    plan = encoder_for(fit.model, table, True, ["weights"]).plan
+    return Encoder(replace(plan, cluster=tuple(filter(table.has, fit.model.plan.cluster))), fit.model.encoding)
+
+
+def _joined_design(encoder: Encoder, new: Frame, observed: ModelData) -> Design:
+    """The design of both, in whose table the new rows come first."""
+    frame, count = appended(new, observed.frame), len(new.table)
+    if not encoder.plan.cluster:
+        label = Column(np.zeros(len(frame.table), np.int32), [str(observed.design.labels[0])], kind="text")
+        frame = frame.with_columns({_ONE_CLUSTER: label})
+        encoder = Encoder(replace(encoder.plan, cluster=(_ONE_CLUSTER,)), encoder.encoding)
+    design, response = encoder.design(frame), np.full(len(frame.table), np.nan)
+    response[count + observed.design.rows] = observed.design.response
+    return replace(design, response=response[design.rows])
