@@ -18,9 +18,10 @@ from gcr_cli.inference.delta_method import Curve, for_nonlinear_functions, indep
 from gcr_cli.inference.quantities import Quantities
 from gcr_cli.inference.wald import LEVEL, critical_value
 from gcr_cli.numerics.arrays import Array
+from gcr_cli.results.base import plain
 from gcr_cli.results.tests import TestRow
 from gcr_cli.spec.constraint import Constraint, Function, Linear, Operation, is_constant, linear_parts
-from gcr_cli.verbs.test.hypothesis import Hypothesis, empty_row, wald_row, warn_untestable
+from gcr_cli.verbs.test.hypothesis import Hypothesis, empty_row, wald_row, warn_of_unreachable_null, warn_untestable
 
 PART, TOGETHER = "constraint", "all constraints together"
 CLEARANCE = 1.0  # standard errors between 0 and the 95% interval of a denominator that is clearly not 0
@@ -41,7 +42,7 @@ def rows_of_constraints(fit: Fit, constraints: Sequence[Constraint]) -> list[Tes
     independent = _independent_forms(forms) if len(forms) else []
     if len(forms) == len(constraints):
         return [*rows, Hypothesis(PART, TOGETHER, forms[independent]).row(fit)]
-    functions = [one.function for one in tested if one.function]
+    functions = [one.function for one in tested if one.function and plain(one.row["p_value"]) is not None]
     together = _together(fit, functions) if len(functions) == len(tested) else None
     if together is None and any(constraint.is_equation for constraint in constraints):
         notices.warn(
@@ -77,7 +78,7 @@ def _at(theta: Array, functions: Sequence[Function]) -> Quantities:
 def _test(fit: Fit, constraint: Constraint) -> Tested:
     text, function = constraint.text, constraint.function
     if isinstance(function, Linear):
-        return Tested(Hypothesis(PART, text, function.form[None]).row(fit), function)
+        return Tested(Hypothesis(PART, text, function.form[None], needs_test=constraint.is_equation).row(fit), function)
     combinations, found = linear_parts(function), _of_each(fit, function)
     _refuse_singular(fit, constraint, found)
     if fit.pool.lacks_std_errors([Quantities(np.zeros(len(combinations)), combinations)] * len(found)):
@@ -130,13 +131,8 @@ def _test_monotone(fit: Fit, constraint: Constraint, combination: Array) -> Test
     equivalent = None if root is None else Linear(np.append(combination, -root))
     if equivalent:
         row = {**row, **fit.pool.joint_test(_of_each(fit, equivalent))}
-    if constraint.is_equation and not np.isfinite(row["p_value"] or 0.0):
-        notices.warn(
-            "untestable",
-            f"'{text}' has an estimate but no test, since its two sides do not meet as the parameters move away from "
-            "their estimates.",
-            term=text,
-        )
+    if constraint.is_equation and plain(row["p_value"]) is None:
+        warn_of_unreachable_null(text)
     row["estimate"], row["std_error"] = curve.value, abs(curve.derivative) * std_error
     row["conf_low"], row["conf_high"] = conf_limits
     return Tested(row, equivalent)

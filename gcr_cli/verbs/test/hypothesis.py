@@ -25,13 +25,14 @@ class Hypothesis:
     term: str
     forms: Array  # (q, P + 1)
     holds_at: str | None = None
+    needs_test: bool = True  # otherwise an estimate alone answers what was asked
 
     def quantities(self, theta: Array) -> Quantities:
         return Quantities(self.forms @ np.append(theta, 1), self.forms[:, :-1])
 
     def row(self, fit: Fit) -> TestRow:
         found = [self.quantities(member.theta) for member in fit.members]
-        return {**wald_row(self.part, self.term, found, fit.pool), "holds_at": self.holds_at}
+        return {**wald_row(self.part, self.term, found, fit.pool, self.needs_test), "holds_at": self.holds_at}
 
 
 def empty_row(part: str, term: str, count: int) -> TestRow:
@@ -48,20 +49,31 @@ def empty_row(part: str, term: str, count: int) -> TestRow:
     }
 
 
-def wald_row(part: str, term: str, found: Sequence[Quantities], pool: PooledUncertainty) -> TestRow:
+def wald_row(
+    part: str, term: str, found: Sequence[Quantities], pool: PooledUncertainty, needs_test: bool = True
+) -> TestRow:
     """The test that the quantities, which each imputation gives, are all 0."""
     count = len(found[0].values)
     row = empty_row(part, term, count)
     if not count:
         return row
     row = {**row, **pool.joint_test(found)}
-    if plain(row["p_value"]) is None:
-        warn_untestable(term)
-    elif count == 1:
-        single = pool.summarise(found)
+    if count == 1 and (single := pool.summarise(found))["std_error"][0] > 0:
         for key in ("estimate", "std_error", "conf_low", "conf_high"):
             row[key] = single[key][0]
+    if plain(row["p_value"]) is None and row["estimate"] is None:
+        warn_untestable(term)
+    elif plain(row["p_value"]) is None and needs_test:
+        warn_of_unreachable_null(term)
     return row
+
+
+def warn_of_unreachable_null(term: str) -> None:
+    notices.warn(
+        "untestable",
+        f"'{term}' has an estimate but no test, since it cannot move from there to the value that it is tested against.",
+        term=term,
+    )
 
 
 def warn_untestable(term: str) -> None:
