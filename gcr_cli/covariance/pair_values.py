@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from gcr_cli.covariance.ar1 import Autoregressive
+from gcr_cli.covariance.decay import DecayStructure
 from gcr_cli.covariance.distance import PowerOfDistance
 from gcr_cli.covariance.independence import Independence
 from gcr_cli.covariance.layout import PairFunction
@@ -47,6 +49,18 @@ def _power_of_distance(_: Structure, design: Design, alpha: Array, first: Array,
     return np.asarray(alpha[0] ** (distances[:, 0] / design.distance_unit))
 
 
+def _decaying(structure: DecayStructure, design: Design, alpha: Array, first: Array, second: Array) -> Array:
+    distances = _not_negative(design, design.pair_distances(first, second), first, second)
+    scaled = (distances / alpha[structure.n_coefficients :]).T
+    decays = [function.curve(u)[0] for function, u in zip(structure.functions, scaled, strict=True)]
+    coefficients = np.ones(1) if structure.is_alone else alpha[: structure.n_coefficients]
+    values = design.pair_offsets(first, second) if design.has_pair_offsets else np.zeros(len(first))
+    columns = design.pair_covariates(first, second).T
+    for coefficient, column, places in zip(coefficients, columns, structure.decays_of, strict=True):
+        values += math.prod((decays[at] for at in places), start=coefficient * column)
+    return values
+
+
 def _not_negative(design: Design, distances: Array, first: Array, second: Array) -> Array:
     if distances.min(initial=0.0) < 0:
         at = int(distances.min(1).argmin())
@@ -62,4 +76,5 @@ _ENTRIES: dict[type[Structure], Callable[[Any, Design, Array, Array, Array], Arr
     LinearStructure: _linear,
     Autoregressive: _autoregressive,
     PowerOfDistance: _power_of_distance,
+    DecayStructure: _decaying,
 }

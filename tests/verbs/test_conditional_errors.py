@@ -46,7 +46,7 @@ def test_gaussian_rows_have_the_universal_kriging_variance(estimator):
     "name, spec",
     [
         ("count", spec_for("gee", "poisson", "ar1")),
-        ("real", spec_for("likelihood", "gaussian", "ar1(lag(when))", dispersion="~ x")),
+        ("real", spec_for("likelihood", "gaussian", "ar1(lag(t))", dispersion="~ x")),
         ("real", spec_for("likelihood", "gaussian", "toeplitz", where="t < 4")),
         ("binary", spec_for("gee", "binomial", association="odds-ratio")),
         ("positive", spec_for("copula", "gamma", "exchangeable")),

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from helpers import ROOT
 from numpy.testing import assert_allclose
-from reference_data import reference_file
+from reference_data import find_data
 from scipy.spatial.distance import cdist
 
 import gcr_cli
@@ -44,7 +44,7 @@ def fit():
 
 
 def test_meuse_is_kriged_as_by_gstat():
-    file = reference_file("meuse.csv") or pytest.skip("meuse.csv is not at hand")
+    file = find_data("meuse.csv") or pytest.skip("meuse.csv is not at hand")
     peer = pd.read_csv(ROOT / "tests/peers/kriging.csv")
     found = kriged(gcr_cli.fit({**SPEC, "mean": "log(zinc) ~ sqrt(dist)"}, file), peer[["x", "y", "dist"]])
     assert_allclose(found[COLUMNS], peer[COLUMNS], rtol=1e-5)

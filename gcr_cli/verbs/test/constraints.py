@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gcr_cli import notices
-from gcr_cli.errors import InputError, listing
+from gcr_cli.errors import InputError
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.inference.delta_method import Curve, for_nonlinear_functions, independent_equations
 from gcr_cli.inference.quantities import Quantities
@@ -108,7 +108,7 @@ def _refuse_singular(fit: Fit, constraint: Constraint, found: Sequence[Quantitie
             fault, remedy = "does not change with the parameters", "Test the parameters themselves."
         else:
             continue
-        values = listing(f"{fit.model.parameters[at].name} = {member.theta[at]:.4g}" for at in used)
+        values = ", ".join(f"{fit.model.parameters[at].name} = {member.theta[at]:.4g}" for at in used)
         whose = "" if number is None else f" of imputation {number}"
         raise InputError(f"--constraint '{constraint.text}' {fault} at the estimates{whose} ({values}).", remedy)
 

@@ -71,7 +71,7 @@ def wald_row(
 def warn_of_unreachable_null(term: str) -> None:
     notices.warn(
         "untestable",
-        f"'{term}' has an estimate but no test, since it cannot move from there to the value that it is tested against.",
+        f"'{term}' has an estimate but no test, since it cannot reach the value that it is tested against.",
         term=term,
     )
 
