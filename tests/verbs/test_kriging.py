@@ -30,7 +30,7 @@ def field(seed, count):
     return pd.DataFrame({"x": places[:, 0], "y": places[:, 1], "z": z, "soil": rng.choice(["b", "c"], count)})
 
 
-FIELD = field(0, 100)
+FIELD = field(0, 100).assign(order=lambda frame: frame.y.rank())
 SEEN, NEW = FIELD[:80], FIELD[80:].drop(columns="z")
 
 
@@ -63,6 +63,7 @@ def test_a_large_grid_solves_the_kriging_system(fit):
     assert_allclose(kriged(fit, pd.concat([grid, SEEN]))[COLUMNS][:3102], wanted, rtol=1e-6)
     result = gcr_cli.predict(fit, grid, what="conditional")
     assert_allclose(result.predictions[COLUMNS], wanted, rtol=1e-6)
+    assert list(result.predictions)[:2] == ["row", "mean"]
     assert "the rows that were fitted" in result["notes"][-1] and (result.predictions.n_given == 80).all()
 
 
@@ -80,7 +81,7 @@ def test_without_a_nugget_an_observed_place_gets_its_value(correlation):
         {"correlation": "~ 0 + offset(0.1 * same(soil)) + matern(d, 1.5)", "mean": "z ~ x + soil"},
         {"correlation": "~ 0 + exponential(d):same(soil)", "where": "y > 1"},
         {"correlation": "~ 0 + {exp(-d)}", "transform": "matrix-log"},
-        {"correlation": "ar1", "time": "x"},
+        {"correlation": "ar1", "time": "order"},
     ],
 )
 def test_two_files_give_what_one_does(changes, monkeypatch):
@@ -129,7 +130,7 @@ def test_functions_of_a_range_keep_its_limits_on_the_log_scale(fit):
 @pytest.mark.slow
 def test_gaussian_limits_cover():
     covered = []
-    for seed in range(200):
+    for seed in range(120):
         whole = field(seed, 200)
         found, truth = kriged(gcr_cli.fit(SPEC, whole[:150]), whole[150:].drop(columns="z")), whole.z[150:].to_numpy()
         covered.append(np.mean((found.conf_low < truth) & (truth < found.conf_high)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -13,11 +14,17 @@ from gcr_cli.tables.table import Table
 
 
 class AppendedTable(Table):
-    """Stands for the rows of one table and then those of another. It has no columns, and serves to name rows."""
+    """The rows of one table and then those of another, in the columns that both have."""
 
     def __init__(self, first: Table, second: Table) -> None:
-        super().__init__(first.title, [], None, first.options)
+        super().__init__(first.title, list(filter(second.has, first.names)), self._load, first.options)
         self.first, self.second = first, second
+
+    def _load(self, positions: list[int], _: Collection[int]) -> list[Column]:
+        names = [self.names[at] for at in positions]
+        for table in (self.first, self.second):
+            table.load(names, names)
+        return [_appended(self.first.column(name), self.second.column(name)) for name in names]
 
     def __len__(self) -> int:
         return len(self.first) + len(self.second)
@@ -58,7 +65,7 @@ def _appended(new: Column, fitted: Column) -> Column:
 
 
 def _has_numbers(column: Column) -> bool:
-    return column.names is None or (column.numbers is not None and column.kind != "text")
+    return column.names is None or (column.numbers is not None and column.kind in ("number", "date"))
 
 
 def _numbers(column: Column, names: list[str]) -> Array:

@@ -97,9 +97,8 @@ def lines_of(model: Model, table: Table, rows: Array, columns: Columns) -> pd.Da
     """One line for every row of the table, in its order."""
     everything = pd.RangeIndex(len(table))
     names = [*apart_by_imputation(model.plan, table).cluster, *([model.spec.stack.name] if model.spec.stack else [])]
-    ids = {
-        name: table.column(name).labels().text() for name in names if table.has(name) and name not in (*columns, "row")
-    }
+    names = [name for name in names if table.has(name) and table.position(name) != table.constant]
+    ids = {name: table.column(name).labels().text() for name in names if name not in (*columns, "row")}
     front = pd.DataFrame({"row": table.record(everything.to_numpy()), **ids})
     return pd.concat([front, pd.DataFrame(columns, index=rows).reindex(everything)], axis=1)
 

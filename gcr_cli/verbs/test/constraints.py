@@ -40,7 +40,8 @@ def rows_of_constraints(fit: Fit, constraints: Sequence[Constraint]) -> list[Tes
         return rows
     forms = np.array([one.function.form for one in constraints if isinstance(one.function, Linear)])
     independent = _independent_forms(forms) if len(forms) else []
-    if len(forms) == len(constraints):
+    is_only_estimated = any(row["estimate"] is not None and plain(row["p_value"]) is None for row in rows)
+    if len(forms) == len(constraints) and not is_only_estimated:
         return [*rows, Hypothesis(PART, TOGETHER, forms[independent]).row(fit)]
     functions = [one.function for one in tested if one.function and plain(one.row["p_value"]) is not None]
     together = _together(fit, functions) if len(functions) == len(tested) else None
