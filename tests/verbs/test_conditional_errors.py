@@ -97,7 +97,7 @@ def test_imputations_are_pooled_by_rubins_rules():
 
 
 def test_marginal_means_never_pass_for_conditional_ones():
-    fit = gcr_cli.fit(spec_for("gee", "gaussian", "exchangeable"), DATA.assign(real=DATA.real.mask(DATA.id == 0)))
+    fit = gcr_cli.fit(spec_for("gee", "gaussian", "exchangeable"), hiding("real"))
     assert "marginal-prediction" not in gcr_cli.predict(fit, what="conditional")["warning_codes"]
     result = gcr_cli.predict(fit, DATA.assign(real=np.nan), what="conditional")
     assert "marginal-prediction" in result["warning_codes"] and not result.predictions.n_given.any()

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from gcr_cli import limits, notices
-from gcr_cli.data.data_input import DataInput
 from gcr_cli.data.model_data import ModelData
 from gcr_cli.design.design import Design
 from gcr_cli.errors import InputError, counted
@@ -148,15 +147,12 @@ def refuse_absent_response(model: Model, table: Table) -> None:
         )
 
 
-def warn_of_marginal_rows(fit: Fit, source: DataInput, lines: Parts[pd.DataFrame]) -> None:
-    """In other data than the fitted ones, a cluster without responses may be meant to draw on the fitted rows."""
-    if fit.model.spec.structure == "independence":
-        return
-    count = sum(lines.collect(_count_marginal_rows))
-    if count and not replace(fit).is_of(source):
+def warn_of_marginal_rows(model: Model, lines: Parts[pd.DataFrame]) -> None:
+    """Of rows in clusters without any response, which a user may expect to draw on the fitted rows."""
+    if model.spec.structure != "independence" and (count := sum(lines.collect(_count_marginal_rows))):
         notices.warn(
             "marginal-prediction",
-            f"For {counted(count, 'row')} of these data the cluster has no response in them, so `conditional` is only "
+            f"For {counted(count, 'row')} the cluster has no response in these data, so `conditional` is only "
             "the marginal mean, and `n_given` is 0. If those clusters have observed rows, put them in the same file.",
             n_rows=count,
         )

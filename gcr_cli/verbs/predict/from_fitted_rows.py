@@ -64,7 +64,7 @@ def predict_from_fitted_rows(fit: Fit, fitted: DataInput | None, source: DataInp
 
     each = on_fitted_rows(replace(fit, source=fitted), conditionals, completed=False)
     lines = lines_of(model, table, np.sort(new.rows), pooled_columns(fit, each, np.full(len(new), np.nan)))
-    warn_of_marginal_rows(fit, source, LocalParts([lines]))
+    warn_of_marginal_rows(model, LocalParts([lines]))
     return len(new), lines
 
 

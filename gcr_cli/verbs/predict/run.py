@@ -125,7 +125,7 @@ def _predict_rows(
     if what != "pairs":
         warn_of_empty_lines(file.n_rows - count)
     if what == "conditional":
-        warn_of_marginal_rows(fit, source, predictions)
+        warn_of_marginal_rows(fit.model, predictions)
     return count, gather(predictions, file.n_rows, what == "pairs", bool(encoder.plan.cluster), output)
 
 
