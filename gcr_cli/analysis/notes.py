@@ -20,8 +20,7 @@ PRACTICAL = 0.05  # the value of a decay at its practical range
 def fit_notes(
     model: Model, pool: PooledUncertainty, thetas: Sequence[Array], tests: Mapping[str, JointTest]
 ) -> list[str]:
-    """`thetas` has the estimate of each of the pool's members, with NaN for a parameter that has none. `tests` are those of
-    the decays."""
+    """`thetas` has the estimate of each of the pool's members, with NaN where there is none; `tests` are of decays."""
     notes = [*model.notes(), *_of_offsets(model)]
     if all(np.isnan(member.covariance).all() for member in pool.members):  # there is no estimate
         return notes

@@ -24,6 +24,9 @@ class Autoregressive(Structure):
         matrices = AutoregressiveMatrices(batch, float(alpha[0]))
         return matrices if matrices.definite else None
 
+    def entries(self, design: Design, alpha: Array) -> PairFunction:
+        return lambda first, second: alpha[0] ** gaps(design.time[first], design.time[second])
+
 
 def _powers(alpha: float, lags: Array) -> Powers:
     """α^lag; a lag of 0 stands for no link at all."""

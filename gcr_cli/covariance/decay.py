@@ -11,9 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from gcr_cli.covariance.layout import DENSE_CELLS, Layout, PatternMatrices
+from gcr_cli.covariance.layout import DENSE_CELLS, Layout, PairFunction, PatternMatrices
 from gcr_cli.covariance.matrices import Curvature, LayoutMatrices, Matrices
-from gcr_cli.covariance.structure import Structure, pair_layout
+from gcr_cli.covariance.structure import Structure, not_negative, pair_layout
 from gcr_cli.design.design import Design
 from gcr_cli.design.formulas.coding import Columns
 from gcr_cli.errors import InputError
@@ -55,15 +55,38 @@ class DecayStructure(Structure):
         ranges = alpha[self.n_coefficients :]
         if not (ranges > 0).all():
             return None
-        coefficients = np.ones(1) if self.is_alone else alpha[: self.n_coefficients]
-        return DecayMatrices(self, batch, coefficients.copy(), ranges.copy())
+        return DecayMatrices(self, batch, self._coefficients(alpha), ranges.copy())
+
+    def _coefficients(self, alpha: Array) -> Array:
+        return np.ones(1) if self.is_alone else alpha[: self.n_coefficients].copy()
+
+    def entries(self, design: Design, alpha: Array) -> PairFunction:
+        def total(first: Array, second: Array) -> Array:
+            columns = self.pair_columns(design, alpha[self.n_coefficients :], first, second)
+            return np.asarray(columns @ self._coefficients(alpha) + design.pair_offsets(first, second))
+
+        return total
+
+    def pair_columns(self, design: Design, ranges: Array, first: Array, second: Array, moved: int = -1) -> Array:
+        """The formula's columns (pairs, columns) at these ranges, with the `moved` decay's derivative in its place."""
+        scaled = not_negative(design, design.pair_distances(first, second), first, second) / ranges
+        columns = design.pair_covariates(first, second)
+        for decay, function in enumerate(self.functions):
+            columns[:, self.columns_with(decay)] *= function.curve(scaled[:, decay])[decay == moved][:, None]
+        return columns
 
     def layout(self, batch: Design) -> Layout:
         """Its covariates are the formula's columns and then the distances."""
 
         def covariates(first: Array, second: Array) -> Array:
-            distances = batch.pair_distances(first, second)
-            self._check_distances(batch, first, second, distances)
+            distances = not_negative(batch, batch.pair_distances(first, second), first, second)
+            if self.is_alone and not distances.all():
+                at, (label,) = int(distances.argmin()), self.decays
+                raise InputError(
+                    f"The distance in {label} is 0 for {batch.name_pair(first[at], second[at])}, which gives them a "
+                    "correlation of 1.",
+                    f"Write `correlation: ~ 0 + {label}`, which adds a nugget.",
+                )
             return np.hstack([batch.pair_covariates(first, second), distances])
 
         if "layout" not in batch.cache:
@@ -75,21 +98,6 @@ class DecayStructure(Structure):
         assert isinstance(matrices, DecayMatrices)
         layout.covariates = matrices.gradient
         return layout
-
-    def _check_distances(self, batch: Design, first: Array, second: Array, distances: Array) -> None:
-        if not distances.size or distances.min() > 0 or (distances.min() == 0 and not self.is_alone):
-            return
-        pair, at = np.unravel_index(distances.argmin(), distances.shape)
-        label, rows = list(self.decays)[at], batch.name_pair(first[pair], second[pair])
-        if distances[pair, at] < 0:
-            raise InputError(
-                f"The distance in {label} is negative ({distances[pair, at]:g}) for {rows}.",
-                "Correct those rows, or change the expression.",
-            )
-        raise InputError(
-            f"The distance in {label} is 0 for {rows}, which gives them a correlation of 1.",
-            f"Write `correlation: ~ 0 + {label}`, which adds a nugget.",
-        )
 
     def survey(self, batch: Design) -> tuple[Array, Array, int]:
         """Every pair informs a range, so each parameter is taken by itself. `fitting/ranges.py` checks them jointly."""

@@ -12,6 +12,7 @@ from gcr_cli.numerics.arrays import Array, inner_products
 class Hyperspherical(LinearStructure):
     reducible = False  # the order of rows matters, so no two are alike
     shares_grid = False
+    is_transformed = True
 
     def invert(self, correlations: PatternMatrices) -> PatternMatrices:
         factor = np.linalg.cholesky(correlations.main)

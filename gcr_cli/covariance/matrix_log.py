@@ -22,6 +22,7 @@ SMALL_MATRIX = 32
 
 class MatrixLog(LinearStructure):
     shares_grid = False
+    is_transformed = True
 
     def effects(self, layout: Layout) -> Array:
         """A bound on the change of an eigenvalue of G, which for an intercept grows with the cluster."""

@@ -12,6 +12,7 @@ from gcr_cli.covariance.matrices import LayoutMatrices, Matrices
 from gcr_cli.covariance.reduction import Merge, find_merges
 from gcr_cli.design.design import Design
 from gcr_cli.design.formulas.coding import Columns
+from gcr_cli.errors import InputError
 from gcr_cli.numerics.arrays import Array, spans
 
 
@@ -31,6 +32,13 @@ class Structure(ABC):
     @abstractmethod
     def at(self, batch: Design, alpha: Array) -> Matrices | None:
         """None where α gives no matrix that can be computed."""
+
+    @abstractmethod
+    def entries(self, design: Design, alpha: Array) -> PairFunction | None:
+        """R_jk for any pairs of rows, even at one place, without their clusters' matrices.
+
+        None where an entry depends on the cluster's other rows too.
+        """
 
     def batches(self, design: Design) -> list[Design]:
         return design.batches()
@@ -53,10 +61,16 @@ class LinearStructure(Structure):
     """R_jk = w_jk'α. It need not be positive definite; covariances and interactions use it too."""
 
     reducible = True
+    is_transformed = False  # the linear matrix is not R itself
     shares_grid = True  # a cluster's matrix is a part of the matrix for all visits
 
     def at(self, batch: Design, alpha: Array) -> Matrices | None:
         return self.linear(batch, alpha)
+
+    def entries(self, design: Design, alpha: Array) -> PairFunction | None:
+        if self.is_transformed:
+            return None
+        return lambda first, second: design.pair_covariates(first, second) @ alpha + design.pair_offsets(first, second)
 
     def linear(self, batch: Design, alpha: Array) -> LayoutMatrices:
         layout = self.layout(batch)
@@ -134,6 +148,18 @@ def pair_layout(batch: Design, covariates: PairFunction, count: int, merges: lis
     layout = Layout(batch, with_offsets, count + 1, merges, alike)
     layout.take_last_as_offset()
     return layout
+
+
+def not_negative(design: Design, distances: Array, first: Array, second: Array) -> Array:
+    """The distances (pairs, kinds) of these pairs, which are refused if one is negative."""
+    if distances.min(initial=0.0) < 0:
+        at = int(distances.min(1).argmin())
+        raise InputError(
+            f"The distance in `correlation` is negative ({distances.min():g}) for "
+            f"{design.name_pair(first[at], second[at])}.",
+            "Correct those rows, or change the expression.",
+        )
+    return distances
 
 
 def _grid_batches(design: Design, width: int, share: float) -> list[Design]:

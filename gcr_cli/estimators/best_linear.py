@@ -10,7 +10,6 @@ import numpy as np
 from gcr_cli import limits
 from gcr_cli.covariance.layout import PairFunction
 from gcr_cli.covariance.matrices import Matrices
-from gcr_cli.covariance.pair_values import pair_values
 from gcr_cli.design.design import Design
 from gcr_cli.errors import InputError
 from gcr_cli.estimators.predictor import NOT_DEFINITE, Prediction, Predictor
@@ -37,7 +36,7 @@ class BestLinearPredictor(Predictor):
 
     def standardised_correlations(self, design: Design) -> PairFunction | None:
         """The entries of those matrices for any pairs of rows; None unless the pair alone decides its entry."""
-        return pair_values(self.model.structure, design, self.block("correlation"))
+        return self.model.structure.entries(design, self.block("correlation"))
 
     def standard_deviations(self, design: Design) -> Array:
         """Of each response (n,), per trial."""

@@ -153,7 +153,7 @@ def _correlation_lies_within(small: PreparedData, theta: Array, large: PreparedD
         )
     if not isinstance(b.structure, LinearStructure):
         return _structure_of(a) == _structure_of(b)
-    is_linear = type(b.structure) is LinearStructure
+    is_linear = not b.structure.is_transformed
     if not is_linear and a.is_correlated and _structure_of(a)[:2] != _structure_of(b)[:2]:
         return False
     if b.spec.transform == "hyperspherical" and a.plan.time != b.plan.time:
@@ -174,15 +174,13 @@ def _decay_columns(model: Model, ranges: Sequence[float], design: Design, first:
     """The columns of a model with decays at these ranges, and their derivatives in the ranges."""
     structure = model.structure
     assert isinstance(structure, DecayStructure)
-    covariates, scaled = design.pair_covariates(first, second), design.pair_distances(first, second) / ranges
-    curves = [function.curve(np.nan_to_num(u)) for function, u in zip(structure.functions, scaled.T, strict=True)]
-    columns = [
-        np.prod([column, *(curves[decay][decay == moved] for decay in decays)], axis=0)
-        for column, decays in zip(covariates.T, structure.decays_of, strict=True)
-        for moved in (None, *decays)
-        if not np.isnan(np.take(ranges, decays)).any()
-    ]
-    return np.reshape(columns, (len(columns), len(first))).T
+    used, at = np.flatnonzero(~np.isnan(ranges)).tolist(), np.nan_to_num(ranges, nan=1.0)
+    kept = [column for column, decays in enumerate(structure.decays_of) if set(decays) <= set(used)]
+    parts = [structure.pair_columns(design, at, first, second)[:, kept]]
+    for decay in used:
+        columns = sorted(set(kept) & set(structure.columns_with(decay)))
+        parts.append(structure.pair_columns(design, at, first, second, decay)[:, columns])
+    return np.hstack(parts)
 
 
 def _pair_columns(
