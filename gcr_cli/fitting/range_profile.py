@@ -68,7 +68,8 @@ class _Profile:
         assert start.equations.region is not None
         self.structure, self.clusters, self.scales, self.start = structure, clusters, scales, start
         self.region, self.places, self.at = start.equations.region, places, places[decay]
-        self.low, self.high = ends
+        assert scales.distances is not None
+        (self.low, self.high), self.greatest = ends, np.log(scales.distances.greatest[decay])
         self.step, self.highest = np.log(structure.functions[decay].resolution), -np.inf
 
     def peaks(self, theta: Array) -> list[Node]:
@@ -91,8 +92,10 @@ class _Profile:
         return [node for node in (best, *found) if np.isfinite(node.objective)]
 
     def _is_wide(self, left: Node, right: Node) -> bool:
-        if left.log_range < self.high:
+        if left.log_range < self.greatest:
             return bool(_width(left, right) > self.step)
+        if right.log_range <= self.high:  # every decay is smooth in a range beyond all distances
+            return bool(_width(left, right) > COARSE / 1.9)
         return left.slope > 0 > right.slope and _width(left, right) > NARROW
 
     def _coarse(self, theta: Array) -> list[Node]:

@@ -17,8 +17,9 @@ from gcr_cli.numerics.arrays import Array
 from gcr_cli.numerics.constrained import ROUNDING, Region
 from gcr_cli.numerics.solver import Solution
 
-NEGLIGIBLE = 1e-3  # a range is 0 if the decay is below this at every distance, and infinite if it is this near 1
-NEGLIGIBLE_ALONE = 1e-8  # without a nugget, so small a fall is all that tells two rows apart
+NEGLIGIBLE = 1e-3  # a range is 0 if the decay is below this at every distance
+LEAST_FALL = 1e-2  # and infinite if the decay is this near 1 at every distance
+LEAST_FALL_ALONE = 1e-8  # without a nugget, so small a fall is all that tells two rows apart
 MOST_KINDS = 12  # of row, for each of which the nugget is a constraint
 SENSITIVE = 0.3  # a parameter that moves by this power of an infinite range has no value either
 
@@ -83,7 +84,7 @@ def region_of(structure: DecayStructure, parameters: Parameters, distances: Dist
     block, count = parameters.slices["correlation"], len(parameters)
     ranges = [block.start + at for at in structure.ranges]
     lower, upper = parameters.lower_bounds(), np.full(count, np.inf)
-    fall = NEGLIGIBLE_ALONE if structure.is_alone else NEGLIGIBLE
+    fall = LEAST_FALL_ALONE if structure.is_alone else LEAST_FALL
     lower[ranges], upper[ranges] = range_between(structure, distances, NEGLIGIBLE, 1 - fall)
     logged = np.isin(np.arange(count), ranges)
     if structure.is_alone:

@@ -12,7 +12,7 @@ from gcr_cli.numerics.arrays import Array, scaled_inverse
 # The decrement is the squared length of the next step in standard errors, so these are free of units.
 CONVERGED = 1e-12
 FLAT = 1e-8
-MAX_ITERATIONS, ROUGH_ITERATIONS = 200, 25
+MAX_ITERATIONS, ROUGH_ITERATIONS = 200, 50
 MAX_HALVINGS = 30
 FIRST_RADIUS = 4.0
 DRIFT = 1e-2
