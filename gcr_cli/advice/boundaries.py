@@ -68,6 +68,9 @@ def _changes_for(model: Model, boundary: Boundary, places: Sequence[int]) -> lis
             return [to_estimator(model.spec, name).also(transform=None) for name in ("copula", "gee")]
         case "covariance-at-zero":
             return [SpecChange({"transform": "identity"}, remark="the covariance can then be negative"), independence]
+        case "range-at-zero" if model.spec.structure:  # alone, it needs the closest rows to be nearly the same
+            texts = f"~ 0 + {model.spec.correlation}", "exchangeable"
+            return [*(SpecChange({"correlation": text}) for text in texts), independence]
         case "no-decay" | "range-at-zero" | "infinite-range":
             return without_decays(model, places, is_constant=boundary.cause == "infinite-range")
         case "no-nugget":

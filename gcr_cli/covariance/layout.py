@@ -6,6 +6,7 @@ with no twins is the case C = m, L = 0. Clusters are padded to one C with rows o
 those with equal covariates share one of u patterns.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -166,6 +167,8 @@ class Layout:
 
         With an orthonormal `basis` Q (u, C, C), `stored.main` holds Q'BQ.
         """
+        if not stored.main.size:
+            return np.empty((len(vector), 0))
         means = self._means(vector[:, None])
         coordinates, count = self._coordinates(means[-1]), stored.main.shape[1]
         if basis is not None:
@@ -209,8 +212,8 @@ class Layout:
         """All stored numbers along one axis, which `locate` indexes: (cells, [q])."""
         if stored.main.ndim == 3:
             return np.concatenate([stored.main.ravel(), stored.scalars.ravel()])
-        count = stored.main.shape[1]
-        return np.concatenate([np.moveaxis(part, 1, -1).reshape(-1, count) for part in vars(stored).values()])
+        parts = (np.moveaxis(part, 1, -1) for part in vars(stored).values())
+        return np.concatenate([part.reshape(math.prod(part.shape[:3]), part.shape[3]) for part in parts])
 
     def unflatten(self, flat: Array) -> PatternMatrices:
         main, scalars = np.split(flat, [self.real.size * self.width])

@@ -203,9 +203,8 @@ class LayoutMatrices(Matrices):
             return super().derivative_forms(values, starts)
         coordinates = self.layout.scatter(values)
         products = (coordinates @ coordinates.mT).reshape(len(coordinates), -1, 1)
-        return (self.layout.per_cluster(self.gradient.main.reshape(self.layout.n_patterns, self.count, -1)) @ products)[
-            ..., 0
-        ]
+        flat = self.gradient.main.reshape(self.layout.n_patterns, self.count, self.layout.width**2)
+        return (self.layout.per_cluster(flat) @ products)[..., 0]
 
     def derivative_products(self, values: Array, weights: Array, starts: Array) -> Array:
         """(q, q). Clusters of one pattern share their matrices, so their outer products are summed first."""

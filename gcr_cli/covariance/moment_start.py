@@ -34,14 +34,17 @@ def moment_start(structure: Structure, clusters: Clusters, residuals: Residuals,
         if named:
             found["squares"] = (row_weights * r * r) @ covariates.derivatives_times(np.ones(len(r))) / 2
         else:
-            found.update(gram=covariates.least_squares(r, weights)[1], squares=partners @ (r * r), rows=partners.sum())
+            offsets, gram = covariates.least_squares(r, weights)
+            found.update(gram=gram, offsets=weights @ offsets, squares=partners @ (r * r), rows=partners.sum())
         return found
 
     total = clusters.total(sums)
     if named:
         linear = total["products"] / total["squares"]
     else:
-        linear = scaled_inverse(total["gram"]) @ total["products"] * total["rows"] / total["squares"]
+        linear = scaled_inverse(total["gram"]) @ (
+            total["products"] * total["rows"] / total["squares"] - total["offsets"]
+        )
     return _on_structure_scale(structure, clusters, np.nan_to_num(linear))
 
 
@@ -69,7 +72,10 @@ def _on_structure_scale(structure: LinearStructure, clusters: Clusters, linear: 
             return None
         matrices = structure.linear(batch, linear * factor)
         gram = matrices.least_squares(batch.time, batch.weights)[1]
-        return {"gram": gram, "right": matrices.projection(structure.invert(matrices.value), batch.weights)}
+        right = matrices.projection(structure.invert(matrices.value), batch.weights)
+        if matrices.layout.offset:
+            right = right - matrices.projection(matrices.layout.offset, batch.weights)
+        return {"gram": gram, "right": right}
 
     for factor in SHRINKING:
         if total := clusters.sum(partial(sums, factor=factor)):

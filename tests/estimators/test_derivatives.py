@@ -1,10 +1,13 @@
 """Every analytic derivative against finite differences, away from the solution."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from helpers import EVERY_ESTIMATOR, clustered, model_data, spec_for
 from numpy.testing import assert_allclose
 
+from gcr_cli.fitting.conditioning import condition
 from gcr_cli.fitting.estimation import estimate
 
 pytestmark = pytest.mark.usefixtures("numerics")
@@ -50,6 +53,8 @@ MOMENTS = [
     spec_for("gee", "fractional", link="cloglog"),
     spec_for("pseudo-likelihood", "tweedie", power="1.3"),
     spec_for("gee", "inverse-gaussian", "ar1", link="inverse"),
+    spec_for("pseudo-likelihood", "poisson", "~ 0 + offset(0.1 * same(family)) + matern(lag(when), 2)"),
+    spec_for("gee", "poisson", "exponential(lag(when))"),
 ]
 
 
@@ -74,6 +79,18 @@ def fitted_equations(spec):
 def test_score_and_hessian_of_a_likelihood(spec):
     result, point = fitted_equations(spec)
     theta = result.solution.theta * 0.93
+    assert_allclose(point(theta).score, differences(lambda at: point(at).objective, theta), rtol=1e-5, atol=1e-5)
+    assert_allclose(-point(theta).curvature, differences(lambda at: point(at).score, theta), rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("estimator", ["likelihood", "copula"])
+def test_score_and_hessian_with_products_of_decays(estimator):
+    formula = "~ 1 + same(family):spherical(lag(when)) + exponential(lag(x)):gaussian(lag(when)) + gaussian(lag(when))"
+    study = model_data(spec_for(estimator, "gaussian", formula, weights="w"), clustered(1, 30))
+    clusters, _, scales = condition(study.model, study.clusters())
+    equations = study.model.start(clusters, scales, np.array([5.0, 0.3, 0.3])).equations
+    theta = np.array([5.0, 0.3, 0.3, 1.1, 0.1, 0.2, 0.15, 0.1, 3.0, 1.5, 2.0])
+    point = partial(equations.point, clusters)
     assert_allclose(point(theta).score, differences(lambda at: point(at).objective, theta), rtol=1e-5, atol=1e-5)
     assert_allclose(-point(theta).curvature, differences(lambda at: point(at).score, theta), rtol=1e-5, atol=1e-5)
 
