@@ -1,4 +1,4 @@
-"""The coverage of a range and of a heritability, and the size of the test of a decay. The data are drawn without gcr."""
+"""The coverage of a range and of a heritability, and the size of the test of a decay. gcr draws no data here."""
 
 import warnings
 from dataclasses import dataclass

@@ -1,17 +1,19 @@
-"""Starts for a model with decays, from the profile of its objective over each range. It often has several maxima."""
+"""The solutions of a model with decays, from the profile of its objective over each range. It often has several maxima."""
 
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gcr_cli.covariance.decay import DecayStructure
 from gcr_cli.design.clusters import Clusters
-from gcr_cli.estimators.equations import Scales, Start
+from gcr_cli.estimators.equations import Equations, Scales, Start
 from gcr_cli.fitting.ranges import range_between
 from gcr_cli.numerics.arrays import Array
+from gcr_cli.numerics.solver import Solution
 
 COARSE = np.log(4.0)  # the first step of the grid, in the log of the range
 NEAREST, FURTHEST = 0.1, 0.6  # the grid spans the decays with these values at the least and at the greatest distance
@@ -33,10 +35,10 @@ class Node:
     theta: Array
 
 
-def profiled_starts(structure: DecayStructure, clusters: Clusters, scales: Scales, start: Start) -> list[Array]:
+def _starts(structure: DecayStructure, clusters: Clusters, scales: Scales, start: Start) -> list[Array]:
     """θ near each maximum that may be the highest, the highest first. Several ranges are profiled in turn, twice."""
     assert scales.distances is not None
-    places = [start.equations.parameters.slices["correlation"].start + at for at in structure.ranges]
+    places = start.equations.model.range_places
     ends = np.log(range_between(structure, scales.distances, NEAREST, FURTHEST))
     theta, peaks = start.theta.copy(), list[Node]()
     theta[places] = np.exp(ends[1] - np.minimum(ends[1] - ends[0], 4) * np.linspace(0.6, 0.2, len(places)))
@@ -44,11 +46,24 @@ def profiled_starts(structure: DecayStructure, clusters: Clusters, scales: Scale
         profile = _Profile(structure, clusters, scales, start, places, decay, ends[:, decay])
         peaks = sorted([*peaks, *profile.peaks(theta)], key=lambda node: -node.objective)
         theta = peaks[0].theta if peaks else theta
-    starts: list[Array] = []
-    for node in peaks:
-        is_new = not any(np.allclose(node.theta[places], other[places], rtol=0.05, atol=0) for other in starts)
-        starts += [node.theta] * is_new
-    return starts[:MOST_STARTS] or [theta]
+    return [node.theta for node in peaks] or [theta]
+
+
+def profiled_roots(
+    structure: DecayStructure, clusters: Clusters, scales: Scales, start: Start
+) -> Iterator[tuple[Equations, Solution]]:
+    """The solution from each start whose ranges are not as near to an earlier one's as two maxima can be."""
+    places, found = start.equations.model.range_places, list[Array]()
+    resolution = np.log([function.resolution for function in structure.functions])
+    starts = _starts(structure, clusters, scales, start)
+    for _ in range(MOST_STARTS):
+        if not starts:
+            return
+        theta = starts.pop(0)
+        equations, solution = start.equations.solve(clusters, theta, start.units)
+        yield equations, solution
+        found += [theta[places], *[solution.theta[places]] * solution.converged]
+        starts = [own for own in starts if (np.abs(np.log(own[places] / found)) > resolution / 1.5).any(1).all()]
 
 
 class _Profile:
@@ -77,7 +92,9 @@ class _Profile:
         while gaps := [pair for pair in self._promising(nodes, REFINED) if self._is_wide(*pair)]:
             left, right = max(gaps, key=lambda pair: _highest_between(*pair))
             higher = max(left, right, key=lambda node: node.objective)
-            nodes.insert(nodes.index(right), self._fit((left.log_range + right.log_range) / 2, higher.theta))
+            nodes.insert(
+                nodes.index(right), self._fit((left.log_range + right.log_range) / 2, higher.theta, higher.objective)
+            )
         best = max(nodes, key=lambda node: node.objective)
         found = [
             max(left, right, key=lambda node: node.objective)
@@ -104,7 +121,7 @@ class _Profile:
         for sign, end, bound in ((-1, self.low, self.region.lower), (1, self.high, self.region.upper)):
             last, furthest = nodes[0 if sign < 0 else -1], sign * np.log(bound[self.at])
             while sign * last.log_range < furthest and (sign * (end - last.log_range) > 0 or sign * last.slope > 0):
-                last = self._fit(sign * min(sign * last.log_range + COARSE, furthest), last.theta)
+                last = self._fit(sign * min(sign * last.log_range + COARSE, furthest), last.theta, last.objective)
                 nodes.insert(0 if sign < 0 else len(nodes), last)
         return nodes
 
@@ -116,8 +133,12 @@ class _Profile:
             if _highest_between(left, right) > best - margin and (left.slope or right.slope)
         ]
 
-    def _fit(self, log_range: float, near: Array) -> Node:
-        node = self._solve(log_range, near, ROUGH)
+    def _fit(self, log_range: float, near: Array, objective: float = np.inf) -> Node:
+        """From a neighbour's θ and objective. The further that lies below the highest, the rougher the fit may be."""
+        deficit = self.highest - objective if np.isfinite(objective) else 0.0
+        node = self._solve(log_range, near, max(ROUGH, deficit / 2))
+        if deficit > 2 * ROUGH and node.objective > self.highest - deficit / 2:
+            node = self._solve(log_range, node.theta, ROUGH)
         if log_range > self.high and node.objective > self.highest - REFINED:
             node = self._solve(log_range, node.theta, CLOSE)
         self.highest = max(self.highest, node.objective)

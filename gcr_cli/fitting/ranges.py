@@ -129,7 +129,7 @@ def judge_ranges(model: Model, region: Region, solution: Solution, verdict: Verd
             vanished = Boundary("no-decay", f"{label} has no share of the variance, so it has no range.")
             mark([at], verdict.boundary.get(region.idle_without[at][0], vanished), has_value=False)
         elif extreme[at] and theta[at] < np.sqrt(region.lower[at] * region.upper[at]):
-            text = f"The range of {label} runs to its boundary at 0: these data do not show close rows to be as alike as it would make them."
+            text = f"The range of {label} runs to its boundary at 0: close rows are less alike than it would make them."
             mark([at], Boundary("range-at-zero", text), has_value=False)
         elif extreme[at]:
             _judge_infinite_range(model, label, at, solution, verdict)

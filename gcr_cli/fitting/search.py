@@ -17,7 +17,7 @@ from gcr_cli.estimators.equations import Equations, Scales, Start
 from gcr_cli.estimators.glm import fit_glm
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.pairwise import PairwiseModel
-from gcr_cli.fitting.range_profile import profiled_starts
+from gcr_cli.fitting.range_profile import profiled_roots
 from gcr_cli.fitting.ranges import region_of
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.numerics.solver import Solution
@@ -64,8 +64,7 @@ def search(model: Model, clusters: Clusters, scales: Scales, warm: Array | None)
 def _best_root(model: Model, clusters: Clusters, scales: Scales, start: Start, persist: bool = True) -> Root:
     """From the moment estimates; and if that ends far from them, or with `persist` fails, from further starts."""
     if isinstance(model.structure, DecayStructure):
-        starts = profiled_starts(model.structure, clusters, scales, start)
-        roots = (start.equations.solve(clusters, theta, start.units) for theta in starts)
+        roots = profiled_roots(model.structure, clusters, scales, start)
         return reduce(lambda best, rival: rival if _is_better(clusters, rival, best) else best, roots)
     if not model.association_is_correlation or not model.parameters.size("correlation"):
         return start.equations.solve(clusters, start.theta, start.units)

@@ -147,7 +147,14 @@ def symmetric_power(matrices: Array, exponent: float) -> Array:
 
 
 def inverse_from_cholesky(factors: Array) -> Array:
-    """(LL')⁻¹ for lower triangular L (..., m, m), in a third of a general inverse's work."""
+    """(LL')⁻¹ for lower triangular L (u, m, m), in a third of a general inverse's work."""
+    if len(factors) == 1:  # LAPACK halves that work again, but takes no stack
+        from scipy.linalg import lapack
+
+        upper = lapack.dpotri(factors[0].T)[0]  # the rest of it is the factor's zeros
+        whole = upper + upper.T
+        diagonal(whole)[...] /= 2
+        return np.ascontiguousarray(whole)[None]
     inverse = _triangular_inverse(factors)
     return inverse.mT @ inverse
 

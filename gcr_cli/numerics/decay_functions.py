@@ -41,7 +41,9 @@ def decay_function(shape: str, smoothness: float | None = None) -> DecayFunction
 
 
 def _falling(exponent: Array) -> Array:
-    return np.exp(-np.minimum(exponent, VANISHING)) * (exponent < VANISHING)
+    if exponent.max(initial=0.0) < VANISHING:
+        return np.exp(-exponent)
+    return np.exp(-exponent, out=np.zeros_like(exponent), where=exponent < VANISHING)
 
 
 def _gaussian(u: Array) -> Curve:

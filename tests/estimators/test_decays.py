@@ -196,7 +196,7 @@ def test_a_trend_takes_the_range_and_the_variance_to_their_boundary():
 
 
 def test_a_decay_that_fits_noise_is_warned_of_by_its_likelihood_ratio():
-    frame = fields(7, 30, 8, lambda d: 0 * d)
+    frame = fields(10, 30, 8, lambda d: 0 * d)
     fit, plain = (gcr_cli.fit({**FIELDS, "correlation": text}, frame) for text in (NUGGET, "independence"))
     p_value = stats.chi2.sf(2 * (fit["objective"] - plain["objective"]), 2)
     assert f"(p = {p_value:.2g})" in warnings_with(fit, "unsupported-decay")[0]
