@@ -26,6 +26,7 @@ _CODES = {
         identical-imputations
         irregular-times labelled-codes level-order missing-as-level mixed-parameters rounded-ids row-of-totals
         saved-warning similar-levels stacked-imputations tied-knots unreadable-column unused-key unused-level
+        doubtful-parent half-relatedness padded-ids partial-pair-file repeated-ids unmatched-ids
     """,
     Stage.STD_ERRORS: """
         failed-resamples model-errors-assume-normal nearly-singular partly-model-based resample-boundary
@@ -42,6 +43,7 @@ _CODES = {
         refitted replicate-boundary saved-seed scan-line-fails scan-not-advised scan-skipped section-left-out
         single-group split-clusters starter-left-out step-effect tied-column tied-models truth-basis uncertain-cluster
         uncertain-response unplanned-rows untestable working-correlation
+        copied-ids other-pedigree
     """,
 }
 STAGES = {code: stage for stage, codes in _CODES.items() for code in codes.split()}

@@ -18,6 +18,7 @@ from gcr_cli.data.data_input import DataInput
 from gcr_cli.data.imputed import prepare_imputed
 from gcr_cli.data.imputed_notices import named, warn_once
 from gcr_cli.data.model_data import ModelData
+from gcr_cli.data.spec_input import with_pair_file
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.errors import InputError
 from gcr_cli.estimators.model import Model
@@ -54,7 +55,7 @@ def fit_imputations(spec: Spec, source: DataInput, workers: Workers, seed: int, 
         data = prepare_imputed(spec, table)
         items = [(frame, _columns_to_send(spec, frame.table)) for frame in data.frames.values()]
         _look_at_other_columns(data.first)
-    provenance = provenance_of(table.path, frame_hash.result() or table.sha256)
+    provenance = with_pair_file(provenance_of(table.path, frame_hash.result() or table.sha256), spec)
     work = partial(_fit_one, data.model, provenance, seed, exponentiate)
     if workers.connection is None and len(data.first.frame) >= THREAD_ROWS and spec.std_errors not in RESAMPLING:
         found = workers.threads(work, items)

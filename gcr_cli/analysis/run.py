@@ -13,6 +13,7 @@ from gcr_cli.data.data_file import LocalFile
 from gcr_cli.data.data_input import DataInput, keep_here, open_shards
 from gcr_cli.data.model_data import PreparedData
 from gcr_cli.data.preparing import prepare
+from gcr_cli.data.spec_input import with_pair_file
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.estimation import Estimate, estimate
 from gcr_cli.fitting.standard_errors import RESAMPLING, assess
@@ -39,7 +40,7 @@ def run_fit(spec: Spec, source: DataInput, workers: Workers, seed: int, exponent
         file = shards or LocalFile(source.table(spec))
         data = prepare(spec, file)
         clusters = data.clusters(workers)
-    provenance = provenance_of(file.outline(spec.read).path, frame_hash.result() or file.sha256)
+    provenance = with_pair_file(provenance_of(file.outline(spec.read).path, frame_hash.result() or file.sha256), spec)
     result = estimate(data.model, clusters)
     uncertainty = assess(result, data.whole, workers, seed)
     explain_failure(result, data, workers)

@@ -13,6 +13,8 @@ import numpy as np
 from gcr_cli.design.design import Design
 from gcr_cli.numerics.arrays import Array, group_codes
 
+_MISSING = -1000  # below the mark of a private value, which falls by 1 in each round
+
 
 @dataclass(frozen=True)
 class Merge:
@@ -27,7 +29,9 @@ def find_merges(batch: Design) -> list[Merge]:
     cluster = batch.cluster_of_rows()
     keys = {name: column.data for name, column in batch.pair_inputs.items() if not name.startswith(":")}
     labels = [name for name in keys if name.startswith("same:")]
-    keys.update({name: np.unique(keys[name], return_inverse=True)[1] for name in labels})
+    for name in labels:  # a missing value is never private: same() is then unknown, and not false
+        missing = batch.pair_inputs[name].missing()
+        keys[name] = np.where(missing, _MISSING, np.unique(keys[name], return_inverse=True)[1])
     shape: list[Array] = []
     merges: list[Merge] = []
     while len(cluster) > batch.n_clusters:

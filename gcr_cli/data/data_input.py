@@ -14,6 +14,7 @@ import pandas as pd
 from gcr_cli import notices
 from gcr_cli.data.data_file import DataFile, LocalFile
 from gcr_cli.data.frame_hash import earlier_hashes, frame_sha256
+from gcr_cli.data.places import folder_of, places_of, recorded_file
 from gcr_cli.data.sharded_file import ShardedFile
 from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.errors import InputError
@@ -25,6 +26,8 @@ from gcr_cli.tables.readers.columnar import is_parquet
 from gcr_cli.tables.source import Source
 from gcr_cli.tables.stack import stack_table
 from gcr_cli.tables.table import Table
+
+RELATIVES = "a pedigree or a pair file is matched with all of them"  # as a reason for `keep_here`
 
 
 class DataInput:
@@ -145,7 +148,7 @@ def locate_data(source: SpecInput, data: Any = None) -> DataInput:
 
 def named_data(source: SpecInput) -> DataInput | None:
     """The data that the spec or saved fit names, if it names any."""
-    spec, folder = source.spec, _folder_of(source)
+    spec, folder = source.spec, folder_of(source.path)
     if source.data_is_set:
         return DataInput(Path(spec.data).expanduser())
     if source.frame is not None:
@@ -154,7 +157,7 @@ def named_data(source: SpecInput) -> DataInput | None:
         file, digest = source.saved["provenance"].get("data_file"), source.saved["provenance"].get("data_sha256")
         if not isinstance(file, str):
             return None
-        return DataInput(_recorded_file(Path(file), folder, str(digest)), str(digest))
+        return DataInput(recorded_file(Path(file), folder, str(digest)), str(digest))
     return DataInput(folder / os.path.expanduser(spec.data)) if spec.data else None
 
 
@@ -162,30 +165,19 @@ def named_files(source: SpecInput) -> list[Path]:
     """The spec's own file, and all the data files that it names, whether or not this run reads them."""
     files = [source.path] if source.path else []
     if source.written_data:
-        files.append(_folder_of(source) / os.path.expanduser(source.written_data))
+        files.append(folder_of(source.path) / os.path.expanduser(source.written_data))
     for spec in (source, replace(source, spec=source.spec.changed(data=None), frame=None)):
         if (named := named_data(spec)) and isinstance(named.origin, Path):
             files.append(named.origin)
-    if source.saved and (recorded := source.saved["provenance"].get("data_file")):
-        files += _places_of(Path(recorded), _folder_of(source))
+    if source.written_pair_file:
+        files.append(folder_of(source.path) / os.path.expanduser(source.written_pair_file))
+    if source.spec.pair_file:
+        files.append(source.spec.pair_file.path)
+    if source.saved:
+        provenance = source.saved["provenance"]
+        for recorded in filter(None, [provenance.get("data_file"), provenance.get("pair_file")]):
+            files += places_of(Path(recorded), folder_of(source.path))
     return files
-
-
-def _folder_of(source: SpecInput) -> Path:
-    return source.path.parent if source.path and source.path.is_file() else Path()
-
-
-def _places_of(recorded: Path, folder: Path) -> list[Path]:
-    """Where a saved fit's data may be: where they were, beside the fit, or in the working folder."""
-    return [recorded, folder / recorded.name, Path(recorded.name)]
-
-
-def _recorded_file(file: Path, folder: Path, digest: str) -> Path:
-    """The first of its places that exists; of several, one that has the hash."""
-    found = [place for place in _places_of(file, folder) if place.exists()]
-    if len({place.resolve() for place in found}) > 1:
-        found = [place for place in found if place.is_file() and Source(str(place), place).sha256() == digest] or found
-    return found[0] if found else file
 
 
 def keep_here(source: DataInput, workers: Workers, reason: str) -> None:
@@ -204,6 +196,8 @@ def open_shards(spec: Spec, source: DataInput, workers: Workers) -> ShardedFile 
         return None
     if key := next((key for key in ("stack", "dropout", "imputation") if getattr(spec, key)), None):
         keep_here(source, workers, f"`{key}` needs them all at once")
+    elif spec.pair_data or spec.has_pedigree:
+        keep_here(source, workers, RELATIVES)
     elif spec.cluster == (ONE_CLUSTER,):
         keep_here(source, workers, "they form one cluster")
     elif not path.is_dir() and not (path.is_file() and is_parquet(Source(source.title, path))):

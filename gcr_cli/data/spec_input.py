@@ -11,17 +11,19 @@ from typing import Any, cast
 import pandas as pd
 
 from gcr_cli import limits, notices
+from gcr_cli.data.places import folder_of, has_hash, recorded_file
 from gcr_cli.errors import InputError
 from gcr_cli.estimators.registry import complete_spec, written_keys
 from gcr_cli.notices import Notice
 from gcr_cli.results.base import FORMAT_VERSION
-from gcr_cli.results.fit import FitResult
+from gcr_cli.results.fit import FitResult, Provenance
 from gcr_cli.results.shapes import has_shape
 from gcr_cli.spec.document import Lines, parse_yaml
 from gcr_cli.spec.keys import KEYS
 from gcr_cli.spec.spec import Spec, build_spec
 from gcr_cli.tables.encoding import decode
 from gcr_cli.tables.formats import DATA_ENDINGS
+from gcr_cli.tables.pair_file import PairFile
 from gcr_cli.tables.source import Source
 
 
@@ -34,6 +36,7 @@ class SpecInput:
     frame: pd.DataFrame | None = None  # the data of a fit made in this Python process
     warnings: tuple[Notice, ...] = ()
     written_data: str = ""  # the `data` of the spec's file, which --set may have replaced
+    written_pair_file: str = ""  # likewise the `file` of its `pair_data`
 
     @property
     def data_is_set(self) -> bool:
@@ -79,9 +82,48 @@ def load_spec(source: Path | bytes | dict[str, Any], overrides: Sequence[str] = 
             before = complete_spec(build_spec(raw, title))
             changed = [key for key in KEYS if key != "data" and spec.values.get(key) != before.values.get(key)]
     path = source if isinstance(source, Path) else None
+    if spec.pair_data:
+        spec = replace(spec, pair_file=_pair_file(spec, folder_of(path), saved))
+        if saved and overrides:  # what counts is the file's content, and not its name
+            changed = [key for key in changed if key != "pair_data"]
+            changed += [] if _has_same_pairs(spec, before, saved) else ["pair_data"]
+    written_pairs = raw.get("pair_data")
     return SpecInput(
-        spec, path, saved, tuple(changed), warnings=tuple(warnings), written_data=str(raw.get("data") or "")
+        spec,
+        path,
+        saved,
+        tuple(changed),
+        warnings=tuple(warnings),
+        written_data=str(raw.get("data") or ""),
+        written_pair_file=str(written_pairs.get("file") or "") if isinstance(written_pairs, dict) else "",
     )
+
+
+def _pair_file(spec: Spec, folder: Path, saved: FitResult | None) -> PairFile:
+    """As --set names it; else a saved fit's own, or the one that the spec names."""
+    assert spec.pair_data is not None
+    named = Path(spec.pair_data.file).expanduser()
+    file, digest = (saved["provenance"].get(key) if saved else None for key in ("pair_file", "pair_sha256"))
+    if 0 in (spec.lines.get(("pair_data",)), spec.lines.get(("pair_data", "file"))):
+        return PairFile(named, spec.pair_data)
+    if isinstance(file, str) and isinstance(digest, str):
+        return PairFile(recorded_file(Path(file), folder, digest), spec.pair_data, digest)
+    return PairFile(folder / named, spec.pair_data)
+
+
+def _has_same_pairs(spec: Spec, fitted: Spec, saved: FitResult) -> bool:
+    assert spec.pair_data is not None and spec.pair_file is not None
+    if fitted.pair_data is None or replace(spec.pair_data, file=fitted.pair_data.file) != fitted.pair_data:
+        return False
+    digest = saved["provenance"].get("pair_sha256", "")
+    return spec.pair_file.recorded_hash == digest or has_hash(spec.pair_file.path, digest)
+
+
+def with_pair_file(provenance: Provenance, spec: Spec) -> Provenance:
+    """The provenance with the place and the hash of any pair file."""
+    if spec.pair_file is None:
+        return provenance
+    return {**provenance, "pair_file": str(spec.pair_file.path.resolve()), "pair_sha256": spec.pair_file.sha256}
 
 
 def _as_written(saved: FitResult, title: str) -> dict[str, Any]:

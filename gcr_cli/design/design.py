@@ -185,6 +185,10 @@ class Design:
         try:
             values = columns.values(evaluator, [label for label in columns.formula.factors if label not in self.decays])
         except UnseenLevelError as error:
+            at = error.positions[0]
+            for label in columns.coding.levels:
+                if evaluator.column(columns.formula.factors[label].tree).missing()[at]:
+                    self._refuse_missing(label, first[at], second[at])
             error.rows = self.rows[first[error.positions]]
             raise
         return self._finite(columns.products(values, len(first)), columns.names, first, second)
@@ -212,6 +216,8 @@ class Design:
     def _finite(self, covariates: Array, names: Sequence[str], first: Array, second: Array) -> Array:
         if not np.isfinite(covariates.sum()) and not np.isfinite(covariates).all():
             pair, column = np.argwhere(~np.isfinite(covariates))[0]
+            if np.isnan(covariates[pair, column]):
+                self._refuse_missing(names[column], first[pair], second[pair])
             raise InputError(
                 f"The pair covariate '{names[column]}' is not finite ({covariates[pair, column]}) "
                 f"for {self.name_pair(first[pair], second[pair])}.",
@@ -219,6 +225,14 @@ class Design:
                 "does not.",
             )
         return covariates
+
+    def _refuse_missing(self, name: str, first: int, second: int) -> None:
+        """Refuse a pair without a value of the covariate `name`, if a missing input is the cause."""
+        expressions = self.pair_columns.formula.expressions()
+        trees = [found.tree for found in expressions if found.label in name] or [found.tree for found in expressions]
+        if cause := self.pair_evaluator(np.array([first]), np.array([second])).why_missing(trees, 0):
+            problem = f"The pair covariate '{name}' has no value for {self.name_pair(first, second)}, since {cause[0]}."
+            raise InputError(problem, cause[1])
 
     def name_pair(self, first: int, second: int) -> str:
         label = self.labels[np.searchsorted(self.starts, first, side="right") - 1]

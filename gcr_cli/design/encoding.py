@@ -17,6 +17,7 @@ from gcr_cli.design.formulas.covariates import DistinctValues, conclude_contrast
 from gcr_cli.design.formulas.lags import is_of_lags, merged_levels
 from gcr_cli.design.formulas.pairs import PairEvaluator, PairIndex, evaluate_inputs, input_key, order_level_pairs
 from gcr_cli.design.formulas.plan import Plan
+from gcr_cli.design.relations.known_pedigree import KnownPedigree
 from gcr_cli.design.response import ResponseCoding, is_working_poisson, response_form, response_levels
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.design.rows.reading import Reading
@@ -60,6 +61,7 @@ class _SavedEncoding(TypedDict, total=False):
     time: _SavedTime | None
     scope: dict[str, Any] | None
     contrasts: dict[str, list[str]] | None
+    pedigrees: dict[str, dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,7 @@ class Encoding:
     contrasts: dict[str, list[str]] | None = None  # the levels of the mean's columns that are compared by level
 
     def to_json(self) -> dict[str, Any]:
+        pedigrees = {text: pedigree.to_json() for text, pedigree in self.reading.pedigrees.items()}
         return {
             "columns": self.reading.kinds,
             "response_levels": self.response.levels,
@@ -83,6 +86,7 @@ class Encoding:
             "time": asdict(self.time) if self.time else None,
             "scope": self.scope.to_json(),
             "contrasts": self.contrasts,
+            **({"pedigrees": pedigrees} if pedigrees else {}),
         }
 
     @staticmethod
@@ -90,8 +94,9 @@ class Encoding:
         """Format version 1 promises only `columns`, `response_levels` and `formulas`."""
         if not has_shape(saved, _SavedEncoding):
             raise ValueError("the encoding is damaged")
+        pedigrees = {text: KnownPedigree.from_json(pedigree) for text, pedigree in saved.get("pedigrees", {}).items()}
         return Encoding(
-            Reading(dict(saved["columns"]), saved.get("orders"), state_from_json(saved.get("where"))),
+            Reading(dict(saved["columns"]), saved.get("orders"), state_from_json(saved.get("where")), pedigrees),
             ResponseCoding(saved["response_levels"], saved.get("response_shares"), saved.get("response_form")),
             TimeScale(**saved["time"]) if saved.get("time") else None,
             {part: Coding.from_json(coding) for part, coding in saved["formulas"].items()},

@@ -56,7 +56,7 @@ def _refuse_unknown_text(plan: Plan, frames: Parts[Frame], states: Mapping[str, 
     """Refuse a comparison with a level that no shard holds."""
     comparisons = [
         (key, node)
-        for key, tree in row_expressions(plan)
+        for key, tree in row_expressions(plan, every_input=True)
         for node in ast.walk(tree)
         if isinstance(node, ast.Compare)
         and any(isinstance(leaf, ast.Constant) and isinstance(leaf.value, str) for leaf in ast.walk(node))

@@ -54,6 +54,8 @@ class Provenance(TypedDict):
     data_file: str | None
     data_sha256: str | None
     versions: dict[str, str]
+    pair_file: NotRequired[str]  # that of `pair_data`
+    pair_sha256: NotRequired[str]
 
 
 class DropoutSummary(TypedDict):

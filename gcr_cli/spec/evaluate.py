@@ -63,6 +63,8 @@ class Evaluator:
     def __init__(self, lookup: Callable[[str], Column], size: int, state: State, strict: bool = False) -> None:
         self.lookup, self.size, self.state, self.strict = lookup, size, state, strict
         self.before: Evaluator | None = None  # of the same clusters a visit earlier, under `dropout`
+        # Makes the error for the rows that it is given marks (n,) on. A frame's names the first of them.
+        self.refusal: Callable[[Array, str, str], InputError] = lambda _, problem, remedy: InputError(problem, remedy)
 
     def factor(self, node: ast.expr) -> Column | Basis:
         value = self.value(node)

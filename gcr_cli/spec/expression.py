@@ -2,9 +2,10 @@
 
 import ast
 import copy
+import itertools
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from gcr_cli import limits
@@ -22,7 +23,12 @@ CONTRASTS = {
     **{f"contr.{name}": name for name in ("treatment", "sum", "helmert", "poly", "diff", "SAS")},
     **{name.capitalize(): name for name in ("treatment", "sum", "helmert", "poly", "diff")},
 }
-PAIR_FUNCTIONS = ("same", "both", "either", "lag", "distance", "mean", "min", "max", "product", "pair")
+LISTED = "pair data"  # the call that stands for a column of `pair_data` once it is written out; no spec can hold it
+LOOKUPS = ("relatedness", LISTED)  # these find a pair's value by the ids of its rows
+PAIR_FUNCTIONS = (
+    *("same", "both", "either", "lag", "distance", "mean", "min", "max", "product", "pair"),
+    *("matches", "great_circle", *LOOKUPS),
+)
 DECAYS = ("exponential", "gaussian", "spherical", "matern")  # each only as a whole factor of `correlation`
 ROW_FUNCTIONS = (
     *MATH,
@@ -38,6 +44,8 @@ ROW_FUNCTIONS = (
     "c",
     "Q",
 )
+
+_TWO_ARGUMENTS = {"matches": "matches(id, spouse)", "great_circle": "great_circle(latitude, longitude)"}
 
 TOKEN = re.compile(
     r"""(?P<text>"[^"]*"|'[^']*')
@@ -129,12 +137,12 @@ def check_prefixes(text: str, pairwise: bool) -> None:
 
 
 def _functions(pairwise: bool) -> tuple[str, ...]:
-    return (*ROW_FUNCTIONS, *(PAIR_FUNCTIONS if pairwise else ()))
+    return (*ROW_FUNCTIONS, *(name for name in PAIR_FUNCTIONS if pairwise and name != LISTED))
 
 
 def unparse(tree: ast.expr) -> str:
     """The tree as text that parses back to it."""
-    spelt = _NameConstants().visit(copy.deepcopy(tree))
+    spelt = _AsWritten().visit(copy.deepcopy(tree))
     for node in ast.walk(spelt):
         if isinstance(node, ast.Name) and not re.fullmatch(r"(?![0-9])[\w.]+", node.id):
             node.id = f"`{node.id}`"
@@ -186,7 +194,7 @@ def column_uses(node: ast.AST, as_label: bool = False) -> Iterator[tuple[str, bo
     if isinstance(node, ast.Name):
         yield node.id, as_label
         return
-    labelling = function_name(node) in (*CATEGORICAL, *MISSING, "same", "pair", "relevel")
+    labelling = function_name(node) in (*CATEGORICAL, *MISSING, *LOOKUPS, "same", "pair", "matches", "relevel")
     if function_name(node) == "previous":
         labelling = as_label
     if isinstance(node, ast.Compare) and not isinstance(node.ops[0], ast.Lt | ast.LtE | ast.Gt | ast.GtE):
@@ -226,8 +234,35 @@ def is_cbind(node: ast.AST) -> bool:
     return function_name(node) == "cbind"
 
 
-class _NameConstants(ast.NodeTransformer):
-    """A constant such as pi keeps its name as its `kind`."""
+def listed_call(column: str, match: Sequence[str], source: str) -> ast.Call:
+    """A column of `pair_data`, found by the ids in `match`. Columns of one name differ if their `source` does."""
+    options = [ast.keyword("column", ast.Constant(column)), ast.keyword("source", ast.Constant(source))]
+    return ast.Call(ast.Name(LISTED, ast.Load()), [ast.Name(name, ast.Load()) for name in match], options)
+
+
+def listed_column(node: ast.AST) -> str | None:
+    """The column of `pair_data` that the node stands for, if any."""
+    is_listed = isinstance(node, ast.Call) and function_name(node) == LISTED
+    return str(ast.literal_eval(node.keywords[0].value)) if isinstance(node, ast.Call) and is_listed else None
+
+
+def lookups_in(trees: Iterable[ast.AST]) -> list[ast.Call]:
+    """Each distinct relatedness() and column of `pair_data` in these written-out pair expressions."""
+    calls = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Call))
+    return list({ast.dump(call): call for call in calls if function_name(call) in LOOKUPS}.values())
+
+
+def has_relatedness(text: str) -> bool:
+    """Whether a formula or an expression calls relatedness()."""
+    return ("relatedness", "(") in itertools.pairwise(token[0] for token in TOKEN.finditer(text))
+
+
+class _AsWritten(ast.NodeTransformer):
+    """Gives back their names to the columns of `pair_data`, and to constants such as pi, whose `kind` it is."""
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        column = listed_column(node)
+        return self.generic_visit(node) if column is None else ast.Name(column, ast.Load())
 
     def visit_Constant(self, node: ast.Constant) -> ast.expr:
         return ast.Name(node.kind, ast.Load()) if node.kind in CONSTANTS else node
@@ -283,6 +318,19 @@ def _check_arguments(node: ast.Call, name: str) -> None:
     if name == "ifelse":
         if len(node.args) != 3 or node.keywords:
             raise InputError(f"ifelse() takes a condition, the value if it holds and the value if not, in '{shown}'.")
+    elif name == "relatedness":
+        has_columns = len(node.args) in (3, 4) and all(isinstance(argument, ast.Name) for argument in node.args)
+        if not has_columns or len(set(map(ast.dump, node.args))) < len(node.args):
+            raise InputError(
+                f"relatedness() takes three different columns, in '{shown}'.",
+                "Write relatedness(id, father, mother); or if ids restart in each family, relatedness(id, father, "
+                "mother, family).",
+            )
+        if any(option.arg != "selfing" for option in node.keywords):
+            raise InputError(f"The only option of relatedness() is selfing=TRUE, in '{shown}'.")
+    elif name in _TWO_ARGUMENTS:
+        if len(node.args) != 2 or node.keywords:
+            raise InputError(f"{name}() takes two arguments, in '{shown}'.", f"Write it as in {_TWO_ARGUMENTS[name]}.")
     elif name in (*STATEFUL, *CATEGORICAL, *RECODING, *EXTREMES):
         if not node.args:
             raise InputError(f"{name}() needs a column as its first argument, in '{shown}'.")
@@ -327,4 +375,5 @@ def _check(node: ast.AST, pairwise: bool, in_pair_function: bool = False) -> Non
 def is_condition(tree: ast.expr) -> bool:
     """Whether a pair expression is true or false by its form."""
     negated = isinstance(tree, ast.UnaryOp) and isinstance(tree.op, ast.Not)
-    return negated or isinstance(tree, ast.Compare | ast.BoolOp) or function_name(tree) in ("same", "both", "either")
+    is_test = function_name(tree) in ("same", "both", "either", "matches")
+    return negated or is_test or isinstance(tree, ast.Compare | ast.BoolOp)

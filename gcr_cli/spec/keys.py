@@ -1,13 +1,14 @@
 """The spec's keys: what each means, how its value is read, and its JSON Schema."""
 
 import codecs
+import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
 from gcr_cli import limits
-from gcr_cli.errors import InputError, shorten, suggest
+from gcr_cli.errors import InputError, counted, shorten, suggest
 from gcr_cli.spec.expression import DECAYS, parse_expression
 from gcr_cli.spec.formula import parse_formula
 from gcr_cli.spec.r_habits import refuse_covariance_term
@@ -203,6 +204,63 @@ READ = {
     "dates": _choice(*DATE_ORDERS, YEAR_FIRST),
 }
 
+
+def _pair_file(value: Any) -> str:
+    if not isinstance(value, str | os.PathLike | list | dict | int):
+        raise InputError(f"must name a file, and is a {type(value).__name__}.", "Save the pairs as CSV or Parquet.")
+    return _text(value)
+
+
+def _pair_ids(value: Any) -> list[str]:
+    """One side's columns, and then the other's. KING's .kin has one FID for both."""
+    sides = [_texts(side) for side in (value if isinstance(value, list) else [value])]
+    names = [name for side in sides for name in side]
+    half = len(names) // 2
+    if len(names) % 2 or len(set(map(len, sides))) != 1 or names[:half] == names[half:]:
+        raise InputError(
+            "needs the file's two columns of ids.",
+            "Write [one, other]; or if ids restart in each family, [[FID1, IID1], [FID2, IID2]].",
+        )
+    return names
+
+
+def _pair_default(value: Any) -> str | dict[str, str]:
+    return mapping(TEXT).read(value) if isinstance(value, dict) else _text(value)
+
+
+_PAIR_FIELDS = mapping(
+    {
+        "file": Reader(_pair_file, {"type": "string"}),
+        "ids": Reader(_pair_ids, {"type": "array", "items": TEXTS.schema, "minItems": 2}),
+        "match": TEXTS,
+        "default": Reader(_pair_default, {"anyOf": [_SCALAR, {"type": "object", "additionalProperties": _SCALAR}]}),
+        "name": TEXT,
+        "related": _checked(parse_expression),
+        "read": mapping(READ),
+    },
+    required=("file", "match"),
+)
+
+
+def _pair_data(value: Any) -> dict[str, Any]:
+    fields = _PAIR_FIELDS.read(value)
+    ids, match = fields.get("ids"), fields["match"]
+    if ids and "name" in fields:
+        raise KeyedError("is for a matrix; a table's covariates have their columns' names.", "Remove it.", ("name",))
+    if not ids and "name" not in fields:
+        raise InputError(
+            "needs `ids` or `name`.",
+            "For a table of pairs, name its two columns of ids, as in `ids: [one, other]`. For a square matrix, give "
+            "its covariate a name, as in `name: rel`.",
+        )
+    if len(match) != (count := len(ids) // 2 if ids else 1):
+        remedy = f"Name {counted(count, 'column')} of the data."
+        raise KeyedError(
+            f"has {counted(len(match), 'column')}, and each id in the file has {count}.", remedy, ("match",)
+        )
+    return fields
+
+
 # Keys read as plain TEXT whose values depend on the estimator are checked by `estimators.registry`.
 KEYS: dict[str, tuple[Reader, str]] = {
     "data": (TEXT, "The data file, relative to the spec."),
@@ -218,6 +276,10 @@ KEYS: dict[str, tuple[Reader, str]] = {
     "cluster": (TEXTS, "The column or columns that identify independent clusters; 1 makes all rows one cluster."),
     "time": (TEXT, "The column that orders the rows of a cluster."),
     "pairs": (mapping(_checked(lambda text: parse_expression(text, True))), "Names for pair expressions."),
+    "pair_data": (
+        Reader(_pair_data, _PAIR_FIELDS.schema),
+        "A file of pair covariates: a table of pairs, or a square matrix with labels.",
+    ),
     "correlation": (_checked(_correlation), "A formula over pairs, a named structure, or a decay with distance."),
     "transform": (TEXT, "How the correlation formula maps to correlations or covariances."),
     "dispersion": (

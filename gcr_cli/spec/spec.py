@@ -10,11 +10,12 @@ from typing import Any, Literal
 
 from gcr_cli.errors import InputError, shorten
 from gcr_cli.spec.document import Lines, parse_yaml
-from gcr_cli.spec.expression import is_cbind, quoted
+from gcr_cli.spec.expression import has_relatedness, is_cbind, quoted
 from gcr_cli.spec.formula import Formula, parse_formula
 from gcr_cli.spec.keys import DECAY, KEYS, SPEC, StdErrors, structure_of
 from gcr_cli.spec.scope import UNKNOWN, Scope
 from gcr_cli.tables.options import ReadOptions
+from gcr_cli.tables.pair_file import PairData, PairFile
 from gcr_cli.tables.stack import Stack
 
 
@@ -32,6 +33,7 @@ class Settings:
     cluster: tuple[str, ...] = ()
     time: str = ""
     pairs: Mapping[str, str] = field(default_factory=dict)
+    pair_data: PairData | None = None
     correlation: str = ""
     transform: str = ""
     dispersion: str | float = ""
@@ -63,6 +65,7 @@ class Spec(Settings):
     lines: Lines = field(default_factory=dict)  # 0 marks a key from --set
     saved_orders: Mapping[str, list[str]] = field(default_factory=dict)  # of levels, if it came in a saved fit
     scope: Scope = UNKNOWN  # known in a plan's spec
+    pair_file: PairFile | None = field(default=None, compare=False)  # that of `pair_data`, where `load_spec` found it
 
     @property
     def values(self) -> dict[str, Any]:
@@ -112,6 +115,10 @@ class Spec(Settings):
         return bool(self.pair_formula and self.pair_formula.offsets)
 
     @property
+    def has_pedigree(self) -> bool:
+        return any(map(has_relatedness, [self.correlation, *self.pairs.values()]))
+
+    @property
     def has_cbind(self) -> bool:
         response = parse_formula(self.mean, two_sided=True).response
         return response is not None and is_cbind(response.tree)
@@ -156,6 +163,7 @@ def _frozen(values: Mapping[str, Any]) -> dict[str, Any]:
 _TYPES: dict[str, Any] = {
     "cluster": tuple,
     "read": lambda values: ReadOptions(**_frozen(values)),
+    "pair_data": lambda values: PairData(**{**_frozen(values), "read": ReadOptions(**_frozen(values.get("read", {})))}),
     "stack": lambda values: Stack(**_frozen(values)),
 }
 

@@ -1,10 +1,11 @@
 """Learns from a table's column names what `.`, `pi` and the like mean in a spec."""
 
 import ast
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 from gcr_cli import notices
-from gcr_cli.spec.expression import TOKEN, column_uses, quoted
+from gcr_cli.errors import InputError, suggest
+from gcr_cli.spec.expression import TOKEN, column_uses, listed_call, quoted
 from gcr_cli.spec.formula import has_dot, parse_formula, written_factors
 from gcr_cli.spec.keys import ONE_CLUSTER
 from gcr_cli.spec.scope import CONSTANTS, Scope
@@ -21,11 +22,52 @@ def learn_scope(spec: Spec, columns: Collection[str]) -> Scope:
     formulas = {key: text for key, text in texts.items() if text}
     everything = [*formulas.values(), spec.correlation, spec.where, *spec.pairs.values()]
     words = {token[0] for text in everything for token in TOKEN.finditer(text)}
-    constants = tuple(name for name in CONSTANTS if name in words and name not in columns)
+    pair_names = _pair_names(spec)
+    constants = tuple(name for name in CONSTANTS if name in words and name not in (*columns, *pair_names))
     with notices.listening(None):
         _warn_of_lookalikes(constants, outline)
         dotted = {key: text for key, text in formulas.items() if has_dot(text)}
-        return Scope(_dot(spec, dotted, outline) if dotted else (), constants)
+        return Scope(_dot(spec, dotted, outline) if dotted else (), constants, pair_names=pair_names)
+
+
+def _pair_names(spec: Spec) -> tuple[str, ...]:
+    if spec.pair_data is None:
+        return ()
+    assert spec.pair_file is not None
+    with spec.blaming("pair_data"):
+        names, default = spec.pair_file.names, spec.pair_data.default
+    for name in default if isinstance(default, Mapping) else ():
+        if name not in names:
+            problem = f"{spec.pair_file.title} has no covariate '{name}'."
+            raise spec.error(problem, "pair_data", "default", remedy=suggest(name, names))
+    for name in spec.pairs:
+        if name in names:
+            problem = f"{spec.pair_file.title} has a covariate of this name too."
+            raise spec.error(problem, "pairs", name, remedy="Choose another name here.")
+    return names
+
+
+def pair_column(name: str, spec: Spec, columns: Collection[str], within: Collection[str]) -> ast.Call | None:
+    """The column of `pair_data` that a bare name stands for, if any. An exact spelling goes before any other.
+
+    The name is inside the definitions of the `pairs` that are named `within`.
+    """
+    options, file, names = spec.pair_data, spec.pair_file, spec.scope.pair_names
+    assert options is not None and file is not None
+    of_pairs, of_rows = Table(file.title, list(names), None), Table("the data", list(columns), None)
+    is_exact = name in names
+    is_taken = name in columns or (name in spec.pairs and name not in within)
+    if not of_pairs.has(name) or (is_taken and not is_exact):
+        return None
+    if name in columns if is_exact else of_rows.has(name):
+        raise InputError(
+            f"'{name}' is both a column of the data and a covariate in {file.title}.",
+            "Rename one of the two columns." if options.ids else "Give the matrix another `name`.",
+        )
+    column = names[of_pairs.position(name)]
+    return listed_call(
+        column, options.match, repr((file.sha256, options.ids, options.default_of(column), options.read))
+    )
 
 
 def _warn_of_lookalikes(constants: tuple[str, ...], outline: Table) -> None:

@@ -6,15 +6,18 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 
+from gcr_cli.design.relations.lookup import Linked, id_arguments
 from gcr_cli.errors import InputError, listing
 from gcr_cli.numerics.arrays import Array, spans, starts_of
 from gcr_cli.spec.evaluate import Evaluator, Value, combine, numeric
-from gcr_cli.spec.expression import PAIR_FUNCTIONS, function_name, operands, unparse
+from gcr_cli.spec.expression import LOOKUPS, PAIR_FUNCTIONS, function_name, operands, unparse
 from gcr_cli.spec.transforms import State
 from gcr_cli.tables.column import Column, Labels
+from gcr_cli.tables.ids import match_ids
 from gcr_cli.tables.typing import warn_of_hidden_codes
 
 CHUNK = 1 << 14
+EARTH_RADIUS = 6371.0  # km, the mean
 PairInputs = Mapping[str, Column]  # what each row brings to a pair function, by `input_key`
 
 
@@ -52,16 +55,32 @@ class PairIndex:
             yield np.repeat(runs, each), (starts + first).ravel(), (starts + second).ravel()
 
 
-def row_inputs(tree: ast.AST) -> Iterator[tuple[str, ast.expr]]:
-    """The row expressions inside a pair expression, each with the pair function that takes it."""
-    name = function_name(tree)
-    if isinstance(tree, ast.Name):
-        yield "", tree
-    elif isinstance(tree, ast.Call) and name in PAIR_FUNCTIONS:
-        yield from ((name, argument) for argument in tree.args)
+def atoms(tree: ast.AST) -> Iterator[ast.Name | ast.Call]:
+    """The bare columns and the calls of pair functions in a pair expression."""
+    if isinstance(tree, ast.Name) or (isinstance(tree, ast.Call) and function_name(tree) in PAIR_FUNCTIONS):
+        yield tree
     else:
         for child in operands(tree):
-            yield from row_inputs(child)
+            yield from atoms(child)
+
+
+def row_inputs(tree: ast.AST) -> Iterator[tuple[str, ast.expr]]:
+    """The row expressions inside a pair expression, each with the pair function that takes it.
+
+    Where the meaning of one depends on the others, the function is given by its `call_key`. A lookup has only its ids.
+    """
+    for atom in atoms(tree):
+        name = function_name(atom) or ""
+        if isinstance(atom, ast.Name):
+            yield "", atom
+        elif name in LOOKUPS:
+            yield from ((call_key(atom), argument) for argument in id_arguments(atom))
+        else:
+            yield from ((call_key(atom) if name == "matches" else name, argument) for argument in atom.args)
+
+
+def call_key(call: ast.Call) -> str:
+    return f"{function_name(call)} {ast.dump(call)}"
 
 
 def input_key(function: str, argument: ast.expr) -> str:
@@ -70,27 +89,58 @@ def input_key(function: str, argument: ast.expr) -> str:
 
 def evaluate_inputs(trees: Iterable[ast.expr], rows: Evaluator, starts: Array) -> dict[str, Column]:
     """The inputs of these pair expressions, for rows that are sorted into runs at `starts`."""
-    inputs = {}
-    for function, argument in (found for tree in trees for found in row_inputs(tree)):
-        if function in ("both", "either"):
-            column = numeric(rows.truth(argument))
-        elif function == "pair":
-            column = rows.column(argument).as_text()
-        elif function in ("same", ""):
-            column = rows.column(argument)
-        elif function in ("lag", "distance"):
-            column = numeric(positions(rows.column(argument), unparse(argument)))
-        else:
-            column = numeric(rows.numbers(argument))
-        if not function and varies_within(column.data, starts).any():
-            name = unparse(argument)
-            raise InputError(
-                f"'{name}' varies within a cluster, so a pair has two values of it.",
-                f"Say how to combine them: same({name}), lag({name}), mean({name}), both({name} == ...) or "
-                f"pair({name}).",
-            )
-        inputs[input_key(function, argument)] = column
+    inputs: dict[str, Column] = {}
+    for atom in (found for tree in trees for found in atoms(tree)):
+        columns = [_of_cluster(atom, rows, starts)] if isinstance(atom, ast.Name) else _arguments(atom, rows)
+        inputs.update(zip(_keys(atom), columns, strict=True))
     return inputs
+
+
+def _keys(atom: ast.Name | ast.Call) -> list[str]:
+    """Those of its inputs. A lookup has one, whatever the number of its columns."""
+    if isinstance(atom, ast.Call) and function_name(atom) in LOOKUPS:
+        return [call_key(atom)]
+    return [input_key(*used) for used in row_inputs(atom)]
+
+
+def _of_cluster(node: ast.Name, rows: Evaluator, starts: Array) -> Column:
+    column, name = rows.column(node), unparse(node)
+    if varies_within(column.data, starts).any():
+        raise InputError(
+            f"'{name}' varies within a cluster, so a pair has two values of it.",
+            f"Say how to combine them: same({name}), lag({name}), mean({name}), both({name} == ...) or pair({name}).",
+        )
+    return column
+
+
+def _arguments(call: ast.Call, rows: Evaluator) -> list[Column]:
+    function, arguments = function_name(call), call.args
+    if function in LOOKUPS:
+        return [rows.lookup(call_key(call))]
+    if function == "matches":
+        return [Column(codes) for codes in match_ids([[rows.column(argument)] for argument in arguments])[0]]
+    if function == "great_circle":
+        return [_degrees(arguments[0], rows, "latitude", 90), _degrees(arguments[1], rows, "longitude", 360)]
+    if function in ("both", "either"):
+        return [numeric(rows.truth(arguments[0]))]
+    if function == "pair":
+        return [rows.column(arguments[0]).as_text()]
+    if function == "same":
+        return [rows.column(arguments[0])]
+    if function in ("lag", "distance"):
+        return [numeric(positions(rows.column(argument), unparse(argument))) for argument in arguments]
+    return [numeric(rows.numbers(arguments[0]))]
+
+
+def _degrees(node: ast.expr, rows: Evaluator, what: str, most: int) -> Column:
+    values = rows.numbers(node)
+    if (is_beyond := np.abs(values) > most).any():
+        raise rows.refusal(
+            is_beyond,
+            f"'{unparse(node)}' lies outside -{most} to {most}, so it is no {what} in degrees.",
+            "The order is great_circle(latitude, longitude). For coordinates on a map's grid, use distance(x, y).",
+        )
+    return numeric(values)
 
 
 def positions(column: Column, name: str) -> Array:
@@ -135,10 +185,16 @@ class PairEvaluator(Evaluator):
         name = function_name(node)
         if name not in PAIR_FUNCTIONS:
             return super().call(node)
-        columns = [self.inputs[input_key(name, argument)] for argument in node.args]
+        columns = [self.inputs[key] for key in _keys(node)]
         sides = [(column.data[self.first], column.data[self.second]) for column in columns]
         a, b = sides[0]
+        if isinstance(columns[0], Linked):
+            return columns[0].between(a, b)
         match name:
+            case "matches":  # a missing value, whose code is -1, matches nothing
+                return numeric(((a == sides[1][1]) & (a >= 0)) | ((b == sides[1][0]) & (b >= 0)))
+            case "great_circle":
+                return numeric(great_circle(sides[0], sides[1]))
             case "same":
                 unknown = columns[0].take(self.first).missing() | columns[0].take(self.second).missing()
                 return numeric(np.where(unknown, np.nan, a == b))
@@ -153,6 +209,30 @@ class PairEvaluator(Evaluator):
             case "pair":
                 return _level_pairs(a, b, columns[0].names or [])
         return numeric({"min": np.minimum, "max": np.maximum, "product": np.multiply}[name](a, b))
+
+    def why_missing(self, trees: Iterable[ast.expr], pair: int) -> tuple[str, str] | None:
+        """What these expressions lack for one pair, and a remedy; None if they lack nothing."""
+        ends = np.array([self.first[pair], self.second[pair]])
+        for atom in (found for tree in trees for found in atoms(tree)):
+            for key, (_, argument) in zip(_keys(atom), row_inputs(atom), strict=False):
+                column, name = self.inputs[key].take(ends), unparse(argument)
+                if column.missing().any():
+                    return (
+                        f"'{name}' is missing",
+                        f"Give such pairs a value, as in ifelse(either(missing({name})), 0, ...); or leave those rows "
+                        f"out with `where: not missing({name})`.",
+                    )
+                if isinstance(column, Linked) and column.between(column.data[:1], column.data[1:]).missing().any():
+                    return column.why_missing(*column.data)
+        return None
+
+
+def great_circle(latitudes: tuple[Array, Array], longitudes: tuple[Array, Array]) -> Array:
+    """The distance in km between pairs of points in degrees, by the haversine formula."""
+    north, east = np.radians(gaps(*latitudes)), np.radians(gaps(*longitudes) % 360)
+    widths = np.cos(np.radians(latitudes[0])) * np.cos(np.radians(latitudes[1]))
+    haversine = np.sin(north / 2) ** 2 + widths * np.sin(east / 2) ** 2
+    return 2 * EARTH_RADIUS * np.arcsin(np.sqrt(np.minimum(haversine, 1.0)))
 
 
 def _level_pairs(a: Array, b: Array, names: list[str]) -> Column:

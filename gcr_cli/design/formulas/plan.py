@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 from gcr_cli import limits
-from gcr_cli.design.formulas.names import learn_scope
+from gcr_cli.design.formulas.names import learn_scope, pair_column
 from gcr_cli.errors import InputError
 from gcr_cli.families.registry import FAMILIES
 from gcr_cli.spec.expression import (
@@ -93,6 +93,11 @@ class Plan:
             yield "weights", self.spec.weights, False
 
     @property
+    def pair_trees(self) -> list[ast.expr]:
+        """The factors and offsets of the correlation."""
+        return [expression.tree for expression in self.formulas["correlation"].expressions()]
+
+    @property
     def trials_key(self) -> str:
         return "trials" if self.spec.trials else "mean"
 
@@ -166,7 +171,7 @@ def _trials(spec: Spec, response: Expression) -> Expression | None:
 
 
 def write_out(expression: Expression, spec: Spec, columns: Collection[str]) -> Expression:
-    """A pair expression with names from `pairs`, and the shorthand same_x, replaced by what they mean."""
+    """A pair expression with names from `pairs` and `pair_data`, and the shorthand same_x, written out."""
     definitions, visited = spec.pairs, 0
 
     def expand(node: ast.AST, within: tuple[str, ...], depth: int) -> ast.AST:
@@ -175,6 +180,8 @@ def write_out(expression: Expression, spec: Spec, columns: Collection[str]) -> E
         limits.enforce(visited, limits.EXPRESSION_NODES, "Size of a pair expression", "Simplify `pairs`.")
         limits.enforce(depth, limits.EXPRESSION_DEPTH, "Depth of a pair expression", "Simplify `pairs`.")
         if isinstance(node, ast.Name):
+            if spec.pair_data and (call := pair_column(node.id, spec, columns, within)):
+                return call
             if node.id in definitions and node.id not in within:
                 return expand(
                     parse_expression(definitions[node.id], True, spec.scope).tree, (*within, node.id), depth + 1

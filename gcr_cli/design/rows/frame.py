@@ -62,12 +62,13 @@ class Frame:
     reading: Reading = field(default_factory=Reading)  # as learnt from these rows, or as applied to them
     incomplete: Array = field(default_factory=lambda: np.empty(0, int))  # rows that pass `where`, but were dropped
     stacked_under: str | None = None  # a column that seems to number imputations, which the spec overlooks
+    links: dict[str, Column] = field(default_factory=dict)  # by `call_key`: the ids by which pairs are looked up
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getitem__(self, name: str) -> Column:
-        return self.columns[name].take(self.rows)
+        return (self.links[name] if name in self.links else self.columns[name]).take(self.rows)
 
     def take(self, positions: Array | slice) -> Frame:
         return replace(self, rows=self.rows[positions])
@@ -76,7 +77,9 @@ class Frame:
         return replace(self, columns={**self.columns, **columns})
 
     def evaluator(self, state: State | None = None, strict: bool = False) -> Evaluator:
-        return Evaluator(self.__getitem__, len(self), {} if state is None else state, strict)
+        evaluator = Evaluator(self.__getitem__, len(self), {} if state is None else state, strict)
+        evaluator.refusal = self.refusal
+        return evaluator
 
     def place(self, position: int) -> str:
         return self.table.place(int(self.rows[position]))

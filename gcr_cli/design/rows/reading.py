@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from gcr_cli.design.relations.known_pedigree import KnownPedigree
 from gcr_cli.errors import InputError
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.transforms import State
@@ -19,6 +20,7 @@ class Reading:
     kinds: dict[str, Kind] = field(default_factory=dict)  # of the columns that are used as more than labels
     orders: dict[str, list[str]] | None = None  # of levels, where the order matters and the file declared one
     where: State | None = None  # the centres and scales inside `where`
+    pedigrees: dict[str, KnownPedigree] = field(default_factory=dict)  # by the text of each relatedness()
 
     def merge(self, other: Reading) -> Reading:
         """The reading of two shards of one data set together."""

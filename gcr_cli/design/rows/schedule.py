@@ -201,7 +201,8 @@ class Schedule:
             table.title, table.names, load, table.options, lines=table.lines, records=records, separator=table.separator
         )
         columns = {name: self._complete(column) for name, column in self.frame.columns.items()}
-        return Frame(planned, np.arange(len(nearest)), columns, reading=self.frame.reading)
+        links = {key: self._complete(column) for key, column in self.frame.links.items()}
+        return Frame(planned, np.arange(len(nearest)), columns, reading=self.frame.reading, links=links)
 
 
 def _current_columns(trees: Iterator[ast.expr]) -> list[str]:

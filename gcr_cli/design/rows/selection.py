@@ -8,9 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from gcr_cli import notices
-from gcr_cli.design.formulas.missing_terms import lacks_value, needed_columns, needs_evaluating
+from gcr_cli.design.formulas.missing_terms import lacks_value, needed_columns, needed_inputs, needs_evaluating
 from gcr_cli.design.formulas.pairs import row_inputs
 from gcr_cli.design.formulas.plan import Plan, write_out
+from gcr_cli.design.relations.links import with_links
 from gcr_cli.design.rows.blanks import with_blanks
 from gcr_cli.design.rows.frame import NO_TRIALS, NO_WEIGHT, Exclusions, Frame
 from gcr_cli.design.rows.reading import Reading
@@ -96,11 +97,14 @@ def select_rows(plan: Plan, table: Table, reading: Reading | None = None) -> Fra
     kinds = {name: frame.columns[name].kind or "text" for name, as_label in uses if not as_label}
     if len(frame) < passed:
         frame = replace(frame, incomplete=rows[~np.isin(rows, frame.rows, kind="table")])
-    return replace(
+    frame = replace(
         frame,
         exclusions=Exclusions(total - passed - unknown, unknown + passed - len(frame), reasons),
-        reading=Reading(kinds, {**(by_where.orders or {}), **orders}, by_where.where),
+        reading=Reading(
+            kinds, {**(by_where.orders or {}), **orders}, by_where.where, reading.pedigrees if reading else {}
+        ),
     )
+    return with_links(frame, plan.pair_trees, spec, learning=reading is None)
 
 
 def in_order_of_checks(plan: Plan, reasons: Mapping[str, int]) -> dict[str, int]:
@@ -122,13 +126,15 @@ def rows_to_type(plan: Plan, table: Table, reading: Reading | None) -> Array:
     return np.flatnonzero(kept)
 
 
-def row_expressions(plan: Plan) -> Iterator[tuple[str, ast.expr]]:
-    """Each (spec key, expression) that needs a value in every row."""
+def row_expressions(plan: Plan, every_input: bool = False) -> Iterator[tuple[str, ast.expr]]:
+    """Each (spec key, expression) that needs a value in every row; with `every_input`, all inputs of pairs."""
     yield from (("mean", expression.tree) for expression in (plan.response, plan.trials) if expression)
     for key, formula in plan.formulas.items():
         for expression in formula.expressions():
-            if key == "correlation":
+            if key == "correlation" and (every_input or plan.spec.scope.needs_pair_inputs):
                 yield from ((key, tree) for _, tree in row_inputs(expression.tree))
+            elif key == "correlation":
+                yield from ((key, tree) for tree in needed_inputs(expression.tree).values())
             elif key != "dropout":  # which drops no row, since that would pass for dropout
                 yield key, expression.tree
 
@@ -266,14 +272,14 @@ def load_columns(plan: Plan, table: Table, fitting: bool = True) -> None:
             with spec.blaming("pairs", name):
                 tree = write_out(parse_expression(text, True, spec.scope), spec, table.names).tree
             named += [(("pairs", name), column) for column, _ in column_uses(tree)]
-        named += [(("levels", name), name) for name in spec.levels]
+        named += [(("levels", name), name) for name in spec.levels if name not in spec.scope.pair_names]
+        named += [(("pair_data", "match"), name) for name in (spec.pair_data.match if spec.pair_data else ())]
         named += [(("time",), spec.time)] if spec.time else []
     for path, name in [*named, *(((key,), name) for key, name, _ in uses)]:
-        if path == ("correlation",) and not table.has(name) and spec.pairs:
-            hint = suggest(name, [*spec.pairs, *table.names])
-            raise spec.error(
-                f"'{name}' is neither a name in `pairs` nor a column of {table.title}.", *path, remedy=hint
-            )
+        if path == ("correlation",) and not table.has(name) and (spec.pairs or spec.pair_data):
+            hint = suggest(name, [*spec.pairs, *spec.scope.pair_names, *table.names])
+            keys = " or ".join(f"`{key}`" for key in ("pairs", "pair_data") if getattr(spec, key))
+            raise spec.error(f"'{name}' is neither a name in {keys} nor a column of {table.title}.", *path, remedy=hint)
         with spec.blaming(*path):
             table.position(name)
     spelled = [name for _, name, as_label in uses if as_label or name in spec.levels]

@@ -53,13 +53,16 @@ class GapCounts:
         limits.enforce(len(pairs), limits.PAIRS_VISITED, "Pairs with a distance", "Use smaller clusters.")
         inputs, nearest = evaluate_inputs([factor.tree], frame.evaluator(state), starts), np.full(len(frame), np.inf)
         for _, first, second in pairs.chunks():
-            distances = PairEvaluator(inputs, first, second, state).numbers(factor.tree)
+            evaluator = PairEvaluator(inputs, first, second, state)
+            distances = evaluator.numbers(factor.tree)
             bad = ~(np.isfinite(distances) & (distances > 0))
             if bad.any():
                 at = int(bad.argmax())
+                rows = f"{frame.place(first[at])} and {frame.table.row_name(frame.rows[second[at]])}"
+                if np.isnan(distances[at]) and (cause := evaluator.why_missing([factor.tree], at)):
+                    raise InputError(f"{rows} have no distance, since {cause[0]}.", cause[1])
                 raise InputError(
-                    f"{frame.place(first[at])} and {frame.table.row_name(frame.rows[second[at]])} are at the distance "
-                    f"{distances[at]:g}, and ar1 needs a positive one.",
+                    f"{rows} are at the distance {distances[at]:g}, and ar1 needs a positive one.",
                     "Correct or remove one, or add a constant to it.",
                 )
             np.minimum.at(nearest, first, distances)

@@ -10,6 +10,7 @@ import numpy as np
 
 from gcr_cli import notices
 from gcr_cli.design.formulas.plan import Plan
+from gcr_cli.design.relations.links import check_links
 from gcr_cli.design.rows.excerpts import excerpt, in_file_order, join, one_of_each
 from gcr_cli.design.rows.frame import Exclusions, Frame
 from gcr_cli.design.rows.reading import Reading
@@ -107,7 +108,7 @@ def _learn_where(spec: Spec, tables: Parts[Table], in_all_rows: Shared) -> Readi
 
 
 def check_for_misreads(plan: Plan, frames: Parts[Frame]) -> None:
-    """Refuse rows of totals, and warn of ids that were rounded."""
+    """Refuse rows of totals and relatives in different clusters, and warn of ids that were rounded."""
     spec = plan.spec
 
     def look(frame: Frame) -> tuple[list[str], LastRow | None, list[Notice]]:
@@ -123,6 +124,8 @@ def check_for_misreads(plan: Plan, frames: Parts[Frame]) -> None:
     if any(last_rows):
         check_last_row([last_row for last_row in last_rows if last_row])
     notices.give(*next(filter(None, rounded), []))
+    if isinstance(frames, LocalParts):  # as they are wherever pairs are looked up
+        check_links(plan, frames.items[0])
 
 
 def _first_and_last_of_each(name: str, frame: Frame) -> Frame:

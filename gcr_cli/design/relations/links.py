@@ -1,0 +1,60 @@
+"""Gives a frame the lookups of its pair expressions. Their code is imported only for a model that has one."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Iterable
+from dataclasses import replace
+
+from gcr_cli.design.formulas.pairs import call_key
+from gcr_cli.design.formulas.plan import Plan
+from gcr_cli.design.relations.lookup import Linked
+from gcr_cli.design.rows.frame import Frame
+from gcr_cli.spec.expression import listed_column, lookups_in, unparse
+from gcr_cli.spec.spec import Spec
+from gcr_cli.tables.shard import ShardTable
+
+
+def with_links(frame: Frame, trees: Iterable[ast.expr], spec: Spec, learning: bool = False) -> Frame:
+    """The frame with what these written-out pair expressions need. When `learning`, its reading gains the pedigrees."""
+    for call in lookups_in(trees):
+        if call_key(call) not in frame.links:
+            assert not isinstance(frame.table, ShardTable), "a lookup needs all the rows, so they are kept here"
+            name = listed_column(call)
+            frame = (
+                _with_pedigree(frame, call, spec, learning) if name is None else _with_listed(frame, call, spec, name)
+            )
+    return frame
+
+
+def _with_pedigree(frame: Frame, call: ast.Call, spec: Spec, learning: bool) -> Frame:
+    from gcr_cli.design.relations.ancestors import learn_pedigree, with_known_ancestors
+    from gcr_cli.design.relations.pedigree import Relatedness, read_pedigree, refuse_loops
+
+    table, reading, text = frame.table, frame.reading, unparse(call)
+    pedigree, clusters = read_pedigree(table, call), [table.column(name) for name in spec.cluster]
+    if learning:
+        reading = replace(reading, pedigrees={**reading.pedigrees, text: learn_pedigree(pedigree, clusters)})
+    elif text in reading.pedigrees:
+        pedigree = with_known_ancestors(table, pedigree, clusters, reading.pedigrees[text])
+        refuse_loops(table, call, pedigree)
+    link = Linked.of(Relatedness(pedigree, frame.rows), pedigree.person, frame.rows)
+    return replace(frame, reading=reading, links={**frame.links, call_key(call): link})
+
+
+def _with_listed(frame: Frame, call: ast.Call, spec: Spec, name: str) -> Frame:
+    from gcr_cli.design.relations.listed import ListedValues, Matching
+
+    assert spec.pair_file is not None
+    with spec.blaming("pair_data"):
+        matching = Matching.of(frame, spec.pair_file)
+        link = Linked.of(ListedValues(frame, spec, name, matching), matching.person, frame.rows)
+    return replace(frame, links={**frame.links, call_key(call): link})
+
+
+def check_links(plan: Plan, frame: Frame) -> None:
+    """Refuse, or warn of, what makes these rows unfit to be fitted with the plan's lookups."""
+    if frame.links and len(frame):
+        from gcr_cli.design.relations import checks
+
+        checks.check_fitted_rows(plan, frame)

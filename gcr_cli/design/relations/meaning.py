@@ -1,0 +1,52 @@
+"""Which pair covariates measure how closely two people are related. Only their names and values can show that."""
+
+from __future__ import annotations
+
+import ast
+import re
+
+from gcr_cli.design.formulas.plan import Plan
+from gcr_cli.spec.expression import column_uses, function_name, is_condition, listed_column
+
+_KINSHIP = re.compile(r"kin|kinship|kinshipcoef\w*|kincoef\w*|phi|coancestry")
+_RELATEDNESS = re.compile(r"rel|relat(ed|edness|ionship)(coef\w*)?|pihat|propibd|ibd|grm|nrm|additive|genetic")
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[^a-z]", "", name.lower())
+
+
+def names_kinship(name: str) -> bool:
+    """Whether it is a usual name of the kinship coefficient, which is half the relatedness."""
+    return bool(_KINSHIP.fullmatch(_letters(name)))
+
+
+def names_relatedness(name: str) -> bool:
+    """Whether it is a usual name of either."""
+    return names_kinship(name) or bool(_RELATEDNESS.fullmatch(_letters(name)))
+
+
+def heritability_notes(plan: Plan) -> list[str]:
+    """The note for a fit in which the term of a relatedness could be mistaken for a heritability."""
+    formula = plan.formulas["correlation"]
+    if plan.spec.transform != "matrix-log":
+        return []
+    labels = [label for label, factor in formula.factors.items() if _is_relatedness(label, factor.tree)]
+    if not labels:
+        return []
+    return [
+        f"Under `transform: matrix-log` the term of {labels[0]} is on the scale of the matrix logarithm, so it is not "
+        "a heritability. For a heritability, set `transform: identity`."
+    ]
+
+
+def _is_relatedness(label: str, tree: ast.expr) -> bool:
+    if is_condition(tree):
+        return False
+    nodes = list(ast.walk(tree))
+    names = [
+        label,
+        *filter(None, map(listed_column, nodes)),
+        *(name for name, is_label in column_uses(tree) if not is_label),
+    ]
+    return any(map(names_relatedness, names)) or any(function_name(node) == "relatedness" for node in nodes)
