@@ -1,7 +1,7 @@
 """Learns the fitted file's pedigree, and supplies from it the ancestors that a file of new rows leaves out.
 
 Another study may use the same ids. So a new family is taken for a fitted one only if it has that family's cluster
-label, and no row of its cluster gives a fitted id other parents.
+label, and no row of any such family gives a fitted id other parents.
 """
 
 from __future__ import annotations
@@ -48,8 +48,8 @@ def with_known_ancestors(table: Table, pedigree: Pedigree, clusters: list[Column
         notices.warn(
             "other-pedigree",
             f"{table.title} has no row for the parent '{pedigree.ids.name(int(is_cut_off.argmax()))}'. The fitted "
-            "pedigree has that id, but in another cluster or with other relatives, so this is taken for someone else, "
-            "and for a founder. To link them to their ancestors, add the rows of those.",
+            "pedigree has that id, but the cluster or some people's parents differ, so this is taken for someone "
+            "else, and for a founder. To link them to their ancestors, add the rows of those.",
             n_people=int(is_cut_off.sum()),
         )
     number = np.append(count + np.arange(len(old)), -1)  # of each known person, in the joint pedigree
@@ -70,6 +70,5 @@ def _in_fitted_family(
     named = np.append(in_known, -1)[np.column_stack([person, pedigree.parents[person]])]  # by each row (n, 3)
     homes = known_family[known.members] * len(labels) + of_members
     is_at_home = (np.isin(known_family[named] * len(labels) + cluster[:, None], homes) & (named >= 0)).any(1)
-    is_contradicted = np.isin(cluster, cluster[differs[person]])
-    others = np.append(family[person[is_contradicted]], family[differs])
-    return np.isin(family, np.setdiff1d(family[person[is_at_home]], others)) & (in_known >= 0)
+    is_fitted = np.isin(family, family[person[is_at_home]]) & (in_known >= 0)
+    return is_fitted & ~(is_fitted & differs).any()

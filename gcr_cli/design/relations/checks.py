@@ -9,21 +9,18 @@ import numpy as np
 from gcr_cli import notices
 from gcr_cli.design.formulas.pairs import call_key, row_inputs
 from gcr_cli.design.formulas.plan import Plan
-from gcr_cli.design.relations.listed import Matching, examples, in_company
+from gcr_cli.design.relations.listed import Matching
 from gcr_cli.design.relations.lookup import Linked, column_names, id_arguments
 from gcr_cli.design.relations.meaning import names_kinship
 from gcr_cli.design.relations.pedigree import Relatedness, within_families
 from gcr_cli.design.relations.relatives import refuse_split_pairs, refuse_split_pedigree, related_entries
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.design.rows.unused_columns import MOST_COLUMNS, readable_columns, unique_names
-from gcr_cli.errors import InputError, listing
+from gcr_cli.errors import InputError
 from gcr_cli.numerics.arrays import Array, group_codes
 from gcr_cli.spec.expression import function_name, listed_column, lookups_in, quoted
 from gcr_cli.tables.ids import Ids, match_ids
 from gcr_cli.tables.pair_file import PairFile
-
-# Of the ids in the data and of those in the file: with both shares below these, the match is refused, or doubted.
-LEAST_MATCHED, USUALLY_MATCHED = 0.1, 0.5
 
 
 def check_fitted_rows(plan: Plan, frame: Frame) -> None:
@@ -38,7 +35,6 @@ def check_fitted_rows(plan: Plan, frame: Frame) -> None:
     if not listed or file is None:
         return
     matching = Matching.of(frame, file)
-    _check_matched_share(plan, frame, file, matching)
     if found := related_entries(plan, frame, matching):
         refuse_split_pairs(plan, frame, matching, *found)
         _check_repeats(plan, frame, listed[0], matching.ids, matching.person[frame.rows])
@@ -84,30 +80,6 @@ def _check_repeats(plan: Plan, frame: Frame, call: ast.Call, ids: Ids, person: A
             f"{two_rows()}, and most people have one row.", f"Remove the duplicate, or correct the id. {remedy}"
         )
     notices.warn("repeated-ids", f"{two_rows()}, so they count as one person, as do others. {remedy}", column=name)
-
-
-def _check_matched_share(plan: Plan, frame: Frame, file: PairFile, matching: Matching) -> None:
-    """With a `default`, ids that fail to match would pass for people who have no listed pair."""
-    person = matching.person[frame.rows]
-    paired = matching.marks(person[in_company(person, frame.groups(plan.cluster).codes)])
-    listed, in_data = matching.marks(matching.low, matching.high), matching.marks(matching.person)
-    if not paired.any() or not listed.any():
-        return
-    share = max(listed[paired].mean(), in_data[listed].mean())
-    if share >= USUALLY_MATCHED:
-        return
-    unlisted = listing(map(matching.ids.name, np.flatnonzero(paired & ~listed)[:3]))
-    problem = (
-        f"only {int((listed & in_data).sum()):,} of the {int(listed.sum()):,} ids in {file.title} are in "
-        f"{frame.table.title}, so most pairs would get the `default`. The file has ids such as {examples(matching)}, "
-        f"and lacks {unlisted}."
-    )
-    remedy = (
-        "Check `ids` and `match`, and the spelling of the ids; if they are right, cut the file down to these people."
-    )
-    if share < LEAST_MATCHED:
-        raise plan.spec.error(problem, "pair_data", remedy=remedy)
-    notices.warn("unmatched-ids", f"Under `pair_data`, {problem} {remedy}", share=float(share))
 
 
 def _warn_of_halves(plan: Plan, file: PairFile, matching: Matching) -> None:

@@ -22,24 +22,33 @@ class KnownPedigree:
     clusters: Ids
 
     def to_json(self) -> dict[str, Any]:
+        """Each list is one text with spaces between its items, which keeps a large pedigree quick to save and read."""
+        numbers = {"fathers": self.parents[:, 0], "mothers": self.parents[:, 1], "members": self.members}
+        numbers["without_row"] = np.flatnonzero(~self.has_row)
         return {
-            "ids": self.people.texts(),
-            "fathers": self.parents[:, 0].tolist(),
-            "mothers": self.parents[:, 1].tolist(),
-            "without_row": np.flatnonzero(~self.has_row).tolist(),
-            "members": self.members.tolist(),
-            "clusters": self.clusters.texts(),
+            "ids": list(map(_packed, self.people.texts())),
+            "clusters": list(map(_packed, self.clusters.texts())),
+            **{key: " ".join(map(str, values.tolist())) for key, values in numbers.items()},
         }
 
     @staticmethod
     def from_json(saved: Mapping[str, Any]) -> KnownPedigree:
-        people, clusters = (Ids.of_texts([list(map(str, part)) for part in saved[key]]) for key in ("ids", "clusters"))
-        parents = np.array([saved["fathers"], saved["mothers"]], np.int64).T
-        members, has_row = np.array(saved["members"], np.int64), np.ones(len(people), bool)
-        has_row[np.array(saved["without_row"], np.int64)] = False
+        people, clusters = (Ids.of_texts(list(map(_unpacked, saved[key]))) for key in ("ids", "clusters"))
+        keys = ("fathers", "mothers", "members", "without_row")
+        fathers, mothers, members, without_row = (np.array(saved[key].split(), float).astype(np.int64) for key in keys)
+        parents, has_row = np.column_stack([fathers, mothers]), np.ones(len(people), bool)
+        has_row[without_row] = False
         numbers = np.append(parents, members)
         is_whole = {len(part.data) for part in people.parts} == {len(parents)}
         is_whole &= {len(part.data) for part in clusters.parts} == {len(members)}
         if not is_whole or ((numbers < -1) | (numbers >= len(people))).any():
             raise ValueError("the pedigree is damaged")
         return KnownPedigree(people, parents, has_row, members, clusters)
+
+
+def _packed(texts: list[str]) -> str:
+    return "\0".join(texts).replace("%", "%25").replace(" ", "%20").replace("\0", " ")
+
+
+def _unpacked(text: str) -> list[str]:
+    return text.replace(" ", "\0").replace("%20", " ").replace("%25", "%").split("\0") if text else []

@@ -20,10 +20,7 @@ def with_links(frame: Frame, trees: Iterable[ast.expr], spec: Spec, learning: bo
     for call in lookups_in(trees):
         if call_key(call) not in frame.links:
             assert not isinstance(frame.table, ShardTable), "a lookup needs all the rows, so they are kept here"
-            name = listed_column(call)
-            frame = (
-                _with_pedigree(frame, call, spec, learning) if name is None else _with_listed(frame, call, spec, name)
-            )
+            frame = (_with_listed if listed_column(call) else _with_pedigree)(frame, call, spec, learning)
     return frame
 
 
@@ -42,13 +39,15 @@ def _with_pedigree(frame: Frame, call: ast.Call, spec: Spec, learning: bool) -> 
     return replace(frame, reading=reading, links={**frame.links, call_key(call): link})
 
 
-def _with_listed(frame: Frame, call: ast.Call, spec: Spec, name: str) -> Frame:
-    from gcr_cli.design.relations.listed import ListedValues, Matching
+def _with_listed(frame: Frame, call: ast.Call, spec: Spec, learning: bool) -> Frame:
+    from gcr_cli.design.relations.listed import ListedValues, Matching, check_matched_share
 
-    assert spec.pair_file is not None
+    name = listed_column(call)
+    assert spec.pair_file is not None and name is not None
     with spec.blaming("pair_data"):
         matching = Matching.of(frame, spec.pair_file)
         link = Linked.of(ListedValues(frame, spec, name, matching), matching.person, frame.rows)
+        check_matched_share(frame, spec, matching, learning)
     return replace(frame, links={**frame.links, call_key(call): link})
 
 

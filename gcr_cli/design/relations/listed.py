@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gcr_cli import notices
 from gcr_cli.design.relations.lookup import Lookup, find
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.errors import InputError, counted, listing
@@ -19,6 +20,8 @@ from gcr_cli.tables.pair_file import PairFile
 from gcr_cli.tables.typing import warn_of_rounded_ids
 
 ROUNDING = 1e-6  # relative: by so much the two values of one pair may differ, as those in single precision do
+# Of the ids in the data and of those in the file: with both shares below these, the match is refused, or doubted.
+LEAST_MATCHED, USUALLY_MATCHED = 0.1, 0.5
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _FAMILY_COLUMNS = (("FID1", "FID2"), ("FID", "FID"))  # as KING and PLINK name them
 
@@ -99,7 +102,7 @@ class ListedValues(Lookup):
         return f"'{self.ids.name(low)}' and '{self.ids.name(high)}'"
 
 
-def in_company(person: Array, cluster: Array) -> Array:
+def _in_company(person: Array, cluster: Array) -> Array:
     """Marks the rows (n,) whose cluster holds someone else too."""
     someone = np.zeros(cluster.max(initial=0) + 1, np.int64)
     someone[cluster] = person
@@ -112,19 +115,42 @@ def _refuse_unlisted_people(frame: Frame, spec: Spec, matching: Matching) -> Non
     person = matching.person[frame.rows]
     is_unlisted = ~matching.marks(matching.low, matching.high)[person]
     if is_unlisted.any():
-        is_unlisted &= in_company(person, frame.groups(spec.cluster).codes)
+        is_unlisted &= _in_company(person, frame.groups(spec.cluster).codes)
     if is_unlisted.any():
         first, count = matching.person[frame.rows[is_unlisted].min()], len(np.unique(person[is_unlisted]))
         raise frame.refusal(
             is_unlisted,
             f"{spec.pair_file.title} lacks the id '{matching.ids.name(first)}'"
             + (f", and {counted(count - 1, 'other')}." if count > 1 else "."),
-            f"Its ids are such as {examples(matching)}. Check `ids` and `match` under `pair_data`; or if the file "
+            f"Its ids are such as {_examples(matching)}. Check `ids` and `match` under `pair_data`; or if the file "
             "lists only some pairs, give the others one value there, as with `default: 0`.",
         )
 
 
-def examples(matching: Matching) -> str:
+def check_matched_share(frame: Frame, spec: Spec, matching: Matching, fitting: bool) -> None:
+    """With a `default`, ids that fail to match would pass for people who have no listed pair."""
+    assert spec.pair_file is not None
+    person = matching.person[frame.rows]
+    paired = matching.marks(person[_in_company(person, frame.groups(spec.cluster).codes)])
+    listed, in_data = matching.marks(matching.low, matching.high), matching.marks(matching.person)
+    if not paired.any() or not listed.any():
+        return
+    share = max(listed[paired].mean(), in_data[listed].mean())
+    if share >= USUALLY_MATCHED:
+        return
+    unlisted = listing(map(matching.ids.name, np.flatnonzero(paired & ~listed)[:3]))
+    problem = (
+        f"{frame.table.title} has only {int((listed & in_data).sum()):,} of the {int(listed.sum()):,} ids in "
+        f"{spec.pair_file.title}, so most pairs get the `default`. That file has ids such as {_examples(matching)}, "
+        f"and lacks {unlisted}."
+    )
+    remedy = "Check `ids` and `match`, and the spelling of the ids."
+    if fitting and share < LEAST_MATCHED:
+        raise InputError(problem, f"{remedy} If they are right, cut the file down to the people in the data.")
+    notices.warn("unmatched-ids", f"{problem} {remedy}", share=float(share))
+
+
+def _examples(matching: Matching) -> str:
     """A few of the file's ids."""
     return listing(map(matching.ids.name, np.unique(np.append(matching.low[:3], matching.high[:3]))[:3]))
 

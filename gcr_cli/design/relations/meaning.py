@@ -41,6 +41,8 @@ def heritability_notes(plan: Plan) -> list[str]:
 
 
 def _is_relatedness(label: str, tree: ast.expr) -> bool:
+    while isinstance(tree, ast.Call) and function_name(tree) == "I":
+        tree = tree.args[0]
     if is_condition(tree):
         return False
     nodes = list(ast.walk(tree))

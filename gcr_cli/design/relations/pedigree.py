@@ -63,6 +63,9 @@ def read_pedigree(table: Table, call: ast.Call) -> Pedigree:
     sides = [[*family, column] for column in (own, without_zeros(father), without_zeros(mother))]
     (person, *named), ids = match_ids(sides)
     stated, rows = np.column_stack(named), np.flatnonzero(person >= 0)
+    if (is_homeless := (person < 0) & ~own.missing()).any():
+        error = InputError(f"'{names[3]}' is missing, so the pedigree cannot tell who this is.", "Fill it in.")
+        raise table.blame(int(is_homeless.argmax()), error)
     first_row = np.full(len(ids), -1)
     people, first = np.unique(person[rows], return_index=True)
     first_row[people] = rows[first]
@@ -107,7 +110,8 @@ def refuse_loops(table: Table, call: ast.Call, pedigree: Pedigree) -> None:
     if is_own_parent[person]:
         problem = f"{table.place(rows[0])}: '{pedigree.ids.name(person)}' is their own parent."
     else:
-        shown = [f"'{pedigree.ids.name(pedigree.person[row])}' in {table.row_name(row)}" for row in rows[:_SHOWN_ROWS]]
+        names = map(pedigree.ids.name, pedigree.person[rows[:_SHOWN_ROWS]].tolist())
+        shown = [f"'{name}' in {table.row_name(row)}" for name, row in zip(names, rows, strict=False)]
         shown += [f"{len(rows) - _SHOWN_ROWS:,} more"] if len(rows) > _SHOWN_ROWS else []
         problem = f"{table.title} has a loop of ancestry, in which each is their own ancestor: {joined(shown)}."
     raise InputError(problem, "Correct the ids or the parents there; an unknown parent is blank or 0.")

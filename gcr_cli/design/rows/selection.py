@@ -276,6 +276,11 @@ def load_columns(plan: Plan, table: Table, fitting: bool = True) -> None:
         named += [(("pair_data", "match"), name) for name in (spec.pair_data.match if spec.pair_data else ())]
         named += [(("time",), spec.time)] if spec.time else []
     for path, name in [*named, *(((key,), name) for key, name, _ in uses)]:
+        if path[0] != "pair_data" and name in spec.scope.pair_names and not table.has(name):
+            remedy = "Write it in `pairs` or `correlation`, outside functions such as same() that compare two rows."
+            raise spec.error(
+                f"'{name}' of `pair_data` has a value for a pair, and not for a row.", *path, remedy=remedy
+            )
         if path == ("correlation",) and not table.has(name) and (spec.pairs or spec.pair_data):
             hint = suggest(name, [*spec.pairs, *spec.scope.pair_names, *table.names])
             keys = " or ".join(f"`{key}`" for key in ("pairs", "pair_data") if getattr(spec, key))

@@ -17,6 +17,7 @@ from gcr_cli.spec.expression import column_uses, is_cbind, unparse
 from gcr_cli.tables.column import Column, as_number, level_order
 from gcr_cli.tables.table import Table
 from gcr_cli.tables.typing import settle
+from gcr_cli.verbs.simulate.relatives import ancestor_rows, warn_of_copied_ids
 
 
 def as_table(model: Model, design: Design, resampled: bool) -> pd.DataFrame:
@@ -26,10 +27,13 @@ def as_table(model: Model, design: Design, resampled: bool) -> pd.DataFrame:
     order = np.argsort(design.per_row(design.labels), kind="stable") if resampled else np.argsort(design.rows)
     named = table.load_readable([at for at, name in enumerate(table.names) if name])
     coded = _used_as_codes(model, table)
-    columns = {at: _cells(table, at, design.rows[order], at in coded) for at in named}
+    ancestors, their_clusters = ancestor_rows(model.plan, design)
+    columns = {at: _cells(table, at, np.append(design.rows[order], ancestors), at in coded) for at in named}
     data = pd.DataFrame(columns).set_axis([table.names[at] for at in named], axis=1)
     if resampled:
-        data[table.names[table.position(model.plan.cluster[-1])]] = design.per_row(design.labels)[order]
+        labels = np.append(design.per_row(design.labels)[order], design.labels[their_clusters])
+        data[table.names[table.position(model.plan.cluster[-1])]] = labels
+        warn_of_copied_ids(model.plan, design)
     for tree, values in _drawn_columns(model, response.tree, design.response, design.trials):
         label = tree.id if isinstance(tree, ast.Name) else unparse(tree)
         name = table.names[table.position(label)] if table.has(label) else label
@@ -41,7 +45,10 @@ def as_table(model: Model, design: Design, resampled: bool) -> pd.DataFrame:
             )
         kind = data[name].dtype if name in data else None
         is_factor = isinstance(kind, pd.CategoricalDtype) and set(values) <= set(kind.categories)
-        data[name] = pd.Categorical(values[order], dtype=kind) if is_factor else values[order]
+        cells = values[order]
+        if len(ancestors):
+            cells = np.append(cells if cells.dtype == float else cells.astype(object), np.full(len(ancestors), np.nan))
+        data[name] = pd.Categorical(cells, dtype=kind) if is_factor else cells
     if keys := table.options.layout_keys:
         notices.warn(
             "draws-in-plain-layout",

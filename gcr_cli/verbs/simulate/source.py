@@ -19,6 +19,7 @@ from gcr_cli.design.encoding import Encoding, learn_time
 from gcr_cli.design.formulas.estimable import refuse_empty_cells
 from gcr_cli.design.formulas.plan import Plan, make_plan
 from gcr_cli.design.learning import learn_encoding
+from gcr_cli.design.relations.links import check_links
 from gcr_cli.design.response import ResponseCoding, is_working_poisson
 from gcr_cli.design.rows.usable import usable_frame
 from gcr_cli.errors import InputError, listing
@@ -124,6 +125,7 @@ def _new_design(model: Model, table: Table) -> ModelData:
     """
     plan = plan_for_new_rows(model, table)
     frame = usable_frame(plan, table, model.encoding.reading)
+    check_links(plan, frame)
     model = make_model(plan, replace(model.encoding, time=learn_time(plan, frame, model.encoding)))
     refuse_empty_cells(model.encoder, frame)
     return ModelData(model, frame)
