@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from pathlib import Path
 
 from gcr_cli.errors import InputError, suggest
@@ -37,11 +36,14 @@ def _describe(name: str, text: str) -> ExampleRow:
 def _write(name: str, specs: dict[str, str], folder: Path) -> list[Path]:
     if name not in specs:
         raise InputError(f"There is no example '{name}'.", suggest(name, specs))
-    data = ROOT / "specs" / parse_yaml(specs[name], name)[0]["data"]
-    files = {
-        folder / "spec.yaml": re.sub(r"(?m)^data: .*$", "data: data.csv", specs[name]).encode(),
-        folder / "data.csv": data.read_bytes(),
-    }
+    text, values = specs[name], parse_yaml(specs[name], name)[0]
+    sources = {"data.csv": values["data"]}
+    if "pair_data" in values:
+        sources["pairs.csv"] = values["pair_data"]["file"]
+    for target, source in sources.items():
+        text = text.replace(source, target)
+    files = {folder / "spec.yaml": text.encode()}
+    files.update({folder / target: (ROOT / "specs" / source).read_bytes() for target, source in sources.items()})
     make_folder(folder)
     for path, content in files.items():
         if path.exists() and not (path.is_file() and path.read_bytes() == content):
