@@ -21,6 +21,7 @@ import statsmodels.api as sm
 
 import gcr_cli
 from benchmarks import dask_scale, designs, verbs
+from studies.families import families
 from tests.reference_data import find_data
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -155,6 +156,25 @@ def mmrm():
             np.testing.assert_allclose(ours.objective, objective, atol=0.01)
             measured += f", {theirs / seconds:.0f}× nlme's gls, {theirs:.0f} s"
     row("likelihood, 8,605 rows, 55 covariance parameters, with degrees of freedom", measured, "1 s", seconds <= 1)
+
+
+def lmekin():
+    """Both sides make the kinship matrix from the pedigree, and fit by maximum likelihood."""
+    people = families(400)[0]
+    spec = {"estimator": "likelihood", "method": "ml", "family": "gaussian", "cluster": "family"}
+    spec.update(mean="height ~ sex", correlation="~ 0 + relatedness(id, father, mother)", transform="identity")
+    seconds, ours = timed(lambda: gcr_cli.fit(spec, people))
+    measured, is_met = f"{seconds:.3g} s", None
+    if shutil.which("Rscript"):
+        with tempfile.NamedTemporaryFile(suffix=".csv") as file:
+            people.to_csv(file.name, index=False)
+            done = subprocess.run(["Rscript", ROOT / "benchmarks" / "lmekin.R", file.name], capture_output=True)
+        if done.returncode == 0:
+            theirs, heritability = map(float, done.stdout.split())
+            np.testing.assert_allclose(ours.estimates.estimate.iloc[-1], heritability, atol=1e-3)
+            measured += f", {theirs / seconds:.1f}× coxme's lmekin, {theirs:.3g} s"
+            is_met = seconds <= theirs
+    row(f"likelihood, heritability from 400 pedigrees, {ours.n_obs:,} rows", measured, "1× lmekin", is_met)
 
 
 def large():
@@ -304,7 +324,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", gcr_cli.GcrWarning)
     print("| Work | Measured | Target | |\n|---|---|---|---|")
     every = (memory, means, small, commands, peers, counts, wedge, mmrm, large, growth, imputations, dask)
-    every += (after_the_fit, tenfold)
+    every += (lmekin, after_the_fit, tenfold)
     groups = {group.__name__: group for group in every}
     for chosen in sys.argv[1:] or groups:
         groups[chosen]()
