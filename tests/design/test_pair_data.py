@@ -221,6 +221,23 @@ def test_the_file_is_part_of_the_fit(tmp_path):
     assert len(gcr_cli.test(saved, term="x").tests) == 1
 
 
+@pytest.mark.parametrize("cluster", [1, "herd"])
+def test_new_relatives_are_predicted_from_the_fitted_rows(cluster, path):
+    """Against the best linear predictor, from the recursion's matrix."""
+    frame = families(15).assign(herd="a")
+    old, new, twice = frame[frame.id % 9 > 0], frame[frame.id % 9 == 0], recursion(frame)
+    old.to_csv(file := path.with_name("old.csv"), index=False)
+    seen = old.dropna()
+    for spec in (PEDIGREE, with_file(path, pairs_of(frame))):
+        fit = gcr_cli.fit({**spec, "cluster": cluster}, file)
+        intercept, slope, _, share = fit.estimates.estimate
+        among = [[1 if a == b else share * twice(a, b) for a in seen.id] for b in seen.id]
+        weights = np.linalg.solve(among, seen.y - intercept - slope * seen.x)
+        expected = intercept + slope * new.x + [share * (weights @ [twice(a, b) for a in seen.id]) for b in new.id]
+        found = gcr_cli.predict(fit, new.drop(columns=["y", "herd"]), what="conditional").predictions
+        np.testing.assert_allclose(found.conditional, expected, rtol=1e-8)
+
+
 def test_different_files_are_not_nested_by_name(path):
     frame, other = families(), path.with_name("other.csv")
     pairs = pairs_of(frame)

@@ -29,10 +29,10 @@ def _with_pedigree(frame: Frame, call: ast.Call, spec: Spec, learning: bool) -> 
     from gcr_cli.design.relations.pedigree import Relatedness, read_pedigree, refuse_loops
 
     table, reading, text = frame.table, frame.reading, unparse(call)
-    pedigree, clusters = read_pedigree(table, call), [table.column(name) for name in spec.cluster]
+    pedigree, clusters = read_pedigree(table, call), [table.column(name) for name in spec.cluster if table.has(name)]
     if learning:
         reading = replace(reading, pedigrees={**reading.pedigrees, text: learn_pedigree(pedigree, clusters)})
-    elif text in reading.pedigrees:
+    elif text in reading.pedigrees and len(clusters) == len(spec.cluster):  # else they are joined to the fitted rows
         pedigree = with_known_ancestors(table, pedigree, clusters, reading.pedigrees[text])
         refuse_loops(table, call, pedigree)
     link = Linked.of(Relatedness(pedigree, frame.rows), pedigree.person, frame.rows)

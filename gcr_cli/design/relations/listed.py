@@ -102,8 +102,10 @@ class ListedValues(Lookup):
         return f"'{self.ids.name(low)}' and '{self.ids.name(high)}'"
 
 
-def _in_company(person: Array, cluster: Array) -> Array:
-    """Marks the rows (n,) whose cluster holds someone else too."""
+def _in_company(person: Array, frame: Frame, spec: Spec) -> Array:
+    """Marks the rows (n,) whose cluster holds someone else too. New rows for one cluster may lack its column."""
+    names = [name for name in spec.cluster if name in frame.columns]
+    cluster = frame.groups(names).codes if names else np.zeros(len(frame), int)
     someone = np.zeros(cluster.max(initial=0) + 1, np.int64)
     someone[cluster] = person
     return np.isin(cluster, cluster[person != someone[cluster]]) & (person >= 0)
@@ -115,7 +117,7 @@ def _refuse_unlisted_people(frame: Frame, spec: Spec, matching: Matching) -> Non
     person = matching.person[frame.rows]
     is_unlisted = ~matching.marks(matching.low, matching.high)[person]
     if is_unlisted.any():
-        is_unlisted &= _in_company(person, frame.groups(spec.cluster).codes)
+        is_unlisted &= _in_company(person, frame, spec)
     if is_unlisted.any():
         first, count = matching.person[frame.rows[is_unlisted].min()], len(np.unique(person[is_unlisted]))
         raise frame.refusal(
@@ -131,7 +133,7 @@ def check_matched_share(frame: Frame, spec: Spec, matching: Matching, fitting: b
     """With a `default`, ids that fail to match would pass for people who have no listed pair."""
     assert spec.pair_file is not None
     person = matching.person[frame.rows]
-    paired = matching.marks(person[_in_company(person, frame.groups(spec.cluster).codes)])
+    paired = matching.marks(person[_in_company(person, frame, spec)])
     listed, in_data = matching.marks(matching.low, matching.high), matching.marks(matching.person)
     if not paired.any() or not listed.any():
         return

@@ -278,9 +278,7 @@ def load_columns(plan: Plan, table: Table, fitting: bool = True) -> None:
     for path, name in [*named, *(((key,), name) for key, name, _ in uses)]:
         if path[0] != "pair_data" and name in spec.scope.pair_names and not table.has(name):
             remedy = "Write it in `pairs` or `correlation`, outside functions such as same() that compare two rows."
-            raise spec.error(
-                f"'{name}' of `pair_data` has a value for a pair, and not for a row.", *path, remedy=remedy
-            )
+            raise spec.error(f"'{name}' of `pair_data` describes a pair, and not a row.", *path, remedy=remedy)
         if path == ("correlation",) and not table.has(name) and (spec.pairs or spec.pair_data):
             hint = suggest(name, [*spec.pairs, *spec.scope.pair_names, *table.names])
             keys = " or ".join(f"`{key}`" for key in ("pairs", "pair_data") if getattr(spec, key))
