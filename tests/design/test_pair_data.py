@@ -159,6 +159,11 @@ def test_pairs_across_clusters_that_are_no_relatives(path):
     unnamed = with_pair(1, 10, 0.25).rename(columns={"rel": "r"})
     with pytest.raises(InputError, match="different clusters"):
         values({**with_file(path, unnamed), "correlation": "~ 0 + r"})
+    hollow = MATRIX.mask(np.eye(len(MATRIX)) > 0, 0)
+    hollow.loc[1, 10] = hollow.loc[10, 1] = 0.25
+    hollow.to_csv(path)
+    with pytest.raises(InputError, match="different clusters"):
+        values({**with_file(path, **{**AS_MATRIX, "name": "r"}), "correlation": "~ 0 + r"})
 
 
 def test_distances_in_a_decay(path):

@@ -153,22 +153,21 @@ def _relatives_by(file: PairFile, name: str, matching: Matching) -> tuple[Array,
         return None if default is None else (differs, f"'{name}' is listed, and is not {default}")
     if default is None and not names_relatedness(name) and _are_distances(values[is_self], known):
         return None
-    # A pedigree gives sums of powers of a half. Anything else is an estimate, which is seldom 0 for unrelated people.
-    is_exact = (known >= 0).all() and (known[known > 0] * 2**12 % 1 == 0).sum() >= 0.9 * (known > 0).sum()
-    least = 0.0 if is_exact else LEAST_RELATEDNESS / (2 if names_kinship(name) else 1)
+    least = 0.0 if _are_exact(known) else LEAST_RELATEDNESS / (2 if names_kinship(name) else 1)
     return values > least, f"{quoted(name)} > {least:g}"
 
 
 def _are_distances(of_self: Array, of_others: Array) -> bool:
-    """Whether small numbers are 0 from each id to itself, or else are not mostly near 0 as a relatedness is."""
-    if len(of_self):
-        return not of_self.any()
-    return bool(
-        len(of_others)
-        and of_others.min() > 0
-        and (of_others * 2**12 % 1 > 0).mean() > 0.5
-        and np.median(of_others) > LEAST_RELATEDNESS
-    )
+    """Whether small numbers are distances: seldom near 0, unlike a relatedness, except from an id to itself."""
+    if not len(of_others) or of_others.min() < 0 or np.median(of_others) <= LEAST_RELATEDNESS:
+        return False
+    return not of_self.any() if len(of_self) else not _are_exact(of_others)
+
+
+def _are_exact(values: Array) -> bool:
+    """Whether they are sums of powers of a half, as from a pedigree. Estimates are seldom 0 for unrelated people."""
+    positive = values[values > 0]
+    return bool((values >= 0).all() and (positive * 2**12 % 1 == 0).sum() >= 0.9 * len(positive))
 
 
 def _one_person_apart(person: Array, cluster: Array) -> tuple[int, int] | None:
