@@ -12,6 +12,7 @@ import pandas as pd
 from gcr_cli import limits
 from gcr_cli.design.formulas.lags import group_lags, is_of_lags
 from gcr_cli.design.formulas.pairs import PairEvaluator, PairIndex, evaluate_inputs, input_key, row_inputs
+from gcr_cli.design.relations.links import with_links
 from gcr_cli.design.rows.excerpts import excerpt, join, one_of_each
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.design.rows.reading import Reading
@@ -133,7 +134,7 @@ def _named_uses(tree: ast.expr) -> Iterator[tuple[str, bool]]:
 def _with_columns(frame: Frame, tree: ast.expr, spec: Spec, reading: Reading | None = None) -> Frame:
     reading = reading or Reading()
     uses = [(name, as_label) for name, as_label in column_uses(tree) if name not in frame.columns or not as_label]
-    frame = frame.including(uses, spec, reading.kinds)
+    frame = with_links(frame.including(uses, spec, reading.kinds), [tree], spec)
     return frame.with_columns({name: reading.in_order(name, frame.columns[name]) for name in reading.orders or {}})
 
 

@@ -18,6 +18,7 @@ from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.design.design import Design
 from gcr_cli.design.formulas.pairs import PairEvaluator, evaluate_inputs, input_key, row_inputs
 from gcr_cli.design.formulas.plan import write_out
+from gcr_cli.design.relations.links import with_links
 from gcr_cli.errors import InputError, counted
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.fit import Fit
@@ -171,9 +172,8 @@ def _requested(data: ModelData, by: Sequence[str]) -> PairVariables:
             uses = [
                 (name, as_label) for name, as_label in column_uses(tree) if name not in frame.columns or not as_label
             ]
-            inputs.update(
-                evaluate_inputs([tree], frame.including(uses, spec).evaluator(state, strict=True), design.starts)
-            )
+            rows = with_links(frame.including(uses, spec), [tree], spec)
+            inputs.update(evaluate_inputs([tree], rows.evaluator(state, strict=True), design.starts))
             evaluator(*some_pairs, strict=True).column(tree)  # which learns any centres, once for all batches
         except InputError as error:
             raise error.within(f"--by {text}") from None

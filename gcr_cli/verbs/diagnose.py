@@ -11,7 +11,7 @@ from gcr_cli.advice.checked_fit import CheckedFit
 from gcr_cli.advice.checks import informative_dropout, visit_order
 from gcr_cli.advice.scan import scan, subgroup_result
 from gcr_cli.analysis.reuse import obtain_fit
-from gcr_cli.data.data_input import DataInput, open_shards
+from gcr_cli.data.data_input import RELATIVES, DataInput, keep_here, open_shards
 from gcr_cli.data.model_data import PreparedData
 from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.design.formulas.plan import make_plan, write_out
@@ -23,7 +23,7 @@ from gcr_cli.errors import InputError, listing
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.results.diagnose import DiagnoseResult, SubgroupRow
-from gcr_cli.spec.expression import column_uses, parse_expression
+from gcr_cli.spec.expression import column_uses, has_relatedness, parse_expression
 from gcr_cli.spec.spec import Spec
 
 
@@ -41,6 +41,8 @@ def diagnose(
 ) -> DiagnoseResult:
     if not 2 <= bins <= limits.BASIS_COLUMNS:
         raise InputError(f"--bins must be from 2 to {limits.BASIS_COLUMNS}.")
+    if any(map(has_relatedness, [*subgroups, by or ""])):
+        keep_here(source, workers, RELATIVES)
     if file := open_shards(given.spec, source, workers):
         names = file.names
         if subgroups or by or within or influence:

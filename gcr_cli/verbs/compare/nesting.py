@@ -91,7 +91,7 @@ def _linear_predictors(
 def _structure_of(model: Model) -> tuple[object, ...]:
     scale = model.spec.transform, model.association
     factors = model.plan.formulas["correlation"].factors.values()
-    is_alone = model.spec.has_decays and model.spec.structure
+    is_alone = (model.spec.has_decays and model.spec.structure) or distance_of(model.spec.correlation)
     alone = [(factor.label, ast.dump(factor.tree)) for factor in factors if is_alone]
     return type(model.structure), scale, model.plan.time, distance_of(model.spec.correlation), alone
 
