@@ -17,11 +17,13 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import statsmodels.api as sm
 
 import gcr_cli
 from benchmarks import dask_scale, designs, verbs
 from studies.families import families
+from studies.ranges import Fields
 from tests.reference_data import find_data
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -142,6 +144,18 @@ def small():
     within("prenatal with odds ratios, reading included", fit(odds_ratios, find_data(prenatal["data"]))[0], 0.3)
 
 
+def in_r(script, data):
+    """The numbers that an R script prints for a file or a data frame; None if R or a package is lacking."""
+    if not shutil.which("Rscript"):
+        return None
+    with tempfile.NamedTemporaryFile(suffix=".csv") as file:
+        if isinstance(data, pd.DataFrame):
+            data.to_csv(file.name, index=False)
+            data = file.name
+        done = subprocess.run(["Rscript", ROOT / "benchmarks" / script, data], capture_output=True)
+    return None if done.returncode else list(map(float, done.stdout.split()))
+
+
 def mmrm():
     spec = json.loads((ROOT / "tests" / "cases" / "lik_bcva_unstructured.json").read_text())["spec"]
     file = find_data(spec["data"])
@@ -149,13 +163,25 @@ def mmrm():
         return
     seconds, ours = timed(lambda: gcr_cli.fit(spec, file))
     measured = f"{seconds:.2f} s"
-    if shutil.which("Rscript"):
-        done = subprocess.run(["Rscript", ROOT / "benchmarks" / "gls.R", file], capture_output=True)
-        if done.returncode == 0:
-            theirs, objective = map(float, done.stdout.split())
-            np.testing.assert_allclose(ours.objective, objective, atol=0.01)
-            measured += f", {theirs / seconds:.0f}× nlme's gls, {theirs:.0f} s"
+    if found := in_r("gls.R", file):
+        np.testing.assert_allclose(ours.objective, found[1], atol=0.01)
+        measured += f", {found[0] / seconds:.0f}× nlme's gls, {found[0]:.0f} s"
     row("likelihood, 8,605 rows, 55 covariance parameters, with degrees of freedom", measured, "1 s", seconds <= 1)
+
+
+def field():
+    """One field of 1,000 points, with an exponential decay and a nugget. Neither side is given starting values."""
+    design, rng = Fields("likelihood", 1, 1000, 100), np.random.default_rng(0)
+    points = design.draw(rng).assign(x=rng.normal(size=1000))
+    seconds, ours = timed(lambda: gcr_cli.fit({**design.spec, "mean": "y ~ x"}, points))
+    measured, is_met = f"{seconds:.3g} s", None
+    if found := in_r("field.R", points):
+        np.testing.assert_allclose(ours.objective, found[1], atol=0.01)
+        measured, is_met = (
+            f"{measured}, {found[0] / seconds:.0f}× nlme's gls, {found[0]:.0f} s",
+            found[0] >= 10 * seconds,
+        )
+    row("likelihood, a range and a nugget from one field of 1,000 points", measured, "10× gls", is_met)
 
 
 def lmekin():
@@ -165,15 +191,12 @@ def lmekin():
     spec.update(mean="height ~ sex", correlation="~ 0 + relatedness(id, father, mother)", transform="identity")
     seconds, ours = timed(lambda: gcr_cli.fit(spec, people))
     measured, is_met = f"{seconds:.3g} s", None
-    if shutil.which("Rscript"):
-        with tempfile.NamedTemporaryFile(suffix=".csv") as file:
-            people.to_csv(file.name, index=False)
-            done = subprocess.run(["Rscript", ROOT / "benchmarks" / "lmekin.R", file.name], capture_output=True)
-        if done.returncode == 0:
-            theirs, heritability = map(float, done.stdout.split())
-            np.testing.assert_allclose(ours.estimates.estimate.iloc[-1], heritability, atol=1e-3)
-            measured += f", {theirs / seconds:.1f}× coxme's lmekin, {theirs:.3g} s"
-            is_met = seconds <= theirs
+    if found := in_r("lmekin.R", people):
+        np.testing.assert_allclose(ours.estimates.estimate.iloc[-1], found[1], atol=1e-3)
+        measured, is_met = (
+            f"{measured}, {found[0] / seconds:.1f}× coxme's lmekin, {found[0]:.3g} s",
+            seconds <= found[0],
+        )
     row(f"likelihood, heritability from 400 pedigrees, {ours.n_obs:,} rows", measured, "1× lmekin", is_met)
 
 
@@ -324,7 +347,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", gcr_cli.GcrWarning)
     print("| Work | Measured | Target | |\n|---|---|---|---|")
     every = (memory, means, small, commands, peers, counts, wedge, mmrm, large, growth, imputations, dask)
-    every += (lmekin, after_the_fit, tenfold)
+    every += (field, lmekin, after_the_fit, tenfold)
     groups = {group.__name__: group for group in every}
     for chosen in sys.argv[1:] or groups:
         groups[chosen]()

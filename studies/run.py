@@ -11,6 +11,7 @@ import gcr_cli
 from studies import awkward, designs, likelihood
 from studies import dropout as leaving
 from studies import hurdle as hurdle_design
+from studies import ranges as decays
 from studies.dispersion import FORMULA, TRUTHS, coverage_of_terms, warning_rate
 from studies.subgroups import SETTINGS, rejections
 
@@ -290,6 +291,20 @@ def hurdle():
             line(name, float(truth[at]), bias[at], sd[at], error[at] / sd[at], coverage[at], *naive)
 
 
+def ranges():
+    headers = "estimator", "fields", "points", "range", "range: has limits", "covers", "share: has limits", "covers"
+    table("An exponential decay with a share of 0.6:", *headers)
+    for design in decays.FIELDS:
+        found = np.transpose(decays.coverage(design, REPLICATES // 2)).ravel()
+        line(design.estimator, design.count, design.size, design.range, *(f"{share:.1%}" for share in found))
+    table("A heritability of 0.4:", "pedigrees", "people in each", "covers")
+    for design in decays.PEDIGREES:
+        line(design.count, design.width * design.generations, f"{decays.coverage(design, REPLICATES // 2)[1][0]:.1%}")
+    table("Independent rows:", "estimator", "fields", "points", "a range without a warning")
+    for setting in (("likelihood", 1, 100), *((name, 60, 6) for name in ("likelihood", "gee", "copula"))):
+        line(*setting, f"{decays.false_decays(*setting, REPLICATES // 2):.1%}")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gcr_cli.GcrWarning)
     studies = {
@@ -306,6 +321,7 @@ if __name__ == "__main__":
             dispersion,
             dropout,
             hurdle,
+            ranges,
         )
     }
     for chosen in sys.argv[1:] or studies:

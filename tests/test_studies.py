@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from studies import awkward, designs, dropout, hurdle
+from studies import awkward, designs, dropout, hurdle, ranges
 from studies.run import POISSON_PAPER, calibration, nested_coverage, replicate
 from studies.subgroups import SETTINGS, rejections
 
@@ -80,6 +80,12 @@ def test_intervals_of_correlation_terms_cover_where_the_normal_does_not():
     chosen = [own for own in awkward.INTERVALS if own[0].estimator == "gee" and own[1] == "exchangeable"]
     normal, _, unwarned, _ = np.mean([awkward.coverage(*own, 40, jobs=1) for own in chosen], axis=0)
     assert normal > 0.14 and unwarned < 0.07
+
+
+def test_intervals_of_a_range_and_of_a_heritability_cover():
+    for design, count in ((ranges.Fields("likelihood", 60, 8, 300), 60), (ranges.Pedigrees(40, 4, 3), 100)):
+        has_limits, covers = ranges.coverage(design, count, jobs=1)
+        assert has_limits.min() > 0.9 and covers.min() > 0.95 - 3 * np.sqrt(0.0475 / count)
 
 
 def test_dropout_removes_the_plain_gees_bias():

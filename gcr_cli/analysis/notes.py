@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from gcr_cli.covariance.decay import DecayStructure
+from gcr_cli.design.relations.meaning import heritability_notes
 from gcr_cli.estimators.model import Model, distance_in
 from gcr_cli.inference.quantities import Quantities
 from gcr_cli.inference.rubin import PooledUncertainty
@@ -21,7 +22,7 @@ def fit_notes(
     model: Model, pool: PooledUncertainty, thetas: Sequence[Array], tests: Mapping[str, JointTest]
 ) -> list[str]:
     """`thetas` has the estimate of each of the pool's members, with NaN where there is none; `tests` are of decays."""
-    notes = [*model.notes(), *_of_offsets(model)]
+    notes = [*model.notes(), *_of_offsets(model), *heritability_notes(model.plan)]
     if all(np.isnan(member.covariance).all() for member in pool.members):  # there is no estimate
         return notes
 
@@ -96,7 +97,7 @@ def _tests_of_decays(tests: Mapping[str, JointTest]) -> Iterator[str]:
     for label, test in tests.items():
         p_value = test["p_value"] or 0.0
         yield (
-            f"A share has no Wald test. Against a model without {label}, χ² = {test['statistic']:.2f} on {test['df']} "
+            f"The test of {label} is against the model without it: χ² = {test['statistic']:.2f} on {test['df']} "
             f"degrees of freedom, p {'< 0.0001' if p_value < 1e-4 else f'= {p_value:.2g}'}."
         )
 

@@ -71,6 +71,7 @@ def pool_records(model: Model, each: Mapping[int, FitResult]) -> FitResult:
         }
     pooled: FitResult = {**first, **plain(changes), "imputations": saved}
     pooled.pop("boundary_covariance", None)
+    pooled.pop("decay_tests", None)
     return pooled
 
 

@@ -16,6 +16,7 @@ from gcr_cli.analysis.notes import fit_notes
 from gcr_cli.errors import InputError
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.moments.dropout.hazard import DropoutHazard
+from gcr_cli.fitting.decay_tests import p_values_of_shares
 from gcr_cli.inference.rubin import PooledUncertainty
 from gcr_cli.margins.standard_deviations import implied_standard_deviations
 from gcr_cli.numerics.arrays import Array
@@ -41,6 +42,8 @@ def record_fit(fit: CheckedFit, provenance: Provenance, seed: int, exponentiate:
         "term": [parameter.name for parameter in model.parameters],
         **uncertainty.summarise(result.finite_theta, np.eye(len(result.theta))),
     }
+    for at, p_value in p_values_of_shares(model, fit.decay_tests).items():
+        columns["p_value"][at] = p_value
     if exponentiate:
         columns.update(ratio_columns(model, columns))
     columns["df"] = columns.pop("df")  # after the ratios
@@ -88,6 +91,8 @@ def record_fit(fit: CheckedFit, provenance: Provenance, seed: int, exponentiate:
     }
     if uncertainty.boundary_covariance is not None:
         record["boundary_covariance"] = uncertainty.boundary_covariance.tolist()
+    if fit.decay_tests:
+        record["decay_tests"] = fit.decay_tests
     design = fit.data.whole
     if design and design.planned and result.converged:
         weights = DropoutHazard.at(design, fit.predictor.block("dropout")).weights()

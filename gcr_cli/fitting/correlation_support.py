@@ -19,6 +19,7 @@ from gcr_cli.estimators.predictor import Predictor
 from gcr_cli.fitting.pair_moments import LayoutMoments, PairMoments
 from gcr_cli.inference.effective_df import EffectiveDf
 from gcr_cli.numerics.arrays import Array, scaled_inverse, unit_scaled
+from gcr_cli.spec.expression import lookups_in
 from gcr_cli.spec.keys import MODEL_BASED
 
 MOST_SKEWED_TERMS = 8  # more terms than this each have few of a cluster's pairs, and so little skewness
@@ -100,7 +101,7 @@ def has_evidence_within_clusters(model: Model, clusters: Clusters) -> bool:
     """Whether the standard errors come from a likelihood in which one large cluster can be ample evidence."""
     if not model.fits_one_cluster or model.spec.std_errors not in MODEL_BASED:
         return False
-    return clusters.totals.clusters == 1 or model.spec.has_decays
+    return clusters.totals.clusters == 1 or model.spec.has_decays or bool(list(lookups_in(model.plan.pair_trees)))
 
 
 def _exact_support(predictor: Predictor, clusters: Clusters) -> CorrelationSupport | None:

@@ -5,11 +5,13 @@ the one that suits these data best. So the likelihood ratio, or else the robust 
 one more degree of freedom for the range.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from gcr_cli.covariance.decay import DecayStructure
+from gcr_cli.estimators.model import Model
 from gcr_cli.fitting.estimation import Estimate
 from gcr_cli.inference.wald import chi_squared_test, joint_test
 from gcr_cli.results.tests import JointTest
@@ -18,23 +20,30 @@ from gcr_cli.spec.keys import MODEL_BASED
 NEAR = 1e-3  # the decrement at which the fit without the decay ends
 
 
-def decay_tests(result: Estimate) -> dict[str, JointTest]:
-    """By label, for each decay that has a share and a range."""
-    structure = result.model.structure
-    if not isinstance(structure, DecayStructure) or structure.is_alone or not result.converged:
+def shares_of_decays(model: Model) -> dict[str, list[int]]:
+    """By label, the places in θ of the shares of each decay that has any."""
+    structure, first = model.structure, model.parameters.slices["correlation"].start
+    if not isinstance(structure, DecayStructure) or structure.is_alone:
         return {}
-    first = result.model.parameters.slices["correlation"].start
-    tests = {
-        label: _test(result, [first + column for column in structure.columns_with(decay)])
-        for decay, label in enumerate(structure.decays)
-        if first + structure.ranges[decay] not in result.verdict.boundary
-    }
-    return {label: test for label, test in tests.items() if test}
+    return {label: [first + at for at in structure.columns_with(decay)] for decay, label in enumerate(structure.decays)}
+
+
+def decay_tests(result: Estimate) -> dict[str, JointTest]:
+    shares = shares_of_decays(result.model) if result.converged else {}
+    return {label: test for label, places in shares.items() if (test := _test(result, places))}
+
+
+def p_values_of_shares(model: Model, tests: Mapping[str, JointTest]) -> dict[int, float]:
+    """By place in θ, where a decay has a single share."""
+    single = {label: places[0] for label, places in shares_of_decays(model).items() if len(places) == 1}
+    return {at: tests[label]["p_value"] or 0.0 for label, at in single.items() if label in tests}
 
 
 def _test(result: Estimate, shares: list[int]) -> JointTest | None:
     model, equations, clusters, fitted = result.model, result.equations, result.clusters, result.solution.point
     assert equations.region is not None and fitted is not None
+    if not result.theta[shares].any():
+        return chi_squared_test(0.0, len(shares) + 1)
     start, units = result.solution.theta.copy(), equations.parameters.join(result.scales.units)
     coefficients = slice(model.parameters.slices["correlation"].start, model.range_places[0])
     start[coefficients] = np.maximum(start[coefficients], 0.0)  # a negative one may have needed the decay

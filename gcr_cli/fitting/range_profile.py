@@ -1,4 +1,4 @@
-"""The solutions of a model with decays, from the profile of its objective over each range. It often has several maxima."""
+"""The solutions of a model with decays, from the profile of its objective over each range, which can peak often."""
 
 from __future__ import annotations
 

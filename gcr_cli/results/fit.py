@@ -3,6 +3,7 @@
 from typing import Any, NotRequired, TypedDict
 
 from gcr_cli.results.base import BaseResult, Poolable, RowCounts, Summary
+from gcr_cli.results.tests import JointTest
 
 
 class EstimateRow(Summary):
@@ -107,5 +108,6 @@ class FitResult(BaseResult, RowCounts, Poolable):
     spec_written: NotRequired[dict[str, Any]]  # `spec` without its defaults; version 0.2.0 did not save it
     correlation_df_state: NotRequired[dict[str, Any] | None]  # where correlation terms have few degrees of freedom
     boundary_covariance: NotRequired[list[list[float | None]]]  # `covariance` with the terms that run to infinity
+    decay_tests: NotRequired[dict[str, JointTest]]  # by decay, against the model without it
     dropout: NotRequired[DropoutSummary]
     imputations: NotRequired[list[ImputationRow]]

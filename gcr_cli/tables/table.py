@@ -56,9 +56,14 @@ class Table:
     def position(self, name: str) -> int:
         matches = self._matches(name)
         if not matches:
-            hint = " If that is several columns, set `read: {separator: ...}`." if len(self.names) == 1 else ""
+            hint = (
+                " If that is several columns, set `read: {separator: ...}`."
+                if len(self.names[: self.constant]) == 1
+                else ""
+            )
             raise InputError(
-                f"{self.title} has no column '{name}'.", f"{suggest(name, filter(None, self.names))}{hint}"
+                f"{self.title} has no column '{name}'.",
+                f"{suggest(name, filter(None, self.names[: self.constant]))}{hint}",
             )
         if len(matches) > 1:
             raise InputError(

@@ -43,7 +43,7 @@ def check(given: SpecInput, source: DataInput, workers: Workers) -> CheckResult:
         "n_pairs": len(design.pairs),
         "cluster_sizes": data.cluster_sizes,
         "response_levels": model.encoding.response.levels,
-        "columns": [_describe(frame, name) for name in frame.columns],
+        "columns": [_describe(frame, name) for name in frame.columns if table.position(name) != table.constant],
         "terms": [{"part": parameter.part, "term": parameter.name} for parameter in model.parameters],
         "spec": model.spec.to_json(),
         "missingness": missingness(data),

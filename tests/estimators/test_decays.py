@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 from helpers import ROOT, clustered, data, has_code, numbers, same_fit, spec_for, warned, warnings_with
 from numpy.testing import assert_allclose
-from reference_data import find_data
 from scipy import linalg, optimize, special, stats
 
 import gcr_cli
@@ -18,10 +17,6 @@ MEUSE = {**GAUSSIAN, "cluster": 1, "mean": "log(zinc) ~ sqrt(dist)", "pairs": {"
 FIELDS = {**GAUSSIAN, "cluster": "field", "mean": "y ~ 1", "pairs": {"d": "distance(east, north)"}}
 NUGGET = "~ 0 + exponential(d)"
 ESTIMATORS = ["likelihood", "pseudo-likelihood", "gee", "copula"]
-
-
-def meuse():
-    return pd.read_csv(find_data("meuse.csv"))
 
 
 def fields(seed, count, size, correlation):
@@ -69,18 +64,20 @@ def test_derivatives_in_the_log_of_the_range(shape):
     ],
 )
 def test_against_nlme(case, spec):
-    fit, peer = gcr_cli.fit(spec, meuse() if spec["cluster"] == 1 else data("ovary")), PEER[PEER.case == case]
+    fit, peer = gcr_cli.fit(spec, data("meuse") if spec["cluster"] == 1 else data("ovary")), PEER[PEER.case == case]
     assert fit["objective"] == pytest.approx(peer.objective.iloc[0], abs=1e-6)
     assert_allclose(numbers(fit)[:, 0], peer.estimate, rtol=2e-4)
     assert_allclose(numbers(fit)[peer.std_error.notna(), 1], peer.std_error.dropna(), rtol=2e-4)
 
 
 def test_a_range_has_limits_on_the_log_scale_and_no_test():
-    fit = gcr_cli.fit({**MEUSE, "correlation": NUGGET}, meuse())
+    fit = gcr_cli.fit({**MEUSE, "correlation": NUGGET}, data("meuse"))
     share, found = terms(fit).loc["exponential(d)"], terms(fit).loc["range[exponential(d)]"]
     factor = np.exp(stats.norm.ppf(0.975) * found.std_error / found.estimate)
     assert_allclose([found.conf_low, found.conf_high], [found.estimate / factor, found.estimate * factor])
-    assert pd.isna([found.p_value, share.p_value]).all() and share.conf_high == 1 and not fit.warnings
+    assert pd.isna(found.p_value) and share.conf_high == 1 and not fit.warnings
+    ratio = 2 * (fit["objective"] - gcr_cli.fit({**MEUSE, "correlation": "independence"}, data("meuse"))["objective"])
+    assert_allclose([share.p_value, gcr_cli.test(fit).tests.p_value.iloc[-1]], stats.chi2.sf(ratio, 2), rtol=1e-3)
     assert any(f"The nugget is {1 - share.estimate:.3g} (0 to " in note for note in fit["notes"])
     assert fit["criteria"]["BIC"] == pytest.approx(-2 * fit["objective"] + 3 * np.log(153))
 
@@ -238,7 +235,7 @@ def test_terms_fixed_at_their_estimates_leave_the_others(spec):
 
 
 def test_a_known_correlation_is_generalised_least_squares():
-    frame = meuse()
+    frame = data("meuse")
     spec = {**MEUSE, "correlation": "~ 0 + offset(0.7 * exp(-d / 200))", "transform": "identity"}
     distances = np.hypot(*(frame[name].to_numpy() - frame[[name]].to_numpy() for name in "xy"))
     root = np.linalg.cholesky(0.7 * np.exp(-distances / 200) + 0.3 * np.eye(155))
@@ -261,6 +258,13 @@ def test_other_offsets_are_not_nested():
     (test,) = gcr_cli.compare([free, known, other], frame)["tests"]
     fits = [gcr_cli.fit(one, frame)["objective"] for one in (free, known)]
     assert test["test"] == "likelihood ratio" and test["statistic"] == pytest.approx(2 * (fits[0] - fits[1]))
+
+
+def test_one_cluster_adds_no_column_and_has_no_folds():
+    fit = gcr_cli.fit({**MEUSE, "mean": "zinc ~ dist", "correlation": NUGGET}, data("meuse"))
+    assert list(gcr_cli.simulate(fit, data("meuse")).data) == list(data("meuse"))
+    with pytest.raises(gcr_cli.InputError, match="cross-validation needs many"):
+        gcr_cli.cv(fit, data("meuse"))
 
 
 def test_one_cluster_is_a_constant_column_unless_one_is_named_1():

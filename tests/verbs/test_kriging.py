@@ -135,3 +135,21 @@ def test_gaussian_limits_cover():
         found, truth = kriged(gcr_cli.fit(SPEC, whole[:150]), whole[150:].drop(columns="z")), whole.z[150:].to_numpy()
         covered.append(np.mean((found.conf_low < truth) & (truth < found.conf_high)))
     assert 0.935 < np.mean(covered) < 0.96
+
+
+def test_unphenotyped_relatives_get_their_blup():
+    rng, family = np.random.default_rng(0), np.repeat(np.arange(60), 5)
+    place, related = np.tile(np.arange(5), 60), np.where(np.eye(5), 1, 0.5)
+    related[0, 1] = related[1, 0] = 0
+    people = pd.DataFrame({"family": family, "id": 5 * family + place + 1})
+    people = people.assign(father=(place > 1) * (5 * family + 1), mother=(place > 1) * (5 * family + 2))
+    people["z"] = rng.multivariate_normal(np.zeros(5), 0.6 * related + 0.4 * np.eye(5), 60).ravel()
+    spec = {**SPEC, "mean": "z ~ 1", "pairs": {"rel": "relatedness(id, father, mother)"}}
+    spec.update(correlation="~ 0 + rel", transform="identity")
+    whole = gcr_cli.fit({**spec, "cluster": "family"}, people.assign(z=people.z.where(place < 4)))
+    mean, _, share = whole.estimates.estimate
+    weights = np.linalg.solve(share * related[:4, :4] + (1 - share) * np.eye(4), share * related[4, :4])
+    together = kriged(whole, None)[place == 4]
+    assert_allclose(together.conditional, mean + (people.z.to_numpy().reshape(60, 5)[:, :4] - mean) @ weights)
+    apart = kriged(gcr_cli.fit(spec, people[place < 4]), people[place == 4].drop(columns="z"))
+    assert_allclose(apart[COLUMNS], together[COLUMNS], rtol=1e-5)

@@ -10,7 +10,11 @@ LEVEL = 0.05
 
 
 def check(fit: CheckedFit) -> Notice | None:
-    p_values = {label: test["p_value"] or 0.0 for label, test in fit.decay_tests.items()}
+    assert fit.estimate is not None
+    ended = {fit.model.parameters[at].name for at in fit.estimate.verdict.boundary}  # which have their own warning
+    p_values = {
+        label: test["p_value"] or 0.0 for label, test in fit.decay_tests.items() if range_name(label) not in ended
+    }
     label = max(p_values, key=p_values.__getitem__, default=None)
     if label is None or p_values[label] < LEVEL:
         return None

@@ -59,6 +59,13 @@ def cross_validate(
     all_clusters = []
     for data in models:  # a mistake in a spec is one error, not a failure in every fold
         all_clusters.append(data.clusters(workers))
+        if all_clusters[-1].totals.clusters == 1:
+            raise data.model.spec.error(
+                "the rows in use form a single cluster, and cross-validation needs many, since it holds out whole ones.",
+                "cluster",
+                remedy="To predict each row from all the others, run `gcr predict --what conditional`; to choose among "
+                "models, run `gcr compare`.",
+            )
         condition(data.model, all_clusters[-1])
         if data is models[0]:
             run_checks(CheckedFit(data, all_clusters[0], None, workers), [Subject.DATA])

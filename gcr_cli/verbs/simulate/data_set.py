@@ -25,7 +25,9 @@ def as_table(model: Model, design: Design, resampled: bool) -> pd.DataFrame:
     table, response = design.table, model.plan.formulas["mean"].response
     assert response is not None
     order = np.argsort(design.per_row(design.labels), kind="stable") if resampled else np.argsort(design.rows)
-    named = table.load_readable([at for at, name in enumerate(table.names) if name])
+    named = table.load_readable(
+        [at for at, name in enumerate(table.names) if name and (resampled or at != table.constant)]
+    )
     coded = _used_as_codes(model, table)
     ancestors, their_clusters = ancestor_rows(model.plan, design)
     columns = {at: _cells(table, at, np.append(design.rows[order], ancestors), at in coded) for at in named}

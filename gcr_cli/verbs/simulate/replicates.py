@@ -15,6 +15,7 @@ from gcr_cli.design.design import Design
 from gcr_cli.errors import InputError
 from gcr_cli.estimators.predictor import Sampler
 from gcr_cli.execution.workers import Workers
+from gcr_cli.fitting.decay_tests import decay_tests, p_values_of_shares
 from gcr_cli.fitting.estimation import estimate
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.fitting.standard_errors import assess
@@ -70,6 +71,8 @@ class Simulation:
             return str(error)
         columns = uncertainty.summarise(result.finite_theta, np.eye(len(result.theta)))
         rejects = (columns["conf_low"] > 0) | (columns["conf_high"] < 0)
+        for at, p_value in p_values_of_shares(model, decay_tests(result)).items():
+            rejects[at] = p_value < 1 - self.level
         contrasts = np.array([[row.get(name) for row in rows] for name in (*COLUMNS, "p_value")], float)
         contrasts[-1] = contrasts[-1] < 1 - self.level
         return Outcome(

@@ -8,13 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from gcr_cli import notices
+from gcr_cli.fitting.decay_tests import shares_of_decays
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.inference.quantities import Quantities
 from gcr_cli.inference.rubin import PooledUncertainty
 from gcr_cli.inference.wald import chi_squared_test
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.base import plain
-from gcr_cli.results.tests import TestRow
+from gcr_cli.results.tests import JointTest, TestRow
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,20 @@ class Hypothesis:
 
     def row(self, fit: Fit) -> TestRow:
         found = [self.quantities(member.theta) for member in fit.members]
-        return {**wald_row(self.part, self.term, found, fit.pool, self.needs_test), "holds_at": self.holds_at}
+        of_decay = self._test_of_decay(fit)
+        row = wald_row(self.part, self.term, found, fit.pool, self.needs_test, of_decay)
+        return {**row, "holds_at": self.holds_at}
+
+    def _test_of_decay(self, fit: Fit) -> JointTest | None:
+        """The fit's own test, if the hypothesis is that all shares of one decay are 0. No Wald test would be valid."""
+        tests, used = (
+            fit.record.get("decay_tests", {}) if fit.record else {},
+            np.flatnonzero(self.forms.any(0)).tolist(),
+        )
+        for label, shares in shares_of_decays(fit.model).items():
+            if used == shares and len(self.forms) == len(shares):
+                return tests.get(label)
+        return None
 
 
 def empty_row(part: str, term: str, count: int) -> TestRow:
@@ -50,14 +64,19 @@ def empty_row(part: str, term: str, count: int) -> TestRow:
 
 
 def wald_row(
-    part: str, term: str, found: Sequence[Quantities], pool: PooledUncertainty, needs_test: bool = True
+    part: str,
+    term: str,
+    found: Sequence[Quantities],
+    pool: PooledUncertainty,
+    needs_test: bool = True,
+    test: JointTest | None = None,
 ) -> TestRow:
-    """The test that the quantities, which each imputation gives, are all 0."""
+    """The test that the quantities, which each imputation gives, are all 0, unless the `test` is known."""
     count = len(found[0].values)
     row = empty_row(part, term, count)
     if not count:
         return row
-    row = {**row, **pool.joint_test(found)}
+    row = {**row, **(test or pool.joint_test(found))}
     if count == 1 and (single := pool.summarise(found))["std_error"][0] > 0:
         for key in ("estimate", "std_error", "conf_low", "conf_high"):
             row[key] = single[key][0]
