@@ -61,7 +61,7 @@ def cross_validate(
         all_clusters.append(data.clusters(workers))
         if all_clusters[-1].totals.clusters == 1:
             raise data.model.spec.error(
-                "the rows in use form a single cluster, and cross-validation needs many, since it holds out whole ones.",
+                "the rows in use form a single cluster, and cross-validation needs many, to hold some out.",
                 "cluster",
                 remedy="To predict each row from all the others, run `gcr predict --what conditional`; to choose among "
                 "models, run `gcr compare`.",
