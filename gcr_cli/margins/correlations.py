@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -12,6 +12,7 @@ from gcr_cli.design.clusters import Clusters, LocalClusters
 from gcr_cli.design.design import Design
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.predictor import Predictor
+from gcr_cli.fitting.ranges import NEGLIGIBLE
 from gcr_cli.inference import wald
 from gcr_cli.inference.quantities import Quantities
 from gcr_cli.inference.rubin import Assessed
@@ -19,11 +20,13 @@ from gcr_cli.inference.uncertainty import Uncertainty
 from gcr_cli.margins.correlation_gradients import summed_gradients
 from gcr_cli.margins.pair_kinds import Level, PairVariables
 from gcr_cli.margins.pair_sample import choose_clusters, sample_pairs
+from gcr_cli.margins.pair_settings import PairSetting
 from gcr_cli.numerics.arrays import Array, group_codes, starts_of, summing_matrix
 from gcr_cli.results.fit import ImpliedRow
 
 ALL_PAIRS = 100_000  # with more, the implied table comes from a sample of a quarter as many
 MOST_KINDS = 15
+FIXED = 1e-7  # a standard error below this is the rounding error of 0
 _MISSING = Level(np.inf, "", "")
 Kind = tuple[Level, ...]
 _EXTREMES = {"lowest": np.minimum, "highest": np.maximum}  # the entries of a kind that are no sums
@@ -92,8 +95,10 @@ class KindSums:
 def assess_correlations(model: Model, found: Quantities, uncertainty: Uncertainty) -> Assessed:
     """By the delta method, on the degrees of freedom of the correlation terms.
 
-    A parameter of the margins that has no standard error is taken as known.
+    A parameter of the margins that has no standard error is taken as known, and so is the boundary of a decay.
     """
+    if holds_boundary(model, uncertainty):
+        return _on_boundary(model, found, uncertainty)
     block, gradients = model.parameters.slices["correlation"], found.gradients.copy()
     is_fixed = np.isnan(np.diag(uncertainty.covariance))
     is_fixed[block] = False
@@ -102,8 +107,31 @@ def assess_correlations(model: Model, found: Quantities, uncertainty: Uncertaint
     return Assessed(found.values, uncertainty.std_errors(gradients), in_alpha.df)
 
 
+def holds_boundary(model: Model, uncertainty: Uncertainty) -> bool:
+    """Whether a share, a nugget or a range is at a boundary, along which the correlations have standard errors.
+
+    They have none where an infinite range takes the variance with it.
+    """
+    is_unknown, slices = np.isnan(np.diag(uncertainty.covariance)), model.parameters.slices
+    runs_off = is_unknown[model.range_places].any() and is_unknown[slices["dispersion"]].any()
+    return bool(model.range_places and is_unknown[slices["correlation"]].any() and not runs_off)
+
+
+def _on_boundary(model: Model, found: Quantities, uncertainty: Uncertainty) -> Assessed:
+    """A correlation that the boundary itself fixes, such as 1 at a distance of 0, has no standard error."""
+    is_unknown = np.isnan(np.diag(uncertainty.covariance))
+    held = assess_correlations(model, found, uncertainty.taking_unknown_as_fixed())
+    is_fixed = found.gradients[:, is_unknown].any(1) & (held.std_errors < FIXED)
+    if is_unknown[model.range_places].any():  # a range of 0 leaves no correlation, whatever its share
+        is_fixed |= np.abs(found.values) < 1.01 * NEGLIGIBLE
+    return replace(held, std_errors=np.where(is_fixed, np.nan, held.std_errors))
+
+
 def correlation_intervals(found: Assessed, level: float) -> dict[str, Any]:
-    low, high = wald.fisher_limits(found.values, wald.critical_value(found.df, level) * found.std_errors)
+    limits = wald.fisher_limits(found.values, wald.critical_value(found.df, level) * found.std_errors)
+    # A correlation of 1, as at no distance without a nugget, has no Fisher's z.
+    is_one = (np.abs(found.values) > 1 - 1e-12) & (found.std_errors < FIXED)
+    low, high = (np.where(is_one, found.values, limit) for limit in limits)
     return {"std_error": found.std_errors, "conf_low": low, "conf_high": high, "df": found.df}
 
 
@@ -115,11 +143,13 @@ def sum_by_kind(
     variables: PairVariables | None = None,
     most_pairs: int = ALL_PAIRS,
     distinct: Sequence[list[Array]] = (),
+    settings: Sequence[PairSetting] = (),
 ) -> KindSums:
     """`whole` is the clusters as one design, if they are here; it changes nothing but the time taken.
 
     Without `variables` these are the kinds of the implied table, which under qelr has no correlations of responses.
     `std_errors` (P,) set the steps of finite differences. The bins come from these data, unless `distinct` is given.
+    With `settings` each pair counts once under each of them, whose levels end its kind.
     """
     model, pairs = predictor.model, clusters.totals.pairs
     if not model.is_correlated:
@@ -142,6 +172,20 @@ def sum_by_kind(
             return {}
         levels = list(kinds.levels(part, first, second, edges))
         heads, codes = group_codes(np.zeros(len(first)), *(places for places, _ in levels))
+        names = [tuple(named[places[at]] if places[at] >= 0 else _MISSING for places, named in levels) for at in heads]
+        found: dict[Kind, dict[str, Any]] = (
+            {} if settings else {(): totals_by_code(predictor, part, first, second, codes)}
+        )
+        for setting in settings:
+            applied = setting.applied(predictor, part, first, second)
+            found[setting.levels] = totals_by_code(*applied, first, second, codes)
+        return {
+            (*kind, *chosen): {name: by_code[code] for name, by_code in totals.items()}
+            for chosen, totals in found.items()
+            for code, kind in enumerate(names)
+        }
+
+    def totals_by_code(predictor: Predictor, part: Design, first: Array, second: Array, codes: Array) -> dict[str, Any]:
         summaries = predictor.summaries(part)
         if of_responses and "correlation" not in summaries:
             summaries["correlation"] = predictor.correlations(part)
@@ -150,7 +194,7 @@ def sum_by_kind(
             found["outside"] = _outside_bounds(predictor.mean(part)[0], first, second, found["correlation"])
         totals = {name: np.bincount(codes, summary) for name, summary in {**found, "n": np.ones(len(first))}.items()}
         if "correlation" in found:
-            adder = summing_matrix(codes, len(heads))
+            adder = summing_matrix(codes, len(totals["n"]))
             totals["gradient"] = summed_gradients(
                 predictor, std_errors, part, first, second, found["correlation"], adder
             )
@@ -159,12 +203,7 @@ def sum_by_kind(
                 totals["covariates"] = np.stack([adder @ covariates, adder @ covariates**2], axis=1)
                 by_kind, starts = covariates[np.argsort(codes)], starts_of(np.bincount(codes))[:-1]
                 totals.update({name: extreme.reduceat(by_kind, starts) for name, extreme in _EXTREMES.items()})
-        return {
-            tuple(named[places[at]] if places[at] >= 0 else _MISSING for places, named in levels): {
-                name: by_code[code] for name, by_code in totals.items()
-            }
-            for code, at in enumerate(heads)
-        }
+        return totals
 
     merged = clusters.reduce(sums, _add_by_kind)
     outside = sum(kind_sums.pop("outside", 0) for kind_sums in merged.values())

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from gcr_cli.design.design import Design
 from gcr_cli.design.formulas.pairs import PairEvaluator, input_key, level_pair_rank
 from gcr_cli.estimators.model import Model
 from gcr_cli.numerics.arrays import Array
+from gcr_cli.numerics.round_numbers import round_edges
 from gcr_cli.spec.expression import (
     CATEGORICAL,
     PAIR_FUNCTIONS,
@@ -22,7 +23,9 @@ from gcr_cli.spec.expression import (
     operands,
     unparse,
 )
-from gcr_cli.tables.column import Column
+from gcr_cli.tables.column import Column, spell
+
+ROUND = (1, 2, 5)
 
 
 @dataclass(frozen=True, order=True)
@@ -48,12 +51,23 @@ class PairVariables:
     most_values: int  # a variable with more numbers than this is cut into bins of equal width
     bins: int
     declared_order: bool = False  # whether text follows the order of its `levels`
+    # For each distance of a decay, by label: the multiples of the powers of 10 that are the edges of its bins.
+    # No data move these edges, so shards, samples and imputations all have the same.
+    multiples: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
 
     @staticmethod
     def of(model: Model) -> PairVariables:
         """Those of the model's correlation, in plain terms: lag(t) rather than its logarithm."""
         trees = dict(_variables(model))
-        return PairVariables(trees, Design.pair_evaluator, 8, 5 if len(trees) == 1 else 3)
+        distances = decay_distances(model, trees)
+        for at, label in enumerate(distances):  # a distance may stand in several terms, and under several names
+            if ast.dump(trees[label]) in (ast.dump(trees[other]) for other in distances[:at] if other in trees):
+                del trees[label]
+        distances = decay_distances(model, trees)
+        # Several variables share the rows of the table, so each has fewer bins.
+        multiples = ROUND if len(trees) == 1 else (1, 3) if len(trees) == 2 and len(distances) == 1 else (1,)
+        bins = 5 if len(trees) == 1 else 3
+        return PairVariables(trees, Design.pair_evaluator, 8, bins, multiples=dict.fromkeys(distances, multiples))
 
     def distinct(self, batch: Design, first: Array, second: Array) -> list[Array]:
         """Of each variable's numbers, enough to tell whether they are few, and their range."""
@@ -68,9 +82,13 @@ class PairVariables:
 
     def edges(self, distinct: Sequence[list[Array]]) -> list[Array | None]:
         values = [np.unique(np.concatenate(parts)) for parts in zip(*distinct, strict=True)]
-        return [
-            np.linspace(seen[0], seen[-1], self.bins + 1) if len(seen) > self.most_values else None for seen in values
-        ]
+        labelled = zip(self.trees, values, strict=True)
+        return [self._edges(label, seen) if len(seen) > self.most_values else None for label, seen in labelled]
+
+    def _edges(self, label: str, seen: Array) -> Array:
+        if label in self.multiples:
+            return round_edges(seen[seen > 0][0], seen[-1], self.multiples[label])
+        return np.linspace(seen[0], seen[-1], self.bins + 1)
 
     def levels(
         self, batch: Design, first: Array, second: Array, edges: list[Array | None]
@@ -80,7 +98,7 @@ class PairVariables:
         for (label, tree), cuts in zip(self.trees.items(), edges, strict=True):
             column = evaluator.column(tree)
             if cuts is not None:
-                yield _binned(label, column.values(), cuts)
+                yield (_binned_distances if label in self.multiples else _binned)(label, column.values(), cuts)
             elif column.kind == "text":
                 labels, ranks = column.labels(), self._ranks(tree, column, evaluator)
                 named = zip(ranks, labels.names, strict=True)
@@ -114,6 +132,21 @@ def _binned(label: str, values: Array, edges: Array) -> tuple[Array, list[Level]
     names = [f"{low:.{digits}g} to {high:.{digits}g}" for low, high in zip(edges, edges[1:], strict=False)]
     codes = np.where(np.isnan(values), -1, np.searchsorted(edges[1:-1], values))
     return codes, [Level(low, f"{label} {name}", name) for low, name in zip(edges, names, strict=False)]
+
+
+def _binned_distances(label: str, values: Array, edges: Array) -> tuple[Array, list[Level]]:
+    """A bin holds its upper edge, and a distance of 0 is a kind by itself."""
+    texts = spell(edges)
+    bins = zip(edges[1:], texts, texts[1:], strict=False)
+    levels = [Level(top, f"{label} {low} to {high}", f"{low} to {high}") for top, low, high in bins]
+    return np.searchsorted(edges, values), [Level(0.0, f"{label} = 0", "0"), *levels]
+
+
+def decay_distances(model: Model, trees: Mapping[str, ast.expr]) -> list[str]:
+    """The labels of those expressions that are the distance of a decay."""
+    formula = model.plan.formulas["correlation"]
+    dumps = {ast.dump(formula.factors[label].tree) for label in formula.decays}
+    return [label for label, tree in trees.items() if ast.dump(tree) in dumps]
 
 
 def _variables(model: Model) -> Iterator[tuple[str, ast.expr]]:

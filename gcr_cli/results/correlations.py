@@ -7,8 +7,8 @@ from gcr_cli.results.means import ContrastRow
 
 
 class CorrelationRow(TypedDict):
-    at: dict[str, str]  # each --by expression's value; without any, the kind of pair under "pairs"
-    n_pairs: int
+    at: dict[str, str]  # each --by and --at expression's value; without any, the kind of pair under "pairs"
+    n_pairs: int | None  # None under --at, where a row is no group of the data's pairs
     estimate: float | None
     std_error: float | None
     df: float | None

@@ -1,11 +1,12 @@
-"""`gcr correlations`: the responses' fitted correlations by kind of pair, and their contrasts."""
+"""`gcr correlations`: the responses' fitted correlations by kind of pair or distance, and their contrasts."""
 
 from __future__ import annotations
 
 import ast
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -25,18 +26,20 @@ from gcr_cli.fitting.fit import Fit
 from gcr_cli.inference import wald
 from gcr_cli.inference.quantities import Quantities
 from gcr_cli.inference.rubin import Assessed, rubin
+from gcr_cli.margins.chosen_pairs import ChosenPairs
 from gcr_cli.margins.correlations import (
     Kind,
     KindSums,
     assess_correlations,
     correlation_intervals,
+    holds_boundary,
     name_of,
     sum_by_kind,
 )
 from gcr_cli.margins.means.method import check_choices
-from gcr_cli.margins.pair_kinds import PairVariables
+from gcr_cli.margins.pair_kinds import ROUND, PairVariables, decay_distances
 from gcr_cli.margins.pair_sample import sample_pairs
-from gcr_cli.margins.pooled import on_fitted_rows
+from gcr_cli.margins.pooled import on_fitted_rows, warn_of_fixed_parameters
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.base import header, imputations_field, plain, records
 from gcr_cli.results.correlations import CorrelationsResult
@@ -46,12 +49,21 @@ from gcr_cli.spec.transforms import State
 from gcr_cli.tables.column import Column
 
 MOST_PAIRS = 2_000_000  # with more, a sample of a quarter as many is averaged
+FEW_PAIRS = 4000  # in its place, where --at leaves nothing in which pairs differ
 MOST_VALUES, BINS = 20, 6
 ROUNDING = 1e-12
 
 
 def correlations(
-    given: SpecInput, source: DataInput, workers: Workers, *, by: Sequence[str], versus: str, what: str, level: float
+    given: SpecInput,
+    source: DataInput,
+    workers: Workers,
+    *,
+    by: Sequence[str],
+    versus: str,
+    what: str,
+    level: float,
+    at: Mapping[str, Sequence[str]] | None = None,
 ) -> CorrelationsResult:
     check_choices(versus=versus)
     if what not in ("correlations", "contrasts"):
@@ -66,11 +78,17 @@ def correlations(
         )
     keep_here(source, workers, "the pairs are grouped here")
     fit = at_level(obtain_fit(given, source, workers), level)
-    each = on_fitted_rows(fit, lambda member: _sums(member, by, workers), completed=False)
+    assert fit.source is not None
+    parse = partial(_parse, spec=fit.model.spec, columns=fit.source.table(fit.model.spec).names)
+    chosen = ChosenPairs.read(fit.model, at, by, parse) if at else None
+    notes = on_fitted_rows(fit, lambda member: chosen.review(member.data.design), completed=False)[0] if chosen else []
+    grouping = [text for text in by if text not in (at or {})]
+    by = [*by, *(name for name in at or {} if name not in by)]
+    each = on_fitted_rows(fit, lambda member: _sums(member, by, chosen, workers), completed=False)
     if fit.imputations and any(len(values) for sums in each for part in sums.distinct for values in part):
         distinct = [part for sums in each for part in sums.distinct]  # so that all imputations have the same bins
-        each = on_fitted_rows(fit, lambda member: _sums(member, by, workers, distinct), completed=False)
-    kinds = _kinds(each, by)
+        each = on_fitted_rows(fit, lambda member: _sums(member, by, chosen, workers, distinct), completed=False)
+    kinds = _kinds(each, by, grouping)
     labels = [
         dict(zip(by, (level.value for level in kind), strict=True)) if by else {"pairs": name_of(kind)}
         for kind in kinds
@@ -79,11 +97,16 @@ def correlations(
     is_estimated = _estimated(fit, each[0], by, kinds, pairs)
     if what == "contrasts" and not pairs:
         raise InputError(
-            "There is only one kind of pair to compare.", "Put first a --by expression that has several values."
+            "There is only one kind of pair to compare.",
+            "Give --at another value."
+            if chosen and by[0] in chosen.trees
+            else "Put first a --by expression that has several values.",
         )
     others, references = np.array(pairs, int).reshape(-1, 2).T
     found = [sums.correlations(kinds) for sums in each]
     cells, differences = _pooled(fit, found), _pooled(fit, [member[others] - member[references] for member in found])
+    # Offsets alone may make a difference, which is then known and needs no test.
+    is_estimated &= ~(differences.std_errors < ROUNDING) & bool(fit.model.parameters.size("correlation"))
     differences = replace(
         differences,
         values=np.where(np.abs(differences.values) < ROUNDING, 0.0, differences.values),
@@ -97,6 +120,8 @@ def correlations(
             "on earlier responses they are biased, and their intervals do not cover. To report correlations, use a "
             "likelihood or `imputation`.",
         )
+    if any(holds_boundary(fit.model, member.uncertainty) for member in fit.members):
+        warn_of_fixed_parameters()
     if np.isnan(cells.std_errors).any():
         notices.warn(
             "fixed-boundary", "Some correlations have no interval, since a term that they rest on is at a boundary."
@@ -108,6 +133,14 @@ def correlations(
     low, high = wald.within_range(differences.values, tests["conf_low"], tests["conf_high"], (-2, 2))
     assert fit.record is not None
     scale = fit.record["n_pairs"] / each[0].n_sampled
+    counts = [round(np.mean([sums.by_kind[kind]["n"] for sums in each]) * scale) for kind in kinds]
+    if chosen:
+        notes = [
+            *chosen.notes(list(map(parse, grouping)), fit.members[0].predictor.correlations_follow_margins),
+            *notes,
+        ]
+    if (cells.std_errors == 0).any():
+        notes.append("A standard error is 0 where no small change in the estimates would move the correlation.")
     result: CorrelationsResult = {
         **header("correlations"),
         "what": what,
@@ -117,7 +150,7 @@ def correlations(
         "correlations": records(
             {
                 "at": labels,
-                "n_pairs": [round(np.mean([sums.by_kind[kind]["n"] for sums in each]) * scale) for kind in kinds],
+                "n_pairs": [None] * len(kinds) if chosen else counts,
                 "estimate": cells.values,
                 **{name: intervals[name] for name in ("std_error", "df", "conf_low", "conf_high")},
             }
@@ -137,17 +170,43 @@ def correlations(
                 "p_adjusted": wald.holm(tests["p_value"]),
             }
         ),
-        "notes": list(_notes(fit, each[0], kinds, is_estimated)),
+        "notes": [*notes, *_notes(fit, each[0], kinds, is_estimated, chosen, grouping)],
         **imputations_field(len(fit.imputations)),
     }
     return plain(result)
 
 
-def _sums(fit: Fit, by: Sequence[str], workers: Workers, distinct: Sequence[list[Array]] = ()) -> KindSums:
-    data = fit.data
-    variables = _requested(data, by) if by else PairVariables.of(fit.model)
-    std_errors = fit.uncertainty.parameter_std_errors()
-    return sum_by_kind(fit.predictor, std_errors, data.clusters(workers), data.design, variables, MOST_PAIRS, distinct)
+def _sums(
+    fit: Fit, by: Sequence[str], chosen: ChosenPairs | None, workers: Workers, distinct: Sequence[list[Array]] = ()
+) -> KindSums:
+    """The levels of each kind follow `by`, which includes the expressions that are `chosen`."""
+    data, set_names = fit.data, list(chosen.trees) if chosen else []
+    grouping = [text for text in by if text not in set_names]
+    variables = _requested(data, grouping) if by else PairVariables.of(fit.model)
+    std_errors, most = (
+        fit.uncertainty.parameter_std_errors(),
+        FEW_PAIRS if _are_alike(fit, chosen, grouping) else MOST_PAIRS,
+    )
+    sums = sum_by_kind(
+        fit.predictor,
+        std_errors,
+        data.clusters(workers),
+        data.design,
+        variables,
+        most,
+        distinct,
+        chosen.settings if chosen else (),
+    )
+    if not chosen:
+        return sums
+    places = list(map([*grouping, *set_names].index, by))
+    return replace(sums, by_kind={tuple(kind[at] for at in places): found for kind, found in sums.by_kind.items()})
+
+
+def _are_alike(fit: Fit, chosen: ChosenPairs | None, grouping: Sequence[str]) -> bool:
+    """Whether all pairs have one correlation at each of the chosen values, so that nothing is averaged."""
+    follow_margins = fit.members[0].predictor.correlations_follow_margins
+    return chosen is not None and not (chosen.unset or grouping or follow_margins)
 
 
 def _parse(text: str, spec: Spec, columns: list[str]) -> ast.expr:
@@ -177,17 +236,18 @@ def _requested(data: ModelData, by: Sequence[str]) -> PairVariables:
             evaluator(*some_pairs, strict=True).column(tree)  # which learns any centres, once for all batches
         except InputError as error:
             raise error.within(f"--by {text}") from None
-    return PairVariables(trees, evaluator, MOST_VALUES, BINS, declared_order=True)
+    multiples = dict.fromkeys(decay_distances(data.model, trees), ROUND)
+    return PairVariables(trees, evaluator, MOST_VALUES, BINS, declared_order=True, multiples=multiples)
 
 
-def _kinds(each: Sequence[KindSums], by: Sequence[str]) -> list[Kind]:
+def _kinds(each: Sequence[KindSums], by: Sequence[str], grouping: Sequence[str]) -> list[Kind]:
     """Those that every imputation has, in order. The first expression varies fastest, as in `gcr means`."""
     kinds = [
         kind for kind in (each[0].by_kind if by else each[0].commonest) if all(kind in sums.by_kind for sums in each)
     ]
     for at, text in enumerate(by):
         values = {kind[at].value for kind in kinds}
-        if not values or values == {"false"}:
+        if text in grouping and (not values or values == {"false"}):
             problem = "no pair of rows in a cluster meets it" if values else "it has no value for any pair of rows"
             raise InputError(f"--by {text}: {problem}.", "Check the expression against the data.")
     if not kinds:
@@ -224,7 +284,7 @@ def _estimated(fit: Fit, sums: KindSums, by: Sequence[str], kinds: list[Kind], p
     Any other difference comes from the mix of pairs, cluster sizes or means, and a test of it would mislead.
     """
     assert fit.source is not None
-    spec, factors = fit.model.spec, fit.model.plan.formulas["correlation"].factors.values()
+    spec, factors = fit.model.spec, fit.model.plan.formulas["correlation"].expressions()
     modelled = {input_key(*used) for factor in factors for used in row_inputs(factor.tree)}
     trees = [_parse(text, spec, fit.source.table(spec).names) for text in by]
     is_read = [{input_key(*used) for used in row_inputs(tree)} <= modelled for tree in trees]
@@ -254,12 +314,23 @@ def _pooled(fit: Fit, found: Sequence[Quantities]) -> Assessed:
     return each[0] if len(each) == 1 else rubin(each)[0]
 
 
-def _notes(fit: Fit, sums: KindSums, kinds: list[Kind], is_estimated: Array) -> Iterator[str]:
+def _notes(
+    fit: Fit,
+    sums: KindSums,
+    kinds: list[Kind],
+    is_estimated: Array,
+    chosen: ChosenPairs | None,
+    grouping: Sequence[str],
+) -> Iterator[str]:
     if not is_estimated.all():
         yield "A difference has no standard error or test where no term of the correlation estimates it."
+    if _are_alike(fit, chosen, grouping):
+        return
     if fit.model.spec.weights:
         yield "Every pair counts once in these averages, whatever its weight."
-    if sums.is_sample:
+    if sums.is_sample and chosen:
+        yield f"The averages come from a sample of {counted(round(sums.n_sampled / len(chosen.settings)), 'pair')}."
+    elif sums.is_sample:
         yield f"The averages and the numbers of pairs come from a sample of {counted(round(sums.n_sampled), 'pair')}."
     if (shown := sum(sums.by_kind[kind]["n"] for kind in kinds)) < sums.n_sampled:
         yield f"These kinds hold {shown / sums.n_sampled:.1%} of the pairs. The others are rarer, or lack a value."

@@ -10,6 +10,8 @@ from gcr_cli.results.base import Document
 
 def view(result: Document) -> Iterator[Element]:
     opening = "The fitted correlation of two responses, averaged over the pairs of each kind."
+    if result["correlations"][0]["n_pairs"] is None:
+        opening = "The fitted correlation of two responses, at the chosen values."
     yield " ".join([opening, f"Standard errors: {result['std_errors']}.", *pooling_sentence(result)])
     yield from cells_and_contrasts(result, result["correlations"], "Correlations")
     yield from result["notes"]

@@ -46,7 +46,7 @@ def cells_and_contrasts(result: Document, cells: list[Row], title: str, scale: s
     numbers: dict[str, Cell] = {"estimate": estimate, "s.e.": "std_error", **interval_columns(result)}
     if any(row["df"] for row in (*cells, *contrasts)):
         numbers["df"] = lambda row: "-" if row["df"] is None else f"{round(row['df'], 1):g}"
-    counts: dict[str, Cell] = {"n pairs": "n_pairs"} if "n_pairs" in cells[0] else {}
+    counts: dict[str, Cell] = {"n pairs": "n_pairs"} if cells[0].get("n_pairs") is not None else {}
     if any(row.get("n") for row in cells):
         observed: dict[str, Cell] = {"n": "n", "mean": "observed_mean", "SD": "observed_sd"}
         observed = {
