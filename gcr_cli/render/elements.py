@@ -36,7 +36,7 @@ def grid(title: str, rows: Iterable[Row], columns: dict[str, Cell], text_columns
 
 
 def short(field: str, digits: int = 3) -> Cell:
-    return lambda row: "-" if row.get(field) is None else f"{row[field]:.{digits}f}"
+    return lambda row: "-" if row.get(field) is None else f"{row[field]:z.{digits}f}"
 
 
 def interval_columns(result: Document, low: str = "conf_low", high: str = "conf_high") -> dict[str, Cell]:

@@ -13,14 +13,13 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from gcr_cli.errors import shorten
+from gcr_cli.render.axes import BLUE, GREY, ORANGE, column_of, list_axis, short_label
+from gcr_cli.render.correlogram import draw_correlogram
 from gcr_cli.render.findings import ratio_title
 from gcr_cli.render.profile_figures import draw_means, draw_standard_deviations
-from gcr_cli.render.text import percent, visible
+from gcr_cli.render.text import percent
 from gcr_cli.results.base import Document
 
-# From Okabe and Ito's palette for colour-blind readers; shapes and dashes repeat what colour says.
-BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
 WIDTH, MOST_TERMS = 5.8, 60  # inches; any wider, and the text would be too small to read on a phone
 STYLE = {
     "font.size": 9,
@@ -70,8 +69,8 @@ def _planned(report: Document) -> Iterator[tuple[str, Callable[[Figure, Any], st
         ("estimates", partial(_forest, intervals), report),
         ("means", partial(draw_means, intervals), report["means"]),
         ("spread", draw_standard_deviations, report["spread"]),
-        ("correlation", partial(_correlogram, intervals), report["correlogram"]),
-        ("heat_map", _heat_map, typical),
+        ("correlation", partial(draw_correlogram, report["level"]), report["correlogram"]),
+        ("heat_map", partial(_heat_map, report["fit"]["n_clusters"] == 1), typical),
         ("network", _network, report["has_network"] and typical),
         ("calibration", partial(_calibration, intervals), responses.get("calibration")),
         ("counts", _counts, responses.get("counts")),
@@ -87,34 +86,19 @@ def _saved(figure: Figure, ending: str) -> bytes:
     return buffer.getvalue()
 
 
-def _label(text: object, most: int = 40) -> str:
-    return shorten(visible(str(text)), most)
-
-
-def _column(rows: list[dict[str, Any]], field: str) -> Any:
-    return np.array([row[field] for row in rows], float)
-
-
-def _list_axis(axes: Any, labels: list[str], null: int = 0) -> None:
-    axes.set_yticks(range(len(labels)), labels)
-    axes.set_ylim(len(labels) - 0.5, -0.5)
-    axes.axvline(null, color=GREY, linewidth=0.8)
-    axes.grid(axis="y", color="#eeeeee")
-    axes.set_axisbelow(True)
-
-
 def _forest(intervals: str, figure: Figure, report: Document) -> str:
     parts: dict[str, list[dict[str, Any]]] = {}
     for row in report["fit"]["estimates"]:
         if row["part"] in ("mean", "zero", "correlation"):
-            parts.setdefault(row["part"], []).append(row)
+            is_range = row["part"] == "correlation" and row["term"] in report["ranges"]  # in units of distance
+            parts.setdefault("range" if is_range else row["part"], []).append(row)
     if len(parts.get("mean", ())) > 1:  # its intercept is on another scale than the effects
         parts["mean"] = [row for row in parts["mean"] if row["term"] != "Intercept"]
     ratios = {ratio_table["part"]: ratio_table for ratio_table in report["ratios"]}
     parts.update({part: ratio_table["terms"] for part, ratio_table in ratios.items()})
     for part, rows in list(parts.items()):  # a ratio of 0 has no place on a log axis
         parts[part] = [row for row in rows if None not in (row["conf_low"], row["conf_high"])]
-        parts[part] = [row for row in parts[part] if part not in ratios or row["conf_low"] > 0]
+        parts[part] = [row for row in parts[part] if part not in (*ratios, "range") or row["conf_low"] > 0]
         if not parts[part]:
             del parts[part]
     heights = [min(len(rows), MOST_TERMS) for rows in parts.values()] or [1]
@@ -122,14 +106,15 @@ def _forest(intervals: str, figure: Figure, report: Document) -> str:
     panels = figure.subplots(len(heights), height_ratios=heights, squeeze=False)[:, 0]
     for axes, (part, rows) in zip(panels, parts.items(), strict=False):
         rows = rows[:MOST_TERMS]
-        axes.hlines(range(len(rows)), _column(rows, "conf_low"), _column(rows, "conf_high"), color=BLUE)
-        axes.plot(_column(rows, "estimate"), range(len(rows)), "o", color=BLUE, markersize=4)
-        _list_axis(axes, [_label(row["term"]) for row in rows], null=int(part in ratios))
-        if part in ratios:
+        axes.hlines(range(len(rows)), column_of(rows, "conf_low"), column_of(rows, "conf_high"), color=BLUE)
+        axes.plot(column_of(rows, "estimate"), range(len(rows)), "o", color=BLUE, markersize=4)
+        list_axis(axes, [short_label(row["term"]) for row in rows], None if part == "range" else int(part in ratios))
+        if part in (*ratios, "range"):
             _ratio_axis(axes)
         title = ratio_title(ratios[part]) if part in ratios else f"{part.capitalize()} terms"
-        axes.set_title(title, loc="left", fontweight="bold", fontsize=9)
-    scales = "Ratios are on a log axis, and other terms" if ratios else "They are"
+        axes.set_title("Ranges" if part == "range" else title, loc="left", fontweight="bold", fontsize=9)
+    logged = " and ".join(["ratios"] * bool(ratios) + ["ranges"] * ("range" in parts)).capitalize()
+    scales = f"{logged} are on a log axis, and other terms" if logged else "They are"
     caption = f"Estimates with {intervals}. {scales} on the scale of their linear predictors."
     if any(len(rows) > MOST_TERMS for rows in parts.values()):
         caption += f" Only the first {MOST_TERMS} terms of a part are drawn."
@@ -148,27 +133,8 @@ def _ratio_axis(axes: Any) -> None:
     axes.xaxis.set_minor_locator(ticker.NullLocator())
 
 
-def _correlogram(intervals: str, figure: Figure, rows: list[dict[str, Any]]) -> str:
-    figure.set_figheight(0.24 * len(rows) + 1.1)
-    axes, places = figure.subplots(), np.arange(len(rows))
-    axes.errorbar(
-        _column(rows, "observed"),
-        places,
-        xerr=_column(rows, "margin"),
-        fmt="o",
-        color=BLUE,
-        markersize=4,
-        label="empirical",
-    )
-    axes.plot(_column(rows, "fitted"), places, "D", color=ORANGE, fillstyle="none", markersize=7, label="fitted")
-    _list_axis(axes, [_label(row["subgroup"]) for row in rows])
-    axes.set_xlabel("correlation of the responses")
-    figure.legend(loc="outside upper right", ncols=2)
-    return f"The mean product of Pearson residuals, with cluster-robust {intervals}, beside the fitted correlation."
-
-
-def _heat_map(figure: Figure, cluster: dict[str, Any]) -> str:
-    matrix, labels = np.array(cluster["correlation"], float), [_label(label, 14) for label in cluster["labels"]]
+def _heat_map(is_only: bool, figure: Figure, cluster: dict[str, Any]) -> str:
+    matrix, labels = np.array(cluster["correlation"], float), [short_label(label, 14) for label in cluster["labels"]]
     figure.set_figheight(float(np.clip(2.4 + 0.13 * len(labels), 3.2, 4.9)))
     axes = figure.subplots()
     figure.set_layout_engine("compressed")
@@ -178,13 +144,15 @@ def _heat_map(figure: Figure, cluster: dict[str, Any]) -> str:
     )
     axes.set_xticks(range(len(labels)), labels, rotation=90 * (len(labels) > 12 or max(map(len, labels)) > 3))
     axes.set_yticks(range(len(labels)), labels)
-    axes.set(xlabel=_label(cluster["by"]), ylabel=_label(cluster["by"]))
+    axes.set(xlabel=short_label(cluster["by"]), ylabel=short_label(cluster["by"]))
     if len(labels) <= 8:
         for (row, column), value in np.ndenumerate(matrix):
             colour = "white" if abs(value) > 0.6 else "black"
             axes.text(column, row, f"{value:.2f}", ha="center", va="center", fontsize=8, color=colour)
     figure.colorbar(image, ax=axes, label="correlation")
     shown = f", of which {len(labels)} are shown" if len(labels) < cluster["n_rows"] else ""
+    if is_only:
+        return f"Fitted correlation of the responses ({cluster['n_rows']:,} rows{shown})."
     return (
         f"Fitted correlation of the responses in a typical cluster, {cluster['cluster']} ({cluster['n_rows']} "
         f"rows{shown})."
@@ -212,7 +180,7 @@ def _network(figure: Figure, cluster: dict[str, Any]) -> str:
     axes.plot(x, y, "o", color="black", markersize=8)
     for across, up, label in zip(x, y, cluster["labels"], strict=True):
         side = "center" if abs(across) < 0.05 else "left" if across > 0 else "right"
-        axes.text(1.1 * across, 1.1 * up, _label(label, 20), ha=side, va="center")
+        axes.text(1.1 * across, 1.1 * up, short_label(label, 20), ha=side, va="center")
     axes.set(xlim=(-1.7, 1.7), ylim=(-1.2, 1.2), aspect="equal")
     axes.axis("off")
     return (
@@ -235,7 +203,7 @@ def _counts(figure: Figure, counts: dict[str, list[Any]]) -> str:
     axes, places = figure.subplots(), np.arange(len(counts["labels"]))
     axes.bar(places, counts["observed"], color=BLUE, alpha=0.45, label="observed")
     axes.plot(places, counts["expected"], "D", color=ORANGE, label="expected")
-    labels = [textwrap.fill(_label(label, 30), 15) for label in counts["labels"]]
+    labels = [textwrap.fill(short_label(label, 30), 15) for label in counts["labels"]]
     axes.set_xticks(places, labels, rotation=45 * (len(labels) * max(map(len, labels)) > 50))
     axes.set(xlabel="response", ylabel="rows")
     figure.legend(loc="outside upper right", ncols=2)
@@ -246,7 +214,7 @@ def _residuals(figure: Figure, responses: dict[str, Any]) -> str:
     axes, points, trend = figure.subplots(), responses["points"], responses["trend"]
     axes.axhline(0, color=GREY, linewidth=0.8)
     axes.plot(points["mean"], points["residual"], ".", color=BLUE, alpha=0.3, markersize=3, rasterized=True)
-    axes.errorbar(trend["mean"], trend["value"], trend["margin"], fmt="D", color=ORANGE, markersize=4)
+    axes.errorbar(trend["mean"], trend["value"], np.array(trend["margin"], float), fmt="D", color=ORANGE, markersize=4)
     axes.set(xlabel="fitted mean", ylabel="Pearson residual")
     return f"Pearson residuals of {len(points['mean']):,} rows; diamonds average all rows by tenth of the fitted mean."
 
@@ -254,8 +222,10 @@ def _residuals(figure: Figure, responses: dict[str, Any]) -> str:
 def _influence(figure: Figure, rows: list[dict[str, Any]]) -> str:
     figure.set_figheight(0.22 * len(rows) + 0.8)
     axes = figure.subplots()
-    axes.barh(range(len(rows)), np.nan_to_num(_column(rows, "change_in_std_errors")), color=BLUE, height=0.6)
-    _list_axis(axes, [f"{_label(row['cluster'], 16)}: {row['part'] or ''} {_label(row['term'], 28)}" for row in rows])
+    axes.barh(range(len(rows)), np.nan_to_num(column_of(rows, "change_in_std_errors")), color=BLUE, height=0.6)
+    list_axis(
+        axes, [f"{short_label(row['cluster'], 16)}: {row['part'] or ''} {short_label(row['term'], 28)}" for row in rows]
+    )
     axes.locator_params("x", nbins=5)
     axes.set_xlabel("change without the cluster, in standard errors")
     return "The clusters whose removal moves an estimate most, each with the term that it moves."

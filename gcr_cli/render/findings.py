@@ -197,11 +197,12 @@ def correlation_in_words(fit: Document) -> str | None:
     is_working = fit["estimator"] == "gee" and "odds_ratio" not in rows[0]
     name = "working correlation" if is_working else key.replace("_", " ")
     lowest, highest = (pick(rows, key=lambda row: row[key]) for pick in (min, max))
+    together = " of one cluster" * (fit["n_clusters"] > 1)
     if len(rows) == 1:
-        text = f"Two responses of one cluster have, on average, a {name} of {_strength(highest, key, level)}."
+        text = f"Two responses{together} have, on average, a {name} of {_strength(highest, key, level)}."
     else:
         text = (
-            f"The {name} of two responses of one cluster is highest, at {_strength(highest, key, level)}, for "
+            f"The {name} of two responses{together} is highest, at {_strength(highest, key, level)}, for "
             f"{_pairs(highest['pairs'])}; and lowest, at {_strength(lowest, key, level)}, "
             f"for {_pairs(lowest['pairs'])}."
         )
@@ -218,9 +219,9 @@ def correlation_in_words(fit: Document) -> str | None:
 
 def _strength(row: Row, main: str, level: float) -> str:
     others = [f"{key.replace('_', ' ')} {row[key]:.2f}" for key in row if key in _SCALES and row[key] is not None]
-    if row.get("conf_low") is not None and row.get("conf_high") is not None:
-        others.insert(0, f"{percent(level)} interval {row['conf_low']:.2f} to {row['conf_high']:.2f}")
-    return f"{row[main]:.2f}" + (f" ({'; '.join(others)})" if others else "")
+    if row.get("std_error") != 0 and row.get("conf_low") is not None and row.get("conf_high") is not None:
+        others.insert(0, f"{percent(level)} interval {row['conf_low']:z.2f} to {row['conf_high']:z.2f}")
+    return f"{row[main]:z.2f}" + (f" ({'; '.join(others)})" if others else "")
 
 
 def _pairs(kind: str) -> str:

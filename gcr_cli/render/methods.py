@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 
 from gcr_cli.design.rows.frame import Exclusions
-from gcr_cli.errors import counted
+from gcr_cli.errors import counted, joined
+from gcr_cli.render.decays import correlation_spec, decay_sentences, offset_sentences
 from gcr_cli.render.phrases import Row, family_phrase, reference_phrase
 from gcr_cli.render.text import percent
 from gcr_cli.results.base import Document
+from gcr_cli.spec.expression import TOKEN
 
 _STD_ERRORS = {
     "robust": "cluster-robust (sandwich) standard errors",
@@ -31,10 +33,13 @@ def _data(report: Document) -> Iterator[str]:
     fit = report["fit"]
     spec = fit["spec"]
     cluster = spec["cluster"] if isinstance(spec["cluster"], str) else " and ".join(spec["cluster"])
-    yield (
-        f"We analysed {counted(fit['n_obs'], 'row')} in {counted(fit['n_clusters'], 'cluster')}, which were defined by "
-        f"{cluster} and taken as independent."
-    )
+    if fit["n_clusters"] == 1:
+        yield f"We analysed {counted(fit['n_obs'], 'row')} as a single cluster, with no independent groups."
+    else:
+        yield (
+            f"We analysed {counted(fit['n_obs'], 'row')} in {counted(fit['n_clusters'], 'cluster')}, which were "
+            f"defined by {cluster} and taken as independent."
+        )
     if fit["n_filtered"]:
         yield f"The condition {spec['where']} excluded {counted(fit['n_filtered'], 'row')}."
     if fit["n_dropped"]:
@@ -67,18 +72,17 @@ def _correlation(report: Document) -> Iterator[str]:
     spec, association = fit["spec"], report["association"]
     if spec["estimator"] == "gee" and association == "correlation":
         association = "working correlation"
-    if spec["correlation"] == "independence":
-        yield "The model took the rows of a cluster as independent."
-    elif "~" not in spec["correlation"]:
-        yield f"Within a cluster, the {association} had the structure {spec['correlation']}."
+    is_one_cluster, text = fit["n_clusters"] == 1, spec["correlation"]
+    names = {token[0].strip("`") for token in TOKEN.finditer(text)}
+    named = [f"{name} is {expression}" for name, expression in spec.get("pairs", {}).items() if name in names]
+    where = f", where {', and '.join(named)}" if named else ""
+    if text == "independence":
+        yield f"The model took the rows{'' if is_one_cluster else ' of a cluster'} as independent."
+    elif correlation_spec(fit).pair_formula:
+        yield f"The {association} of two rows{'' if is_one_cluster else ' in a cluster'} was modelled by {text}{where}."
     else:
-        named = [
-            f"{name} is {expression}"
-            for name, expression in spec.get("pairs", {}).items()
-            if name in spec["correlation"]
-        ]
-        where = f", where {', and '.join(named)}" if named else ""
-        yield f"The {association} of two rows in a cluster was modelled by {spec['correlation']}{where}."
+        yield f"{'The' if is_one_cluster else 'Within a cluster, the'} {association} had the structure {text}{where}."
+    yield from (*decay_sentences(fit), *offset_sentences(fit))
     yield f"The model was fitted by {report['method']}, in gcr {fit['provenance']['versions']['gcr']}."
 
 
@@ -113,6 +117,12 @@ def _inference(report: Document) -> Iterator[str]:
     reference = f"Student's {phrase}" if (phrase := reference_phrase(fit)) else "the normal distribution"
     level = percent(report["level"])
     yield f"We report {_std_errors_phrase(fit)}, with two-sided tests and {level} intervals from {reference}."
+    if fit["n_clusters"] == 1:
+        yield "With a single cluster, they rest on the model of the correlation being right."
+    if any(row["term"] in report["ranges"] and row["conf_low"] is not None for row in fit["estimates"]):
+        yield "The interval of a range was formed on the log scale."
+    if report["ranges"] and (terms := [row["term"] for row in fit["boundary"]]):
+        yield f"We give no standard error for {joined(terms)}, which ended at a boundary."
     if report["means"] or report["effects"]:
         rows = "every planned visit, seen or not" if fit["spec"].get("dropout") else "the rows analysed"
         what = "Means and their contrasts" if report["means"] else "Effects"

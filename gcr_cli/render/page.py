@@ -57,6 +57,8 @@ def to_page(report: Document, pictures: dict[str, Picture]) -> str:
         deviations=_drawn(deviation_blocks(fit)),
         estimates=_drawn(estimates),
         sizes=sizes_sentence(report["cluster_sizes"]),
+        is_one_cluster=fit["n_clusters"] == 1,
+        cv_was_asked=report["cv_was_asked"],
         missingness=_drawn(missingness_blocks(report["missingness"], fit["spec"])),
         has_dropout="dropout" in fit["spec"],
         scan=report["scan"] and _drawn(view(report["scan"])),

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from gcr_cli.errors import shorten
 from gcr_cli.numerics.arrays import Array
-from gcr_cli.render.text import visible
+from gcr_cli.render.axes import short_label
 
 # From Okabe and Ito's palette for colour-blind readers; the shapes repeat what colour says.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000")
@@ -50,20 +49,16 @@ def draw_standard_deviations(figure: Figure, deviations: dict[str, Any]) -> str:
     )
 
 
-def _label(text: str, most: int = 40) -> str:
-    return shorten(visible(text), most)
-
-
 def _lines(axes: Any, profile: dict[str, Any], apart: bool) -> Iterator[tuple[Array, dict[str, Any]]]:
     """Labels the axes, and gives each group's places and style. Groups set `apart` do not hide each other's bars."""
     places, count = profile["places"], len(profile["groups"] or [""])
     x = np.array(profile["numbers"] or range(len(places)), float)
-    axes.set(xlabel=_label(profile["across"]), ylabel=textwrap.fill(_label(profile["quantity"], 80), 40))
+    axes.set(xlabel=short_label(profile["across"]), ylabel=textwrap.fill(short_label(profile["quantity"], 80), 40))
     if profile["is_date"] and profile["numbers"]:
         step = -(-len(places) // 6)
         axes.set_xticks(x[::step], [place[:10] for place in places[::step]])
     elif not profile["numbers"] or not profile["is_time"]:
-        labels = [_label(place, 20) for place in places]
+        labels = [short_label(place, 20) for place in places]
         crowded = len(labels) * max(map(len, labels)) > 50
         axes.set_xticks(x, labels, rotation=45 * crowded, ha="right" if crowded else "center")
         margin = np.diff(np.sort(x)).min(initial=1) / 2
@@ -79,5 +74,5 @@ def _lines(axes: Any, profile: dict[str, Any], apart: bool) -> Iterator[tuple[Ar
 
 def _legend(figure: Figure, handles: list[Any], profile: dict[str, Any]) -> None:
     if profile["groups"]:
-        labels = [_label(group, 20) for group in profile["groups"]]
-        figure.legend(handles, labels, title=_label(profile["lines"], 20), loc="outside upper center", ncols=3)
+        labels = [short_label(group, 20) for group in profile["groups"]]
+        figure.legend(handles, labels, title=short_label(profile["lines"], 20), loc="outside upper center", ncols=3)

@@ -11,24 +11,26 @@ from gcr_cli.results.setup import Missingness
 
 
 class ReportResult(BaseResult):
-    """A section is None where a limit refused it."""
+    """A section is None where a limit refused it, or where it needs several clusters and there is one."""
 
     fit: FitResult
     response: str
     method: str
     references: Sequence[str]
     association: str
+    ranges: list[str]  # the terms that are the ranges of decays
     has_network: bool
     cluster_sizes: ClusterSizes
     level: float
     missingness: Missingness | None
     cv: CvResult | None
+    cv_was_asked: bool
     weights_vary: bool  # within a cluster
     means: dict[str, Any] | None
     effects: dict[str, Any] | None  # only where there are no `means`
     ratios: list[dict[str, Any]]
     spread: dict[str, Any] | None  # the fitted and observed standard deviations, named as their figure's file is
-    correlogram: list[dict[str, Any]] | None
+    correlogram: dict[str, Any] | None
     scan: DiagnoseResult | None
     typical_cluster: dict[str, Any] | None
     responses: dict[str, Any] | None

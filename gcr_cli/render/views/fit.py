@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 
 from gcr_cli.errors import counted
+from gcr_cli.render.decays import decay_sentences, offset_sentences
 from gcr_cli.render.elements import Cell, Element, Row, grid, interval_columns, short
 from gcr_cli.render.phrases import effective_df_phrase, family_phrase, levels_sentence, reference_phrase, rows_sentence
-from gcr_cli.render.text import number
+from gcr_cli.render.text import apart_from_one, number
 from gcr_cli.results.base import Document
 
 
@@ -38,6 +39,8 @@ def view(fit: Document) -> Iterator[Element]:
     for part in dict.fromkeys(row["part"] for row in fit["estimates"]):
         columns: dict[str, Cell] = {"estimate": "estimate", "std. error": std_error}
         columns.update(interval_columns(fit))
+        if part == "correlation":
+            columns.update({title: _near_one(field) for title, field in columns.items() if isinstance(field, str)})
         if ratio := fit["ratios"].get(part):
             columns = {ratio: "ratio", **interval_columns(fit, "ratio_low", "ratio_high")}
         rows = [row for row in fit["estimates"] if row["part"] == part]
@@ -52,6 +55,8 @@ def view(fit: Document) -> Iterator[Element]:
         if part == "correlation" and spec.get("association") == "odds-ratio":
             title = "Association" if ratio else "Association (log odds ratio)"
         yield grid(title, rows, {"term": "term", **columns})
+    if meaning := [*decay_sentences(fit), *offset_sentences(fit)]:
+        yield " ".join(meaning)
     yield from implied_blocks(fit)
     yield from deviation_blocks(fit)
     if is_pooled:
@@ -67,7 +72,13 @@ def view(fit: Document) -> Iterator[Element]:
             f"Standard errors: {fit['std_errors']}, with {reference}. Converged in "
             f"{counted(fit['iterations'], 'iteration')}: {summary}."
         )
+    if fit["converged"] and fit["n_clusters"] == 1:
+        yield "With a single cluster, the standard errors rest on the model of the correlation being right."
     yield from fit["notes"]
+
+
+def _near_one(field: str) -> Cell:
+    return lambda row: apart_from_one(row[field], row["estimate"])
 
 
 def _pooled_df(row: Row) -> str:

@@ -27,7 +27,12 @@ def response_checks(predictor: Predictor, rows: PreparedData, level: float) -> d
     is_share = model.family.response in ("successes", "share") or model.family.is_risk
     tenths = np.unique(np.quantile(mean, np.linspace(0.1, 0.9, 9)))
     of_residuals, of_responses = rows.total(partial(_sums_by_bin, predictor, tenths))
-    found = {"points": {"mean": mean[shown], "residual": pearson[shown]}, "trend": _binned(of_residuals, level)}
+    found: dict[str, Any] = {
+        "points": {"mean": mean[shown], "residual": pearson[shown]},
+        "trend": _binned(of_residuals, level),
+    }
+    if rows.n_clusters == 1:  # which has no cluster-robust margins of error
+        found["trend"]["margin"] *= np.nan
     if is_share:
         found["calibration"] = _binned(of_responses, level)
     elif isinstance(distribution, Discrete):

@@ -18,24 +18,20 @@ from gcr_cli.data.sample import sample_of
 from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.design.clusters import Outcome
 from gcr_cli.design.formulas.covariates import covariates
-from gcr_cli.design.formulas.pairs import row_inputs
 from gcr_cli.diagnostics.influence import influential_clusters
 from gcr_cli.diagnostics.missingness import missingness
 from gcr_cli.diagnostics.residuals import Residuals
-from gcr_cli.diagnostics.splits import EVERY_PAIR, Split
-from gcr_cli.diagnostics.subgroups import PairGroups
 from gcr_cli.errors import InputError
 from gcr_cli.estimators.predictor import Predictor
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.fit import Fit
-from gcr_cli.inference.wald import critical_value
 from gcr_cli.margins.averages import varies_in_any_cluster
 from gcr_cli.margins.effects import average_effects, effects_table
 from gcr_cli.margins.pooled import fixing_unknown_parameters
 from gcr_cli.results.base import header, plain
 from gcr_cli.results.cv import CvResult
 from gcr_cli.results.report import ReportResult
-from gcr_cli.spec.expression import quoted, unparse
+from gcr_cli.verbs.report.correlogram import correlogram
 from gcr_cli.verbs.report.findings import mean_name, term_ratios
 from gcr_cli.verbs.report.profiles import mean_profiles, standard_deviation_profiles
 from gcr_cli.verbs.report.responses import response_checks
@@ -44,13 +40,19 @@ SHOWN_ROWS = 30
 
 
 def report(
-    given: SpecInput, source: DataInput, workers: Workers, seed: int | None, cv: CvResult | None, level: float
+    given: SpecInput,
+    source: DataInput,
+    workers: Workers,
+    seed: int | None,
+    cv: Callable[[], CvResult] | None,
+    level: float,
 ) -> ReportResult:
     if file := open_shards(given.spec, source, workers):
         file.carry(file.names, given.spec.read)  # for the scan
     fit = at_level(fit_to_average(given, source, workers, seed), level)
     assert fit.record is not None
-    model, rows = fit.model, fit.averaged
+    model, rows, is_one_cluster = fit.model, fit.averaged, fit.record["n_clusters"] == 1
+    scores = cv() if cv and not is_one_cluster else None
     residuals = cache(lambda: Residuals(fit, workers, rows, seed or 0))  # lazily: a limit may refuse them
 
     def of_residuals(name: str, compute: Callable[[], Outcome]) -> Outcome | None:
@@ -68,21 +70,27 @@ def report(
         "method": model.describe(),
         "references": model.references,
         "association": model.association,
+        "ranges": [model.parameters[at].name for at in model.range_places],
         "has_network": not model.marginal_means,
         "cluster_sizes": rows.cluster_sizes,
         "missingness": missingness(rows),
         "level": level,
-        "cv": cv,
+        "cv": scores,
+        "cv_was_asked": cv is not None,
         "weights_vary": bool(model.spec.weights) and varies_in_any_cluster(rows, model.spec.weights),
         "means": means,
         "effects": None if means else _section("effects", lambda: _effects(fit.completed())),
         "ratios": term_ratios(fit),
         "spread": of_residuals("spread", lambda: standard_deviation_profiles(fit)),
-        "correlogram": of_residuals("correlogram", lambda: _correlogram(residuals(), level)),
+        "correlogram": of_residuals(
+            "correlogram", lambda: correlogram(fit, residuals(), sample_of(rows).design, level)
+        ),
         "scan": of_residuals("scan", lambda: scan(residuals(), workers)),
         "typical_cluster": _section("typical cluster", lambda: _typical_cluster(fit.predictor, rows)),
         "responses": of_residuals("responses", lambda: response_checks(fit.predictor, rows, level)),
-        "influence": _section("influence", lambda: influential_clusters(fit, workers, rows)),
+        "influence": None
+        if is_one_cluster
+        else _section("influence", lambda: influential_clusters(fit, workers, rows)),
     }
     return plain(result)
 
@@ -106,37 +114,6 @@ def _effects(fit: Fit) -> dict[str, Any] | None:
     }
 
 
-def _correlogram(residuals: Residuals, level: float) -> list[dict[str, Any]]:
-    """Observed and fitted correlation by lag, and by the model's other pair covariates."""
-    model, groups = residuals.data.model, PairGroups(residuals)
-    texts: dict[str, None] = {}
-    for label, factor in model.plan.formulas["correlation"].factors.items():
-        lags = [f"lag({unparse(argument)})" for function, argument in row_inputs(factor.tree) if function == "lag"]
-        is_basis = label in model.encoding.codings["correlation"].fields
-        if lags:
-            texts.update(dict.fromkeys(lags))
-        elif not is_basis:
-            texts[label if label.isidentifier() else unparse(factor.tree)] = None
-    time = model.spec.time
-    if time and not any(text.startswith(("lag(", "pair(")) for text in texts):
-        try:
-            groups.count_lags(f"lag(`{time}`)")
-            texts[f"lag({quoted(time)})"] = None
-        except InputError:
-            notices.note(f"'{time}' is text without `levels`, so the report shows no correlation by lag.")
-    rows = groups.measure(EVERY_PAIR, of_observed=True)
-    for text in list(texts)[:3]:
-        split = groups.subgroup(text, 6)
-        if len(split.names) == 1:
-            split = Split([text, f"not {text}"], lambda pairs, inside=split.cells: -inside(pairs), split.bindings)  # type: ignore[misc]
-        elif len(split.names) > 12:
-            split = groups.by(text, 8, 12)
-        rows += groups.measure(split, of_observed=True)[:21]
-    return [
-        {**row, "margin": critical_value(row["df"], level) * row["std_error"]} for row in rows if row["n_groups"] > 1
-    ]
-
-
 def _typical_cluster(predictor: Predictor, rows: PreparedData) -> dict[str, Any] | None:
     """Of the clusters as large as the median row's, the one whose label comes first."""
     sizes, counts = rows.size_counts
@@ -156,7 +133,7 @@ def _one_cluster(predictor: Predictor, label: str, data: ModelData) -> dict[str,
     model, design = predictor.model, data.design
     at = int(np.argmax(design.labels.astype(str) == label))
     cluster, frame = design.take(slice(at, at + 1)), data.ordered_frame.take(slice(*design.starts[at : at + 2]))
-    if cluster.n_rows < 2 or not model.parameters.indices("correlation"):
+    if cluster.n_rows < 2 or not model.is_correlated:
         return None
     keys = [column.data for column in cluster.pair_inputs.values()]
     shown = np.lexsort([*keys[::-1], cluster.time])[:SHOWN_ROWS]
