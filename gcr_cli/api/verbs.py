@@ -217,6 +217,7 @@ def correlations(
     data: Any = None,
     *,
     by: str | Sequence[str] = (),
+    at: Mapping[str, Any] | str | Sequence[str] = (),
     versus: str = "reference",
     what: str = "correlations",
     level: float = LEVEL,
@@ -225,14 +226,18 @@ def correlations(
     strict: bool = False,
     allow: Codes = (),
 ) -> Result:
-    """Fitted `.correlations` for each value of the pair expressions `by`, and `.contrasts` of the first of them."""
+    """Fitted `.correlations` for each value of the pair expressions `by`, and `.contrasts` of the first of them.
+
+    `at` sets distances or other pair covariates to values, as {"lag(t)": [1, 2]} or "lag(t)=1,2".
+    """
     from gcr_cli.verbs.correlations import correlations as run_correlations
 
     check_level(level)
     call = Call(strict, allow)
     given, source = call.open(fit, data)
+    chosen = read_at(at, "--at '{}' must have the form NAME=V1,V2, as in --at 'lag(t)=1,2'.")
     work = partial(
-        run_correlations, given, source, by=list(map(str, listed(by))), versus=versus, what=what, level=level
+        run_correlations, given, source, by=list(map(str, listed(by))), at=chosen, versus=versus, what=what, level=level
     )
     return call.run(work, jobs, scheduler)
 
@@ -392,10 +397,10 @@ def report(
     refuse_pooled("report", [given], source)
 
     def work(workers: Workers) -> Document:
-        scores = None
-        if cv:
-            scores = cross_validate(given, source, workers, folds=folds, repeats=repeats, seed=seed or 0, level=level)
-        return run_report(given, source, workers, seed, scores, level)
+        scores = partial(
+            cross_validate, given, source, workers, folds=folds, repeats=repeats, seed=seed or 0, level=level
+        )
+        return run_report(given, source, workers, seed, scores if cv else None, level)
 
     numbers = call.document(work, jobs, scheduler, seed)
     pictures = draw_all(numbers, endings)
