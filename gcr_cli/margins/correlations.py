@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
@@ -66,14 +66,15 @@ class KindSums:
             *(np.array([sums[name] / sums["n"] for sums in found]) for name in ("correlation", "gradient"))
         )
 
-    def compare_covariates(self, one: Kind, other: Kind) -> tuple[bool, bool]:
+    def compare_covariates(self, one: Kind, other: Kind, with_offsets: bool) -> tuple[bool, bool]:
         """Whether two kinds differ in their mean pair covariates, and whether those divide them with no overlap.
 
         One covariate may divide them by its ranges, or a set of indicators that covers one kind and is 0 in the other.
         """
         both = self.by_kind[one], self.by_kind[other]
-        means, squares = np.stack([sums["covariates"] / sums["n"] for sums in both], axis=1)
-        lowest, highest = (np.array([sums[name] for sums in both]) for name in ("lowest", "highest"))
+        kept = slice(None if with_offsets else -1)
+        means, squares = np.stack([sums["covariates"][:, kept] / sums["n"] for sums in both], axis=1)
+        lowest, highest = (np.array([sums[name][kept] for sums in both]) for name in ("lowest", "highest"))
         rounding = 1e-9 * np.sqrt(squares.max(0))
         is_absent_from_other, is_indicator = squares[::-1] == 0, (squares == means) & (highest == 1)
         is_covered = (means * is_indicator * is_absent_from_other).sum(1) > 1 - 1e-9
@@ -99,6 +100,8 @@ def assess_correlations(model: Model, found: Quantities, uncertainty: Uncertaint
     """
     if holds_boundary(model, uncertainty):
         return _on_boundary(model, found, uncertainty)
+    if _runs_off(model, uncertainty):
+        return Assessed(found.values, np.full(len(found.values), np.nan), np.full(len(found.values), np.inf))
     block, gradients = model.parameters.slices["correlation"], found.gradients.copy()
     is_fixed = np.isnan(np.diag(uncertainty.covariance))
     is_fixed[block] = False
@@ -108,13 +111,15 @@ def assess_correlations(model: Model, found: Quantities, uncertainty: Uncertaint
 
 
 def holds_boundary(model: Model, uncertainty: Uncertainty) -> bool:
-    """Whether a share, a nugget or a range is at a boundary, along which the correlations have standard errors.
+    """Whether a share, a nugget or a range is at a boundary, along which the correlations have standard errors."""
+    is_unknown = np.isnan(np.diag(uncertainty.covariance))[model.parameters.slices["correlation"]]
+    return bool(model.range_places and is_unknown.any() and not _runs_off(model, uncertainty))
 
-    They have none where an infinite range takes the variance with it.
-    """
-    is_unknown, slices = np.isnan(np.diag(uncertainty.covariance)), model.parameters.slices
-    runs_off = is_unknown[model.range_places].any() and is_unknown[slices["dispersion"]].any()
-    return bool(model.range_places and is_unknown[slices["correlation"]].any() and not runs_off)
+
+def _runs_off(model: Model, uncertainty: Uncertainty) -> bool:
+    """Whether an infinite range takes the variance with it, so that no correlation has an estimate."""
+    is_unknown = np.isnan(np.diag(uncertainty.covariance))
+    return bool(is_unknown[model.range_places].any() and is_unknown[model.parameters.slices["dispersion"]].any())
 
 
 def _on_boundary(model: Model, found: Quantities, uncertainty: Uncertainty) -> Assessed:
@@ -124,7 +129,7 @@ def _on_boundary(model: Model, found: Quantities, uncertainty: Uncertainty) -> A
     is_fixed = found.gradients[:, is_unknown].any(1) & (held.std_errors < FIXED)
     if is_unknown[model.range_places].any():  # a range of 0 leaves no correlation, whatever its share
         is_fixed |= np.abs(found.values) < 1.01 * NEGLIGIBLE
-    return replace(held, std_errors=np.where(is_fixed, np.nan, held.std_errors))
+    return Assessed(held.values, np.where(is_fixed, np.nan, held.std_errors), np.where(is_fixed, np.inf, held.df))
 
 
 def correlation_intervals(found: Assessed, level: float) -> dict[str, Any]:
@@ -213,11 +218,11 @@ def sum_by_kind(
 
 
 def _pair_covariates(predictor: Predictor, batch: Design, first: Array, second: Array) -> Array:
-    """(pairs, columns), with any distances and offsets. ar1 has none, and its value stands in for the distance."""
+    """(pairs, columns), with any distances, and last the offset. Under ar1 its value stands in for the distance."""
     if not predictor.model.structure.timed:
         distances = [batch.pair_distances(first, second)] if batch.decays else []
         return np.column_stack([batch.pair_covariates(first, second), *distances, batch.pair_offsets(first, second)])
-    return predictor.association_values(batch)(first, second)[:, None]
+    return np.column_stack([predictor.association_values(batch)(first, second), np.zeros(len(first))])
 
 
 def _add_by_kind(parts: list[ByKind]) -> ByKind:

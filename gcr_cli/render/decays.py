@@ -25,7 +25,7 @@ def decay_sentences(fit: Document) -> Iterator[str]:
         return
     variance = "latent variance" if fit["estimator"] == "copula" else "variance"
     if spec.structure:
-        yield "There is no nugget: it tends to 1 as the distance falls to 0."
+        yield "There is no nugget: the decay tends to 1 as the distance falls to 0."
         return
     assert spec.pair_formula is not None
     terms = [term for term in spec.pair_formula.terms if term]
@@ -47,8 +47,7 @@ def offset_sentences(fit: Document) -> Iterator[str]:
     formula = correlation_spec(fit).pair_formula
     if not formula or not formula.offsets:
         return
-    labels, transform = [offset.label for offset in formula.offsets], fit["spec"].get("transform")
-    scale = f" on the {transform} scale" if transform not in (None, "identity") else ""
+    labels = [offset.label for offset in formula.offsets]
     subject = f"The term {labels[0]} is" if len(labels) == 1 else f"The terms {joined(labels)} are"
     rest = "" if formula.terms else ", so no part of the correlation is estimated"
-    yield f"{subject} taken as known{scale}, with no coefficient{rest}."
+    yield f"{subject} taken as known, with no coefficient{rest}."

@@ -105,8 +105,7 @@ def correlations(
     others, references = np.array(pairs, int).reshape(-1, 2).T
     found = [sums.correlations(kinds) for sums in each]
     cells, differences = _pooled(fit, found), _pooled(fit, [member[others] - member[references] for member in found])
-    # Offsets alone may make a difference, which is then known and needs no test.
-    is_estimated &= ~(differences.std_errors < ROUNDING) & bool(fit.model.parameters.size("correlation"))
+    is_estimated &= ~(differences.std_errors < ROUNDING)  # as between two distances beyond the reach of a decay
     differences = replace(
         differences,
         values=np.where(np.abs(differences.values) < ROUNDING, 0.0, differences.values),
@@ -282,6 +281,7 @@ def _estimated(fit: Fit, sums: KindSums, by: Sequence[str], kinds: list[Kind], p
 
     The model must use the expression's own variables, or divide the two kinds exactly, as it does for a copy of them.
     Any other difference comes from the mix of pairs, cluster sizes or means, and a test of it would mislead.
+    One that an offset makes was assumed, so it gets neither a test nor the warning.
     """
     assert fit.source is not None
     spec, factors = fit.model.spec, fit.model.plan.formulas["correlation"].expressions()
@@ -289,14 +289,14 @@ def _estimated(fit: Fit, sums: KindSums, by: Sequence[str], kinds: list[Kind], p
     trees = [_parse(text, spec, fit.source.table(spec).names) for text in by]
     is_read = [{input_key(*used) for used in row_inputs(tree)} <= modelled for tree in trees]
 
-    def is_estimated(one: Kind, other: Kind, at: int) -> bool:
-        differ, are_divided = sums.compare_covariates(one, other)
+    def is_estimated(one: Kind, other: Kind, at: int, with_offsets: bool = False) -> bool:
+        differ, are_divided = sums.compare_covariates(one, other, with_offsets)
         return differ and (are_divided or not by or is_read[at])
 
     for at, text in enumerate(by):
         references: dict[Kind, Kind] = {}
         compared = [(kind, references.setdefault(kind[:at] + kind[at + 1 :], kind)) for kind in kinds]
-        if len(references) < len(kinds) and not any(is_estimated(*pair, at) for pair in compared):
+        if len(references) < len(kinds) and not any(is_estimated(*pair, at, with_offsets=True) for pair in compared):
             notices.warn(
                 "not-in-correlation",
                 f"No term of `correlation` tells apart the values of '{text}', so these results cannot show whether "
