@@ -1,4 +1,4 @@
-"""The entries of a structure pair by pair, with no matrix, so that the pair covariates may take any values."""
+"""A structure's entries and their gradients without a matrix, so that pair covariates may take any values."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import cast
 import numpy as np
 
 from gcr_cli.covariance.decay import DecayStructure
+from gcr_cli.covariance.layout import PairFunction
 from gcr_cli.covariance.matrices import Matrices
 from gcr_cli.covariance.structure import LinearStructure, Structure
 from gcr_cli.design.design import Design
@@ -17,7 +18,7 @@ from gcr_cli.numerics.arrays import Array
 
 def has_pair_entries(structure: Structure) -> bool:
     """Whether a pair's entry follows from its own covariates. Under a transform it rests on the whole cluster."""
-    return structure.timed or isinstance(structure, DecayStructure) or type(structure) is LinearStructure
+    return not (isinstance(structure, LinearStructure) and structure.is_transformed)
 
 
 class PairByPair(Structure):
@@ -28,6 +29,9 @@ class PairByPair(Structure):
 
     def at(self, batch: Design, alpha: Array) -> Matrices:
         return cast(Matrices, _Entries(self.structure, batch, alpha))
+
+    def entries(self, design: Design, alpha: Array) -> PairFunction:
+        return self.at(design, alpha).values
 
 
 @dataclass(frozen=True)
@@ -41,14 +45,13 @@ class _Entries:
 
     def entries(self, first: Array, second: Array) -> tuple[Array, Array]:
         """The entries (pairs,), and their gradient (pairs, q) in α."""
-        covariates = self.batch.pair_covariates(first, second)
-        if self.structure.timed:
-            return _powers(float(self.alpha[0]), _checked(covariates[:, 0]))
+        if self.structure.timed:  # its formula's one column is the lag or the distance
+            return _powers(float(self.alpha[0]), _checked(self.batch.pair_covariates(first, second)[:, 0]))
         if isinstance(self.structure, DecayStructure):
-            distances = _checked(self.batch.pair_distances(first, second))
-            values, gradient = _decays(self.structure, self.alpha, covariates, distances)
+            values, gradient = _decays(self.structure, self.batch, self.alpha, first, second)
         else:
-            values, gradient = covariates @ self.alpha, covariates
+            gradient = self.batch.pair_covariates(first, second)
+            values = gradient @ self.alpha
         return values + self.batch.pair_offsets(first, second), gradient
 
 
@@ -64,19 +67,12 @@ def _powers(alpha: float, distances: Array) -> tuple[Array, Array]:
     return alpha**distances, (distances * alpha ** np.where(distances > 0, distances - 1, 0.0))[:, None]
 
 
-def _decays(structure: DecayStructure, alpha: Array, covariates: Array, distances: Array) -> tuple[Array, Array]:
+def _decays(structure: DecayStructure, batch: Design, alpha: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    _checked(batch.pair_distances(first, second))
     count = structure.n_coefficients
     coefficients, ranges = np.ones(1) if structure.is_alone else alpha[:count], alpha[count:]
-    curves = [function.curve(distances[:, at] / ranges[at]) for at, function in enumerate(structure.functions)]
-
-    def column(at: int, differentiated: int | None = None) -> Array:
-        """The column's entries, or their derivative in the log of one range."""
-        factors = [curves[decay][decay == differentiated] for decay in structure.decays_of[at]]
-        return np.prod([covariates[:, at], *factors], axis=0)
-
-    columns = np.column_stack([column(at) for at in range(len(coefficients))])
-    in_ranges = [
-        sum(coefficients[at] * column(at, decay) for at in structure.columns_with(decay)) / ranges[decay]
-        for decay in range(len(ranges))
-    ]
+    columns, in_ranges = structure.pair_columns(batch, ranges, first, second), []
+    for decay, reach in enumerate(ranges):
+        moved, places = structure.pair_columns(batch, ranges, first, second, decay), structure.columns_with(decay)
+        in_ranges.append(moved[:, places] @ coefficients[places] / reach)
     return columns @ coefficients, np.column_stack([columns[:, :count], *in_ranges])

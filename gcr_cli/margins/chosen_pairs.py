@@ -6,6 +6,7 @@ import ast
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +19,7 @@ from gcr_cli.margins.levels import number_of
 from gcr_cli.margins.pair_kinds import Level
 from gcr_cli.margins.pair_sample import sample_pairs
 from gcr_cli.margins.pair_settings import PairSetting, check_settable, covariates_in, parts_of, unset_covariates
-from gcr_cli.spec.expression import column_uses, function_name, is_condition
+from gcr_cli.spec.expression import column_uses, function_name, is_condition, quoted
 from gcr_cli.tables.column import spell
 
 SEEN_PAIRS = 2_000_000  # with more, the range of a covariate comes from a sample of this many
@@ -39,7 +40,8 @@ class ChosenPairs:
         check_settable(model)
         names = {}
         for name in model.spec.pairs:
-            names[ast.dump(parse(f"`{name}`"))] = name
+            with suppress(InputError):  # a name that the model does not use was never checked
+                names[ast.dump(parse(quoted(name)))] = name
         chosen = ChosenPairs(model, {}, {}, names)
         for name, texts in at.items():
             chosen.trees[name] = chosen._covariate(name, parse)
@@ -120,11 +122,11 @@ class ChosenPairs:
             low, high, asked = np.nanmin(column.values()), np.nanmax(column.values()), np.array(self.values[name])
             if not len(outside := asked[(asked < low - 1e-9 * abs(low)) | (asked > high + 1e-9 * abs(high))]):
                 continue
-            seen = f"The fitted pairs have '{name}' from {low:.6g} to {high:.6g}"
+            values, seen = joined(spell(outside)), f"The fitted pairs have '{name}' from {low:.6g} to {high:.6g}"
             if self._is_only_distance(tree):
-                notes.append(f"{seen}. At {listing(spell(outside))} the value rests on the shape of the curve alone.")
+                notes.append(f"{seen}. At {values} the correlation rests on the shape of the curve alone.")
             else:
-                text = f"{seen}, so the correlations at {listing(spell(outside))} are extrapolated."
+                text = f"{seen}, so the correlations at {values} are extrapolated."
                 notices.warn("extrapolation", text, column=name)
         return notes
 

@@ -90,11 +90,9 @@ def _draw_curve(axes: Any, curve: Row) -> None:
     axes.set_ylim(max(bottom, min(-1, observed.min() - 0.1)), min(top, max(1.2, observed.max() + 0.1)))
     _distance_axis(axes, curve, centres)
     axes.set(xlabel=short_label(curve["distance"]), ylabel="correlation of the responses")
-    counts = axes.secondary_xaxis("top")
-    counts.set_xticks(centres, [f"{row['n_pairs']:,}" for row in bins], fontsize=7, color="#555555", rotation=90)
-    counts.xaxis.set_minor_locator(ticker.NullLocator())
-    counts.tick_params(length=0)
-    counts.spines["top"].set_visible(False)
+    above = {"xycoords": ("data", "axes fraction"), "ha": "center", "va": "bottom", "rotation": 90}
+    for centre, row in zip(centres, bins, strict=True):
+        axes.annotate(f"{row['n_pairs']:,}", (centre, 1.01), fontsize=7, color="#555555", **above)
 
 
 def _is_wide(curve: Row) -> bool:

@@ -192,7 +192,7 @@ def marks(axes, marker):
 
 def bars(axes):
     """The ends of the intervals drawn: (intervals, low and high, x and y)."""
-    (collection,) = axes.collections
+    (collection,) = [found for found in axes.collections if hasattr(found, "get_segments")]  # and no band
     return np.array(collection.get_segments())
 
 
@@ -324,13 +324,16 @@ def test_the_figure_of_correlation_by_lag():
     rows = USED.assign(pearson=(USED["count"] - mean) / np.sqrt(mean))
     pairs = rows.merge(rows, on="id").query("t_x < t_y")
     pairs = pairs.assign(lag=pairs.t_y - pairs.t_x, product=pairs.pearson_x * pairs.pearson_y)
-    groups = {"all pairs": pairs} | {f"lag(t) = {lag}": own for lag, own in pairs.groupby("lag")}
+    groups = dict(list(pairs.groupby("lag")))
 
     (axes,) = report.axes["correlation"]
-    assert row_labels(axes) == list(groups)
-    assert_allclose(marks(axes, "o")[:, 0], [own["product"].mean() for own in groups.values()], rtol=1e-7)
-    assert_allclose(marks(axes, "D")[:, 0], [(alpha**own.lag).mean() for own in groups.values()], rtol=1e-7)
-    for ends, own in zip(bars(axes)[:, :, 0], groups.values(), strict=True):
+    assert [text.get_text() for text in axes.texts] == [str(len(own)) for own in groups.values()]
+    assert_allclose(marks(axes, "o"), [[lag, own["product"].mean()] for lag, own in groups.items()], rtol=1e-7)
+    assert_allclose(marks(axes, "D"), [[lag, alpha**lag] for lag in groups], rtol=1e-7)
+    lags, curve = next(line for line in axes.lines if line.get_label() == "fitted curve").get_data()
+    assert (lags[0], lags[-1]) == (0, max(groups))
+    assert_allclose(curve, alpha ** np.array(lags), rtol=1e-7)
+    for ends, own in zip(bars(axes)[:, :, 1], groups.values(), strict=True):
         count = own.id.nunique()
         error = clustered_error(own["product"], own.id) * np.sqrt(count / (count - 1))
         assert_allclose(ends, stats.t.interval(0.95, count - 1, own["product"].mean(), error), rtol=1e-7)

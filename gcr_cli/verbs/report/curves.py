@@ -46,7 +46,7 @@ def distance_bins(distances: Array, n_rows: int) -> tuple[Array, Array]:
         tops = distinct
     else:
         apart = distances[distances > 0]
-        least = min(max(min(n_rows // 4, len(apart) // 50), LEAST_PAIRS), len(apart) // 3)
+        least = min(max(min(n_rows // 4, len(apart) // 20), LEAST_PAIRS), len(apart) // 3)
         near, far = apart[least], apart[-min(LEAST_PAIRS, least) - 1]
         choices = [round_edges(near, far, multiples)[1:-1] for multiples in (FINE, ROUND, (1,))]
         edges = next((edges for edges in choices if len(edges) < MOST_BINS), choices[-1])
