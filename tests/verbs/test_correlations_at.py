@@ -164,3 +164,10 @@ def test_what_an_offset_assumes_is_not_tested():
 def test_refusals(model, flags, words):
     with pytest.raises(gcr_cli.InputError, match=words):
         gcr_cli.correlations(fit_of(*model), **flags)
+
+
+@pytest.mark.parametrize("estimator, known", [("likelihood", "0.5**lag(t)"), ("copula", "0.5 * same(family)")])
+def test_offsets_alone_give_their_known_correlations(estimator, known):
+    fit = gcr_cli.fit(spec_of(f"~ 0 + offset({known})", estimator, transform="identity"), DATA, jobs=1)
+    first = gcr_cli.correlations(fit).correlations.iloc[0]
+    assert_allclose([first.estimate, first.conf_low, first.conf_high], 0.5, rtol=1e-6)
