@@ -23,7 +23,7 @@ from gcr_cli.spec.expression import quoted, unparse
 from gcr_cli.verbs.report.curves import distance_bins, fitted_curve, sampled_distances
 from gcr_cli.verbs.report.envelope import Envelope
 
-MOST_PANELS = 3
+MOST_PANELS, MOST_CELLS = 3, 21
 
 
 def correlogram(fit: Fit, residuals: Residuals, sample: Design, level: float) -> dict[str, Any] | None:
@@ -38,10 +38,10 @@ def correlogram(fit: Fit, residuals: Residuals, sample: Design, level: float) ->
 
     def measured(split: Split) -> list[dict[str, Any]]:
         """The cells that can show their uncertainty, each with its place among all."""
-        found = groups.measure(split, of_observed=True)
+        found = groups.measure(split, of_observed=True)[:MOST_CELLS]
         rows: list[dict[str, Any]] = [{**row, "cell": at} for at, row in enumerate(found)]
         if envelope:
-            limits = zip(rows, *envelope.limits(split), strict=True)
+            limits = zip(rows, *envelope.limits(split, len(rows)), strict=True)
             return [{**row, "expected": [low, high]} for row, low, high in limits if row["n_pairs"]]
         rows = [row for row in rows if row["n_groups"] > 1]
         return [{**row, "margin": critical_value(row["df"], level) * row["std_error"]} for row in rows]
@@ -60,7 +60,7 @@ def correlogram(fit: Fit, residuals: Residuals, sample: Design, level: float) ->
     curves = [found for found in map(curve, distances[:MOST_PANELS]) if found["bins"]]
     texts = _other_covariates(groups, distances)[:MOST_PANELS]
     rows = measured(EVERY_PAIR) if not curves and not envelope else []
-    rows += [row for text in texts for row in measured(_by_value(groups, text))[:21]]
+    rows += [row for text in texts for row in measured(_by_value(groups, text))]
     return {"curves": curves, "rows": rows, "is_one_cluster": envelope is not None} if curves or rows else None
 
 

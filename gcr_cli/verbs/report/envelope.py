@@ -11,15 +11,19 @@ from scipy import sparse
 
 from gcr_cli.diagnostics.residuals import Residuals
 from gcr_cli.diagnostics.splits import Split
+from gcr_cli.errors import InputError
 from gcr_cli.numerics.arrays import Array, scaled_inverse
 
 DRAWS, CHUNK = 400, 1 << 20
+MOST_PAIRS = 50_000_000  # each is multiplied out in every draw
 
 
 class Envelope:
     """Pearson residuals (n, draws) of normal responses, with the covariance taken as known and the mean refitted."""
 
     def __init__(self, residuals: Residuals, level: float) -> None:
+        if residuals.totals.pairs > MOST_PAIRS:
+            raise InputError(f"For a single cluster it takes draws over all pairs, and at most {MOST_PAIRS:,} of them.")
         predictor, self.level, self.spec = residuals.predictor, level, residuals.model.spec
         self.rows = residuals.rows.collect(lambda rows: rows)[0]
         batch = residuals.estimate.clusters.map(lambda batch: batch)[0]
@@ -31,14 +35,15 @@ class Envelope:
         self.draws = errors - columns @ (scaled_inverse(columns.T @ solved) @ (solved.T @ errors))
         self.pairs = batch.pairs
 
-    def limits(self, split: Split) -> Array:
-        """(2, cells): between these lie `level` of the draws' mean products of residuals in each cell."""
+    def limits(self, split: Split, count: int) -> Array:
+        """(2, count): for the first cells, the limits that hold `level` of the draws' mean products of residuals."""
         sorter = split.sorter_of(split.inputs(self.rows.frame, self.rows.starts, self.spec))
-        n, count = len(self.draws), len(split.names)
+        n = len(self.draws)
         sums, sizes = np.zeros((count, DRAWS)), np.zeros(count)
         for _, first, second in self.pairs.chunks(CHUNK):
             cells = sorter(first, second)
-            first, second, cells = (values[cells >= 0] for values in (first, second, cells))
+            is_shown = (cells >= 0) & (cells < count)
+            first, second, cells = (values[is_shown] for values in (first, second, cells))
             partners = sparse.csr_array((np.ones(len(cells)), (cells * n + first, second)), shape=(count * n, n))
             sums += np.einsum("cnd,nd->cd", (partners @ self.draws).reshape(count, n, DRAWS), self.draws)
             sizes += np.bincount(cells, minlength=count)
