@@ -7,7 +7,7 @@ from scipy import linalg
 
 from gcr_cli.covariance.layout import DENSE_CELLS, PairFunction
 from gcr_cli.covariance.matrices import LayoutMatrices, Matrices, dense_matrices
-from gcr_cli.covariance.structure import Structure
+from gcr_cli.covariance.structure import PowerStructure
 from gcr_cli.design.design import Design
 from gcr_cli.design.formulas.pairs import gaps
 from gcr_cli.design.rows.times import steps
@@ -16,16 +16,10 @@ from gcr_cli.numerics.arrays import Array
 Powers = tuple[Array, Array, Array]  # values, and their first and second derivatives in α
 
 
-class Autoregressive(Structure):
-    timed = True
-    start = 0.3  # at 0 the derivative of α^lag is infinite or 0 for every lag but 1
-
+class Autoregressive(PowerStructure):
     def at(self, batch: Design, alpha: Array) -> Matrices | None:
         matrices = AutoregressiveMatrices(batch, float(alpha[0]))
         return matrices if matrices.definite else None
-
-    def entries(self, design: Design, alpha: Array) -> PairFunction:
-        return lambda first, second: alpha[0] ** gaps(design.time[first], design.time[second])
 
 
 def _powers(alpha: float, lags: Array) -> Powers:

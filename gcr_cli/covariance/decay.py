@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gcr_cli.covariance.layout import DENSE_CELLS, Layout, PairFunction, PatternMatrices
+from gcr_cli.covariance.layout import DENSE_CELLS, Layout, PatternMatrices
 from gcr_cli.covariance.matrices import Curvature, LayoutMatrices, Matrices
 from gcr_cli.covariance.structure import Structure, not_negative, pair_layout
 from gcr_cli.design.design import Design
@@ -60,12 +60,17 @@ class DecayStructure(Structure):
     def _coefficients(self, alpha: Array) -> Array:
         return np.ones(1) if self.is_alone else alpha[: self.n_coefficients].copy()
 
-    def entries(self, design: Design, alpha: Array) -> PairFunction:
-        def total(first: Array, second: Array) -> Array:
-            columns = self.pair_columns(design, alpha[self.n_coefficients :], first, second)
-            return np.asarray(columns @ self._coefficients(alpha) + design.pair_offsets(first, second))
+    def pair_values(self, design: Design, alpha: Array, first: Array, second: Array) -> Array:
+        columns = self.pair_columns(design, alpha[self.n_coefficients :], first, second)
+        return np.asarray(columns @ self._coefficients(alpha) + design.pair_offsets(first, second))
 
-        return total
+    def pair_gradients(self, design: Design, alpha: Array, first: Array, second: Array) -> Array:
+        coefficients, ranges = self._coefficients(alpha), alpha[self.n_coefficients :]
+        gradients = [self.pair_columns(design, ranges, first, second)[:, : self.n_coefficients]]
+        for decay, length in enumerate(ranges):
+            moved, columns = self.pair_columns(design, ranges, first, second, decay), self.columns_with(decay)
+            gradients.append(moved[:, columns] @ coefficients[columns] / length)
+        return np.column_stack(gradients)
 
     def pair_columns(self, design: Design, ranges: Array, first: Array, second: Array, moved: int = -1) -> Array:
         """The formula's columns (pairs, columns) at these ranges, with the `moved` decay's derivative in its place."""

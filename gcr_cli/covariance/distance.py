@@ -2,18 +2,15 @@
 
 import numpy as np
 
-from gcr_cli.covariance.layout import DENSE_CELLS, Layout, PairFunction, PatternMatrices
+from gcr_cli.covariance.layout import DENSE_CELLS, Layout, PatternMatrices
 from gcr_cli.covariance.matrices import LayoutMatrices, Matrices
-from gcr_cli.covariance.structure import Structure, not_negative
+from gcr_cli.covariance.structure import PowerStructure
 from gcr_cli.design.design import Design
 from gcr_cli.errors import InputError
 from gcr_cli.numerics.arrays import Array, diagonal
 
 
-class PowerOfDistance(Structure):
-    timed = True
-    start = 0.3
-
+class PowerOfDistance(PowerStructure):
     def batches(self, design: Design) -> list[Design]:
         return design.batches(DENSE_CELLS, 20_000)
 
@@ -31,13 +28,6 @@ class PowerOfDistance(Structure):
 
         gradient = PatternMatrices(derivative[:, None], layout.covariates.scalars)
         return LayoutMatrices(batch, layout, PatternMatrices(value, layout.multiplicity), gradient, curvature)
-
-    def entries(self, design: Design, alpha: Array) -> PairFunction:
-        def powers(first: Array, second: Array) -> Array:
-            distances = not_negative(design, design.pair_covariates(first, second), first, second)
-            return np.asarray(alpha[0] ** (distances[:, 0] / design.distance_unit))
-
-        return powers
 
     def layout(self, batch: Design) -> Layout:
         def distances(first: Array, second: Array) -> Array:

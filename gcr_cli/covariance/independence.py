@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from gcr_cli.covariance.layout import PairFunction
 from gcr_cli.covariance.matrices import Matrices
 from gcr_cli.covariance.structure import Structure
 from gcr_cli.design.design import Design
@@ -12,9 +11,6 @@ from gcr_cli.numerics.arrays import Array
 class Independence(Structure):
     def at(self, batch: Design, alpha: Array) -> Matrices:
         return Identity(batch.sizes)
-
-    def entries(self, design: Design, alpha: Array) -> PairFunction:
-        return lambda first, _: np.zeros(len(first))
 
 
 class Identity(Matrices):

@@ -16,8 +16,13 @@ from gcr_cli.errors import InputError
 from gcr_cli.numerics.arrays import Array, spans
 
 
+class NegativeDistanceError(InputError):
+    """It names a pair of rows."""
+
+
 class Structure(ABC):
     timed = False  # α is a correlation per unit of time, so fitting may change that unit
+    is_transformed = False  # an entry rests on the whole cluster, and not on its own pair's covariates alone
     start = 0.0
 
     @property
@@ -33,12 +38,13 @@ class Structure(ABC):
     def at(self, batch: Design, alpha: Array) -> Matrices | None:
         """None where α gives no matrix that can be computed."""
 
-    @abstractmethod
-    def entries(self, design: Design, alpha: Array) -> PairFunction | None:
-        """R_jk for any pairs of rows, even at one place, without their clusters' matrices.
+    def pair_values(self, design: Design, alpha: Array, first: Array, second: Array) -> Array:
+        """R_jk (pairs,) without the clusters' matrices, even for rows at one place. Not if it `is_transformed`."""
+        return np.asarray(design.pair_covariates(first, second) @ alpha + design.pair_offsets(first, second))
 
-        None where an entry depends on the cluster's other rows too.
-        """
+    def pair_gradients(self, design: Design, alpha: Array, first: Array, second: Array) -> Array:
+        """The gradients (pairs, q) of `pair_values` in α."""
+        return design.pair_covariates(first, second)
 
     def batches(self, design: Design) -> list[Design]:
         return design.batches()
@@ -57,20 +63,34 @@ class Structure(ABC):
         return np.eye(count) * len(batch.pairs), np.ones(count), 0
 
 
+class PowerStructure(Structure):
+    """R_jk = α^d_jk, where the formula's one column is the lag or the distance d."""
+
+    timed = True
+    start = 0.3  # at 0 the derivative of α^d is infinite or 0 for every d but 1
+
+    def pair_values(self, design: Design, alpha: Array, first: Array, second: Array) -> Array:
+        return np.asarray(alpha[0] ** self._exponents(design, alpha, first, second)[:, 0])
+
+    def pair_gradients(self, design: Design, alpha: Array, first: Array, second: Array) -> Array:
+        exponents = self._exponents(design, alpha, first, second)
+        return np.asarray(exponents * alpha[0] ** np.where(exponents > 0, exponents - 1, 0.0))
+
+    def _exponents(self, design: Design, alpha: Array, first: Array, second: Array) -> Array:
+        distances = not_negative(design, design.pair_covariates(first, second), first, second)
+        if alpha[0] < 0 and (distances % 1 > 0).any():
+            raise InputError("alpha is negative, so it has powers only at whole lags.")
+        return distances / design.distance_unit
+
+
 class LinearStructure(Structure):
     """R_jk = w_jk'α. It need not be positive definite; covariances and interactions use it too."""
 
     reducible = True
-    is_transformed = False  # the linear matrix is not R itself
     shares_grid = True  # a cluster's matrix is a part of the matrix for all visits
 
     def at(self, batch: Design, alpha: Array) -> Matrices | None:
         return self.linear(batch, alpha)
-
-    def entries(self, design: Design, alpha: Array) -> PairFunction | None:
-        if self.is_transformed:
-            return None
-        return lambda first, second: design.pair_covariates(first, second) @ alpha + design.pair_offsets(first, second)
 
     def linear(self, batch: Design, alpha: Array) -> LayoutMatrices:
         layout = self.layout(batch)
@@ -154,7 +174,7 @@ def not_negative(design: Design, distances: Array, first: Array, second: Array) 
     """The distances (pairs, kinds) of these pairs, which are refused if one is negative."""
     if distances.min(initial=0.0) < 0:
         at = int(distances.min(1).argmin())
-        raise InputError(
+        raise NegativeDistanceError(
             f"The distance in `correlation` is negative ({distances.min():g}) for "
             f"{design.name_pair(first[at], second[at])}.",
             "Correct those rows, or change the expression.",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -36,7 +37,8 @@ class BestLinearPredictor(Predictor):
 
     def standardised_correlations(self, design: Design) -> PairFunction | None:
         """The entries of those matrices for any pairs of rows; None unless the pair alone decides its entry."""
-        return self.model.structure.entries(design, self.block("correlation"))
+        structure = self.model.structure
+        return None if structure.is_transformed else partial(structure.pair_values, design, self.block("correlation"))
 
     def standard_deviations(self, design: Design) -> Array:
         """Of each response (n,), per trial."""

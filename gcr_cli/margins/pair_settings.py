@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, fields
 
 import numpy as np
 
-from gcr_cli.covariance.pair_entries import PairByPair, has_pair_entries
+from gcr_cli.covariance.pair_entries import PairByPair
 from gcr_cli.design.design import Design
 from gcr_cli.design.formulas.pairs import PairEvaluator
 from gcr_cli.errors import InputError
@@ -94,7 +94,7 @@ def check_settable(model: Model) -> None:
             "their cluster, so it has no one value at chosen covariates.",
             f"{grouping}.",
         )
-    if not has_pair_entries(model.structure):
+    if model.structure.is_transformed:
         raise InputError(
             f"--at: under `transform: {model.spec.transform}` a pair's correlation depends on its whole cluster, so "
             "it has no one value at chosen covariates.",
