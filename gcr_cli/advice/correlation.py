@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gcr_cli.estimators.model import Model
+from gcr_cli.estimators.model import Model, distance_in
 from gcr_cli.fitting.estimation import Estimate
 from gcr_cli.inference.wald import joint_test
 from gcr_cli.spec.change import SpecChange
 from gcr_cli.spec.expression import quoted
 from gcr_cli.spec.formula import parse_formula
-from gcr_cli.spec.keys import distance_of
+from gcr_cli.spec.keys import DECAY, OF_DISTANCE, distance_of
 from gcr_cli.spec.spec import Spec
 
 MOST_LAGS = 8  # with more distinct lags, a curve stands in for a term at each
@@ -22,26 +22,54 @@ TERM_LEVEL = 0.01
 
 @dataclass(frozen=True)
 class Line(SpecChange):
-    """A new value for one key of the spec."""
+    """A new value for one key of the spec, with any `transform` that it needs."""
 
     term: str | None = None  # where the line changes more than this term, it must be significant in the new fit
     reason: str = ""  # for a line that mends a misfit which comes from the sizes of clusters
 
     @property
     def text(self) -> str:
-        return self.lines()[0]
+        return "\n".join(self.lines())
 
 
 def correlation_line(value: str, term: str | None = None) -> Line:
     return Line({"correlation": value}, term=term)
 
 
-def with_term(spec: Spec, term: str, n_lags: int) -> list[Line]:
+def nugget_formula(spec: Spec) -> str:
+    """The formula that adds a nugget to ar1, or to a decay that stands alone."""
+    if spec.structure == DECAY:
+        return f"~ 0 + {spec.correlation.strip()}"
+    return f"~ 0 + exponential({distance_of(spec.correlation) or f'lag({quoted(spec.time)})'})"
+
+
+def with_term(model: Model, term: str, n_lags: int, is_one_cluster: bool = False) -> list[Line]:
     """Ways to add a pair term that keep what the spec's correlation already models, the best first."""
+    spec = model.spec
     if not spec.structure:
         return [correlation_line(f"{spec.correlation.strip()} + {term}")]
     tested_term = None if spec.structure == "exchangeable" else term
-    return [correlation_line(f"{base} + {term}", tested_term) for base in _as_formulas(spec, n_lags)]
+    bases = _as_formulas(spec, n_lags)
+    is_irregular = spec.structure == "ar1" and model.encoding.time is not None and not model.encoding.time.regular
+    if fits_decays(model) and (spec.structure in (OF_DISTANCE, DECAY) or is_irregular):
+        bases = [nugget_formula(spec), *bases]
+    if is_one_cluster:  # where no formula may hold a correlation that all pairs share
+        bases = {"independence": ["~ 0"], "toeplitz": [], "m-dependent": []}.get(spec.structure, [nugget_formula(spec)])
+    return [with_valid_transform(spec, correlation_line(f"{base} + {term}", tested_term)) for base in bases]
+
+
+def fits_decays(model: Model) -> bool:
+    """Whether this estimator can fit a decay."""
+    return DECAY in model.structures and model.spec.association != "odds-ratio"
+
+
+def with_valid_transform(spec: Spec, line: Line) -> Line:
+    """A formula with a decay takes no other transform than the identity."""
+    formula = str(line.values["correlation"])
+    if spec.written.get("transform", "identity") == "identity" or not formula.startswith("~"):
+        return line
+    has_decay = parse_formula(formula, pairwise=True).decays
+    return replace(line, values={**line.values, "transform": "identity"}) if has_decay else line
 
 
 def without_cluster_size(spec: Spec) -> list[Line]:
@@ -54,18 +82,20 @@ def without_cluster_size(spec: Spec) -> list[Line]:
     return [Line({"correlation": "exchangeable"} if is_plain else {"transform": "identity"}, reason=reason)]
 
 
-def with_freer_lags(model: Model, n_lags: int) -> list[Line]:
+def with_freer_lags(model: Model, n_lags: int, is_one_cluster: bool = False) -> list[Line]:
     """Ways to let the correlation follow the time lag more freely than it does."""
     spec = model.spec
     lag = f"lag({quoted(spec.time)})"
     if spec.structure in ("toeplitz", "unstructured"):
         return []
+    if is_one_cluster and spec.structure:  # the formulas below all hold a correlation that all pairs share
+        return [] if spec.structure in (OF_DISTANCE, DECAY) else [correlation_line("ar1")]
     if spec.structure in ("ar1", "m-dependent"):
         return [correlation_line(base) for base in _as_formulas(spec, n_lags)]
     if spec.structure:
         # A straight line in the lag often gives gee no valid matrix, and ar1 always does.
         fallback = [correlation_line("ar1")] if "ar1" in model.structures else []
-        return [*with_term(spec, lag, n_lags), *fallback]
+        return [*with_term(model, lag, n_lags), *fallback]
     present = parse_formula(spec.correlation, pairwise=True).factors
     return [
         correlation_line(f"{spec.correlation.strip()} + {term}")
@@ -78,7 +108,7 @@ def _as_formulas(spec: Spec, n_lags: int) -> Sequence[str]:
     """Formulas that hold the named structure, or for ar1 a decay that is at least as free."""
     if spec.structure in ("independence", "exchangeable"):
         return ["~ 1"]
-    if distance := distance_of(spec.correlation):
+    if distance := distance_in(spec):
         return [f"~ 1 + I({distance}) + sqrt({distance})"]
     time = quoted(spec.time)
     if spec.structure == "unstructured":

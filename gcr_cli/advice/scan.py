@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import ast
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from gcr_cli import notices
 from gcr_cli.advice.correlation import (
+    MOST_LAGS,
     Line,
     correlation_line,
     term_is_significant,
@@ -17,10 +21,22 @@ from gcr_cli.advice.correlation import (
     without_cluster_size,
 )
 from gcr_cli.advice.dispersion import advise, missing_from_mean
-from gcr_cli.advice.trials import Trial, Trials
-from gcr_cli.diagnostics.columns import SCAN_GROUPS, Grouping, follows_response, groupings, is_covariate
+from gcr_cli.advice.distances import (
+    SPATIAL,
+    best_of,
+    excusing_no_nugget,
+    gaussian_deviance,
+    modelled_distances,
+    unscaled_function,
+    with_decay,
+    with_nugget,
+    with_other_decay,
+)
+from gcr_cli.advice.trials import MOST_PAIRS, Trial, Trials
+from gcr_cli.diagnostics.columns import SCAN_GROUPS, Grouping, count_values, follows_response, groupings, is_covariate
+from gcr_cli.diagnostics.nugget import NuggetTest, nugget_test
 from gcr_cli.diagnostics.residuals import Residuals
-from gcr_cli.diagnostics.splits import EVERY_PAIR, by_cluster_size
+from gcr_cli.diagnostics.splits import EVERY_PAIR, MOST_VALUES, by_cluster_size
 from gcr_cli.diagnostics.subgroups import PairGroups
 from gcr_cli.diagnostics.variances import ResidualVariances, can_differ, correlation_columns
 from gcr_cli.errors import InputError, counted, listing
@@ -31,6 +47,8 @@ from gcr_cli.results.diagnose import DiagnoseResult, SubgroupRow, VarianceRow
 from gcr_cli.spec.expression import column_uses, quoted
 
 LEVEL = 0.05
+NUGGET_LEVEL = 0.1  # one-sided, and lenient: a needless nugget costs little, and a missing one biases the range
+CLEAR_NUGGET = 0.01
 BINS = 4
 MOST_KINDS = 6  # values of a column that describes whole clusters
 SIZE_RATIO = 1.5  # of the larger clusters' mean size to the smaller ones', from which the size is tested
@@ -45,6 +63,8 @@ class Finding:
     contrast: int | None = None  # for a pair term, the number of pairs outside the subgroup
     columns: Sequence[str] = ()  # that define it, and might be outcomes
     wider: Grouping | None = None  # the column that would become the cluster
+    shared: str | None = None  # the column in which its pairs agree, where the scan itself chose that subgroup
+    are_rivals: bool = False  # the changes are not in order, so the one that fits best is taken
 
 
 def subgroup_result(rows: list[SubgroupRow], within: str | None = None) -> DiagnoseResult:
@@ -75,7 +95,7 @@ def scan(residuals: Residuals, workers: Workers) -> DiagnoseResult:
     within = (*_inside_clusters(groups, inside), *_by_kind_of_cluster(groups, of_clusters), *_by_size(groups))
     for finding in (*within, *_across_clusters(residuals, wider)):
         row = finding.row
-        if row["n_groups"] > 1 or (row["n_pairs"] and not distinct):
+        if row["n_groups"] > 1 or (row["n_pairs"] and (residuals.is_one_cluster or not distinct)):
             distinct.setdefault((row["n_pairs"], round(row["residual"], 12)), finding)
     # Ties go by the statistic, which still differs where the p-values underflow.
     ranked = sorted(
@@ -85,50 +105,97 @@ def scan(residuals: Residuals, workers: Workers) -> DiagnoseResult:
     result = subgroup_result([finding.row for finding in ranked])
     significant = [finding for finding in ranked if finding.row["p_adjusted"] < LEVEL]
     trials = Trials(residuals.data, residuals.estimate, workers, asked=True)
-    result["suggestion"] = _first_line_that_fits(significant, wider, residuals, trials)
+    nugget = nugget_test(residuals.estimate, NUGGET_LEVEL)
+    # A nugget that is clearly needed comes first, since without it a wrong correlation has whitened the residuals.
+    attempts = [
+        partial(_nugget_line, nugget, residuals, trials),
+        partial(_first_line_that_fits, significant, wider, residuals, trials),
+    ]
+    in_order = attempts if nugget and nugget.p_value < CLEAR_NUGGET else attempts[::-1]
+    result["suggestion"] = next(filter(None, (attempt() for attempt in in_order)), None)
     result["variances"], result["dispersion_suggestion"] = _scan_variances(residuals, trials)
     return result
 
 
-def _inside_clusters(groups: PairGroups, names: Sequence[str]) -> Iterator[Finding]:
-    model = groups.residuals.model
+def _inside_clusters(groups: PairGroups, names: Sequence[str]) -> list[Finding]:
+    model, is_one_cluster = groups.residuals.model, groups.residuals.is_one_cluster
     spec, present = model.spec, model.plan.formulas["correlation"].factors
     lag = f"lag({quoted(spec.time)})" if spec.time else None
     n_lags = _count_lags(groups)
-    overall: Sequence[Line] = ()
-    if spec.structure == "independence":
-        overall = [correlation_line("~ 1")]
-    elif spec.structure in ("ar1", "m-dependent"):
-        overall = with_freer_lags(model, n_lags)
-    elif _size_that_divides(groups.residuals) is not None:
-        overall = without_cluster_size(spec)
-    yield Finding(groups.measure(EVERY_PAIR)[0], overall)
-
-    skipped = []
-    shared = [f"same({quoted(name)})" for name in names]
-    for text in [*map(quoted, spec.pairs), *([lag] if lag else []), *shared]:
+    shared = {f"same({quoted(name)})": name for name in names}
+    modelled = {_meaning(groups, text): text for text in modelled_distances(spec)}
+    of_lag, skipped, seen = lag and _meaning(groups, lag), [], set()
+    findings: list[Finding] = []
+    for text in [*map(quoted, spec.pairs), *modelled.values(), *([lag] if lag else []), *shared]:
+        meaning = _meaning(groups, text)
+        if meaning in seen:
+            continue
         try:
-            split = groups.subgroup(text, BINS)
-            split = split if len(split.names) <= BINS else groups.by(text, BINS, BINS)
+            is_distance = meaning in modelled or _is_distance(groups, text, meaning == of_lag)
+            split = groups.by_distance(text) if is_distance else groups.subgroup(text, BINS)
+            split = split if is_distance or len(split.names) <= BINS else groups.by(text, BINS, BINS)
             rows = groups.measure(split)
         except InputError:
             skipped.append(text)
             continue
-        columns = [name for name, _ in column_uses(groups.parse(text)) if name != spec.time]
-        if text == lag:
-            changes = with_freer_lags(model, n_lags)
-        elif text.strip("`") in present or text in present:
+        if meaning in modelled:
+            changes = with_other_decay(spec, modelled[meaning], is_one_cluster)
+        elif text == lag or (is_distance and meaning == of_lag and spec.structure):
+            changes = with_freer_lags(model, n_lags, is_one_cluster)
+        elif text.strip("`") in present or text in present or (is_distance and is_one_cluster):
             changes = []
         else:
-            changes = with_term(spec, text, n_lags)
-        for row in rows:
-            yield Finding(row, changes, groups.n_pairs - row["n_pairs"], columns)
+            changes = with_term(model, text, n_lags, is_one_cluster)
+        if is_distance:
+            seen.add(meaning)
+            if meaning not in modelled:
+                changes = [*with_decay(model, text, meaning == of_lag, is_one_cluster), *changes]
+        columns = [name for name, _ in column_uses(groups.parse(text)) if name != spec.time]
+        if meaning in modelled or (is_distance and is_one_cluster):  # a response may well have a trend in space
+            columns = []
+        finding = partial(Finding, changes=changes, columns=columns, shared=shared.get(text), are_rivals=is_distance)
+        findings += [finding(row, contrast=groups.n_pairs - row["n_pairs"]) for row in rows]
     if skipped:
         notices.warn(
             "scan-skipped",
             f"The scan could not use {listing(skipped)}. `gcr diagnose --subgroup` with one says why.",
             subgroups=skipped,
         )
+    return [_every_pair(groups, n_lags, findings), *findings]
+
+
+def _every_pair(groups: PairGroups, n_lags: int, others: Sequence[Finding]) -> Finding:
+    residuals, spec = groups.residuals, groups.spec
+    row, along_distance = groups.measure(EVERY_PAIR)[0], next((other for other in others if other.are_rivals), None)
+    if residuals.is_one_cluster:  # where a correlation that all pairs share cannot be fitted
+        return Finding(row, [])
+    if distances := modelled_distances(spec):
+        return Finding(row, with_other_decay(spec, distances[0], False), are_rivals=True)
+    if spec.structure == "independence":
+        return Finding(row, [correlation_line("~ 1")])
+    if spec.structure in ("ar1", "m-dependent"):
+        changes = with_freer_lags(residuals.model, n_lags)
+        if along_distance and changes[0] in along_distance.changes:
+            return Finding(row, along_distance.changes, are_rivals=True)
+        return Finding(row, changes)
+    return Finding(row, [] if _size_that_divides(residuals) is None else without_cluster_size(spec))
+
+
+def _meaning(groups: PairGroups, text: str) -> str:
+    """What is the same for two spellings of a pair expression, or for one and its name."""
+    try:
+        return ast.dump(groups.parse(text))
+    except InputError:
+        return text
+
+
+def _is_distance(groups: PairGroups, text: str, is_time_lag: bool) -> bool:
+    """Whether a decay could model it: it is a distance in space, or a lag that is not one of a few regular steps."""
+    function, time = unscaled_function(groups.parse(text)), groups.residuals.model.encoding.time
+    if function != "lag":
+        return function in SPATIAL
+    is_irregular = is_time_lag and time is not None and not time.regular
+    return groups.residuals.is_one_cluster or groups.count_lags(text) > (MOST_LAGS if is_irregular else MOST_VALUES)
 
 
 def _count_lags(groups: PairGroups) -> int:
@@ -148,7 +215,7 @@ def _by_kind_of_cluster(groups: PairGroups, columns: Sequence[Grouping]) -> Iter
         name = quoted(column.name)
         term = f"C({name})" if column.is_numeric and column.n_groups > 2 else name
         # A misfit that all pairs share shows in each kind of cluster too, so the term must prove itself.
-        changes = [replace(line, term=term) for line in with_term(groups.spec, term, _count_lags(groups))]
+        changes = [replace(line, term=term) for line in with_term(groups.residuals.model, term, _count_lags(groups))]
         for row in groups.measure(groups.by(name, BINS)):
             yield Finding(row, changes, groups.n_pairs - row["n_pairs"], [column.name])
 
@@ -183,6 +250,18 @@ def _across_clusters(residuals: Residuals, columns: Sequence[Grouping]) -> Itera
         yield Finding(row, [Line({"cluster": column.name})] if row["residual"] > 0 else [], wider=column)
 
 
+def _nugget_line(test: NuggetTest | None, residuals: Residuals, trials: Trials) -> str | None:
+    """The line that adds a nugget, if its score test and a trial call for one."""
+    trial = test and trials.first([with_nugget(residuals.model.spec)])
+    if not test or not trial or not trial.estimate:
+        return None
+    if gaussian_deviance(trial.estimate) >= gaussian_deviance(residuals.estimate):
+        return None
+    weak = " That is weak evidence, but a nugget that is left out shortens the range." * (test.p_value >= CLEAR_NUGGET)
+    notices.note(f"The score test for a nugget has z = {test.z:.2f} and a one-sided p of {test.p_value:.2g}.{weak}")
+    return "\n".join(trial.change.lines())
+
+
 def _first_line_that_fits(
     findings: Sequence[Finding], wider: Sequence[Grouping], residuals: Residuals, trials: Trials
 ) -> str | None:
@@ -200,21 +279,41 @@ def _first_line_that_fits(
             notices.warn("scan-not-advised", f"The scan does not advise {objection}", subgroup=finding.row["subgroup"])
             continue
         tried += changes
-        failed = []
-        for trial in trials.each(changes):
-            if not trial.objection:
-                assert isinstance(trial.change, Line) and trial.estimate is not None
-                if term_is_significant(trial.change, trial.estimate):
-                    if trial.change.reason:
-                        notices.warn("cluster-size", trial.change.reason, subgroup=finding.row["subgroup"])
-                    return trial.change.text
-                break
-            failed.append(trial)
-        else:
-            if failed and failed[0].objection not in reasons:
-                reasons.add(failed[0].objection)
-                _warn_of_failed_line(finding.row["subgroup"], failed[0])
+        line, failed = _try(changes, finding.are_rivals, residuals, trials)
+        if line:
+            if line.reason:
+                notices.warn("cluster-size", line.reason, subgroup=finding.row["subgroup"])
+            return line.text
+        if failed and failed.objection not in reasons:
+            reasons.add(failed.objection)
+            _warn_of_failed_line(finding.row["subgroup"], failed)
     return None
+
+
+def _try(
+    changes: Sequence[Line], are_rivals: bool, residuals: Residuals, trials: Trials
+) -> tuple[Line | None, Trial | None]:
+    """The line to advise, if any; and if no line gives an estimate, the first that failed."""
+    failed: list[Trial] = []
+
+    def serving() -> Iterator[Trial]:
+        for trial in trials.each(changes):
+            excused = excusing_no_nugget(trial, residuals.model.spec)
+            if excused.objection:
+                failed.append(excused)
+            else:
+                yield excused
+
+    found = serving()
+    chosen = next(found, None)
+    if chosen is None:
+        return None, next(iter(failed), None)
+    if are_rivals:
+        chosen = best_of(residuals.estimate, itertools.chain([chosen], found), residuals.totals.pairs <= MOST_PAIRS)
+    if chosen is None:
+        return None, None
+    assert isinstance(chosen.change, Line) and chosen.estimate is not None
+    return chosen.change if are_rivals or term_is_significant(chosen.change, chosen.estimate) else None, None
 
 
 def _warn_of_failed_line(subgroup: str, trial: Trial) -> None:
@@ -236,6 +335,11 @@ def _objection(finding: Finding, wider: Sequence[Grouping], residuals: Residuals
                 f"a term in '{name}', which follows the response closely. Ignore its subgroup if it is an outcome; "
                 "if it is a covariate, add it to `mean`."
             )
+    if finding.shared and residuals.is_one_cluster and (count := count_values(residuals, finding.shared)) < SCAN_GROUPS:
+        return (
+            f"a term for '{row['subgroup']}', since {count} groups in one cluster are too few for a correlation. "
+            f"Unless the column is an outcome, add C({quoted(finding.shared)}) to `mean`."
+        )
     if finding.wider and is_covariate(residuals, finding.wider, wider):
         return (
             f"'{finding.wider.name}' as the cluster, since its values look like a covariate's. If they are, `mean` "

@@ -130,9 +130,11 @@ def follows_response(residuals: Residuals, name: str) -> bool:
     """Whether the column's labels go with the response more closely than the mean model can account for.
 
     Only rows of different clusters are compared. There a real grouping, such as the mother, says nothing of the
-    response however alike its members are, while a recoding means the same as anywhere.
+    response however alike its members are, while a recoding means the same as anywhere. In one cluster, only a trend in
+    a column of numbers shows.
     """
     spec, predictor, share = residuals.model.spec, residuals.predictor, JUDGED_ROWS / residuals.totals.rows
+    is_one_cluster = residuals.is_one_cluster
 
     def some_clusters(rows: ResidualRows, clusters: Clusters) -> tuple[Frame, Array, Array, Array]:
         found = clusters.map(lambda batch: (batch.labels, batch.response / batch.trials, predictor.mean(batch)[0]))
@@ -146,9 +148,26 @@ def follows_response(residuals: Residuals, name: str) -> bool:
         column = read_column(join(frames), name, spec)
         if column is None or column.missing().all():
             return False
-        return _follows(column.labels().codes, *map(np.concatenate, numbers))
+        sizes, response, means = map(np.concatenate, numbers)
+        if is_one_cluster:
+            return column.kind == "number" and _rises_with(column.values(), response, means)
+        return _follows(column.labels().codes, sizes, response, means)
 
     return residuals.rows.combine(some_clusters, judge, residuals.clusters)
+
+
+def _rises_with(values: Array, response: Array, means: Array) -> bool:
+    """Whether the values (n,) have a closer rank correlation with the response (n,) than with its fitted means (n,)."""
+    ranks = pd.DataFrame(np.column_stack([values, response, means]).astype(np.float32))
+    observed, fitted = np.nan_to_num(ranks.corr("spearman").to_numpy()[0, 1:] ** 2)
+    return bool(observed > max(OUTCOME_SHARE, fitted))
+
+
+def count_values(residuals: Residuals, name: str) -> int:
+    """The number of distinct values of a column, where all rows form one cluster."""
+    spec = residuals.model.spec
+    (column,) = residuals.rows.collect(lambda rows: read_column(rows.frame, name, spec))
+    return 0 if column is None else len(np.unique(column.data[~column.missing()]))
 
 
 def _follows(codes: Array, sizes: Array, response: Array, means: Array) -> bool:

@@ -11,6 +11,7 @@ from gcr_cli import notices
 from gcr_cli.data.model_data import PreparedData
 from gcr_cli.design.clusters import Clusters, LocalClusters, ShardedClusters
 from gcr_cli.design.design import Design
+from gcr_cli.errors import InputError
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.estimation import Estimate, refit, refit_clusters
 from gcr_cli.fitting.fit import Fit
@@ -43,6 +44,11 @@ def influential_clusters(fit: Fit, workers: Workers, data: PreparedData | None =
     `data` are the fit's rows, by default in this process.
     """
     data = data or fit.data
+    if data.size_counts[1].sum() == 1:
+        raise InputError(
+            "Influence is measured by leaving out one cluster at a time, and the rows in use form a single cluster.",
+            "`gcr predict --what conditional` shows the rows that are far from what the others predict.",
+        )
     design = data.whole
     result = fit.solved(workers) if design else fit.solved_on(data, workers)
     model, theta = result.model, result.theta

@@ -83,6 +83,27 @@ def flipped_p_value(observed: float, flipped: Array, conditional: float, pooled:
     return skewed_p_value(distance / np.sqrt(variance), skewness), False
 
 
+def quadratic_form_p_value(weights: Array, z: float) -> float:
+    """The two-sided p-value for 0 as a draw of Σ λ_j χ²₁ with these `weights` λ, by Lugannani and Rice's saddlepoint.
+
+    `z` is the standardised statistic. As in `skewed_p_value`, the normal's p-value is a floor, since a short tail ends
+    too abruptly to trust.
+    """
+    normal = float(2 * special.ndtr(-abs(z)))
+    if not weights.min() < 0 < weights.max():
+        return normal
+    low, high = 0.5 / weights.min(), 0.5 / weights.max()
+    for _ in range(60):  # a bisection for the root of the cumulant generating function's derivative
+        point = (low + high) / 2
+        tilted = weights / (1 - 2 * point * weights)
+        low, high = (point, high) if tilted.sum() < 0 else (low, point)
+    root = np.sign(point) * np.sqrt(max(np.log1p(-2 * point * weights).sum(), 0.0))
+    if abs(root) < 1e-4:  # the formula is 0/0 at the mean
+        return normal
+    adjusted = root + np.log(point * np.sqrt(2 * tilted @ tilted) / root) / root
+    return max(float(2 * special.ndtr(-abs(adjusted))), normal)
+
+
 def skewed_p_value(z: float, skewness: float) -> float:
     """The two-sided p-value of a standardised sum, from a Pearson III curve.
 

@@ -28,6 +28,7 @@ from gcr_cli.numerics.keyed_random import keys_of
 # Finite-difference steps, in standard errors. The next is tried if one leaves the parameter space or is too large.
 STEPS = (1e-6, -1e-6, 1e-8, -1e-8, 1e-10, -1e-10)
 LARGEST_CHANGE = 0.01  # of a factor in one step, as a share of the largest factor
+MOST_IN_ONE_CLUSTER = 4_000  # rows, since each test there needs the eigenvalues of a full matrix
 # Each batch, with the model's correlation of its pairs, and keys (n,) in which rows agree if that treats them alike.
 Correlations = list[tuple[Design, PairFunction, list[Array]]]
 
@@ -90,11 +91,18 @@ class Residuals:
             )
         self.predictor = self.model.predictor(self.estimate.solution.theta[: len(self.model.parameters)])
         clusters, self.totals = self.estimate.clusters, self.estimate.clusters.totals
+        if self.is_one_cluster:
+            remedy = "Use `where` to diagnose a part of the data."
+            limits.enforce(self.totals.rows, MOST_IN_ONE_CLUSTER, "Rows to diagnose in a single cluster", remedy)
         self.study = self.data.study(clusters)
         self.occasions = order_for_innovations(self.predictor, clusters, self.study)
         self.clusters = (self.study.with_time(clusters) if self.occasions else clusters).parts()
         rows = partial(_residual_rows, self.predictor, self.occasions, self.totals.mean_weight)
         self.rows = self.data.frames.map(rows, self.clusters).hear()
+
+    @property
+    def is_one_cluster(self) -> bool:
+        return self.totals.clusters == 1
 
     @cached_property
     def correlations(self) -> Parts[Correlations] | None:
@@ -127,8 +135,11 @@ class Residuals:
 
     @cached_property
     def _influence(self) -> tuple[Parts[Array], Array]:
-        """Each part's influences (k, P), and the standard errors (P,) that they give."""
-        function = self._influence_of(np.ones(len(self.model.parameters)))
+        """Each part's influences (k, P), and the standard errors (P,) that they give. One cluster has none."""
+        count = len(self.model.parameters)
+        if self.is_one_cluster:
+            return self.rows.map(lambda _: np.zeros((1, count))), np.zeros(count)
+        function = self._influence_of(np.ones(count))
         influence = self.clusters.map(lambda clusters: np.concatenate(clusters.map(function)))
         return influence, np.sqrt(influence.reduce(lambda by_cluster: (by_cluster**2).sum(0), partial(np.sum, axis=0)))
 

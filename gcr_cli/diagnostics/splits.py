@@ -24,6 +24,8 @@ from gcr_cli.tables.column import Column, match_levels, spell
 from gcr_cli.tables.shard import ShardTable
 
 MOST_VALUES = 20
+DISTANCE_BINS = 6
+NEAREST_PAIRS_A_ROW, FEWEST_NEAREST = 0.125, 30  # the size of a distance's first bin
 LOOK_PAIRS = 2_000_000  # bins are set from all pairs, or if they are more than this from a quarter as many
 CHECKED_PAIRS = 10_000  # where no bins are set
 _SIZE = "\0size"  # among the inputs, the number of rows in each row's group
@@ -175,7 +177,17 @@ def by_condition(text: str, tree: ast.expr, column: Column, bins: int) -> Cells:
     return [text], lambda pairs: np.where(pairs.numbers(tree) == 1, 0, -1)
 
 
-def by_values(text: str, tree: ast.expr, column: Column, bins: int, most_values: int) -> Cells:
+def distance_shares(n_rows: int, n_pairs: int) -> Array:
+    """The share of all pairs up to the end of each bin of a distance. The shares grow by one factor.
+
+    A nugget or a wrong shape shows among a row's nearest neighbours, while most pairs of a field lie beyond the range.
+    """
+    nearest = min(max(NEAREST_PAIRS_A_ROW * n_rows, FEWEST_NEAREST) / max(n_pairs, 1), 1 / 8)
+    return np.geomspace(nearest, 1.0, min(1 + round(-np.log2(nearest)), DISTANCE_BINS))
+
+
+def by_values(text: str, tree: ast.expr, column: Column, bins: int | Array, most_values: int) -> Cells:
+    """`bins` is a number of equal bins, or the share of the pairs up to the end of each."""
     if column.kind == "text":
         levels = column.labels().present()
         limits.enforce(len(levels), limits.BASIS_COLUMNS, "Values to split by", "Group them.")
@@ -192,7 +204,8 @@ def by_values(text: str, tree: ast.expr, column: Column, bins: int, most_values:
     is_binned = len(tops) > most_values
     if is_binned:
         values = tops[np.searchsorted(tops, values)]
-        tops = np.unique(np.quantile(values, np.linspace(0, 1, bins + 1)[1:], method="inverted_cdf"))
+        shares = bins if isinstance(bins, np.ndarray) else np.linspace(0, 1, bins + 1)[1:]
+        tops = np.unique(np.quantile(values, shares, method="inverted_cdf"))
     cell_of = np.searchsorted(tops, values)
     members = [values[cell_of == cell] for cell in range(len(tops))]
     names = [

@@ -18,6 +18,7 @@ from gcr_cli.diagnostics import splits
 from gcr_cli.diagnostics.model_draws import ModelDraws
 from gcr_cli.diagnostics.null_distributions import SYMMETRIC, drawn_cumulants, flipped_p_value, moderated_p_value
 from gcr_cli.diagnostics.pair_sums import CellSums, GroupedRows
+from gcr_cli.diagnostics.quadratic_forms import QuadraticForms, free_directions
 from gcr_cli.diagnostics.regrouping import regroup
 from gcr_cli.diagnostics.residuals import ResidualRows, Residuals, Sensitivity, correlations_of
 from gcr_cli.diagnostics.sign_flips import flip_signs
@@ -86,6 +87,11 @@ class PairGroups:
     def by(self, text: str, bins: int, most_values: int = MOST_VALUES) -> Split:
         return self._split(text, partial(splits.by_values, bins=bins, most_values=most_values))
 
+    def by_distance(self, text: str) -> Split:
+        """Bins that are narrow among the closest pairs, and grow with the distance."""
+        shares = splits.distance_shares(self.residuals.totals.rows, self.n_pairs)
+        return self._split(text, partial(splits.by_values, bins=shares, most_values=splits.DISTANCE_BINS))
+
     def _split(self, text: str, cut: Callable[..., splits.Cells], of_values: bool = True) -> Split:
         return self._look(
             text,
@@ -107,15 +113,31 @@ class PairGroups:
         )
         total = units.reduce(lambda sums: sums.cells, CellSums.total)
         squares = units.reduce(lambda sums: sums.sums_of_squares(total), partial(np.sum, axis=0))
-        has_model = total.n_pairs.any() and self.residuals.model.parameters.size("correlation")
+        has_model = total.n_pairs.any() and self.residuals.model.is_correlated
         fitted = self._fitted(split) if has_model else np.zeros(len(split.names))
         rows = [_statistics(name, total, at, fitted[at], *squares[:, at]) for at, name in enumerate(split.names)]
         testable = [at for at, row in enumerate(rows) if row["n_groups"] > 1 and not row["in_model"]]
-        if testable and not of_observed and by_cluster:
+        if self.residuals.is_one_cluster and not of_observed:
+            self._refer_to_model(split, rows)
+        elif testable and not of_observed and by_cluster:
             self._refer_to_draws(split, total, rows, testable)
         elif not of_observed and not by_cluster:
             self._refer_to_flips(split, rows)
         return rows
+
+    def _refer_to_model(self, split: Split, rows: list[SubgroupRow]) -> None:
+        (tests,) = self._forms.collect(lambda forms: forms.tests(split))
+        for row, test in zip(rows, tests, strict=True):
+            if test is None:
+                continue
+            # With θ known, the products of whitened residuals are uncorrelated, and each has a variance of 1.
+            count = row["n_pairs"]
+            row["in_model"] = bool(test.variance < IN_MODEL_SHARE * count)
+            row["residual"], row["uncorrected_std_error"] = test.excess / count, count**-0.5
+            row["std_error"] = count**-0.5 if row["in_model"] else np.sqrt(test.variance) / count
+            row["statistic"] = row["residual"] / row["std_error"]
+            row["p_value"] = float(two_sided(row["statistic"], None)) if row["in_model"] else test.p_value
+            row["reference"] = "normal-model"
 
     def _refer_to_draws(self, split: Split, total: CellSums, rows: list[SubgroupRow], testable: list[int]) -> None:
         if self.within:  # its groups lie inside clusters, so its pairs are those that share its value
@@ -156,6 +178,12 @@ class PairGroups:
     @cached_property
     def _draws(self) -> ModelDraws:
         return ModelDraws(self.residuals)
+
+    @cached_property
+    def _forms(self) -> Parts[QuadraticForms]:
+        residuals = self.residuals
+        free = free_directions(residuals.estimate.solution, residuals.model.parameters.slices["dispersion"].start)
+        return residuals.rows.map(partial(QuadraticForms, residuals.predictor, free), residuals.clusters)
 
     @cached_property
     def _moments(self) -> Array:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from gcr_cli.data.row_groups import RowGroups, Variable, factor_columns, find_groups
 from gcr_cli.design.clusters import Clusters, Sums
@@ -20,7 +21,7 @@ from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.diagnose import VarianceRow
 from gcr_cli.spec.expression import column_uses
 
-LEAST_CLUSTERS = 10  # that a group needs, to be compared
+LEAST_CLUSTERS = 10  # that a group needs, to be compared. In a single cluster, rows count in their place
 MOST_TIMES, TIME_BINS = 12, 5
 MOST_LEVELS = 30
 TREND = "trend"
@@ -32,7 +33,7 @@ class Variances:
 
     groups: RowGroups
     is_time: bool
-    clusters: Array  # (G,) the number of clusters with a row in the group
+    clusters: Array  # (G,) the number of clusters with a row in the group; in a single cluster, of its rows
     weight: Array  # (G,)
     mean: Array  # (G,) taken out, since a mean that misses a group is no cause for a dispersion formula
     variance: Array  # (G,)
@@ -75,10 +76,15 @@ def can_differ(model: Model, beyond_formula: bool = False) -> bool:
     return bool(model.family.dispersion) or not model.is_likelihood
 
 
-def correlation_columns(model: Model) -> dict[str, bool]:
-    """The columns that the correlation's terms read, and whether each is read only as a label."""
+def correlation_columns(model: Model, of_contrasts: bool = False) -> dict[str, bool]:
+    """The columns that the correlation's terms read, and whether each is read only as a label.
+
+    With `of_contrasts`, it leaves out the offsets and the distances of decays, which compare no groups of rows.
+    """
     found: dict[str, bool] = {}
-    for factor in model.plan.formulas["correlation"].expressions():
+    formula = model.plan.formulas["correlation"]
+    contrasts = [factor for label, factor in formula.factors.items() if label not in formula.decays]
+    for factor in contrasts if of_contrasts else formula.expressions():
         for name, is_label in column_uses(factor.tree):
             found[name] = is_label and found.get(name, True)
     return found
@@ -93,6 +99,7 @@ class ResidualVariances:
         """With `occasions`, a difference must also show in the innovations in that order of time."""
         model, self.predictor, self.occasions = predictor.model, predictor, occasions
         self.times, self.clusters = study.time_columns, study.with_time(clusters)
+        self.is_one_cluster = clusters.totals.clusters == 1
         paired = correlation_columns(model)
         variables = [
             Variable.of_column(name) for name in dict.fromkeys([*self.times, *factor_columns(model, "mean"), *paired])
@@ -120,6 +127,8 @@ class ResidualVariances:
     def _variances(
         self, residuals_of: ResidualFunction, groupings: Sequence[RowGroups], given: Sequence[Variances]
     ) -> list[Variances]:
+        is_one_cluster = self.is_one_cluster
+
         def sums(batch: Design) -> Sums:
             residuals, weights = residuals_of(batch, given), batch.row_weights
             cluster, powers = batch.cluster_of_rows(), (weights, weights * residuals, weights * residuals**2)
@@ -128,7 +137,8 @@ class ResidualVariances:
                 codes, seen = groups.codes(batch), np.zeros((len(groups), batch.n_clusters), bool)
                 seen[codes, cluster] = True
                 totals = [np.bincount(codes, power, len(groups)) for power in powers]
-                found[groups.variable.name] = np.array([np.count_nonzero(seen, axis=1), *totals])
+                units = np.bincount(codes, minlength=len(groups)) if is_one_cluster else np.count_nonzero(seen, axis=1)
+                found[groups.variable.name] = np.array([units, *totals])
             return found
 
         total, found = self.clusters.total(sums) if groupings else {}, []
@@ -143,11 +153,15 @@ class ResidualVariances:
         """Tests of equal variances, the strongest first. Time in order has a test for a trend too.
 
         Dropout alone can make the variances of the rows seen differ, and a wrong correlation alone those of the
-        innovations. So under dropout each test is the weaker of the two.
+        innovations. So under dropout each test is the weaker of the two. In a single cluster the test is Levene's, on
+        the whitened residuals, which the model makes independent.
         """
         if not found:
             return []
-        comparisons = self._compare(partial(_residuals, self.predictor, None), found, given)
+        if self.is_one_cluster:
+            comparisons = self._compare_whitened(found, given)
+        else:
+            comparisons = self._compare(partial(_residuals, self.predictor, None), found, given)
         if self.occasions:
             residuals_of = partial(_residuals, self.predictor, self.occasions)
             of_innovations = self._variances(residuals_of, [variances.groups for variances in found], given)
@@ -158,6 +172,16 @@ class ResidualVariances:
         for comparison, p_value in zip(comparisons, adjusted, strict=True):
             comparison.row["p_adjusted"] = p_value
         return sorted(comparisons, key=_rank)
+
+    def _compare_whitened(self, found: Sequence[Variances], given: Sequence[Variances]) -> list[Comparison]:
+        predictor = self.predictor
+
+        def of_cluster(batch: Design) -> list[tuple[Array, Array, int]]:
+            whitened = predictor.matrices(batch).whiten(_residuals(predictor, None, batch, given))
+            return [_levene_scores(variances, variances.groups.codes(batch), whitened) for variances in found]
+
+        (sums,) = self.clusters.map(of_cluster)
+        return [test for variances, each in zip(found, sums, strict=True) for test in _tests(variances, *each)]
 
     def _compare(
         self, residuals_of: ResidualFunction, found: Sequence[Variances], given: Sequence[Variances]
@@ -197,6 +221,19 @@ class ResidualVariances:
         for at, variances in enumerate(found):
             comparisons += _tests(variances, total[f"score {at}"], total[f"meat {at}"], total[f"clusters {at}"])
         return comparisons
+
+
+def _levene_scores(variances: Variances, codes: Array, residuals: Array) -> tuple[Array, Array, int]:
+    """The arguments with which `_tests` is an analysis of variance of independent residuals' absolute deviations.
+
+    The deviations are from each group's median, as Brown and Forsythe take them, which allows for skewness.
+    """
+    is_compared = np.isin(codes, variances.compared)
+    codes, values = np.searchsorted(variances.compared, codes[is_compared]), pd.Series(residuals[is_compared])
+    excess = np.abs(values - values.groupby(codes).transform("median")).to_numpy()
+    excess, sizes = excess - excess.mean(), np.bincount(codes)
+    meat = np.mean(excess**2) * (np.diag(sizes) - np.outer(sizes, sizes) / len(codes))
+    return np.bincount(codes, excess), meat, len(codes)
 
 
 def _tests(variances: Variances, score: Array, meat: Array, count: int) -> Iterator[Comparison]:

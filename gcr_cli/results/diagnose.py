@@ -21,7 +21,7 @@ class SubgroupRow(TypedDict):
     naive_p_value: float
     uncorrected_std_error: float  # with θ taken as known
     in_model: bool  # estimation removes nearly all of the variance, so `std_error` is the uncorrected one
-    reference: str  # that gave the p-value: "t", "model-draws" or "sign-flips"
+    reference: str  # that gave the p-value: "t", "model-draws", "sign-flips" or, in one cluster, "normal-model"
 
 
 class VarianceRow(TypedDict):

@@ -23,7 +23,7 @@ from gcr_cli.errors import InputError, listing
 from gcr_cli.execution.workers import Workers
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.results.diagnose import DiagnoseResult, SubgroupRow
-from gcr_cli.spec.expression import column_uses, has_relatedness, parse_expression
+from gcr_cli.spec.expression import column_uses, has_relatedness, parse_expression, quoted
 from gcr_cli.spec.spec import Spec
 
 
@@ -50,6 +50,11 @@ def diagnose(
         file.carry(names, given.spec.read)
     fit = obtain_fit(given, source, workers, seed if influence else None, std_errors=influence)
     data = fit.rows(workers)
+    if within and data.size_counts[1].sum() == 1:
+        raise InputError(
+            "--within tests pairs of rows in different clusters, and the rows in use form a single cluster.",
+            f'For the pairs that share a value of that column, use --subgroup "same({quoted(within)})".',
+        )
     if subgroups or by or within:
         result = subgroup_result(
             _requested(_residuals(fit, data, workers, seed or 0), subgroups, by, within, bins), within
@@ -114,13 +119,13 @@ def _requested(
                 f"The subgroup '{name}' is empty: no two rows of one {place} meet it, so there is nothing to test.",
                 subgroup=name,
             )
-        elif row["n_groups"] == 1:
+        elif row["n_groups"] == 1 and not residuals.is_one_cluster:
             notices.warn(
                 "single-group",
                 f"All pairs of '{name}' lie in a single {unit}, and the robust test needs at least two.",
                 subgroup=name,
             )
-        elif row["n_pairs"] == groups.n_pairs and not within:
+        elif row["n_pairs"] == groups.n_pairs and not within and not residuals.is_one_cluster:
             notices.warn(
                 "every-pair",
                 f"'{name}' holds for every pair of rows in a cluster, so it tests the overall correlation. To test "

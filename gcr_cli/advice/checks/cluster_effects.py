@@ -21,7 +21,7 @@ def check(fit: CheckedFit) -> Notice | None:
     # REML allows for the effects, but even it cannot see a correlation that all pairs share.
     only_decays = model.spec.has_decays and () not in model.plan.formulas["correlation"].terms
     is_sound = model.spec.method == "reml" and (model.spec.structure in ("ar1", OF_DISTANCE) or only_decays)
-    if model.spec.structure != "independence" and not is_sound:
+    if model.parameters.size("correlation") and not is_sound:
         problems.append(
             "They take up all that a cluster's rows share, so the correlation is biased or has no meaning. Set "
             "`correlation: independence`."

@@ -1,6 +1,7 @@
 """Residuals whose tails are too heavy for the model-based standard errors of the correlation.
 
-The test is Mardia's (1970) of multivariate kurtosis, for clusters of any size.
+The test is Mardia's (1970) of multivariate kurtosis, for clusters of any size. A single cluster has no
+such test and no robust standard errors, so there it is Anscombe and Glynn's (1983), on the whitened residuals.
 """
 
 import numpy as np
@@ -9,18 +10,22 @@ from gcr_cli.advice.checked_fit import CheckedFit, Subject
 from gcr_cli.design.clusters import Sums
 from gcr_cli.design.design import Design
 from gcr_cli.notices import Notice
+from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.change import SpecChange
 from gcr_cli.spec.keys import MODEL_BASED
 
 CODE, SUBJECT, RANK = "heavy-tails", Subject.ESTIMATE, 28
 LEAST_RATIO = 1.15  # of the robust standard errors to the model's, at which a 95% interval covers 91%
 CRITICAL_Z = 3.0
+FEWEST_ROWS = 20  # for the test in one cluster
 
 
 def check(fit: CheckedFit) -> Notice | None:
     model, places = fit.model, fit.model.parameters.indices("correlation")
     if model.spec.std_errors not in MODEL_BASED or model.family.name != "gaussian" or fit.uncertainty is None:
         return None
+    if fit.clusters.totals.clusters == 1:
+        return _check_one_cluster(fit) if places else None
     ratios = fit.robust_std_errors[places] / fit.uncertainty.parameter_std_errors()[places]
     ratios = ratios[np.isfinite(ratios)]
     if not len(ratios) or (ratio := float(np.sqrt(np.mean(ratios**2)))) < LEAST_RATIO:
@@ -34,6 +39,38 @@ def check(fit: CheckedFit) -> Notice | None:
         f"times as large. This warning is not about the mean terms.{f' For the others, set {trial}.' if trial else ''}"
     )
     return Notice(CODE, text, {"z": z, "ratio": ratio})
+
+
+def _check_one_cluster(fit: CheckedFit) -> Notice | None:
+    predictor = fit.predictor
+
+    def whitened(batch: Design) -> Array | None:
+        """None if the errors of predicting each row from the others, which cost far less, have no heavy tails."""
+        matrices, residuals = predictor.matrices(batch), predictor.residuals(batch)
+        if not matrices.definite:
+            return None
+        errors, variances = matrices.predict_from_others(residuals)
+        return matrices.whiten(residuals) if _variance_ratio(errors / np.sqrt(variances)) >= LEAST_RATIO else None
+
+    (residuals,) = fit.clusters.map(whitened)
+    if residuals is None or len(residuals) < FEWEST_ROWS or (ratio := _variance_ratio(residuals)) < LEAST_RATIO:
+        return None
+    from scipy import stats  # which is slow to import
+
+    if not (z := float(stats.kurtosistest(residuals).statistic)) > CRITICAL_Z:
+        return None
+    text = (
+        f"The residuals have heavier tails than the model's normal distribution (z = {z:.1f}), so the intervals of the "
+        f"correlation and dispersion terms are too narrow, by a factor of up to about {ratio:.1f}. One cluster has no "
+        "robust standard errors: transform the response, or look for outliers with `gcr predict --what conditional`."
+    )
+    return Notice(CODE, text, {"z": z, "ratio": ratio})
+
+
+def _variance_ratio(residuals: Array) -> float:
+    """The standard error of these residuals' variance, over what it would be if they were normal."""
+    squares = residuals**2
+    return float(squares.std() / squares.mean() / np.sqrt(2))
 
 
 def _kurtosis_z(fit: CheckedFit) -> float:

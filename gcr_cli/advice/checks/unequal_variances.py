@@ -15,6 +15,7 @@ from gcr_cli.fitting.estimation import Estimate
 from gcr_cli.inference.wald import two_sided
 from gcr_cli.notices import Notice
 from gcr_cli.numerics.arrays import Array
+from gcr_cli.spec.decays import range_name
 
 CODE, SUBJECT, RANK = "unequal-variances", Subject.ESTIMATE, 24
 LEVEL, WEAKEST_LEVEL = 0.01, 0.4  # of the test of one variance: alone, and as the rival of a significant term
@@ -26,7 +27,8 @@ def check(fit: CheckedFit) -> Notice | None:
     model, parameters = fit.model, fit.model.parameters
     if parameters.size("correlation") < 2 or not can_differ(model, beyond_formula=True):
         return None
-    columns = correlation_columns(model).keys() - {name for key, name, _ in model.plan.uses() if key == "dispersion"}
+    modelled = {name for key, name, _ in model.plan.uses() if key == "dispersion"}
+    columns = correlation_columns(model, of_contrasts=True).keys() - modelled
     if not columns:
         return None
     residuals, found = fit.variances
@@ -35,7 +37,9 @@ def check(fit: CheckedFit) -> Notice | None:
         return None
     assert fit.estimate is not None
     block = parameters.slices["correlation"]
-    is_doubted = np.array([parameters[at].term != "Intercept" for at in parameters.indices("correlation")])
+    decays = model.plan.formulas["correlation"].decays
+    common = {"Intercept", *decays, *map(range_name, decays)}  # to all pairs, so these terms compare no rows
+    is_doubted = np.array([parameters[at].term not in common for at in parameters.indices("correlation")])
     is_significant = is_doubted & (_p_values(fit.estimate) < TERM_LEVEL)
     level = WEAKEST_LEVEL if is_significant.any() and fit.trials.affordable else LEVEL
     differing = [

@@ -19,8 +19,7 @@ def view(result: Document) -> Iterator[Element]:
         yield f"The naive test ignores that pairs share rows; rely on p, which comes from {_references(rows)}."
     if fitted := [row["subgroup"] for row in rows if row["in_model"]]:
         yield f"Already in the model, so the test says little: {'; '.join(fitted)}."
-    if result["suggestion"]:
-        yield f"Try this line in the spec:  {result['suggestion']}"
+    yield from (f"Try this line in the spec:  {line}" for line in (result["suggestion"] or "").splitlines())
     columns: dict[str, Cell] = {"by": "by", "test": "test", "ratio": short("ratio", 2), **joint_test_columns()}
     title = "Is the residual variance equal? (F tests; the ratio is highest to lowest)"
     yield grid(title, result["variances"], {**columns, "Holm p": "p_adjusted"}, 2)
@@ -32,6 +31,7 @@ def view(result: Document) -> Iterator[Element]:
 
 def _references(rows: list[Row]) -> str:
     names = {"t": "Student's t", "model-draws": "draws from the fitted model", "sign-flips": "sign flips of clusters"}
+    names["normal-model"] = "the fitted normal distribution, since there is one cluster"
     tested = [row for row in rows if not row["in_model"] and row["p_value"] is not None] or rows
     return " or ".join(name for key, name in names.items() if any(row["reference"] == key for row in tested))
 

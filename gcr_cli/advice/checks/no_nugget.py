@@ -1,0 +1,72 @@
+"""A correlation that tends to 1 as the distance falls to 0, although the closest rows differ by more than that allows.
+
+The fit can then reconcile them only by a range that is too short. A score test comes first, so that a model which needs
+no nugget costs no trial fit.
+"""
+
+import numpy as np
+
+from gcr_cli.advice.checked_fit import CheckedFit, Subject
+from gcr_cli.advice.distances import gaussian_deviance, with_nugget
+from gcr_cli.diagnostics.nugget import nugget_test
+from gcr_cli.fitting.estimation import Estimate
+from gcr_cli.notices import Notice
+
+CODE, SUBJECT, RANK = "no-nugget", Subject.ESTIMATE, 22
+LEVEL = 0.01
+LEAST_CHANGE = 1.1  # the factor by which the nugget must lengthen the range
+LEAST_EFFECT = 0.02  # z over the root of the number of rows, so that data too large for a trial do not warn of a trifle
+
+
+def check(fit: CheckedFit) -> Notice | None:
+    assert fit.estimate is not None
+    test = nugget_test(fit.estimate, LEVEL)
+    if test is None or test.z < LEAST_EFFECT * np.sqrt(fit.clusters.totals.rows):
+        return None
+    before, trial = _range(fit.estimate), next(fit.trials.each([with_nugget(fit.model.spec)]))
+    facts = {"z": test.z, "p_value": test.p_value, "range": before}
+    if not trial.objection and trial.estimate is None:
+        remedy = f"Set {trial}."
+    elif trial.estimate is None or not trial.estimate.converged:
+        remedy = f"With {trial.change} this model has no estimate; `gcr fit` with that line says why."
+    elif _needs_none(trial.estimate, fit.estimate):
+        return None
+    elif trial.objection:
+        remedy = f"With {trial.change} the fit ends at a boundary, so its range may have no estimate in these data."
+    else:
+        after, nugget = _range(trial.estimate), 1 - _correlation_parameters(trial.estimate)[0]
+        facts.update(nugget=nugget, range_with_nugget=after)
+        remedy = (
+            f"Set {trial}, which gives a nugget of {100 * nugget:.2g}% of the variance and a range of {_shown(after)}"
+            f"{f' in place of {_shown(before)}' if np.isfinite(before) else ''}."
+        )
+    text = (
+        f"The model has no nugget, but the closest rows differ by more than it allows (z = {test.z:.1f}). That makes "
+        f"the correlation seem to fall too fast, and distorts standard errors and predictions. {remedy}"
+    )
+    return Notice(CODE, text, {name: value for name, value in facts.items() if np.isfinite(value)})
+
+
+def _needs_none(with_one: Estimate, without: Estimate) -> bool:
+    """Whether the trial shows the nugget to be 0, or to change next to nothing."""
+    if any(boundary.cause == "no-nugget" for boundary in with_one.verdict.boundary.values()):
+        return True
+    return _range(with_one) < LEAST_CHANGE * _range(without) or gaussian_deviance(with_one) > gaussian_deviance(without)
+
+
+def _correlation_parameters(estimate: Estimate) -> list[float]:
+    return list(map(float, estimate.finite_theta[estimate.model.parameters.slices["correlation"]]))
+
+
+def _range(estimate: Estimate) -> float:
+    """NaN at a boundary. Under ar1 it is that of the exponential decay with the same correlations."""
+    last = _correlation_parameters(estimate)[-1]
+    if estimate.model.structure.ranges:
+        return last
+    # α is read in the fitted unit of distance, since in the data's unit it may have rounded to 0 or 1.
+    alpha = estimate.solution.theta[estimate.model.parameters.slices["correlation"].start]
+    return np.nan if np.isnan(last) else float(-estimate.conditioning.time_unit / np.log(alpha))
+
+
+def _shown(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
