@@ -47,8 +47,10 @@ from gcr_cli.results.diagnose import DiagnoseResult, SubgroupRow, VarianceRow
 from gcr_cli.spec.expression import column_uses, quoted
 
 LEVEL = 0.05
-NUGGET_LEVEL = 0.1  # one-sided, and lenient: a needless nugget costs little, and a missing one biases the range
-CLEAR_NUGGET = 0.01
+# A needless nugget costs little, and a missing one biases the range. So a lenient score test leads to a trial, which
+# need only lower the deviance by as much as AIC asks.
+NUGGET_LEVEL, NUGGET_GAIN = 0.1, 2.0
+CLEAR_NUGGET = 0.01  # the p-value below which the evidence is not weak
 BINS = 4
 MOST_KINDS = 6  # values of a column that describes whole clusters
 SIZE_RATIO = 1.5  # of the larger clusters' mean size to the smaller ones', from which the size is tested
@@ -255,10 +257,13 @@ def _nugget_line(test: NuggetTest | None, residuals: Residuals, trials: Trials) 
     trial = test and trials.first([with_nugget(residuals.model.spec)])
     if not test or not trial or not trial.estimate:
         return None
-    if gaussian_deviance(trial.estimate) >= gaussian_deviance(residuals.estimate):
+    gain = gaussian_deviance(residuals.estimate) - gaussian_deviance(trial.estimate)
+    if not gain > NUGGET_GAIN:
         return None
     weak = " That is weak evidence, but a nugget that is left out shortens the range." * (test.p_value >= CLEAR_NUGGET)
-    notices.note(f"The score test for a nugget has z = {test.z:.2f} and a one-sided p of {test.p_value:.2g}.{weak}")
+    notices.note(
+        f"A nugget lowers the Gaussian deviance by {gain:,.1f}, and its score test has z = {test.z:.1f}.{weak}"
+    )
     return "\n".join(trial.change.lines())
 
 

@@ -7,6 +7,7 @@ such test and no robust standard errors, so there it is Anscombe and Glynn's (19
 import numpy as np
 
 from gcr_cli.advice.checked_fit import CheckedFit, Subject
+from gcr_cli.advice.checks import no_nugget
 from gcr_cli.design.clusters import Sums
 from gcr_cli.design.design import Design
 from gcr_cli.notices import Notice
@@ -30,7 +31,7 @@ def check(fit: CheckedFit) -> Notice | None:
     ratios = ratios[np.isfinite(ratios)]
     if not len(ratios) or (ratio := float(np.sqrt(np.mean(ratios**2)))) < LEAST_RATIO:
         return None
-    if not (z := _kurtosis_z(fit)) > CRITICAL_Z:
+    if not (z := _kurtosis_z(fit)) > CRITICAL_Z or _lacks_nugget(fit):
         return None
     trial = fit.trials.first(SpecChange({"std_errors": kind}) for kind in ("cr2", "robust"))
     text = (
@@ -57,7 +58,7 @@ def _check_one_cluster(fit: CheckedFit) -> Notice | None:
         return None
     from scipy import stats  # which is slow to import
 
-    if not (z := float(stats.kurtosistest(residuals).statistic)) > CRITICAL_Z:
+    if not (z := float(stats.kurtosistest(residuals).statistic)) > CRITICAL_Z or _lacks_nugget(fit):
         return None
     text = (
         f"The residuals have heavier tails than the model's normal distribution (z = {z:.1f}), so the intervals of the "
@@ -65,6 +66,11 @@ def _check_one_cluster(fit: CheckedFit) -> Notice | None:
         "robust standard errors: transform the response, or look for outliers with `gcr predict --what conditional`."
     )
     return Notice(CODE, text, {"z": z, "ratio": ratio})
+
+
+def _lacks_nugget(fit: CheckedFit) -> bool:
+    """That has its own warning, and it alone gives the closest rows outlying whitened residuals."""
+    return no_nugget.evidence(fit) is not None
 
 
 def _variance_ratio(residuals: Array) -> float:

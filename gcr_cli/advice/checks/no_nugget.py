@@ -8,23 +8,30 @@ import numpy as np
 
 from gcr_cli.advice.checked_fit import CheckedFit, Subject
 from gcr_cli.advice.distances import gaussian_deviance, with_nugget
-from gcr_cli.diagnostics.nugget import nugget_test
+from gcr_cli.diagnostics.nugget import NuggetTest, nugget_test
 from gcr_cli.fitting.estimation import Estimate
 from gcr_cli.notices import Notice
 
 CODE, SUBJECT, RANK = "no-nugget", Subject.ESTIMATE, 22
-LEVEL = 0.01
+LEVEL, UNTRIED_LEVEL = 0.01, 0.005  # of the strongest score test, with and without a trial fit to confirm it
+LEAST_GAIN = 4.0  # by which the nugget must lower the Gaussian deviance
 LEAST_CHANGE = 1.1  # the factor by which the nugget must lengthen the range
 LEAST_EFFECT = 0.02  # z over the root of the number of rows, so that data too large for a trial do not warn of a trifle
 
 
-def check(fit: CheckedFit) -> Notice | None:
+def evidence(fit: CheckedFit) -> NuggetTest | None:
+    """The score test, if it clearly calls for a nugget."""
     assert fit.estimate is not None
-    test = nugget_test(fit.estimate, LEVEL)
-    if test is None or test.z < LEAST_EFFECT * np.sqrt(fit.clusters.totals.rows):
+    test = nugget_test(fit.estimate, LEVEL if fit.trials.affordable else UNTRIED_LEVEL)
+    return test if test and test.z >= LEAST_EFFECT * np.sqrt(fit.clusters.totals.rows) else None
+
+
+def check(fit: CheckedFit) -> Notice | None:
+    if (test := evidence(fit)) is None:
         return None
+    assert fit.estimate is not None
     before, trial = _range(fit.estimate), next(fit.trials.each([with_nugget(fit.model.spec)]))
-    facts = {"z": test.z, "p_value": test.p_value, "range": before}
+    facts = {"z": test.z, "range": before}
     if not trial.objection and trial.estimate is None:
         remedy = f"Set {trial}."
     elif trial.estimate is None or not trial.estimate.converged:
@@ -41,8 +48,8 @@ def check(fit: CheckedFit) -> Notice | None:
             f"{f' in place of {_shown(before)}' if np.isfinite(before) else ''}."
         )
     text = (
-        f"The model has no nugget, but the closest rows differ by more than it allows (z = {test.z:.1f}). That makes "
-        f"the correlation seem to fall too fast, and distorts standard errors and predictions. {remedy}"
+        f"The model has no nugget, but the residuals call for one (z = {test.z:.1f}): even the closest rows differ. "
+        f"Without it the correlation seems to fall too fast, which distorts standard errors and predictions. {remedy}"
     )
     return Notice(CODE, text, {name: value for name, value in facts.items() if np.isfinite(value)})
 
@@ -51,7 +58,8 @@ def _needs_none(with_one: Estimate, without: Estimate) -> bool:
     """Whether the trial shows the nugget to be 0, or to change next to nothing."""
     if any(boundary.cause == "no-nugget" for boundary in with_one.verdict.boundary.values()):
         return True
-    return _range(with_one) < LEAST_CHANGE * _range(without) or gaussian_deviance(with_one) > gaussian_deviance(without)
+    gain = gaussian_deviance(without) - gaussian_deviance(with_one)
+    return _range(with_one) < LEAST_CHANGE * _range(without) or gain < LEAST_GAIN
 
 
 def _correlation_parameters(estimate: Estimate) -> list[float]:

@@ -40,7 +40,10 @@ def check(fit: CheckedFit) -> Notice | None:
         return None
     # Strong correlation or one wild row can raise the ratio by chance, so test it by its cluster-robust variance.
     gradient = np.array([1, -1]) / total["totals"]
-    if not np.log(ratio) ** 2 > 4 * gradient @ total["products"] @ gradient:
+    variance = gradient @ total["products"] @ gradient
+    if fit.clusters.totals.clusters == 1:  # which is Gaussian, and has only the model's variance
+        variance = 2 * fit.clusters.map(lambda batch: predictor.matrices(batch).squares()[0])[0] / total["rows"] ** 2
+    if not np.log(ratio) ** 2 > 4 * variance:
         return None
     what = "The counts above 0 are" if model.family.zero_inflated else "The response is"
     text = f"{what} overdispersed, with {ratio:.1f} times the variance that this model allows. {_remedy(fit)}"
@@ -65,9 +68,12 @@ def _remedy(fit: CheckedFit) -> str:
     without_zeros = SpecChange(
         {"family": "negative-binomial", "zero": None}, remark="the terms then describe all counts"
     )
+    estimated = SpecChange({"dispersion": "estimate"})
     if not model.is_likelihood:
         harm = "Model-based standard errors are then too small."
-        changes = [SpecChange({"dispersion": "estimate"}), SpecChange({"std_errors": "robust"})]
+        changes = [estimated, SpecChange({"std_errors": "robust"})]
+    elif model.is_full_likelihood and model.family.name == "gaussian":
+        harm, changes = f"That distorts the {model.association} and standard errors.", [estimated]
     elif model.family.response == "successes":
         changes = [by_moments]
     elif model.family.zero_inflated:
