@@ -45,6 +45,15 @@ def with_nugget(spec: Spec) -> Line:
     return with_valid_transform(spec, correlation_line(nugget_formula(spec)))
 
 
+def fitted_range(estimate: Estimate) -> float:
+    """Of a fit with one decay, and NaN at a boundary. Under ar1 it is that of the same curve as an exponential."""
+    last = estimate.model.parameters.slices["correlation"].stop - 1
+    if estimate.model.structure.ranges or estimate.infinite[last]:
+        return float(estimate.finite_theta[last])
+    # α is read in the fitted unit of distance, since in the data's unit it may have rounded to 0 or 1.
+    return float(-estimate.conditioning.time_unit / np.log(estimate.solution.theta[last]))
+
+
 def with_decay(model: Model, distance: str, is_time_lag: bool, is_one_cluster: bool) -> list[Line]:
     """Ways to let the correlation decay with a distance that has no decay yet, the plainest first."""
     spec = model.spec
@@ -94,10 +103,10 @@ def _plain_decays(distance: str, is_one_cluster: bool) -> list[str]:
     return [f"{start} + {shape.format(distance)}" for shape in SHAPES[:2] for start in starts]
 
 
-def excusing_no_nugget(trial: Trial, spec: Spec) -> Trial:
-    """A nugget of 0 is no new boundary for a line that adds terms to a structure which has no nugget either."""
+def excusing_no_nugget(trial: Trial) -> Trial:
+    """A nugget of 0 does not count against a line with further terms, which no spec can give without a nugget."""
     result = trial.estimate
-    if spec.structure not in ("ar1", OF_DISTANCE, DECAY) or not result or not result.converged:
+    if not result or not result.converged:
         return trial
     causes = {boundary.cause for boundary in result.verdict.boundary.values()}
     adds_terms = result.model.parameters.size("correlation") > 2

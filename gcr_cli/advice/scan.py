@@ -261,9 +261,7 @@ def _nugget_line(test: NuggetTest | None, residuals: Residuals, trials: Trials) 
     if not gain > NUGGET_GAIN:
         return None
     weak = " That is weak evidence, but a nugget that is left out shortens the range." * (test.p_value >= CLEAR_NUGGET)
-    notices.note(
-        f"A nugget lowers the Gaussian deviance by {gain:,.1f}, and its score test has z = {test.z:.1f}.{weak}"
-    )
+    notices.note(f"A nugget lowers the Gaussian deviance by {gain:,.1f}; its score test has z = {test.z:.1f}.{weak}")
     return "\n".join(trial.change.lines())
 
 
@@ -303,7 +301,7 @@ def _try(
 
     def serving() -> Iterator[Trial]:
         for trial in trials.each(changes):
-            excused = excusing_no_nugget(trial, residuals.model.spec)
+            excused = excusing_no_nugget(trial)
             if excused.objection:
                 failed.append(excused)
             else:

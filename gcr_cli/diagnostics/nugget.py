@@ -12,6 +12,7 @@ correlation that is left between neighbours.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -100,7 +101,7 @@ def _with_directions(predictor: Predictor, batch: Design, contrast: Array | None
         mean = np.where(has_one.any(1), nearest.sum(1, where=has_one) / np.maximum(has_one.sum(1), 1), 1.0)
         return np.asarray(np.exp(-apart / (NEIGHBOURHOOD * mean[:, None, None])))
 
-    directions = [*(partial(towards, nugget) for nugget in NUGGETS), among_neighbours]
+    directions: list[Callable[[], Array]] = [*(partial(towards, nugget) for nugget in NUGGETS), among_neighbours]
     if contrast is None:
         main = np.stack([derivative, *(direction() for direction in directions)], axis=1)
     else:

@@ -232,8 +232,8 @@ def _levene_scores(variances: Variances, codes: Array, residuals: Array) -> tupl
     codes, values = np.searchsorted(variances.compared, codes[is_compared]), pd.Series(residuals[is_compared])
     excess = np.abs(values - values.groupby(codes).transform("median")).to_numpy()
     excess, sizes = excess - excess.mean(), np.bincount(codes)
-    meat = np.mean(excess**2) * (np.diag(sizes) - np.outer(sizes, sizes) / len(codes))
-    return np.bincount(codes, excess), meat, len(codes)
+    meat = excess.var(ddof=1) * (np.diag(sizes) - np.outer(sizes, sizes) / len(codes))
+    return np.bincount(codes, excess), meat, len(codes) - 1
 
 
 def _tests(variances: Variances, score: Array, meat: Array, count: int) -> Iterator[Comparison]:

@@ -7,7 +7,7 @@ no nugget costs no trial fit.
 import numpy as np
 
 from gcr_cli.advice.checked_fit import CheckedFit, Subject
-from gcr_cli.advice.distances import gaussian_deviance, with_nugget
+from gcr_cli.advice.distances import fitted_range, gaussian_deviance, with_nugget
 from gcr_cli.diagnostics.nugget import NuggetTest, nugget_test
 from gcr_cli.fitting.estimation import Estimate
 from gcr_cli.notices import Notice
@@ -30,7 +30,7 @@ def check(fit: CheckedFit) -> Notice | None:
     if (test := evidence(fit)) is None:
         return None
     assert fit.estimate is not None
-    before, trial = _range(fit.estimate), next(fit.trials.each([with_nugget(fit.model.spec)]))
+    before, trial = fitted_range(fit.estimate), next(fit.trials.each([with_nugget(fit.model.spec)]))
     facts = {"z": test.z, "range": before}
     if not trial.objection and trial.estimate is None:
         remedy = f"Set {trial}."
@@ -41,7 +41,8 @@ def check(fit: CheckedFit) -> Notice | None:
     elif trial.objection:
         remedy = f"With {trial.change} the fit ends at a boundary, so its range may have no estimate in these data."
     else:
-        after, nugget = _range(trial.estimate), 1 - _correlation_parameters(trial.estimate)[0]
+        share = trial.estimate.theta[trial.estimate.model.parameters.slices["correlation"].start]
+        after, nugget = fitted_range(trial.estimate), float(1 - share)
         facts.update(nugget=nugget, range_with_nugget=after)
         remedy = (
             f"Set {trial}, which gives a nugget of {100 * nugget:.2g}% of the variance and a range of {_shown(after)}"
@@ -59,21 +60,7 @@ def _needs_none(with_one: Estimate, without: Estimate) -> bool:
     if any(boundary.cause == "no-nugget" for boundary in with_one.verdict.boundary.values()):
         return True
     gain = gaussian_deviance(without) - gaussian_deviance(with_one)
-    return _range(with_one) < LEAST_CHANGE * _range(without) or gain < LEAST_GAIN
-
-
-def _correlation_parameters(estimate: Estimate) -> list[float]:
-    return list(map(float, estimate.finite_theta[estimate.model.parameters.slices["correlation"]]))
-
-
-def _range(estimate: Estimate) -> float:
-    """NaN at a boundary. Under ar1 it is that of the exponential decay with the same correlations."""
-    last = _correlation_parameters(estimate)[-1]
-    if estimate.model.structure.ranges:
-        return last
-    # α is read in the fitted unit of distance, since in the data's unit it may have rounded to 0 or 1.
-    alpha = estimate.solution.theta[estimate.model.parameters.slices["correlation"].start]
-    return np.nan if np.isnan(last) else float(-estimate.conditioning.time_unit / np.log(alpha))
+    return fitted_range(with_one) < LEAST_CHANGE * fitted_range(without) or gain < LEAST_GAIN
 
 
 def _shown(value: float) -> str:
