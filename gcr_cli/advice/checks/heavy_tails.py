@@ -50,8 +50,9 @@ def _check_one_cluster(fit: CheckedFit) -> Notice | None:
         matrices, residuals = predictor.matrices(batch), predictor.residuals(batch)
         if not matrices.definite:
             return None
-        errors, variances = matrices.predict_from_others(residuals)
-        return matrices.whiten(residuals) if _variance_ratio(errors / np.sqrt(variances)) >= LEAST_RATIO else None
+        predictions, variances = matrices.predict_from_others(residuals)
+        errors = (residuals - predictions) / np.sqrt(variances)
+        return matrices.whiten(residuals) if _variance_ratio(errors) >= LEAST_RATIO else None
 
     (residuals,) = fit.clusters.map(whitened)
     if residuals is None or len(residuals) < FEWEST_ROWS or (ratio := _variance_ratio(residuals)) < LEAST_RATIO:
