@@ -18,6 +18,7 @@ from gcr_cli.spec.keys import MODEL_BASED
 CODE, SUBJECT, RANK = "heavy-tails", Subject.ESTIMATE, 28
 LEAST_RATIO = 1.15  # of the robust standard errors to the model's, at which a 95% interval covers 91%
 CRITICAL_Z = 3.0
+ONE_CLUSTER_Z = 3.5  # stricter, since no robust standard error confirms the harm or offers a remedy
 FEWEST_ROWS = 20  # for the test in one cluster
 
 
@@ -59,7 +60,7 @@ def _check_one_cluster(fit: CheckedFit) -> Notice | None:
         return None
     from scipy import stats  # which is slow to import
 
-    if not (z := float(stats.kurtosistest(residuals).statistic)) > CRITICAL_Z or _lacks_nugget(fit):
+    if not (z := float(stats.kurtosistest(residuals).statistic)) > ONE_CLUSTER_Z or _lacks_nugget(fit):
         return None
     text = (
         f"The residuals have heavier tails than the model's normal distribution (z = {z:.1f}), so the intervals of the "
