@@ -205,6 +205,9 @@ class Model(ABC):
             changes.append({"correlation": self.correlation_as_formula()})
         if self.spec.transform == "identity" and self.association_is_correlation and not self.spec.has_decays:
             changes.append({"correlation": self.spec.correlation, "transform": "matrix-log"})
+        if self.structure.timed:  # which fails where even the closest rows differ
+            distance = distance_of(self.spec.correlation) or f"lag({quoted(self.spec.time)})"
+            changes.append({"correlation": f"~ 0 + exponential({distance})"})
         if self.spec.structure == "unstructured" and "toeplitz" in self.structures:
             changes.append({"correlation": "toeplitz"})
         if self.spec.time and self.spec.structure in ("unstructured", "toeplitz", "m-dependent"):
