@@ -78,6 +78,13 @@ def shorten(text: str, most: int = 80) -> str:
     return text if len(text) <= most else text[: most - 3] + "..."
 
 
+def rounded(value: float) -> str:
+    """A positive quantity for a sentence: three digits, or whole units if it is larger."""
+    if value == float("inf"):
+        return "infinity"
+    return f"{value:,.0f}" if 100 <= value < 1e12 else f"{value:.3g}"
+
+
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gcr_cli.estimators.model import Model, distance_in
+from gcr_cli.estimators.model import Model, nugget_formula
 from gcr_cli.fitting.estimation import Estimate
 from gcr_cli.inference.wald import joint_test
 from gcr_cli.spec.change import SpecChange
 from gcr_cli.spec.expression import quoted
 from gcr_cli.spec.formula import parse_formula
-from gcr_cli.spec.keys import DECAY, OF_DISTANCE, distance_of
+from gcr_cli.spec.keys import DECAY, OF_DISTANCE
 from gcr_cli.spec.spec import Spec
 
 MOST_LAGS = 8  # with more distinct lags, a curve stands in for a term at each
@@ -34,13 +34,6 @@ class Line(SpecChange):
 
 def correlation_line(value: str, term: str | None = None) -> Line:
     return Line({"correlation": value}, term=term)
-
-
-def nugget_formula(spec: Spec) -> str:
-    """The formula that adds a nugget to ar1, or to a decay that stands alone."""
-    if spec.structure == DECAY:
-        return f"~ 0 + {spec.correlation.strip()}"
-    return f"~ 0 + exponential({distance_of(spec.correlation) or f'lag({quoted(spec.time)})'})"
 
 
 def with_term(model: Model, term: str, n_lags: int, is_one_cluster: bool = False) -> list[Line]:
@@ -108,7 +101,7 @@ def _as_formulas(spec: Spec, n_lags: int) -> Sequence[str]:
     """Formulas that hold the named structure, or for ar1 a decay that is at least as free."""
     if spec.structure in ("independence", "exchangeable"):
         return ["~ 1"]
-    if distance := distance_in(spec):
+    if distance := spec.distance:
         return [f"~ 1 + I({distance}) + sqrt({distance})"]
     time = quoted(spec.time)
     if spec.structure == "unstructured":

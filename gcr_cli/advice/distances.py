@@ -8,27 +8,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from gcr_cli.advice.correlation import Line, correlation_line, fits_decays, nugget_formula, with_valid_transform
+from gcr_cli.advice.correlation import Line, correlation_line, fits_decays, with_valid_transform
 from gcr_cli.advice.trials import Trial
 from gcr_cli.design.clusters import Sums
 from gcr_cli.design.design import Design
 from gcr_cli.errors import InputError
-from gcr_cli.estimators.model import Model, distance_in
+from gcr_cli.estimators.model import Model, nugget_formula
 from gcr_cli.fitting.estimation import Estimate
 from gcr_cli.spec.expression import function_name
-from gcr_cli.spec.keys import DECAY, OF_DISTANCE, distance_of
+from gcr_cli.spec.keys import DECAY, OF_DISTANCE
 from gcr_cli.spec.spec import Spec
 
 SPATIAL = ("distance", "great_circle")
 SHAPES = ("exponential({})", "gaussian({})", "matern({}, 1.5)")
 PARAMETER_COST = 4.0  # on the scale of a deviance, about the 5% point of χ² on one degree of freedom
 MARGIN = 2.0  # by which a line must beat the fit, and any line before it
-
-
-def modelled_distances(spec: Spec) -> list[str]:
-    """The pair expression in ar1(PAIR_EXPR), or those in the decays."""
-    decays = spec.pair_formula.decays.values() if spec.pair_formula else ()
-    return list(dict.fromkeys(filter(None, [distance_of(spec.correlation), *(decay.distance for decay in decays)])))
 
 
 def unscaled_function(tree: ast.expr) -> str | None:
@@ -73,10 +67,10 @@ def with_decay(model: Model, distance: str, is_time_lag: bool, is_one_cluster: b
 
 
 def with_other_decay(spec: Spec, distance: str, is_one_cluster: bool) -> list[Line]:
-    """Ways to change how the correlation decays with one of the `modelled_distances`, the plainest first."""
+    """Ways to change how the correlation decays with one of the spec's `distances`, the plainest first."""
     if spec.structure:
         shared = [] if is_one_cluster else [nugget_formula(spec).replace("~ 0", "~ 1", 1)]
-        formulas = [nugget_formula(spec), *shared, *_plain_decays(str(distance_in(spec)), is_one_cluster)]
+        formulas = [nugget_formula(spec), *shared, *_plain_decays(str(spec.distance), is_one_cluster)]
     else:
         assert spec.pair_formula is not None
         formula = spec.pair_formula

@@ -26,7 +26,6 @@ from gcr_cli.advice.distances import (
     best_of,
     excusing_no_nugget,
     gaussian_deviance,
-    modelled_distances,
     unscaled_function,
     with_decay,
     with_nugget,
@@ -125,7 +124,7 @@ def _inside_clusters(groups: PairGroups, names: Sequence[str]) -> list[Finding]:
     lag = f"lag({quoted(spec.time)})" if spec.time else None
     n_lags = _count_lags(groups)
     shared = {f"same({quoted(name)})": name for name in names}
-    modelled = {_meaning(groups, text): text for text in modelled_distances(spec)}
+    modelled = {_meaning(groups, text): text for text in spec.distances}
     of_lag, skipped, seen = lag and _meaning(groups, lag), [], set()
     findings: list[Finding] = []
     for text in [*map(quoted, spec.pairs), *modelled.values(), *([lag] if lag else []), *shared]:
@@ -171,7 +170,7 @@ def _every_pair(groups: PairGroups, n_lags: int, others: Sequence[Finding]) -> F
     row, along_distance = groups.measure(EVERY_PAIR)[0], next((other for other in others if other.are_rivals), None)
     if residuals.is_one_cluster:  # where a correlation that all pairs share cannot be fitted
         return Finding(row, [])
-    if distances := modelled_distances(spec):
+    if distances := spec.distances:
         return Finding(row, with_other_decay(spec, distances[0], False), are_rivals=True)
     if spec.structure == "independence":
         return Finding(row, [correlation_line("~ 1")])

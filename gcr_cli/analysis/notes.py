@@ -8,9 +8,11 @@ import numpy as np
 
 from gcr_cli.covariance.decay import DecayStructure
 from gcr_cli.design.relations.meaning import heritability_notes
-from gcr_cli.estimators.model import Model, distance_in
+from gcr_cli.errors import rounded
+from gcr_cli.estimators.model import Model
 from gcr_cli.inference.quantities import Quantities
 from gcr_cli.inference.rubin import PooledUncertainty
+from gcr_cli.inference.wald import LEVEL
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.results.tests import JointTest
 from gcr_cli.spec.expression import function_name
@@ -58,8 +60,8 @@ def _half_distance(model: Model, alpha: Array) -> Iterator[str]:
             ranges = 1 / np.abs(np.log(np.clip(alpha, 0.0, 1.0)))
         yield (
             f"The correlation halves with every {_with_limits(ranges * np.log(2))} units of "
-            f"{distance_in(model.spec) or model.spec.time}. That is an exponential decay with the range "
-            f"{_number(ranges[0])}."
+            f"{model.spec.distance or model.spec.time}. That is an exponential decay with the range "
+            f"{rounded(ranges[0])}."
         )
 
 
@@ -103,11 +105,5 @@ def _tests_of_decays(tests: Mapping[str, JointTest]) -> Iterator[str]:
 
 
 def _with_limits(values: Array) -> str:
-    estimate, low, high = map(_number, values)
-    return estimate if np.isnan(values[1:]).any() else f"{estimate} ({low} to {high})"
-
-
-def _number(value: float) -> str:
-    if np.isinf(value):
-        return "infinity"
-    return f"{value:,.0f}" if 100 <= value < 1e12 else f"{value:.3g}"
+    estimate, low, high = map(rounded, values)
+    return estimate if np.isnan(values[1:]).any() else f"{estimate} ({LEVEL:.0%} limits {low} to {high})"

@@ -24,7 +24,7 @@ from gcr_cli.diagnostics.dropout import Occasions, innovations
 from gcr_cli.diagnostics.residuals import ResidualRows, Residuals
 from gcr_cli.diagnostics.row_classes import RowClasses
 from gcr_cli.diagnostics.splits import Split
-from gcr_cli.estimators.model import Model, distance_in
+from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.predictor import Predictor
 from gcr_cli.estimators.sampling import latent_root
 from gcr_cli.execution.parts import Parts
@@ -149,7 +149,7 @@ def _is_latent(model: Model, sizes: Array) -> Array:
     Along a distance, close rows can be correlated almost perfectly. Whitening would then magnify the least error in
     matching their latent correlations, so real responses are drawn with exactly the model's covariance.
     """
-    if model.free_correlations and model.family.response == "real" and distance_in(model.spec):
+    if model.free_correlations and model.family.response == "real" and model.spec.distance:
         return np.zeros_like(sizes, bool)
     return (sizes <= LARGEST_LATENT) | (not model.free_correlations)
 

@@ -29,7 +29,7 @@ from gcr_cli.families.registry import FAMILIES
 from gcr_cli.numerics.arrays import Array
 from gcr_cli.spec.change import SpecChange
 from gcr_cli.spec.expression import function_name, quoted, unparse
-from gcr_cli.spec.keys import distance_of
+from gcr_cli.spec.keys import DECAY, distance_of
 from gcr_cli.spec.spec import Spec
 
 
@@ -200,14 +200,13 @@ class Model(ABC):
         """Changes that may give an estimate where the correlation has none, the least drastic first."""
         changes: list[dict[str, Any]] = []
         if self.spec.has_decays:
-            changes += [{"correlation": text} for text in _simpler_decays(self.spec)]
+            changes.append({"correlation": f"~ 0 + exponential({self.spec.distance})"})  # the least demanding
         elif self.spec.structure and "matrix-log" in self.options.get("transform", ()):
             changes.append({"correlation": self.correlation_as_formula()})
         if self.spec.transform == "identity" and self.association_is_correlation and not self.spec.has_decays:
             changes.append({"correlation": self.spec.correlation, "transform": "matrix-log"})
-        if self.structure.timed:  # which fails where even the closest rows differ
-            distance = distance_of(self.spec.correlation) or f"lag({quoted(self.spec.time)})"
-            changes.append({"correlation": f"~ 0 + exponential({distance})"})
+        if self.structure.timed or self.spec.structure == DECAY:  # which fail where even the closest rows differ
+            changes.append({"correlation": nugget_formula(self.spec)})
         if self.spec.structure == "unstructured" and "toeplitz" in self.structures:
             changes.append({"correlation": "toeplitz"})
         if self.spec.time and self.spec.structure in ("unstructured", "toeplitz", "m-dependent"):
@@ -260,21 +259,17 @@ class Model(ABC):
     def predictor(self, theta: Array) -> Predictor: ...
 
 
-def distance_in(spec: Spec) -> str | None:
-    """The pair expression in ar1(PAIR_EXPR), or in the first decay of the correlation."""
-    decays = spec.pair_formula.decays if spec.pair_formula else {}
-    return distance_of(spec.correlation) or next((decay.distance for decay in decays.values()), None)
-
-
 def falling_with_distance(spec: Spec) -> str:
     """A formula with the shape that ar1 has."""
-    distance = distance_in(spec) or f"lag({quoted(spec.time or 'TIME')})"
+    distance = spec.distance or f"lag({quoted(spec.time or 'TIME')})"
     return f"~ 1 + log({distance})"
 
 
-def _simpler_decays(spec: Spec) -> list[str]:
-    """A nugget keeps the matrices from being singular, and the exponential is the least demanding of the decays."""
-    return [*([f"~ 0 + {spec.correlation}"] if spec.structure else []), f"~ 0 + exponential({distance_in(spec)})"]
+def nugget_formula(spec: Spec) -> str:
+    """The formula that adds a nugget to ar1, or to a decay that stands alone."""
+    if spec.structure == DECAY:
+        return f"~ 0 + {spec.correlation.strip()}"
+    return f"~ 0 + exponential({spec.distance or f'lag({quoted(spec.time)})'})"
 
 
 def dispersion_block(name: str | None) -> Block:

@@ -12,7 +12,7 @@ from gcr_cli.errors import InputError, shorten
 from gcr_cli.spec.document import Lines, parse_yaml
 from gcr_cli.spec.expression import has_relatedness, is_cbind, quoted
 from gcr_cli.spec.formula import Formula, parse_formula
-from gcr_cli.spec.keys import DECAY, KEYS, SPEC, StdErrors, structure_of
+from gcr_cli.spec.keys import DECAY, KEYS, SPEC, StdErrors, distance_of, structure_of
 from gcr_cli.spec.scope import UNKNOWN, Scope
 from gcr_cli.tables.options import ReadOptions
 from gcr_cli.tables.pair_file import PairData, PairFile
@@ -105,6 +105,17 @@ class Spec(Settings):
         if self.structure == DECAY:
             return parse_formula(f"~ 0 + {self.correlation}", pairwise=True)
         return None if self.structure or not self.correlation else parse_formula(self.correlation, pairwise=True)
+
+    @property
+    def distances(self) -> list[str]:
+        """The pair expression in ar1(PAIR_EXPR), or those in the decays."""
+        decays = self.pair_formula.decays.values() if self.pair_formula else ()
+        return list(dict.fromkeys(filter(None, [distance_of(self.correlation), *(own.distance for own in decays)])))
+
+    @property
+    def distance(self) -> str | None:
+        """The first of `distances`."""
+        return next(iter(self.distances), None)
 
     @property
     def has_decays(self) -> bool:

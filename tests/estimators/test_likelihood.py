@@ -256,7 +256,5 @@ def test_more_visits_than_clusters_are_refused_at_once():
 
 def test_a_distance_needs_no_time_to_be_diagnosed():
     spec = spec_for("likelihood", "gaussian", "ar1(distance(when, x))", time=None)
-    assert (
-        "sqrt(distance(when, x))"
-        in gcr_cli.diagnose(spec, clustered(0, 300)[["id", "when", "x", "arm", "family", "real"]]).suggestion
-    )
+    found = gcr_cli.diagnose(spec, clustered(0, 300)[["id", "when", "x", "arm", "family", "real"]])
+    assert found.suggestion == "correlation: ~ 0 + exponential(distance(when, x))"

@@ -1,5 +1,6 @@
 """The laws under `imputation`, and that a pooled result is Rubin's rules on the fits to each data set alone."""
 
+import re
 from functools import cache, partial
 
 import numpy as np
@@ -117,7 +118,9 @@ def test_copies_of_one_data_set_give_its_own_fit():
     own = plain.estimates.df.iloc[-1]
     assert pooled.estimates.df.iloc[-1] == pytest.approx(own * (own + 1) / (own + 3))
     found, wanted = (edited(fit.to_dict(), without_interval_on_t) for fit in (pooled, plain))
-    assert_same(found, wanted, but=(*only_one, "correlation_df_state"))
+    assert_same(found, wanted, but=(*only_one, "correlation_df_state", "notes"))
+    notes = [re.sub(r"\(95% limits .*?\)", "", " ".join(fit["notes"])) for fit in (pooled, plain)]
+    assert notes[0] == notes[1]
     for verb in (partial(gcr_cli.test, type3=True), partial(gcr_cli.means, by="arm", weights="equal")):
         assert_same(*(edited(verb(fit).to_dict(), without_interval_on_t) for fit in (pooled, plain)), but=only_one)
 

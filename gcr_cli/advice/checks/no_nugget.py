@@ -9,6 +9,7 @@ import numpy as np
 from gcr_cli.advice.checked_fit import CheckedFit, Subject
 from gcr_cli.advice.distances import fitted_range, gaussian_deviance, with_nugget
 from gcr_cli.diagnostics.nugget import NuggetTest, nugget_test
+from gcr_cli.errors import rounded
 from gcr_cli.fitting.estimation import Estimate
 from gcr_cli.notices import Notice
 
@@ -45,8 +46,8 @@ def check(fit: CheckedFit) -> Notice | None:
         after, nugget = fitted_range(trial.estimate), float(1 - share)
         facts.update(nugget=nugget, range_with_nugget=after)
         remedy = (
-            f"Set {trial}, which gives a nugget of {100 * nugget:.2g}% of the variance and a range of {_shown(after)}"
-            f"{f' in place of {_shown(before)}' if np.isfinite(before) else ''}."
+            f"Set {trial}, which gives a nugget of {100 * nugget:.2g}% of the variance and a range of {rounded(after)}"
+            f"{f' in place of {rounded(before)}' if np.isfinite(before) else ''}."
         )
     text = (
         f"The model has no nugget, but the residuals call for one (z = {test.z:.1f}): even the closest rows differ. "
@@ -61,7 +62,3 @@ def _needs_none(with_one: Estimate, without: Estimate) -> bool:
         return True
     gain = gaussian_deviance(without) - gaussian_deviance(with_one)
     return fitted_range(with_one) < LEAST_CHANGE * fitted_range(without) or gain < LEAST_GAIN
-
-
-def _shown(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"

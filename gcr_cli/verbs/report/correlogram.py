@@ -15,7 +15,7 @@ from gcr_cli.diagnostics.residuals import Residuals
 from gcr_cli.diagnostics.splits import EVERY_PAIR, Split
 from gcr_cli.diagnostics.subgroups import PairGroups
 from gcr_cli.errors import InputError
-from gcr_cli.estimators.model import Model, distance_in
+from gcr_cli.estimators.model import Model
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.inference.wald import critical_value
 from gcr_cli.numerics.arrays import Array
@@ -68,7 +68,7 @@ def _distances(model: Model, groups: PairGroups) -> list[str]:
     """The distinct distances with which the correlation falls, under ar1 or a decay."""
     spec = model.spec
     if model.structure.timed:
-        return [distance_in(spec) or f"lag({quoted(spec.time)})"]
+        return [spec.distance or f"lag({quoted(spec.time)})"]
     decays = model.plan.formulas["correlation"].decays.values()
     return list({ast.dump(groups.parse(decay.distance)): decay.distance for decay in decays}.values())
 
