@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 from gcr_cli import notices
@@ -52,6 +53,19 @@ def _leaves(trial: Trial, terms: Sequence[str]) -> bool:
     return not any(trial.estimate.model.parameters[at].path in terms for at in trial.estimate.verdict.boundary)
 
 
+def _falling_steadily(model: Model) -> list[SpecChange]:
+    """Where an intercept and a decay together tend to a straight line: the decay alone, or that line."""
+    spec = model.spec
+    if () not in model.plan.formulas["correlation"].terms:
+        return []
+    line = {"correlation": f"~ 1 + I({spec.distance})", **({"transform": "identity"} if spec.transform else {})}
+    terms = re.sub(r"^\s*~\s*(1\s*\+\s*)?", "", spec.correlation)
+    return [
+        SpecChange({"correlation": f"~ 0 + {terms}"}),
+        *[SpecChange(line)] * (model.parameters.size("correlation") == 3),
+    ]
+
+
 def _changes_for(model: Model, boundary: Boundary, places: Sequence[int]) -> list[SpecChange]:
     independence = SpecChange({"correlation": "independence", "transform": None})
     match boundary.cause:
@@ -71,6 +85,8 @@ def _changes_for(model: Model, boundary: Boundary, places: Sequence[int]) -> lis
         case "range-at-zero" if model.spec.structure:  # alone, it needs the closest rows to be nearly the same
             texts = f"~ 0 + {model.spec.correlation}", "exchangeable"
             return [*(SpecChange({"correlation": text}) for text in texts), independence]
+        case "infinite-range" if len(places) > 1:  # the share grows with it, so the correlation does fall
+            return _falling_steadily(model)
         case "no-decay" | "range-at-zero" | "infinite-range":
             return without_decays(model, places, is_constant=boundary.cause == "infinite-range")
         case "no-nugget":

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from gcr_cli.errors import InputError
+from gcr_cli.estimators.model import Model
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.inference.quantities import Quantities
 from gcr_cli.inference.rubin import Assessed
@@ -38,15 +39,15 @@ def at_level(fit: Fit, level: float) -> Fit:
     before = fit.record.get("level", LEVEL)
     deviations = record.get("implied_standard_deviations", [])
     record["implied_standard_deviations"] = [_deviation_at(row, before, level) for row in deviations]
-    record["implied_correlations"] = [_correlation_at(row, level) for row in record["implied_correlations"]]
+    record["implied_correlations"] = [_correlation_at(fit.model, row, level) for row in record["implied_correlations"]]
     return replace(fit, record=record)
 
 
-def _correlation_at(row: ImpliedRow, level: float) -> ImpliedRow:
+def _correlation_at(model: Model, row: ImpliedRow, level: float) -> ImpliedRow:
     if row.get("std_error") is None or row.get("correlation") is None:
         return row
     found = Assessed(np.array(row.get("correlation")), np.array(row["std_error"]), np.array(row.get("df") or np.inf))
-    limits = plain(correlation_intervals(found, level))
+    limits = plain(correlation_intervals(model, found, level))
     return {**row, "conf_low": limits["conf_low"], "conf_high": limits["conf_high"]}
 
 

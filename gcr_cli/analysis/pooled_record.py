@@ -56,7 +56,7 @@ def pool_records(model: Model, each: Mapping[int, FitResult]) -> FitResult:
             for name, value in zip(names, theta, strict=True)
             if (name["part"], name["term"]) in at_boundary
         ],
-        "implied_correlations": [_pooled_correlation(rows) for rows in correlations],
+        "implied_correlations": [_pooled_correlation(model, rows) for rows in correlations],
         "implied_standard_deviations": [_pooled_deviation(rows, first["df"]) for rows in deviations],
         "notes": notes,
         "df_state": None,
@@ -104,7 +104,7 @@ def _averaged(rows: Sequence[Mapping[str, Any]], label: str) -> dict[str, Any]:
     return {field: value if field == label else average(_column(rows, field)) for field, value in rows[0].items()}
 
 
-def _pooled_correlation(rows: Sequence[ImpliedRow]) -> dict[str, Any]:
+def _pooled_correlation(model: Model, rows: Sequence[ImpliedRow]) -> dict[str, Any]:
     averaged = _averaged(rows, "pairs")
     if "correlation" not in averaged:
         return averaged
@@ -114,7 +114,7 @@ def _pooled_correlation(rows: Sequence[ImpliedRow]) -> dict[str, Any]:
         np.nan_to_num(_column(rows, "df"), nan=np.inf),
         strict=True,
     )
-    return {**averaged, **correlation_intervals(rubin([Assessed(*fit) for fit in each])[0], wald.LEVEL)}
+    return {**averaged, **correlation_intervals(model, rubin([Assessed(*fit) for fit in each])[0], wald.LEVEL)}
 
 
 def _pooled_deviation(rows: Sequence[DeviationRow], df: int | None) -> dict[str, Any]:

@@ -123,6 +123,8 @@ class DecayStructure(Structure):
 
 
 class DecayMatrices(LayoutMatrices):
+    least_pivot = 1e-5  # so that a nugget which rows at one place need is never within rounding of 0
+
     def __init__(self, structure: DecayStructure, batch: Design, coefficients: Array, ranges: Array) -> None:
         self.pairs, self.layout, self.count = batch.pairs, structure.layout(batch), structure.ranges.stop
         self._structure, self._coefficients, self._ranges = structure, coefficients, ranges

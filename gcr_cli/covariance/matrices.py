@@ -148,6 +148,8 @@ Curvature = Callable[[PatternMatrices], Array]  # S to Σ S ∘ ∂²R, (q, q)
 class LayoutMatrices(Matrices):
     """Matrices that a `Layout` stores. A subclass may work out `value` and `gradient` only when they are asked for."""
 
+    least_pivot = 1e-6  # of the Cholesky factor of a matrix that counts as positive definite
+
     def __init__(
         self,
         batch: Design,
@@ -166,7 +168,7 @@ class LayoutMatrices(Matrices):
             factor = np.linalg.cholesky(self.value.main)
         except np.linalg.LinAlgError:
             return None
-        return factor if (self.value.scalars > 1e-12).all() and diagonal(factor).min() > 1e-6 else None
+        return factor if (self.value.scalars > 1e-12).all() and diagonal(factor).min() > self.least_pivot else None
 
     @property
     def definite(self) -> bool:

@@ -99,6 +99,14 @@ class Model(ABC):
         return [self.parameters.slices["correlation"].start + at for at in self.structure.ranges]
 
     @property
+    def is_of_decays_alone(self) -> bool:
+        """Whether every term of the correlation has a decay, so that it falls to 0 and is never below."""
+        formula = self.plan.formulas["correlation"]
+        return (
+            bool(formula.decays) and not formula.offsets and all(formula.decays.keys() & term for term in formula.terms)
+        )
+
+    @property
     def is_correlated(self) -> bool:
         """Whether the model has any correlation, estimated or known."""
         return bool(self.parameters.size("correlation")) or self.spec.has_pair_offsets

@@ -18,6 +18,7 @@ VANISHED = 16.0  # a log variance this far below the highest
 # A likelihood is flat if it has less curvature than this for a pair, and gives a term a standard error above this.
 LEAST_CURVATURE, FLAT_STD_ERROR = 1e-6, 30.0
 _ENDS = {"latent correlation": "a latent correlation of 1 or −1", "log odds ratio": "an odds ratio of infinity or 0"}
+MAGNIFIED = 5.0  # the variance of whitened residuals over that of plain ones, which should be 1
 MOST_PAIRS = 200_000  # of a batch, that are looked at
 
 
@@ -34,7 +35,7 @@ def find_cause(
     if model.encoding.time and (cause := _time_cause(model, solution, theta)):
         return cause
     if solution.converged and not running:
-        return None
+        return _nearly_singular(model, clusters, solution)
     if cause := _variance_at_edge(model, clusters, solution):
         return cause
     if model.association_is_correlation and (text := _correlation_at_edge(model, clusters, solution)):
@@ -136,7 +137,7 @@ def flat_correlations(model: Model, solution: Solution, scales: Scales) -> dict[
     Towards ±1 a discrete pair's probability settles so fast that the solver sees no drift, and the sandwich, whose
     meat and bread vanish together, looks precise.
     """
-    if model.association not in _ENDS or not model.family.discrete:
+    if model.association not in _ENDS or not model.family.discrete or model.range_places:  # which `ranges.py` judges
         return {}
     assert solution.point is not None
     block = model.parameters.slices["correlation"]
@@ -152,6 +153,31 @@ def flat_correlations(model: Model, solution: Solution, scales: Scales) -> dict[
         "never show one combination of responses, so there is no estimate."
     )
     return dict.fromkeys(places, Boundary("infinite-terms", message))
+
+
+def _nearly_singular(model: Model, clusters: Clusters, solution: Solution) -> Failure | None:
+    """Least squares on pairs can fit a smooth decay whose inverse magnifies the noise, and with it the mean's errors.
+
+    An objective that holds the inverse itself avoids that.
+    """
+    if not model.range_places or model.objective_name is not None:
+        return None
+    predictor = model.predictor(solution.theta[: len(model.parameters)])
+
+    def sums(batch: Design) -> Sums:
+        residuals = predictor.residuals(batch)
+        whitened = residuals @ predictor.matrices(batch).solve(residuals[:, None])[:, 0]
+        return {"whitened": whitened, "plain": residuals @ residuals}
+
+    total = clusters.total(sums)
+    if (ratio := total["whitened"] / total["plain"]) < MAGNIFIED:
+        return None
+    text = (
+        f"The working correlation matrix is nearly singular, and the residuals do not follow it: whitened by it, their "
+        f"variance is {ratio:,.0f} times as large. That makes the mean terms erratic. Close rows differ more than the "
+        "decay allows."
+    )
+    return Failure("correlation-at-edge", text)
 
 
 def _time_cause(model: Model, solution: Solution, theta: Array) -> Failure | None:
@@ -177,6 +203,19 @@ def _time_cause(model: Model, solution: Solution, theta: Array) -> Failure | Non
         )
         return Failure("time-unit", text)
     return None
+
+
+def _closest_rows(model: Model, clusters: Clusters, alpha: Array) -> str:
+    """The names of the most correlated pair."""
+
+    def highest(batch: Design) -> tuple[float, str]:
+        if not len(batch.pairs):
+            return -np.inf, ""
+        _, first, second = batch.pairs.all()
+        values = model.structure.pair_values(batch, alpha, first, second)
+        return float(values.max()), batch.name_pair(first[values.argmax()], second[values.argmax()])
+
+    return max(clusters.map(highest))[1]
 
 
 def _correlation_at_edge(model: Model, clusters: Clusters, solution: Solution) -> str | None:
@@ -212,6 +251,8 @@ def _correlation_at_edge(model: Model, clusters: Clusters, solution: Solution) -
         return None
     if model.spec.structure == "unstructured" and model.objective_name:
         text += visits_at_fault(model, clusters, alpha)
+    if total["high"] and model.range_places and (rows := _closest_rows(model, clusters, alpha)):
+        text += f", as for {rows}"
     if total["high"] and total["equal"] > 0.9 * total["high"]:
         share = total["equal"] / total["high"]
         return f"{text}: in {share:.0%} of the most correlated pairs, both rows have the same response."

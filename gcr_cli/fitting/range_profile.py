@@ -62,7 +62,7 @@ def profiled_roots(
         theta = starts.pop(0)
         equations, solution = start.equations.solve(clusters, theta, start.units)
         yield equations, solution
-        found += [theta[places], *[solution.theta[places]] * solution.converged]
+        found += [theta[places], solution.theta[places]] if solution.converged else [theta[places]]
         starts = [own for own in starts if (np.abs(np.log(own[places] / found)) > resolution / 1.5).any(1).all()]
 
 

@@ -143,6 +143,11 @@ def _judge_infinite_range(model: Model, label: str, at: int, solution: Solution,
     is_of_covariance = [parameter.part in ("dispersion", "correlation") for parameter in model.parameters]
     sizes = np.where([parameter.name == "phi" for parameter in model.parameters], theta[:count], 1.0)
     following = [place for place in np.flatnonzero((moves > SENSITIVE * sizes) & is_of_covariance) if place != at]
+    takes_variance = any(model.parameters[place].part == "dispersion" for place in following)
+    if takes_variance:  # of which every coefficient is a share
+        following = np.union1d(
+            following, np.setdiff1d(model.parameters.indices("correlation"), model.range_places)
+        ).tolist()
     text = (
         f"The range of {label} runs to its boundary beyond all distances: the correlation does not level off within "
         "these data, as when the mean lacks a trend or all rows of a cluster are equally alike."
@@ -150,8 +155,8 @@ def _judge_infinite_range(model: Model, label: str, at: int, solution: Solution,
     if following:
         names = listing(model.parameters[place].path for place in following)
         text += f" With it, {names} can have no estimate."
-    if any(model.parameters[place].part == "dispersion" for place in following):
-        text += " Differences within a cluster are still estimated, but the intercept and the means are not."
+    if takes_variance:
+        text += " Differences within a cluster are still estimated, but correlations, the intercept and means are not."
     _mark(verdict, [at, *map(int, following)], Boundary("infinite-range", text), has_value=False)
 
 

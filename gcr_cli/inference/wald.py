@@ -101,7 +101,16 @@ def within_range(estimate: Array, low: Array, high: Array, bounds: tuple[Any, An
     return np.where(inside, np.maximum(low, bounds[0]), low), np.where(inside, np.minimum(high, bounds[1]), high)
 
 
-def fisher_limits(correlation: Array, half_width: Array) -> tuple[Array, Array]:
-    """Confidence limits from Fisher's z, given the half-width on the correlation's own scale."""
+def correlation_limits(correlation: Array, half_width: Array, is_decay: bool = False) -> tuple[Array, Array]:
+    """Confidence limits from Fisher's z, given the half-width on the correlation's own scale.
+
+    A decay cannot be negative, and its limits come from log(−log r), which is nearly linear in the log of its range.
+    """
     z, margin = np.arctanh(correlation), half_width / (1 - correlation**2)
-    return np.tanh(z - margin), np.tanh(z + margin)
+    low, high = np.tanh(z - margin), np.tanh(z + margin)
+    if not is_decay:
+        return low, high
+    is_inside = (correlation > 0) & (correlation < 1)
+    inside = np.where(is_inside, correlation, 0.5)
+    factor = np.exp(np.minimum(half_width / (inside * -np.log(inside)), 700))
+    return np.where(is_inside, inside**factor, low), np.where(is_inside, inside ** (1 / factor), high)

@@ -12,7 +12,7 @@ from gcr_cli.design.clusters import Clusters, LocalClusters
 from gcr_cli.design.design import Design
 from gcr_cli.estimators.model import Model
 from gcr_cli.estimators.predictor import Predictor
-from gcr_cli.fitting.ranges import NEGLIGIBLE
+from gcr_cli.fitting.ranges import NEGLIGIBLE, SENSITIVE
 from gcr_cli.inference import wald
 from gcr_cli.inference.quantities import Quantities
 from gcr_cli.inference.rubin import Assessed
@@ -86,7 +86,7 @@ class KindSums:
         rows = [_row(kind, self.by_kind[kind], total) for kind in kinds]
         if rows and "correlation" in rows[0]:
             intervals = correlation_intervals(
-                assess_correlations(model, self.correlations(kinds), uncertainty), uncertainty.level
+                model, assess_correlations(model, self.correlations(kinds), uncertainty), uncertainty.level
             )
             for at, row in enumerate(rows):
                 row.update({name: values[at] for name, values in intervals.items()})
@@ -108,6 +108,12 @@ def assess_correlations(model: Model, found: Quantities, uncertainty: Uncertaint
     gradients[:, is_fixed] = 0.0
     in_alpha = Assessed.of(Quantities(found.values, gradients[:, block]), uncertainty.of_correlation(block))
     return Assessed(found.values, uncertainty.std_errors(gradients), in_alpha.df)
+
+
+def rests_on_valueless_range(model: Model, theta: Array, uncertainty: Uncertainty, found: Quantities) -> Array:
+    """Marks the quantities that a range at its boundary decides in good part, and so only where the search stopped."""
+    places = [at for at in model.range_places if np.isnan(uncertainty.covariance[at, at])]
+    return np.asarray(np.abs(found.gradients[:, places] * theta[places]).sum(1) > SENSITIVE * np.abs(found.values))
 
 
 def holds_boundary(model: Model, uncertainty: Uncertainty) -> bool:
@@ -132,8 +138,9 @@ def _on_boundary(model: Model, found: Quantities, uncertainty: Uncertainty) -> A
     return Assessed(held.values, np.where(is_fixed, np.nan, held.std_errors), np.where(is_fixed, np.inf, held.df))
 
 
-def correlation_intervals(found: Assessed, level: float) -> dict[str, Any]:
-    limits = wald.fisher_limits(found.values, wald.critical_value(found.df, level) * found.std_errors)
+def correlation_intervals(model: Model, found: Assessed, level: float) -> dict[str, Any]:
+    half_widths = wald.critical_value(found.df, level) * found.std_errors
+    limits = wald.correlation_limits(found.values, half_widths, model.is_of_decays_alone)
     # A correlation of 1, as at no distance without a nugget, has no Fisher's z.
     is_one = (np.abs(found.values) > 1 - 1e-12) & (found.std_errors < FIXED)
     low, high = (np.where(is_one, found.values, limit) for limit in limits)

@@ -34,6 +34,7 @@ from gcr_cli.margins.correlations import (
     correlation_intervals,
     holds_boundary,
     name_of,
+    rests_on_valueless_range,
     sum_by_kind,
 )
 from gcr_cli.margins.means.method import check_choices
@@ -104,7 +105,10 @@ def correlations(
         )
     others, references = np.array(pairs, int).reshape(-1, 2).T
     found = [sums.correlations(kinds) for sums in each]
-    cells, differences = _pooled(fit, found), _pooled(fit, [member[others] - member[references] for member in found])
+    compared = [member[others] - member[references] for member in found]
+    cells, differences = _pooled(fit, found), _pooled(fit, compared)
+    for member, quantities in zip(fit.members, compared, strict=True):
+        is_estimated &= ~rests_on_valueless_range(fit.model, member.theta, member.uncertainty, quantities)
     is_estimated &= ~(differences.std_errors < ROUNDING)  # as between two distances beyond the reach of a decay
     differences = replace(
         differences,
@@ -126,7 +130,7 @@ def correlations(
             "fixed-boundary", "Some correlations have no interval, since a term that they rest on is at a boundary."
         )
     intervals, tests = (
-        correlation_intervals(cells, level),
+        correlation_intervals(fit.model, cells, level),
         wald.summarise(differences.values, differences.std_errors, differences.df, level),
     )
     low, high = wald.within_range(differences.values, tests["conf_low"], tests["conf_high"], (-2, 2))

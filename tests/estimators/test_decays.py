@@ -188,8 +188,51 @@ def test_a_share_of_zero_leaves_the_fit_without_the_decay():
 def test_a_trend_takes_the_range_and_the_variance_to_their_boundary():
     frame = fields(0, 1, 70, lambda d: 0 * d).assign(y=lambda rows: rows.y + rows.east / 150)
     fit = gcr_cli.fit({**FIELDS, "correlation": NUGGET}, frame)
-    assert {row["term"] for row in fit["boundary"]} == {"phi", "range[exponential(d)]"}
-    assert fit.converged and warned(fit, "beyond all distances")
+    assert {row["term"] for row in fit["boundary"]} == {"phi", "exponential(d)", "range[exponential(d)]"}
+    assert fit.converged and warned(fit, "beyond all distances") and not any("nugget" in note for note in fit["notes"])
+
+
+def test_an_infinite_range_gives_no_test_of_a_fall():
+    frame = fields(0, 40, 6, lambda d: 0.3 + d / 8000)
+    fit = gcr_cli.fit({**FIELDS, "correlation": NUGGET}, frame)
+    assert warnings_with(fit, "boundary")[0].endswith("Use `correlation: exchangeable`.")
+    found = gcr_cli.correlations(fit, frame, at={"d": [10, 500]})
+    assert found.correlations.std_error.notna().all() and found.contrasts.p_value.isna().all()
+
+
+def test_a_steady_fall_is_not_taken_for_exchangeable():
+    frame = fields(0, 60, 8, lambda d: 0.9 * np.exp(-((d / 900) ** 2)))
+    fit = gcr_cli.fit({**FIELDS, "correlation": "~ 1 + exponential(d)"}, frame)
+    (warning,) = [text for text in warnings_with(fit, "boundary") if "beyond all distances" in text]
+    assert "exchangeable" not in warning and terms(fit).estimate.isna().all()
+
+
+def test_the_limits_of_a_decay_at_a_distance_follow_those_of_its_range():
+    frame = fields(0, 40, 6, lambda d: np.exp(-d / 300))
+    fit = gcr_cli.fit({**FIELDS, "correlation": "exponential(d)"}, frame)
+    row, limits = gcr_cli.correlations(fit, frame, at={"d": [900]})["correlations"][0], terms(fit).iloc[0]
+    assert_allclose([row["conf_low"], row["conf_high"]], np.exp([-900 / limits.conf_low, -900 / limits.conf_high]))
+
+
+def test_gee_fails_where_a_smooth_decay_would_magnify_the_noise():
+    spec = {**OVARY, "estimator": "gee", "mean": "weight ~ Time", "cluster": "Pig", "correlation": "matern(d, 2.5)"}
+    frame = pd.DataFrame({"Pig": np.repeat(range(40), 8), "Time": np.tile(range(8), 40)})
+    rng = np.random.default_rng(0)
+    frame["weight"] = 2 * rng.normal(size=40)[frame.Pig] + rng.normal(size=320)
+    fit = gcr_cli.fit(spec, frame)
+    assert not fit.converged and "nearly singular" in fit.failure and "give an estimate by" in fit.failure
+
+
+def test_a_duplicated_row_that_takes_the_nugget_to_zero_is_named():
+    frame = fields(1, 20, 6, lambda d: np.exp(-d / 300))
+    fit = gcr_cli.fit({**FIELDS, "correlation": NUGGET}, pd.concat([frame, frame[2:3]]))
+    assert "row 3 and row 121" in fit.failure
+
+
+def test_estimates_alone_cannot_contradict_one_another():
+    fit = gcr_cli.fit({**MEUSE, "correlation": NUGGET}, data("meuse"))
+    share, nugget, _ = gcr_cli.test(fit, constraint=["exponential(d)", "1 - exponential(d)"])["tests"]
+    assert share["estimate"] + nugget["estimate"] == pytest.approx(1)
 
 
 def test_a_decay_that_fits_noise_is_warned_of_by_its_likelihood_ratio():

@@ -25,8 +25,10 @@ def _remedy(fit: CheckedFit) -> str:
     if spec.dropout:
         return "Odds ratios have no such bound, but cannot go with `dropout`."
     change = to_estimator(spec, "gee").also(association="odds-ratio", transform=None, moments=None, dispersion=None)
+    changes = [change]
     if fit.model.structure.timed or spec.has_decays:
-        change = change.also(correlation=falling_with_distance(spec))
-    if trial := fit.trials.first([change]):
+        formulas = falling_with_distance(spec), *([f"~ 1 + I({spec.distance})"] if spec.distance else [])
+        changes = [change.also(correlation=formula) for formula in formulas]
+    if trial := fit.trials.first(changes):
         return f"Odds ratios have no such bound: set {trial}."
     return "Odds ratios have no such bound, but these data give no estimate of them."

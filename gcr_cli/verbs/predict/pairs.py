@@ -13,7 +13,7 @@ from gcr_cli.design.design import Design
 from gcr_cli.fitting.fit import Fit
 from gcr_cli.inference.quantities import Quantities
 from gcr_cli.inference.rubin import Assessed
-from gcr_cli.inference.wald import fisher_limits
+from gcr_cli.inference.wald import correlation_limits
 from gcr_cli.margins.pooled import averaged, with_half_widths
 
 
@@ -34,7 +34,7 @@ def _pairs_of(fit: Fit, batch: Design) -> dict[str, Any]:
 
     value, std_error, half_width = with_half_widths(fit, associations)
     low, high = (
-        fisher_limits(value, half_width)
+        correlation_limits(value, half_width, model.is_of_decays_alone)
         if model.association_is_correlation
         else (value - half_width, value + half_width)
     )

@@ -80,4 +80,4 @@ def _correlations_at(fit: Fit, sample: Design, tree: ast.expr, distances: Array)
     std_errors = uncertainty.parameter_std_errors()
     sums = sum_by_kind(fit.predictor, std_errors, clusters, sample, every_pair, AVERAGED_PAIRS, settings=settings)
     found = assess_correlations(model, sums.correlations([setting.levels for setting in settings]), uncertainty)
-    return {"estimate": found.values, **correlation_intervals(found, uncertainty.level)}
+    return {"estimate": found.values, **correlation_intervals(model, found, uncertainty.level)}

@@ -39,7 +39,12 @@ def rows_of_constraints(fit: Fit, constraints: Sequence[Constraint]) -> list[Tes
     if len(constraints) < 2:
         return rows
     forms = np.array([one.function.form for one in constraints if isinstance(one.function, Linear)])
-    independent = _independent_forms(forms) if len(forms) else []
+    try:
+        independent = _independent_forms(forms) if len(forms) else []
+    except InputError:
+        if any(constraint.is_equation for constraint in constraints):
+            raise
+        return [*rows, empty_row(PART, TOGETHER, len(rows))]  # only their estimates were asked for
     is_only_estimated = any(row["estimate"] is not None and plain(row["p_value"]) is None for row in rows)
     if len(forms) == len(constraints) and not is_only_estimated:
         return [*rows, Hypothesis(PART, TOGETHER, forms[independent]).row(fit)]
