@@ -26,7 +26,8 @@ _CODES = {
         identical-imputations
         irregular-times labelled-codes level-order missing-as-level mixed-parameters rounded-ids row-of-totals
         saved-warning similar-levels stacked-imputations tied-knots unreadable-column unused-key unused-level
-        doubtful-parent half-relatedness padded-ids partial-pair-file repeated-ids unmatched-ids
+        doubtful-parent half-relatedness inbreeding no-person-term padded-ids partial-pair-file repeated-ids
+        unmatched-ids
     """,
     Stage.STD_ERRORS: """
         failed-resamples model-errors-assume-normal nearly-singular partly-model-based resample-boundary

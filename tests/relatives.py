@@ -44,6 +44,15 @@ def families(count=25, size=9, seed=0):
     return frame
 
 
+def nuclear(count=30, seed=0):
+    """Families of a father, a mother and three children, all measured."""
+    rng, family, place = np.random.default_rng(seed), np.repeat(np.arange(count), 5), np.tile(np.arange(5), count)
+    frame = pd.DataFrame({"family": family + 1, "id": 5 * family + place + 1})
+    frame = frame.assign(father=(place > 1) * (5 * family + 1), mother=(place > 1) * (5 * family + 2))
+    x = rng.normal(size=len(frame))
+    return frame.assign(x=x, y=x + rng.normal(size=len(frame)) + 0.6 * rng.normal(size=count)[family])
+
+
 def pairs_of(frame, related_only=True):
     twice = recursion(frame)
     rows = [(a, b, twice(a, b)) for _, ids in frame.groupby("family").id for a, b in itertools.combinations(ids, 2)]

@@ -56,8 +56,8 @@ def families(parents: Array, connection: str = "weak") -> Array:
     return components(len(parents), np.repeat(np.arange(len(parents)), 2), parents.ravel(), connection)
 
 
-def relatedness(parents: Array, people: Array) -> tuple[Array, Array, Array]:
-    """The related pairs j < k among these people, and twice their kinship coefficients.
+def relatedness(parents: Array, people: Array, diagonal: bool = False) -> tuple[Array, Array, Array]:
+    """The related pairs j < k among these people, or j ≤ k with the `diagonal`, and twice their kinship coefficients.
 
     The matrix holds only the people asked for and those whose children are yet to come. It is sparse, with a block for
     each family, so unrelated pairs cost nothing. Each generation's rows are the means of their parents' rows.
@@ -82,7 +82,8 @@ def relatedness(parents: Array, people: Array) -> tuple[Array, Array, Array]:
         matrix = _next_generation(matrix, descent, np.append(np.zeros(len(kept)), sampling))
         held = np.append(held[kept], born)
         place[held] = np.arange(len(held))
-    pairs = sparse.triu(matrix, 1, format="coo") if sparse.issparse(matrix) else sparse.coo_array(np.triu(matrix, 1))
+    k = int(not diagonal)
+    pairs = sparse.triu(matrix, k, format="coo") if sparse.issparse(matrix) else sparse.coo_array(np.triu(matrix, k))
     one, other = held[pairs.row], held[pairs.col]
     return np.minimum(one, other), np.maximum(one, other), pairs.data
 

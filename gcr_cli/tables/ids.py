@@ -65,6 +65,14 @@ def without_zeros(column: Column) -> Column:
     return Column(codes, names.to_pylist(), kind="text").keep_names(np.flatnonzero(~is_zero))
 
 
+def loose_codes(names: Sequence[str], without_prefix: bool = False) -> Array:
+    """Equal codes for ids that differ only in capitals and punctuation; or also in what comes before their numbers."""
+    texts = pc.replace_substring_regex(pc.utf8_lower(pa.array(names, pa.large_string())), r"[^\pL\pN]", ".")
+    if without_prefix:
+        texts = pc.replace_substring_regex(texts, r"^[^0-9]*0*([0-9].*)$", r"\1")
+    return pc.dictionary_encode(texts).indices.to_numpy().astype(np.int64)
+
+
 def _match_part(columns: Sequence[Column]) -> tuple[list[Array], list[str]]:
     codes, names = zip(*map(_spelt, columns), strict=True)
     if example := _lost_padding(names):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import yaml
 from helpers import has_code, model_data, same_fit, warned
-from relatives import BASE, PEDIGREE, covariates, families, pair_correlations, pairs_of, recursion, with_file
+from relatives import BASE, PEDIGREE, covariates, families, nuclear, pair_correlations, pairs_of, recursion, with_file
 
 import gcr_cli
 from gcr_cli import InputError
@@ -260,3 +260,67 @@ def test_dask(scheduler, path):
     spec = with_file(path, pairs_of(frame))
     same_fit(gcr_cli.fit(spec, file, scheduler=scheduler), gcr_cli.fit({**BASE, **PEDIGREE}, frame))
     pd.testing.assert_frame_equal(gcr_cli.cv(spec, file, scheduler=scheduler).scores, gcr_cli.cv(spec, file).scores)
+
+
+OUTBRED = nuclear()
+RELATED = pairs_of(OUTBRED)
+
+
+def test_a_diagonal_that_is_ignored(path):
+    for matrix in (MATRIX, MATRIX / 2, MATRIX.mask(np.eye(len(MATRIX)) > 0, 2)):
+        matrix.to_csv(path)
+        assert has_code(gcr_cli.check(with_file(path, **AS_MATRIX), DATA), "inbreeding")
+    for diagonal in (0, 0.5, 1):
+        MATRIX.mask(np.eye(len(MATRIX)) > 0, diagonal).to_csv(path)
+        assert not has_code(gcr_cli.check(with_file(path, **AS_MATRIX), DATA), "inbreeding")
+
+
+@pytest.mark.parametrize("cluster", ["family", 1])
+def test_a_file_that_was_cut_short(cluster, path):
+    for pairs in (RELATED[:50], RELATED[:200], RELATED, RELATED[RELATED.one % 5 > 2]):
+        found = gcr_cli.check({**with_file(path, pairs), "cluster": cluster}, OUTBRED)
+        assert has_code(found, "partial-pair-file") == (len(pairs) in (50, 200))
+
+
+@pytest.mark.parametrize("default", [0, None])
+def test_one_side_that_matches_nobody(default, path):
+    spec = with_file(path, RELATED.assign(other="X" + RELATED.other.astype(str)), default=default)
+    with pytest.raises(InputError, match="no pair in .* has both its ids.*'other' holds ids such as 'X10'"):
+        gcr_cli.check(spec, OUTBRED)
+
+
+def test_predictions_for_people_whom_the_file_lacks_or_puts_elsewhere(path):
+    fit, new = gcr_cli.fit(with_file(path, RELATED), OUTBRED), OUTBRED[:10]
+    more = pd.concat([new, new[:1].assign(id=999, y=np.nan)])
+    assert not has_code(gcr_cli.predict(fit, new, what="conditional"), "unmatched-ids")
+    for what in ("conditional", "pairs"):
+        assert warned(gcr_cli.predict(fit, more, what=what), "lists no pair for '999'")
+        with pytest.raises(InputError, match="different clusters"):
+            gcr_cli.predict(fit, new.assign(family=new.family.mask(new.id == 3, 2)), what=what)
+    one = gcr_cli.fit({**with_file(path), "cluster": 1}, OUTBRED)
+    assert warned(gcr_cli.predict(one, more[-1:], what="conditional"), "lists no pair for '999'")
+    own = gcr_cli.predict(with_file(path), pd.concat([OUTBRED, more[-1:]]), what="conditional")
+    assert "lists no pair for '999'" in own["notes"][-1] and not has_code(own, "unmatched-ids")
+
+
+@pytest.mark.parametrize("form", ["exponential(km)", "ar1(km / 10)", "exponential(ifelse(same(id), 0, km))"])
+def test_unlisted_places_are_never_at_distance_zero(form, path):
+    near = RELATED.rename(columns={"rel": "km"}).assign(km=RELATED.other - RELATED.one)
+
+    def check(pairs, default, frame=OUTBRED):
+        spec = {**with_file(path, pairs, default=default), "correlation": form}
+        return gcr_cli.check({key: value for key, value in spec.items() if key != "transform"}, frame)
+
+    for default in (None, 0, "Inf"):
+        with pytest.raises(InputError, match="a very large distance, as with `default: 1e4`"):
+            check(near, default)
+    assert check(near, "1e4").n_obs == 150
+    assert check(near, 0, OUTBRED[OUTBRED.id % 5 != 1]).n_obs == 120  # no pair gets it
+    named, pairs = (
+        OUTBRED.astype({"id": str}).replace({"id": {"3": "The Hague"}}),
+        near.astype({"one": str, "other": str}),
+    )
+    pairs = pairs.replace("3", "The.Hague")
+    with pytest.raises(InputError, match="lacks the id 'The Hague'. It has 'The.Hague'"):
+        check(pairs, None, named)
+    assert warned(check(pairs, "1e4", named), "It has 'The.Hague'")

@@ -5,8 +5,8 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import has_code, model_data, same_fit, warned
-from relatives import BASE, PEDIGREE, covariates, families, pair_correlations, recursion
+from helpers import ROOT, has_code, model_data, same_fit, warned
+from relatives import BASE, PEDIGREE, covariates, families, nuclear, pair_correlations, recursion
 
 import gcr_cli
 from gcr_cli import InputError
@@ -14,6 +14,7 @@ from gcr_cli.design.relations.meaning import heritability_notes
 from gcr_cli.numerics import kinship
 
 DATA = families()
+WITHIN = {**BASE, "pairs": {"rel": "relatedness(id, father, mother, family)"}}
 # The lower triangle of 2 * kinship(1:12, FATHERS, MOTHERS), from the R package kinship2 1.9.6.1.
 FATHERS, MOTHERS = [0, 0, 1, 1, 0, 3, 3, 5, 6, 6, 0, 9], [0, 0, 2, 2, 0, 4, 4, 4, 7, 8, 0, 10]
 KINSHIP2 = [
@@ -219,3 +220,118 @@ def test_identical_twins_as_the_manual_writes_them():
     ):
         found = covariates(model_data({**BASE, "mean": "y ~ 1", "pairs": {"rel": text}}, frame))
         assert (found[0, 1], found[0, 3], found[1, 2]) == ([1], [0.5], [of_nephew])
+
+
+OUTBRED = nuclear()
+
+
+def codes(spec, frame):
+    return set(gcr_cli.check(spec, frame)["warning_codes"]) & {"doubtful-parent", "unmatched-ids", "inbreeding"}
+
+
+def spelt(frame, **prefixes):
+    return frame.assign(
+        **{name: (text + frame[name].astype(str)).where(frame[name] > 0) for name, text in prefixes.items()}
+    )
+
+
+@pytest.mark.parametrize(("father", "mother"), [(9999, 8888), (5000, 6000)])
+def test_codes_that_became_parents(father, mother):
+    frame = OUTBRED.replace({"father": {0: father}, "mother": {0: mother}})
+    with pytest.raises(
+        InputError, match=r"independent. If '\d+' and '\d+' stand for an unknown.* Otherwise join"
+    ) as stop:
+        gcr_cli.check(PEDIGREE, frame)
+    assert "restart" not in str(stop.value)
+    for spec in ({**PEDIGREE, "cluster": 1}, WITHIN):
+        assert all(warned(gcr_cli.check(spec, frame), f"The parent '{code}' has no row") for code in (father, mother))
+
+
+def test_parents_who_rightly_have_no_rows():
+    children = OUTBRED[OUTBRED.father > 0].assign(id=np.arange(1, 91))
+    named = spelt(children.assign(father=children.family, mother=children.family), father="F", mother="M")
+    for frame in (OUTBRED, OUTBRED[OUTBRED.father > 0], named, named.assign(mother=0)):
+        assert not codes(PEDIGREE, frame) and not codes({**PEDIGREE, "cluster": 1}, frame)
+    assert not codes(WITHIN, children.assign(id=children.index % 5 + 1, father=1, mother=2))
+    assert not codes({**PEDIGREE, "cluster": 1}, children.assign(father=500 + children.family % 3, mother=0))
+
+
+@pytest.mark.parametrize(
+    ("prefixes", "words"),
+    [
+        ({"father": "p", "mother": "p"}, "row 3: the parent 'p1' in 'father' has no row, but row 1 .* capitals"),
+        ({"father": "P", "mother": "p"}, "'p2' in 'mother' .* cuts 30 parents off"),
+        ({}, "with another prefix, as 'P1'"),
+    ],
+)
+def test_parents_spelt_unlike_their_rows(prefixes, words):
+    with pytest.raises(InputError, match=words):
+        gcr_cli.check(PEDIGREE, spelt(OUTBRED, id="P", **prefixes))
+
+
+def test_parents_who_may_have_other_ids():
+    frame = spelt(OUTBRED, id="P", father="P", mother="P")
+    assert codes(PEDIGREE, frame.replace({"father": {"P1": "p1"}})) == {"unmatched-ids"}
+    assert codes(PEDIGREE, OUTBRED.assign(id=OUTBRED.id + 1000)) == {"unmatched-ids"}
+    new = frame[2:5].assign(id=["a", "b", "c"], father="p1")
+    assert warned(gcr_cli.predict(gcr_cli.fit(PEDIGREE, frame), new, what="pairs"), "the fitted pedigree has 'P1'")
+
+
+def test_a_family_column_that_cuts_links():
+    sibships = OUTBRED.assign(family=OUTBRED.family.where(OUTBRED.father > 0, OUTBRED.id + 100))
+    with pytest.raises(InputError, match=r"under another 'family'.*write relatedness\(id, father, mother\),"):
+        gcr_cli.check(WITHIN, sibships)
+    assert not codes(WITHIN, restarted()[DATA.id % 18 != 1]) - {"inbreeding"}
+
+
+def test_inbreeding():
+    twice = recursion(DATA)
+    mean = np.mean([twice(person, person) - 1 for person in DATA.dropna().id])
+    assert warned(gcr_cli.check(PEDIGREE, DATA), f"mean inbreeding coefficient of {mean:.2f}")
+
+
+def test_predictions_refuse_relatives_in_different_clusters(fit):
+    frame = pd.concat([DATA, pd.DataFrame({"family": [1], "id": [999], "father": [1], "mother": [11], "x": [0.0]})])
+    for what in ("conditional", "pairs"):
+        with pytest.raises(InputError, match="Join the clusters '1' and '2', by giving them one label.$"):
+            gcr_cli.predict(fit, frame, what=what)
+    assert gcr_cli.predict(fit, frame).n_obs == len(frame)
+    one = gcr_cli.fit({**PEDIGREE, "cluster": "herd"}, OUTBRED.assign(herd="a"))
+    with pytest.raises(InputError, match="different clusters"):
+        gcr_cli.predict(one, OUTBRED[2:3].assign(id=999, herd="b").drop(columns="y"), what="conditional")
+
+
+@pytest.mark.parametrize("cluster", ["family", 1])
+def test_blank_parents_of_a_fitted_person_come_from_the_fit(cluster):
+    whole = OUTBRED.assign(y=OUTBRED.y.mask(OUTBRED.id == 4))
+    fit, new = gcr_cli.fit({**PEDIGREE, "cluster": cluster}, whole), whole[3:4] if cluster == 1 else whole[:10]
+    blank = new.assign(father=new.father.mask(new.id == 4), mother=new.mother.mask(new.id == 4, 0))
+    found, expected = (gcr_cli.predict(fit, frame, what="conditional") for frame in (blank, new))
+    np.testing.assert_allclose(found.predictions.conditional, expected.predictions.conditional)
+    assert warned(found, "taken from the fit") and not has_code(expected, "other-pedigree")
+
+
+def test_repeated_measures_need_a_term_and_take_no_dropout_model():
+    twice = pd.concat([OUTBRED.assign(t=1), OUTBRED.assign(t=2, y=OUTBRED.y + OUTBRED.x)[5:]], ignore_index=True)
+    spec = {**PEDIGREE, "time": "t"}
+    for terms in ("rel", "rel + same(t)", "ifelse(same(id), 1, rel)"):
+        assert warned(gcr_cli.check({**spec, "correlation": f"~ 0 + {terms}"}, twice), f"{terms} + same(id)`")
+    for term in ("same(id)", "same(x)"):  # x, too, tells the people of a family apart
+        assert not has_code(gcr_cli.check({**spec, "correlation": f"~ 0 + rel + {term}"}, twice), "no-person-term")
+    del spec["transform"]
+    with pytest.raises(InputError, match="needs one series in each cluster.*Remove `dropout`"):
+        gcr_cli.check({**spec, "estimator": "gee", "dropout": "~ previous(y)"}, twice)
+
+
+def test_siblings_as_the_manual_writes_them():
+    manual, text = (ROOT / "docs" / "heritability.md").read_text("utf-8"), spelt(OUTBRED, mother="P")
+    blank, start = OUTBRED.assign(mother=OUTBRED.mother.where(OUTBRED.mother > 0)), "not either(missing(mother)) and "
+    for form, frames in {
+        start + "same(mother) and both(mother != 0)": (OUTBRED, blank),
+        start + 'same(mother) and both(mother != "0")': (text.fillna("0"), text.fillna("0", limit=9)),
+        "matches(mother, mother)": (blank, text),
+    }.items():
+        assert f"`{form}`" in manual
+        for frame in frames:
+            found = covariates(model_data({**BASE, "pairs": {"rel": form}}, frame))
+            assert len(found) == 300 and all(value == [first % 5 > 1] for (first, _), value in found.items())

@@ -1,12 +1,14 @@
-"""Which pair covariates measure how closely two people are related. Only their names and values can show that."""
+"""Which pair covariates are distances, and which measure how closely two people are related."""
 
 from __future__ import annotations
 
 import ast
 import re
+from collections.abc import Collection
 
-from gcr_cli.design.formulas.plan import Plan
-from gcr_cli.spec.expression import column_uses, function_name, is_condition, listed_column
+from gcr_cli.design.formulas.plan import Plan, write_out
+from gcr_cli.spec.expression import column_uses, function_name, is_condition, listed_column, parse_expression
+from gcr_cli.spec.spec import Spec
 
 _KINSHIP = re.compile(r"kin|kinship|kinshipcoef\w*|kincoef\w*|phi|coancestry")
 _RELATEDNESS = re.compile(r"rel|relat(ed|edness|ionship)(coef\w*)?|pihat|propibd|ibd|grm|nrm|additive|genetic")
@@ -24,6 +26,33 @@ def names_kinship(name: str) -> bool:
 def names_relatedness(name: str) -> bool:
     """Whether it is a usual name of either."""
     return names_kinship(name) or bool(_RELATEDNESS.fullmatch(_letters(name)))
+
+
+def is_distance(name: str, spec: Spec, columns: Collection[str]) -> bool:
+    """Whether a covariate of the pair file is, in any units, the distance of a decay or of ar1."""
+
+    def is_it(node: ast.expr) -> bool:
+        match node:
+            case ast.BinOp(op=ast.Mult(), left=ast.Constant(), right=inner):
+                return is_it(inner)
+            case ast.BinOp(op=ast.Mult() | ast.Div() | ast.Pow(), left=inner, right=ast.Constant()):
+                return is_it(inner)
+            case ast.Call(args=[inner]) if function_name(node) in ("I", "sqrt", "abs", "log1p"):
+                return is_it(inner)
+            case ast.Call(args=[condition, _, inner]) if function_name(node) == "ifelse":  # for two rows at one place
+                return (
+                    spec.pair_data is not None
+                    and is_it(inner)
+                    and (
+                        set(dict(column_uses(condition))) <= set(spec.pair_data.match)
+                        and not any(map(listed_column, ast.walk(condition)))
+                    )
+                )
+        return listed_column(node) == name
+
+    return any(
+        is_it(write_out(parse_expression(text, True, spec.scope), spec, columns).tree) for text in spec.distances
+    )
 
 
 def heritability_notes(plan: Plan) -> list[str]:

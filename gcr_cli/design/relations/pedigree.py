@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from gcr_cli import notices
 from gcr_cli.design.relations.lookup import Lookup, column_names, find
+from gcr_cli.design.rows.appended import AppendedTable
 from gcr_cli.errors import InputError, joined
 from gcr_cli.numerics import kinship
 from gcr_cli.numerics.arrays import Array
@@ -20,7 +20,6 @@ from gcr_cli.tables.ids import Ids, match_ids, without_zeros
 from gcr_cli.tables.table import Table
 from gcr_cli.tables.typing import warn_of_rounded_ids
 
-_UNKNOWN_WORDS = {"-1", "-9", "-99", "-999", "-", "?", "*", "unknown", "unk", "none", "null", "missing"}
 _SHOWN_ROWS = 6
 
 
@@ -44,10 +43,15 @@ class Relatedness(Lookup):
     @cached_property
     def _related(self) -> tuple[Array, Array]:
         """The sorted keys of the related pairs, and their values followed by a 0 for all other pairs."""
-        low, high, values = kinship.relatedness(self.pedigree.parents, self.people)
+        low, high, values = kinship.relatedness(self.pedigree.parents, self.people, diagonal=True)
         keys = low * len(self.ids) + high
         order = np.argsort(keys)
         return keys[order], np.append(values[order], 0.0)
+
+    def inbreeding(self) -> Array:
+        """The coefficient of each of the `people`."""
+        keys, values = self._related
+        return values[find(keys, self.people * len(self.ids) + self.people)] - 1
 
     def between(self, low: Array, high: Array) -> Column:
         keys, values = self._related
@@ -66,6 +70,10 @@ def read_pedigree(table: Table, call: ast.Call) -> Pedigree:
     if (is_homeless := (person < 0) & ~own.missing()).any():
         error = InputError(f"'{names[3]}' is missing, so the pedigree cannot tell who this is.", "Fill it in.")
         raise table.blame(int(is_homeless.argmax()), error)
+    if isinstance(table, AppendedTable):  # a new row need not repeat the parents that a fitted one gives
+        count, fitted = len(table.first), np.full((len(ids) + 1, 2), -1)
+        fitted[person[rows[rows >= count]]] = stated[rows[rows >= count]]
+        stated[:count] = np.where(stated[:count] < 0, fitted[person[:count]], stated[:count])
     first_row = np.full(len(ids), -1)
     people, first = np.unique(person[rows], return_index=True)
     first_row[people] = rows[first]
@@ -75,10 +83,13 @@ def read_pedigree(table: Table, call: ast.Call) -> Pedigree:
     if (differs := (stated[rows] != parents[person[rows]]).any(1)).any():
         raise _other_parents(table, call, pedigree, int(rows[differs.argmax()]))
     refuse_loops(table, call, pedigree)
-    if not flag(call, bound_options(call, ["selfing"], len(call.args)), "selfing", False):
+    if not allows_selfing(call):
         _refuse_both_roles(table, call, pedigree)
-    _warn_of_doubtful_ids(table, names, pedigree, own)
     return pedigree
+
+
+def allows_selfing(call: ast.Call) -> bool:
+    return flag(call, bound_options(call, ["selfing"], len(call.args)), "selfing", False)
 
 
 def within_families(call: ast.Call, family: str = "FAMILY") -> str:
@@ -131,28 +142,9 @@ def _refuse_both_roles(table: Table, call: ast.Call, pedigree: Pedigree) -> None
         else f"and the mother in {table.row_name(pedigree.first_row[mothers == parent].min())}"
     )
     arguments = ", ".join(map(ast.unparse, call.args))
+    may_restart = not is_selfed and (pedigree.person >= 0).sum() > (pedigree.first_row >= 0).sum()
     raise InputError(
         f"{table.place(as_father)}: '{pedigree.ids.name(parent)}' is the father here, {where}.",
         "Correct it; an unknown parent is blank or 0. For plants and others that can be both, write "
-        f"relatedness({arguments}, selfing=TRUE).{within_families(call) * (not is_selfed)}",
+        f"relatedness({arguments}, selfing=TRUE).{within_families(call) * bool(may_restart)}",
     )
-
-
-def _warn_of_doubtful_ids(table: Table, names: list[str], pedigree: Pedigree, own: Column) -> None:
-    """Of a code for an unknown parent other than 0, and of a person whose id is 0."""
-    labels = pedigree.ids.parts[-1].take(pedigree.first_row < 0).labels().present()
-    if words := _UNKNOWN_WORDS.intersection(map(str.lower, labels)):
-        word = next(label for label in labels if label.lower() in words)
-        notices.warn(
-            "doubtful-parent",
-            f"The parent '{word}' has no row, so it counts as one founder, whose children are siblings. If it means "
-            f"unknown, replace it by 0 in '{names[1]}' and '{names[2]}'.",
-            parent=word,
-        )
-    if (is_zero := without_zeros(own).missing() & ~own.missing()).any():
-        notices.warn(
-            "doubtful-parent",
-            f"{table.place(int(is_zero.argmax()))}: '{names[0]}' is 0, which as a parent means unknown, so this person "
-            "has no children in the pedigree. If they have any, give them another id.",
-            parent="0",
-        )

@@ -7,10 +7,14 @@ import re
 
 import numpy as np
 
+from gcr_cli import notices
+from gcr_cli.design.formulas.pairs import call_key
 from gcr_cli.design.formulas.plan import Plan
-from gcr_cli.design.relations.listed import Matching
+from gcr_cli.design.relations.lookup import Linked
+from gcr_cli.design.relations.matching import Matching
 from gcr_cli.design.relations.meaning import names_kinship, names_relatedness
-from gcr_cli.design.relations.pedigree import Pedigree, within_families
+from gcr_cli.design.relations.parents import recoding, unknown_codes
+from gcr_cli.design.relations.pedigree import Pedigree, Relatedness, within_families
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.errors import InputError, counted, joined, shorten
 from gcr_cli.limits import DENSE_CLUSTER
@@ -33,6 +37,23 @@ _KIND_OF_RELATIVE = re.compile(
 )
 _NOT_RELATED = re.compile(r"un|unrel\w*|none|no|not related|0|4th", re.IGNORECASE)
 _SHOWN = 5
+
+
+def refuse_split_predictions(plan: Plan, frame: Frame) -> None:
+    """Stacked imputations repeat their people, so the first stands for all."""
+    if plan.spec.imputation in plan.cluster:
+        codes = frame.groups([str(plan.spec.imputation)]).codes
+        frame = frame.take(codes == codes[0])
+    calls, file = lookups_in(plan.pair_trees), plan.spec.pair_file
+    for call in calls:
+        link = frame.links[call_key(call)]
+        if isinstance(link, Linked) and isinstance(link.lookup, Relatedness):
+            refuse_split_pedigree(plan, frame, call, link.lookup.pedigree)
+    if file and any(map(listed_column, calls)):
+        with notices.collecting():  # those came when the frame got its links
+            matching = Matching.of(frame, file)
+        if found := related_entries(plan, frame, matching):
+            refuse_split_pairs(plan, frame, matching, *found)
 
 
 def refuse_split_pedigree(plan: Plan, frame: Frame, call: ast.Call, pedigree: Pedigree) -> None:
@@ -61,12 +82,12 @@ def refuse_split_pedigree(plan: Plan, frame: Frame, call: ast.Call, pedigree: Pe
             cause = f"{_both(pedigree.ids, person, ends)} are relatives"
             if ancestor < len(pedigree.ids) and ancestor not in person[list(ends)]:
                 cause += f" through '{pedigree.ids.name(ancestor)}'"
-            hint = (
-                within_families(call, family)
-                if ancestor < len(pedigree.ids) and pedigree.first_row[ancestor] < 0
-                else ""
-            )
-            raise _refusal(plan, frame, clusters, group, ends, cause, hint)
+            if ancestor >= len(pedigree.ids) or pedigree.first_row[ancestor] >= 0:
+                raise _refusal(plan, frame, clusters, group, ends, cause, "")
+            own, codes = pedigree.ids.parts[-1].take(np.array([ancestor])).labels().text()[0], unknown_codes(pedigree)
+            error = _refusal(plan, frame, clusters, group, ends, f"{cause}, who has no row", "")
+            first = recoding(call, codes if own in codes else [own])
+            raise InputError(error.problem, f"{first} Otherwise j{error.remedy[1:]}")
         child, side = np.nonzero(parents[layer] >= 0)
         np.minimum.at(least, parents[layer[child], side], least[layer[child]])
         np.maximum.at(most, parents[layer[child], side], most[layer[child]])
@@ -107,7 +128,7 @@ def related_entries(plan: Plan, frame: Frame, matching: Matching) -> tuple[Array
         with plan.spec.blaming("pair_data", "related"):
             entries = Evaluator(file.column, len(matching.low), {}, strict=True)
             return entries.truth(parse_expression(stated).tree) == 1, stated
-    used = _other_than_distances(plan)
+    used = other_than_distances(plan)
     named = [name for name in (*used, *file.names) if names_relatedness(name) and used]
     if named and (found := _relatives_by(file, named[0], matching)):
         return found
@@ -118,7 +139,7 @@ def related_entries(plan: Plan, frame: Frame, matching: Matching) -> tuple[Array
     return (np.any([marks for marks, _ in each], axis=0), " or ".join(text for _, text in each)) if each else None
 
 
-def _other_than_distances(plan: Plan) -> list[str]:
+def other_than_distances(plan: Plan) -> list[str]:
     """The file's covariates that the correlation uses other than as the distance of a decay."""
     formula = plan.formulas["correlation"]
     is_of_distance = plan.spec.structure == OF_DISTANCE
@@ -198,7 +219,7 @@ def _refusal(
     shown = [*map(members, sets), *[f"and {counted(further, 'further set')}"] * (further > 0)]
     remedy = f"Join the clusters {'; '.join(shown)}, by giving {'each set' if len(shown) > 1 else 'them'} one label"
     spec = plan.spec
-    if spec.estimator == "likelihood" and not spec.weights and len(frame) <= DENSE_CLUSTER:
+    if plan.response and spec.estimator == "likelihood" and not spec.weights and len(frame) <= DENSE_CLUSTER:
         remedy += "; or make all rows one cluster, with `cluster: 1`"
         remedy += "" if spec.std_errors in ("model", "kenward-roger") else " and `std_errors: model`"
     return InputError(

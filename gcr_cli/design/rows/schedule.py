@@ -93,11 +93,13 @@ class Schedule:
         tied = np.flatnonzero((np.diff(visit) == 0) & (position[1:] > 0))
         if len(tied):
             at, table = tied[0], self.frame.table
+            self._refuse_several_people(cluster, tied)
             raise InputError(
                 f"cluster '{self.labels[cluster[at]]}' has two rows at {self.time} = {self.times[visit[at]]} "
                 f"({self.frame.place(at)} and {table.row_name(self.frame.rows[at + 1])}), and a dropout model "
                 "needs one a visit.",
-                "Correct or remove one, or add to `cluster` any centre in which the ids restart.",
+                "Each cluster must be one series. Correct or remove one, or add to `cluster` any centre in which the "
+                "ids restart.",
             )
         if (visit == position).all():
             return
@@ -124,6 +126,21 @@ class Schedule:
             f"every cluster must be seen from the first visit until it leaves, but {', and '.join(problems)}.{lost}",
             f"You can {'; or '.join(choices)}. `gcr check --set dropout=` shows the patterns.",
         )
+
+    def _refuse_several_people(self, cluster: Array, tied: Array) -> None:
+        """Where pairs are found by id, smaller clusters are no remedy. `tied` rows share their time with the next."""
+        for key in self.frame.links:
+            person = self.frame[key].data
+            if len(apart := tied[person[tied] != person[tied + 1]]):
+                at, remedy = apart[0], "Remove `dropout`."
+                if self.plan.spec.family == "gaussian":
+                    remedy += " `estimator: likelihood` needs no such model if visits are missing at random."
+                raise InputError(
+                    f"a dropout model needs one series in each cluster, but cluster '{self.labels[cluster[at]]}' holds "
+                    f"those of several ids ({self.frame.place(at)} and "
+                    f"{self.frame.table.row_name(self.frame.rows[at + 1])}).",
+                    remedy,
+                )
 
     def _count(self, clusters: Array) -> str:
         return f"{counted(int(clusters.sum()), 'cluster')} ({listing(self.labels[clusters].tolist(), 3)})"

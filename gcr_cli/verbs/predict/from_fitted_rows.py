@@ -13,7 +13,7 @@ from gcr_cli.data.data_input import DataInput, keep_here
 from gcr_cli.data.model_data import ModelData
 from gcr_cli.design.build import Encoder
 from gcr_cli.design.design import Design
-from gcr_cli.design.relations.links import with_links
+from gcr_cli.design.relations.links import check_predicted_links, warn_of_unlisted, with_links
 from gcr_cli.design.rows.appended import appended
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.errors import InputError
@@ -83,6 +83,8 @@ def _joined_design(encoder: Encoder, new: Frame, observed: ModelData) -> Design:
         frame = frame.with_columns({_ONE_CLUSTER: label})
         encoder = Encoder(replace(encoder.plan, cluster=(_ONE_CLUSTER,)), encoder.encoding)
     frame = with_links(frame, encoder.plan.pair_trees, encoder.plan.spec)
+    check_predicted_links(encoder.plan, frame)
+    warn_of_unlisted(encoder.plan, frame, frame.rows < count)
     design, response = encoder.design(frame), np.full(len(frame.table), np.nan)
     response[count + observed.design.rows] = observed.design.response
     return replace(design, response=response[design.rows])

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from gcr_cli import notices
@@ -18,6 +19,7 @@ from gcr_cli.data.model_data import ModelData
 from gcr_cli.data.spec_input import SpecInput
 from gcr_cli.design.build import Encoder
 from gcr_cli.design.formulas.coding import UnseenLevelError
+from gcr_cli.design.relations.links import check_predicted_links, warn_of_unlisted
 from gcr_cli.design.rows.frame import Frame
 from gcr_cli.errors import InputError, counted, suggest
 from gcr_cli.execution.parts import LocalParts
@@ -34,7 +36,7 @@ from gcr_cli.tables.table import Table
 from gcr_cli.verbs.predict.conditional import predict_conditionals, refuse_absent_response, warn_of_marginal_rows
 from gcr_cli.verbs.predict.from_fitted_rows import needs_fitted_rows, predict_from_fitted_rows
 from gcr_cli.verbs.predict.gathering import gather
-from gcr_cli.verbs.predict.means import lines_of, predict_means, warn_of_empty_lines
+from gcr_cli.verbs.predict.means import lines_of, predict_means, responses_in, warn_of_empty_lines
 from gcr_cli.verbs.predict.pairs import predict_pairs
 
 _BY_ROW = {"mean": predict_means, "conditional": predict_conditionals, "pairs": predict_pairs}
@@ -66,7 +68,8 @@ def predict(
         notices.note(notes[-1])
         predictions = gather(LocalParts([lines]), len(lines), False, False, output)
     else:
-        count, predictions = _predict_rows(fit, given.spec, source, workers, what, output)
+        count, predictions, remarks = _predict_rows(fit, given.spec, source, workers, what, output)
+        notes = [*notes, *remarks]
     if output:
         notices.note(f"Wrote {output}.")
     return {
@@ -100,8 +103,8 @@ def _fitted_rows(fit: Fit, given: SpecInput) -> ReferenceGrid | None:
 
 def _predict_rows(
     fit: Fit, spec: Spec, source: DataInput, workers: Workers, what: str, output: Path | None
-) -> tuple[int, pd.DataFrame]:
-    """How many rows were used, and the predictions."""
+) -> tuple[int, pd.DataFrame, list[str]]:
+    """How many rows were used, the predictions, and any notes on them."""
     # A fit that does not record the centres in its `where` learns them from all the rows at once.
     may_shard = fit.model.encoding.reading.where is not None or not spec.where
     file = (open_shards(spec, source, workers) if may_shard else None) or LocalFile(source.new_table(spec))
@@ -112,6 +115,9 @@ def _predict_rows(
         refuse_absent_response(fit.model, outline)
     encoder = encoder_for(fit.model, outline, what != "mean", _unneeded(spec, outline, what))
     frames = rows_to_predict(fit.model, encoder, file)
+    notes = []
+    if what != "mean" and isinstance(frames, LocalParts):  # as they are wherever pairs are looked up
+        notes = _check_links(fit, encoder, frames.items[0], source)
     without_data = Fit(fit.model, fit.theta, fit.uncertainty, None, imputations=fit.imputations)
     work = partial(_predict_shard, without_data, encoder, what)
     try:
@@ -126,7 +132,23 @@ def _predict_rows(
         warn_of_empty_lines(file.n_rows - count)
     if what == "conditional":
         warn_of_marginal_rows(fit.model, predictions)
-    return count, gather(predictions, file.n_rows, what == "pairs", bool(encoder.plan.cluster), output)
+    return count, gather(predictions, file.n_rows, what == "pairs", bool(encoder.plan.cluster), output), notes
+
+
+def _check_links(fit: Fit, encoder: Encoder, frame: Frame, source: DataInput) -> list[str]:
+    """A pair file seldom lists the unmeasured people of the data that it was made for, so they get only a note."""
+    check_predicted_links(encoder.plan, frame)
+    if not frame.links or not fit.model.spec.pair_file:
+        return []
+    if not fit.is_of(source):
+        warn_of_unlisted(encoder.plan, frame, np.ones(len(frame), bool))
+        return []
+    is_unmeasured = np.isnan(responses_in(fit.model, encoder.plan, frame.table)[0][frame.rows])
+    with notices.collecting() as found:
+        warn_of_unlisted(encoder.plan, frame, is_unmeasured)
+    for notice in found:
+        notices.note(notice.text)
+    return [notice.text for notice in found]
 
 
 def _predict_shard(fit: Fit, encoder: Encoder, what: str, frame: Frame) -> pd.DataFrame:
