@@ -41,6 +41,10 @@ from gcr_cli.verbs.predict.pairs import predict_pairs
 
 _BY_ROW = {"mean": predict_means, "conditional": predict_conditionals, "pairs": predict_pairs}
 CHOICES = (*_BY_ROW, "effects")
+OWN_RESPONSES = (
+    "These data have responses, so each row is predicted from their other rows, and not from the fitted rows. "
+    "To predict them from the fitted rows, as in a validation, leave the response out."
+)
 
 
 def predict(
@@ -70,6 +74,9 @@ def predict(
     else:
         count, predictions, remarks = _predict_rows(fit, given.spec, source, workers, what, output)
         notes = [*notes, *remarks]
+        if what == "conditional" and fit.record and fit.record.get("n_clusters") == 1 and not fit.is_of(source):
+            notes = [*notes, OWN_RESPONSES]
+            notices.note(OWN_RESPONSES)
     if output:
         notices.note(f"Wrote {output}.")
     return {
