@@ -152,7 +152,9 @@ EVERY_ESTIMATOR = {
         "pseudo-likelihood", "gamma", "~ lag(t)", transform="hyperspherical", dispersion="~ when"
     ),
     "pl-fractional": spec_for("pseudo-likelihood", "fractional", "exchangeable"),
-    "pl-decay": spec_for("pseudo-likelihood", "poisson", "~ 0 + offset(0.1 * same(family)) + gaussian(lag(when))"),
+    "pl-decay": spec_for(
+        "pseudo-likelihood", "poisson", "~ 0 + offset(0.1 * same(family)) + gaussian(lag(when))", transform="identity"
+    ),
     "pl-nb": spec_for("pseudo-likelihood", "negative-binomial", "exchangeable"),
     "gee-tweedie": spec_for("gee", "tweedie", "exchangeable", power="1.5"),
     "gee-inverse-gaussian": spec_for("gee", "inverse-gaussian", "exchangeable"),
