@@ -170,7 +170,7 @@ def mmrm():
 
 
 def field():
-    """One field of 1,000 points, with an exponential decay and a nugget. Neither side is given starting values."""
+    """One field of 1,000 points, with an exponential decay and a nugget. Only nlme is given starting values."""
     design, rng = Fields("likelihood", 1, 1000, 100), np.random.default_rng(0)
     points = design.draw(rng).assign(x=rng.normal(size=1000))
     seconds, ours = timed(lambda: gcr_cli.fit({**design.spec, "mean": "y ~ x"}, points))

@@ -10,9 +10,16 @@ import numpy as np
 
 from gcr_cli.covariance.layout import DENSE_CELLS, Layout, PairFunction, PatternMatrices
 from gcr_cli.design.design import Design
-from gcr_cli.numerics.arrays import Array, diagonal, inner_products, inverse_from_cholesky, run_sums, symmetric_power
-
-LARGE_MATRIX = 100  # rows, from which an inverse is quicker by halves
+from gcr_cli.numerics.arrays import (
+    LARGE_MATRIX,
+    Array,
+    cholesky,
+    diagonal,
+    inner_products,
+    inverse_from_cholesky,
+    run_sums,
+    symmetric_power,
+)
 
 
 class Matrices(ABC):
@@ -165,7 +172,7 @@ class LayoutMatrices(Matrices):
     @cached_property
     def _cholesky(self) -> Array | None:
         try:
-            factor = np.linalg.cholesky(self.value.main)
+            factor = cholesky(self.value.main)
         except np.linalg.LinAlgError:
             return None
         return factor if (self.value.scalars > 1e-12).all() and diagonal(factor).min() > self.least_pivot else None
@@ -195,7 +202,7 @@ class LayoutMatrices(Matrices):
         return self.layout.apply(self.value, values)
 
     def derivatives_times_columns(self, values: Array) -> Array:
-        if self.layout.merges:
+        if self.layout.merges or self._are_few(values):
             return super().derivatives_times_columns(values)
         layout, stacked = self.layout, np.ascontiguousarray(self.gradient.main.transpose(0, 2, 3, 1))
         return layout.gather(layout.scatter(values).mT[:, None] @ layout.per_cluster(stacked))

@@ -121,9 +121,16 @@ class _Profile:
         for sign, end, bound in ((-1, self.low, self.region.lower), (1, self.high, self.region.upper)):
             last, furthest = nodes[0 if sign < 0 else -1], sign * np.log(bound[self.at])
             while sign * last.log_range < furthest and (sign * (end - last.log_range) > 0 or sign * last.slope > 0):
+                if sign > 0 and self._is_hopeless(last):
+                    break
                 last = self._fit(sign * min(sign * last.log_range + COARSE, furthest), last.theta, last.objective)
                 nodes.insert(0 if sign < 0 else len(nodes), last)
         return nodes
+
+    def _is_hopeless(self, node: Node) -> bool:
+        """Whether the objective is low and falling at a range near the greatest distance. It then only levels off."""
+        is_long = node.log_range > self.greatest - (np.log(2) if self.step > np.log(2) else 0.0)
+        return bool(is_long and node.slope < 0 and node.objective < self.highest - 2 * REFINED)
 
     def _promising(self, nodes: list[Node], margin: float) -> list[tuple[Node, Node]]:
         best = max(node.objective for node in nodes)

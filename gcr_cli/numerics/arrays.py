@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 Array = NDArray[Any]
+LARGE_MATRIX = 100  # rows, from which a factor or an inverse is worth a method of its own
 
 
 def starts_of(sizes: Array) -> Array:
@@ -146,6 +147,15 @@ def symmetric_power(matrices: Array, exponent: float) -> Array:
     return (vectors * values[..., None, :] ** exponent) @ vectors.mT
 
 
+def cholesky(matrices: Array) -> Array:
+    """The lower factors of a stack (u, m, m). For one large matrix, LAPACK's own routine spares NumPy's copies."""
+    if len(matrices) > 1 or matrices.shape[1] < LARGE_MATRIX:
+        return np.linalg.cholesky(matrices)
+    from scipy import linalg
+
+    return linalg.cholesky(matrices[0].T, check_finite=False).T[None]
+
+
 def inverse_from_cholesky(factors: Array) -> Array:
     """(LL')⁻¹ for lower triangular L (u, m, m), in a third of a general inverse's work."""
     if len(factors) == 1:  # LAPACK halves that work again, but takes no stack
@@ -154,7 +164,7 @@ def inverse_from_cholesky(factors: Array) -> Array:
         upper = lapack.dpotri(factors[0].T)[0]  # the rest of it is the factor's zeros
         whole = upper + upper.T
         diagonal(whole)[...] /= 2
-        return np.ascontiguousarray(whole)[None]
+        return (whole if whole.flags.c_contiguous else whole.T)[None]
     inverse = _triangular_inverse(factors)
     return inverse.mT @ inverse
 

@@ -21,12 +21,13 @@ from gcr_cli.estimators.equations import CriteriaInputs, Equations, WorkingRows
 from gcr_cli.estimators.likelihood.rows import ScaledRows
 from gcr_cli.estimators.likelihood.small_sample import model_based
 from gcr_cli.inference.reference import Reference
-from gcr_cli.numerics.arrays import Array
+from gcr_cli.numerics.arrays import LARGE_MATRIX, Array
 from gcr_cli.numerics.solver import Point, Solution
 
 LOG_2PI = np.log(2 * np.pi)
 # With this many rows for each mean term, ML's curvature is so near REML's that it serves until the last step.
 ROWS_A_TERM = 100
+NEAR = 1e-7  # the decrement up to which the average information serves, where large matrices make the observed dear
 MOST_KEPT = 5_000_000  # pairs and cells of the mean, up to which REML's second pass reuses the matrices of its first
 
 
@@ -138,7 +139,11 @@ class LikelihoodEquations(Equations):
         totals = clusters.totals
         if self.rough:
             return super().solve(clusters, start, units)
-        if self.restricted and totals.rows > ROWS_A_TERM * mean.stop and not self.region:
+        if self.region and totals.largest >= LARGE_MATRIX:
+            _, rough = replace(self, rough=NEAR).solve(clusters, start, units)
+            if rough.converged:
+                iterations, start = rough.iterations - 1, rough.theta
+        elif self.restricted and totals.rows > ROWS_A_TERM * mean.stop and not self.region:
             _, rough = Equations.solve(replace(self, exact_curvature=False), clusters, start, units)
             if rough.is_interior:
                 iterations, start = rough.iterations - 1, rough.theta
